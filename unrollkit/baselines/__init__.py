@@ -1,0 +1,1 @@
+"""Methods to compare against. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,1 @@
+"""Phantoms, simulation, splits and the cache. Private: see `unrollkit.__all__`."""

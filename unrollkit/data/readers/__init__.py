@@ -1,0 +1,1 @@
+"""Readers of volumes and scans. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,9 @@
+"""The exceptions that unrollkit raises on purpose."""
+
+
+class UnrollkitError(ValueError):
+    """Input that cannot be used. The message names the cause and what to do about it."""
+
+
+class Interrupted(Exception):
+    """A trial was asked to stop. Its state is saved, and running it again resumes it."""

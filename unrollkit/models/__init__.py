@@ -1,0 +1,1 @@
+"""The network, subproblems and inference. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,1 @@
+"""Forward operators, boxes and the approximation. Private: see `unrollkit.__all__`."""

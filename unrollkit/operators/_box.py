@@ -1,0 +1,57 @@
+"""A cuboid of voxels: the selection operator S of the paper."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from unrollkit.errors import UnrollkitError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Shape = tuple[int, int, int]
+Array = TypeVar("Array", bound=Any)
+
+
+def as_shape(values: Sequence[int], name: str, least: int = 1) -> Shape:
+    """Three whole numbers (z, y, x), none below `least`."""
+    try:
+        z, y, x = (operator.index(value) for value in values)
+    except (TypeError, ValueError):
+        raise UnrollkitError(f"{name} needs three whole numbers (z, y, x), got {values}") from None
+    if min(z, y, x) < least:
+        raise UnrollkitError(f"{name} must be at least {least} on every axis, got {(z, y, x)}")
+    return z, y, x
+
+
+@dataclass(frozen=True)
+class Box:
+    """The voxels from `origin` (z, y, x) on, `shape` of them along each axis."""
+
+    origin: Shape
+    shape: Shape
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "origin", as_shape(self.origin, "A box's origin", least=0))
+        object.__setattr__(self, "shape", as_shape(self.shape, "A box's shape"))
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(slice(o, o + n) for o, n in zip(self.origin, self.shape, strict=True))
+
+    def check_inside(self, volume_shape: Sequence[int]) -> None:
+        if any(part.stop > n for part, n in zip(self.slices, volume_shape, strict=True)):
+            raise UnrollkitError(f"{self} reaches outside a volume of shape {tuple(volume_shape)}")
+
+    def crop(self, volume: Array) -> Array:
+        """S x, over the last three axes."""
+        return volume[(..., *self.slices)]
+
+    def embed(self, patch: Tensor, volume_shape: Sequence[int]) -> Tensor:
+        """Sᵀ p: the patch in a volume of zeros."""
+        volume = patch.new_zeros((*patch.shape[:-3], *volume_shape))
+        volume[(..., *self.slices)] = patch
+        return volume

@@ -1,0 +1,1 @@
+"""Training, scoring and memory. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,157 @@
+"""Text and YAML as people save them, read safely and within limits."""
+
+import codecs
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unrollkit.errors import UnrollkitError
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 32
+MAX_VALUES = 200_000
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"(?i:true|false|yes|no|on|off)",
+    "int": rf"[-+]?{_DIGITS}",
+    "float": rf"[-+]?(?:{_DIGITS}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?",
+    "merge": r"<<",
+}
+
+
+class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    """A safe loader whose numbers are decimal.
+
+    YAML 1.1 reads 010 as 8, 0x16 as 22, 1:30 as 90 and 1e-4 as text. Here they are 10, text, text
+    and 0.0001, and dates stay text.
+    """
+
+    yaml_implicit_resolvers = {
+        None: [
+            (f"tag:yaml.org,2002:{tag}", re.compile(rf"(?:{pattern})\Z"))
+            for tag, pattern in _SCALARS.items()
+        ]
+    }
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+
+
+def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines and no byte-order mark."""
+    try:
+        with Path(path).open("rb") as file:
+            raw = file.read(max_bytes + 1)
+    except OSError as error:
+        raise UnrollkitError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(raw) > max_bytes:
+        raise UnrollkitError(f"{path} is over the limit of {max_bytes / 1e6:g} MB for such a file.")
+    text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "")
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    for number, line in enumerate(text.split("\n"), 1):
+        # Bytes of an unknown code page do no harm in a comment; elsewhere they would be a guess.
+        if "\ufffd" in re.split(r"(?:^|\s)#", line, maxsplit=1)[0]:
+            raise UnrollkitError(f"{path}, line {number}, is not UTF-8 text. Save it as UTF-8.")
+    return text.replace("\u00a0", " ")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[:1] == b"\0" else "utf-8"
+
+
+def load_yaml(path: Path | str) -> Any:
+    return parse_yaml(read_text(path), str(path))
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    """Parse one YAML document. `source` names it in messages."""
+    if len(text) > MAX_BYTES:
+        raise UnrollkitError(f"{source} is over the limit of {MAX_BYTES / 1e6:g} MB.")
+    try:
+        _check_structure(text, source)
+        return yaml.load(text, Loader=_Loader)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        where = f"{source}, line {mark.line + 1}," if mark else source
+        cause = ", ".join(part for part in (error.context, error.problem) if part)
+        hint = _hint(text, mark.line) if mark else ""
+        raise UnrollkitError(f"{where} is not valid YAML: {cause}.{hint}") from error
+    except UnrollkitError:
+        raise
+    except (yaml.YAMLError, ValueError, KeyError, TypeError, AttributeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise UnrollkitError(f"{source} is not valid YAML: {cause}.") from error
+
+
+def _hint(text: str, line_index: int) -> str:
+    line = "".join(text.split("\n")[line_index : line_index + 1])
+    if "\t" in line:
+        return " Indent with spaces, not tabs."
+    if re.search(r":\s+\*", line):
+        return " Put a value that starts with * in quotes."
+    if "\\" in line:
+        return " Write paths with /, or put them in single quotes."
+    return ""
+
+
+@dataclass
+class _Collection:
+    anchor: str | None
+    values_before: int
+    is_mapping: bool
+    children: int = 0
+    keys: set[str] = field(default_factory=set)
+
+
+def _check_structure(text: str, source: str) -> None:
+    """Refuse deep nesting, alias explosions and duplicate keys before anything is built."""
+    stack: list[_Collection] = []
+    sizes: dict[str | None, int] = {}
+    values = 0
+    for event in yaml.parse(text, Loader=_Loader):
+        if isinstance(event, yaml.CollectionEndEvent):
+            closed = stack.pop()
+            sizes[closed.anchor] = values - closed.values_before
+        if not isinstance(event, yaml.NodeEvent):
+            continue
+        where = f"{source}, line {event.start_mark.line + 1}"  # type: ignore[union-attr]
+        if stack:
+            parent = stack[-1]
+            is_key = parent.is_mapping and parent.children % 2 == 0
+            parent.children += 1
+            if is_key and isinstance(event, yaml.ScalarEvent):
+                if event.value in parent.keys:
+                    raise UnrollkitError(f"{where}: duplicate key {event.value!r}. Keep one.")
+                parent.keys.add(event.value)
+        if isinstance(event, yaml.AliasEvent):
+            if any(event.anchor == outer.anchor for outer in stack):
+                raise UnrollkitError(f"{where}: the alias *{event.anchor} contains itself.")
+            values += sizes.get(event.anchor, 1)
+        else:
+            if isinstance(event, yaml.CollectionStartEvent):
+                is_mapping = isinstance(event, yaml.MappingStartEvent)
+                stack.append(_Collection(event.anchor, values, is_mapping))
+            values += 1
+        if len(stack) > MAX_DEPTH:
+            raise UnrollkitError(f"{where}: nested deeper than the limit of {MAX_DEPTH} levels.")
+        if values > MAX_VALUES:
+            raise UnrollkitError(
+                f"{where}: over the limit of {MAX_VALUES:,} values, counting what aliases repeat."
+            )

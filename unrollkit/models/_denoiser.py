@@ -1,0 +1,95 @@
+"""deepinv's DRUNet as the prior step D of the paper, in 2D or 3D."""
+
+import torch
+import torch.nn.functional as F
+from deepinv.models import DRUNet
+from deepinv.models.drunet import ResBlock
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from unrollkit.config import Settings
+
+
+def resolve_precision(precision: str, device: torch.device) -> str:
+    """`auto` is bf16 where the hardware computes in it, and fp32 elsewhere."""
+    if precision != "auto":
+        return precision
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return "bf16" if native else "fp32"
+
+
+class Denoiser(nn.Module):
+    """Maps (B, C, z, y, x) to the same shape, for any size. A 2D network takes each slice alone."""
+
+    def __init__(self, settings: Settings, channels: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.flat = settings.dims == 2
+        self.unet = DRUNet(
+            channels,
+            channels,
+            nc=settings.network.channels,
+            nb=settings.network.blocks,
+            pretrained=None,
+            dim=2 if self.flat else 3,
+        )
+        if settings.network.zero_output:
+            nn.init.zeros_(self.unet.m_tail.weight)
+        self.layout = torch.channels_last if self.flat else torch.channels_last_3d
+        for weight in self.unet.parameters():
+            weight.data = weight.data.contiguous(memory_format=self.layout)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.settings.checkpointing != "none" and torch.is_grad_enabled():
+            return checkpoint(self._denoise, x, use_reentrant=False, preserve_rng_state=False)
+        return self._denoise(x)
+
+    def _denoise(self, x: Tensor) -> Tensor:
+        batch, _, depth = x.shape[:3]
+        images = x.transpose(1, 2).flatten(0, 1) if self.flat else x
+        sides = images.shape[2:]
+        multiple = self._multiple(sides)
+        pad = [amount for side in reversed(sides) for amount in (0, -side % multiple)]
+        if any(pad):
+            images = F.pad(images, pad, mode="replicate")
+        noise = torch.full_like(images[:, :1], self.settings.network.sigma)
+        images = torch.cat([images, noise], dim=1).contiguous(memory_format=self.layout)
+        if resolve_precision(self.settings.precision, x.device) == "bf16":
+            with torch.autocast(x.device.type, torch.bfloat16, cache_enabled=False):
+                out = self._unet(images)
+        else:
+            out = self._unet(images)
+        out = out[(..., *(slice(side) for side in sides))].float()
+        if self.flat:
+            out = out.unflatten(0, (batch, depth)).transpose(1, 2)
+        return (x + out if self.settings.outer_skip else out).contiguous()
+
+    def _multiple(self, sides: torch.Size) -> int:
+        """`padding=16` is deepinv's rule, which spares only sides of 32, 40, 48 and so on."""
+        spared = all(side % 8 == 0 and side >= 32 for side in sides)
+        return 8 if spared else self.settings.padding
+
+    def _unet(self, x: Tensor) -> Tensor:
+        """`DRUNet.forward_unet`, with room for a checkpoint around each residual block."""
+        net = self.unet
+        x = net.m_head(x)
+        skips = [x]
+        for stage in (net.m_down1, net.m_down2, net.m_down3):
+            x = self._stage(stage, x)
+            skips.append(x)
+        x = self._stage(net.m_body, x)
+        for stage in (net.m_up3, net.m_up2, net.m_up1, net.m_tail):
+            x = self._stage(stage, x + skips.pop())
+        return x
+
+    def _stage(self, stage: nn.Module, x: Tensor) -> Tensor:
+        by_block = self.settings.checkpointing == "block" and torch.is_grad_enabled()
+        for layer in stage if isinstance(stage, nn.Sequential) else [stage]:
+            if by_block and isinstance(layer, ResBlock):
+                x = checkpoint(layer, x, use_reentrant=False, preserve_rng_state=False)
+            else:
+                x = layer(x)
+        return x

@@ -1,0 +1,66 @@
+"""Pretrained 2D DRUNet weights, and the paper's inflation of them to 3D."""
+
+import math
+import pickle
+from pathlib import Path
+
+import torch
+from deepinv.models import DRUNet
+from deepinv.utils import DownloadError
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+
+
+def inflate(kernel: Tensor) -> Tensor:
+    """A 3×3 kernel becomes the central slice; a 2×2 one is repeated, at the same norm."""
+    if kernel.shape[-1] == 2:
+        return torch.stack([kernel, kernel], dim=2) / math.sqrt(2)
+    zeros = torch.zeros_like(kernel)
+    return torch.stack([zeros, kernel, zeros], dim=2)
+
+
+def read_weights(path: str, setting: str) -> dict[str, Tensor]:
+    """A state dict from a safetensors or torch file. Only tensors are read; no code is run."""
+    try:
+        if Path(path).suffix.lower() == ".safetensors":
+            return load_file(path)
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except (OSError, EOFError, RuntimeError, TypeError, pickle.UnpicklingError, SafetensorError):
+        raise UnrollkitError(f"{setting}: {path} is not a readable file of weights.") from None
+
+
+def _download(channels: int) -> dict[str, Tensor]:
+    if channels != 1:
+        raise UnrollkitError(
+            f"deepinv has no DRUNet weights for {channels} channels: set network.weights=null."
+        )
+    try:
+        return DRUNet(1, 1, pretrained="download").state_dict()
+    except (DownloadError, OSError) as error:
+        raise UnrollkitError(
+            f"deepinv's DRUNet weights could not be downloaded ({error}). Set network.weights to "
+            "a local copy of drunet_deepinv_gray_finetune_26k.pth, or to null for a random start."
+        ) from error
+
+
+def load_pretrained(unet: DRUNet, source: str) -> None:
+    """Fill `unet` from `source`: `deepinv`, or a file of 2D or 3D weights."""
+    if source == "deepinv":
+        weights = _download(unet.m_tail.out_channels)
+    else:
+        weights = read_weights(source, "network.weights")
+    if unet.dim == 3:
+        weights = {
+            name: inflate(kernel) if getattr(kernel, "ndim", 0) == 4 else kernel
+            for name, kernel in weights.items()
+        }
+    try:
+        unet.load_state_dict(weights)
+    except RuntimeError as error:
+        raise UnrollkitError(
+            f"network.weights={source} does not fit network.channels and network.blocks "
+            f"(deepinv's need [64, 128, 256, 512] and 4): {str(error).splitlines()[1].strip()[:200]}"
+        ) from None

@@ -1,0 +1,128 @@
+"""Checks that every reader makes, and the listing of folders."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from unrollkit.errors import UnrollkitError
+
+MAX_SIDE = 4096
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a file library raises into one message that names the file."""
+    try:
+        yield
+    except UnrollkitError:
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        raise UnrollkitError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except MemoryError as error:
+        raise UnrollkitError(f"{path} does not fit in memory.") from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise UnrollkitError(
+            f"Cannot read {path}: it is truncated, damaged or of another format ({cause})."
+        ) from error
+
+
+def existing(path: Path | str) -> Path:
+    """`path` made absolute, with links left as they are named."""
+    path = Path(path).expanduser().absolute()
+    if not path.exists():
+        raise UnrollkitError(f"{path} does not exist.")
+    return path.resolve() if ".." in path.parts else path
+
+
+def sizes(shape: Sequence[int]) -> str:
+    return "×".join(str(side) for side in shape)
+
+
+def check_size(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
+    """Refuse a declared shape that is absurd or too large, before anything is allocated."""
+    if not all(1 <= side <= MAX_SIDE for side in shape):
+        raise UnrollkitError(
+            f"{path} declares a size of {sizes(shape)}; a side must be 1 to {MAX_SIDE:,}."
+        )
+    check_memory(path, shape, itemsize)
+
+
+def check_memory(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
+    needed, free = math.prod(int(side) for side in shape) * itemsize, _free_memory()
+    if needed > free:
+        raise UnrollkitError(
+            f"{path} needs {needed / 2**30:.1f} GiB for {sizes(shape)} values, but "
+            f"{free / 2**30:.1f} GiB of memory is free. Crop or bin it, or use a larger machine."
+        )
+
+
+def _free_memory() -> int:
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # A container may allow less than its host has.
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
+
+
+def check_length(path: Path, length: int, needed: int) -> None:
+    if length < needed:
+        raise UnrollkitError(
+            f"{path} is truncated: it holds {length:,} bytes and its header needs {needed:,}."
+        )
+
+
+def check_real(path: Path, dtype: np.dtype) -> None:
+    if dtype.kind not in "buif":
+        raise UnrollkitError(f"{path} holds values of type {dtype}; real numbers are needed.")
+
+
+def check_finite(path: Path, array: np.ndarray) -> None:
+    count = sum(int(np.count_nonzero(~np.isfinite(part))) for part in array)
+    if count:
+        raise UnrollkitError(f"{path} holds {count:,} NaN or infinite values. Replace them.")
+
+
+def npy_header(path: Path) -> tuple[tuple[int, ...], np.dtype]:
+    """Shape and type of a .npy file that is whole and small enough to load."""
+    with reading(path), path.open("rb") as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+        if dtype.hasobject:
+            raise UnrollkitError(f"{path} holds pickled objects. Save a plain array of numbers.")
+        check_size(path, shape, max(dtype.itemsize, 4))
+        check_length(path, path.stat().st_size, file.tell() + math.prod(shape) * dtype.itemsize)
+    return shape, dtype
+
+
+def suffix(path: Path) -> str:
+    """The extension in lower case; .nii.gz counts as one."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def stem(path: Path) -> str:
+    return path.name if path.is_dir() else path.name[: len(path.name) - len(suffix(path))]
+
+
+def natural_key(path: Path) -> list[int | str]:
+    """Sorts slice2 before slice10."""
+    parts = re.split(r"([0-9]+)", str(path).lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def entries(folder: Path) -> list[Path]:
+    """What a folder holds, in natural order, without hidden files and archive litter."""
+    with reading(folder):
+        found = [path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))]
+    return sorted(found, key=natural_key)
+
+
+def child(folder: Path, name: str) -> Path | None:
+    """The entry of `folder` called `name`, in whatever case."""
+    return next((path for path in entries(folder) if path.name.lower() == name.lower()), None)

@@ -1,0 +1,38 @@
+"""Variables that Ray and MLflow read when they are imported. Set them first."""
+
+import os
+
+_MLFLOW = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+}
+# A server that is down should cost seconds. What it missed is sent later.
+_MLFLOW_DEFAULTS = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+_RAY = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_PRINT_ALL_TRIAL_ERRORS": "0",
+    # Trials keep their own state, so Tune's snapshots would never be read.
+    "TUNE_GLOBAL_CHECKPOINT_S": "86400",
+}
+
+
+def configure_mlflow() -> None:
+    os.environ.update(_MLFLOW)
+    for name, value in _MLFLOW_DEFAULTS.items():
+        os.environ.setdefault(name, value)
+
+
+def configure_ray(embedded: bool) -> None:
+    os.environ.update(_RAY)
+    if embedded:
+        # Despite its name, this keeps Ray on the loopback interface on Linux too.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"

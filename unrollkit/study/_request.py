@@ -1,0 +1,40 @@
+"""What the user asked a study to do."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class StudyRequest:
+    """The flags of `unrollkit study`. None leaves the choice to the search space."""
+
+    #: The name of a shipped search space, or the path of a YAML file.
+    study: str
+    preset: str | None = None
+    data: str | None = None
+    #: Each as KEY=VALUE.
+    overrides: list[str] = field(default_factory=list)
+    seeds: int | None = None
+    out: str = "runs"
+    address: str | None = None
+    tracking_uri: str | None = None
+    dry_run: bool = False
+    trials: int | None = None
+    budget: str | None = None
+    early_stopping: bool = False
+
+    def command(self) -> list[str]:
+        """The words that run this study again."""
+        words = ["unrollkit", "study", self.study]
+        for name in ("preset", "data", "seeds", "trials", "budget", "address", "tracking_uri"):
+            if (value := getattr(self, name)) is not None:
+                words += [f"--{name.replace('_', '-')}", _without_password(str(value))]
+        for override in self.overrides:
+            words += ["--set", override]
+        if self.early_stopping:
+            words.append("--early-stopping")
+        return [*words, "--out", self.out]
+
+
+def _without_password(text: str) -> str:
+    scheme, separator, rest = text.partition("://")
+    return f"{scheme}://{rest.rpartition('@')[2]}" if separator else text

@@ -1,0 +1,83 @@
+"""Everything that a study reports, built from `study.json` and the trial folders alone."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+
+from unrollkit._files import atomic_path
+from unrollkit.study.report._cells import Cell, make_cells
+from unrollkit.study.report._csv import write_results
+from unrollkit.study.report._findings import caveats, headline, progress, remarks
+from unrollkit.study.report._front import mark_front
+from unrollkit.study.report._html import render_page
+from unrollkit.study.report._pictures import draw_pictures
+from unrollkit.study.report._published import published_tables
+from unrollkit.study.report._render import (
+    latex,
+    markdown,
+    markdown_text,
+    print_rich,
+    terminal_text,
+)
+from unrollkit.study.report._study import Study, load_study
+from unrollkit.study.report._table import Table, study_tables
+
+
+def build_report(study_folder: Path) -> list[Path]:
+    """Write a study's results, finished or not, and return the files."""
+    folder = Path(study_folder)
+    study, cells = _load(folder)
+    # The figures come before the pictures, which are likelier to fail.
+    paths = [write_results(study, cells, folder)]
+    tables = [*study_tables(study, cells), *published_tables(study, cells)]
+    tex = "\n".join(latex(table, study.name) for table in _main_tables(study, cells))
+    paths.append(_write(folder / "table.tex", "% Needs booktabs and graphicx.\n" + tex))
+    paths.append(_write(folder / "table.md", _markdown(study, cells)))
+    plots, slices, pictures = draw_pictures(study, cells, folder)
+    page = _write(folder / "report.html", render_page(study, cells, tables, plots, slices))
+    return [paths[0], page, *pictures, *paths[1:]]
+
+
+def print_table(study_folder: Path, console: Console) -> None:
+    """Print a study's table, with what is needed to read it."""
+    study, cells = _load(Path(study_folder))
+    console.print(terminal_text(f"{_title(study)}: {progress(study)}", console, "bold"))
+    print_rich(study_tables(study, cells)[0], console)
+    for line in headline(cells)[:3]:
+        console.print(terminal_text(line, console))
+    for line in (*caveats(study, cells), *remarks(cells)):
+        console.print(terminal_text(line, console, "yellow"))
+
+
+def markdown_table(study_folder: Path) -> str:
+    """A study's table in Markdown, as in `table.md`."""
+    return _markdown(*_load(Path(study_folder)))
+
+
+def _load(folder: Path) -> tuple[Study, list[Cell]]:
+    study = load_study(folder)
+    cells = make_cells(study)
+    mark_front(cells, study.budget_bytes)
+    return study, cells
+
+
+def _title(study: Study) -> str:
+    return f"{study.name} ({study.preset})"
+
+
+def _main_tables(study: Study, cells: Sequence[Cell]) -> list[Table]:
+    return [study_tables(study, cells)[0], *published_tables(study, cells)]
+
+
+def _markdown(study: Study, cells: Sequence[Cell]) -> str:
+    parts = [markdown(table) for table in _main_tables(study, cells)]
+    if lines := [*caveats(study, cells), *remarks(cells)]:
+        parts.append("".join(f"- {markdown_text(line)}\n" for line in lines))
+    return "\n".join(parts)
+
+
+def _write(path: Path, text: str) -> Path:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+    return path

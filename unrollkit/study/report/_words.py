@@ -1,0 +1,84 @@
+"""How methods, settings and quantities are written in tables and figures."""
+
+import json
+import re
+from typing import Any
+
+_METHODS = {
+    "unrolled": "Unrolled",
+    "postprocess": "Post-processing",
+    "fdk": "FDK",
+    "rss": "Zero-filled RSS",
+    "least_squares": "Least squares",
+    "tv": "TV",
+    "pnp": "PnP-αPGD",
+    "dpir": "DPIR",
+    "inr": "INR",
+}
+_STATUSES = {"out_of_memory": "out of memory"}
+#: For each kind of measurement: its short name, and what it counts.
+MEMORY_KINDS = {
+    "cuda": ("GPU memory", "the peak of CUDA's allocation counter"),
+    "cpu_tensors": ("CPU tensor memory", "the peak of live tensor bytes in a run on the CPU"),
+}
+
+
+def plain(text: str) -> str:
+    """One line, with no control characters."""
+    return re.sub(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+", " ", text).strip()
+
+
+def method_name(method: str) -> str:
+    return _METHODS.get(method, method)
+
+
+def status_name(status: str) -> str:
+    return _STATUSES.get(status, status)
+
+
+def sampling_name(sampling: str) -> str:
+    """`30_views` as "30 views", `R5` as "R=5"."""
+    return sampling.replace("_", " ").replace("R", "R=")
+
+
+def memory_name(kind: str | None) -> str:
+    return MEMORY_KINDS[kind][0] if kind else "memory"
+
+
+def value_text(value: Any) -> str:
+    """A setting's value as `--set` takes it."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def setting_text(key: str, value: Any) -> str:
+    """A setting and its value, as short as is still clear."""
+    text = plain(value_text(value))
+    match key:
+        case "patch":
+            return text.replace("x", "×")
+        case "approximation":
+            return "approximated" if value else "exact"
+        case "unroll_depth":
+            return f"K={text}"
+        case "precision" if value != "auto":
+            return text
+    return f"{key}={text}"
+
+
+def memory_unit(largest: float) -> tuple[str, int]:
+    """The unit in which `largest` bytes read well, and its size."""
+    units = [("GiB", 2**30), ("MiB", 2**20)]
+    return next((unit for unit in units if largest >= unit[1]), ("KiB", 2**10))
+
+
+def three_digits(value: float) -> str:
+    return f"{value:.0f}" if value >= 99.95 else f"{value:#.3g}"
+
+
+def bytes_text(count: float) -> str:
+    unit, size = memory_unit(count)
+    return f"{three_digits(count / size)} {unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

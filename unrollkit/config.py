@@ -114,6 +114,14 @@ class Settings(schema.Section):
         return self.method in ("unrolled", "postprocess")
 
     @property
+    def filters(self) -> bool:
+        return self.filtered and self.uses("filtered")
+
+    @property
+    def approximates(self) -> bool:
+        return self.approximation and self.uses("approximation")
+
+    @property
     def dims(self) -> int | None:
         """Whether the method works on slices (2) or on volumes (3); None without a network."""
         if self.uses("patch"):

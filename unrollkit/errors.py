@@ -7,3 +7,7 @@ class UnrollkitError(ValueError):
 
 class Interrupted(Exception):
     """A trial was asked to stop. Its state is saved, and running it again resumes it."""
+
+
+class Unavailable(UnrollkitError):
+    """A trial needs something that cannot be had here. It is skipped, not failed."""

@@ -39,14 +39,6 @@ def modality_of(physics: LinearPhysics) -> str:
     return "mri" if isinstance(physics, CartesianMRI) else "custom"
 
 
-def is_filtered(settings: Settings) -> bool:
-    return settings.uses("filtered") and settings.filtered
-
-
-def is_approximate(settings: Settings) -> bool:
-    return settings.uses("approximation") and settings.approximation
-
-
 def least_squares(term: DataTerm, y: Tensor, lipschitz: float, iterations: int) -> Tensor:
     """Accelerated gradient descent from zero, stopped early. Attenuation is kept non-negative."""
     non_negative = modality_of(term.physics) == "cbct"
@@ -95,10 +87,10 @@ def pose(y: Tensor, physics: LinearPhysics, settings: Settings) -> Problem:
     else:
         channels, sides = physics.channels, physics.volume_shape
     plain = DataTerm(physics, channels, as_shape(sides, "The operator's volume"))
-    term = DataTerm(physics, channels, plain.volume_shape, is_filtered(settings))
+    term = DataTerm(physics, channels, plain.volume_shape, settings.filters)
     lipschitz = term.lipschitz(y.device)
     known = None if term.filtered else lipschitz
     start = first_estimate(plain, y, settings.start, settings.least_squares.iterations, known)
-    fitted = fit_approximation(term, settings, y.device) if is_approximate(settings) else None
+    fitted = fit_approximation(term, settings, y.device) if settings.approximates else None
     step = DataStep(term, lipschitz, fitted, settings.fit.form == "paper")
     return Problem(y, start, scale_of(start), step)

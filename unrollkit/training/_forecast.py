@@ -1,0 +1,94 @@
+"""The peak memory of training, from the real training step run on tensors that hold no data."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from unrollkit.config import Settings
+from unrollkit.data._catalog import Catalog
+from unrollkit.data._simulate import scanner
+from unrollkit.models._denoiser import Denoiser
+from unrollkit.models._subproblem import DataStep
+from unrollkit.operators._approximation import NormalApproximation
+from unrollkit.operators._box import Box, Shape
+from unrollkit.operators._data_term import DataTerm
+from unrollkit.operators._mri import CartesianMRI
+from unrollkit.training._loop import METERED_STEPS
+from unrollkit.training._memory import TensorMeter
+from unrollkit.training._step import Trainer
+
+PARTS = ("weights", "optimiser", "activations", "operator")
+
+
+@dataclass(frozen=True)
+class Forecast:
+    #: Bytes held at the peak. `weights` includes their gradients.
+    parts: dict[str, int]
+    parameters: int
+
+    @property
+    def total(self) -> int:
+        return sum(self.parts.values())
+
+
+class BlankScan:
+    """A scan with the sizes and the kind of operator of the settings, and no data."""
+
+    scale = 1.0
+
+    def __init__(self, settings: Settings, shape: Shape, channels: int, device: str) -> None:
+        self.volume_shape, self.channels, self.device = shape, channels, device
+        term = DataTerm(_blank_physics(settings, shape), channels, shape, settings.filters)
+        fitted = None
+        if settings.approximates:
+            fitted = NormalApproximation.identity(
+                term.shape,
+                factors=settings.fit.factors,
+                two_sided=settings.modality == "mri",
+                symmetric=settings.fit.symmetric,
+            )
+        self._step = DataStep(term, 1.0, fitted, settings.fit.form == "paper")
+
+    def read(self, name: str, box: Box) -> Tensor:
+        return torch.zeros((1, self.channels, *box.shape), device=self.device)
+
+    def data_step(self) -> DataStep:
+        return self._step
+
+
+def _blank_physics(settings: Settings, shape: Shape) -> LinearPhysics:
+    if settings.modality == "cbct":
+        return scanner(shape, settings.data.detector, max(settings.data.views))
+    if settings.modality == "mri":
+        maps = np.broadcast_to(np.ones((), np.complex64), (settings.data.coils, *shape))
+        return CartesianMRI(np.ones(shape[1:], bool), maps)
+    # A user's operator may not run on fake tensors, so its own memory is left out.
+    return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
+
+
+def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
+    """Count the tensors of two steps on the largest volume, at the most views."""
+    shape, channels = settings.data.shape, 2 if settings.modality == "mri" else 1
+    if catalog is not None:
+        largest = max(catalog.side("train"), key=lambda item: math.prod(item.shape))
+        shape = largest.shape
+        channels = channels if largest.array is None else len(largest.array)
+    scan = BlankScan(settings, shape, channels, "cpu")
+    # A second micro-batch finds the first one's gradients in place; later ones add nothing.
+    settings = settings.replace(accumulation=min(settings.accumulation, 2))
+    with torch.device("meta"):
+        denoiser = Denoiser(settings, channels)
+    meter = TensorMeter()
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        blank = {n: torch.empty_like(w, device="cpu") for n, w in denoiser.state_dict().items()}
+        denoiser.load_state_dict(blank, assign=True)
+        trainer = Trainer(denoiser, [scan])
+        for index in range(METERED_STEPS):
+            trainer.metered_step(index, meter)
+    parts = meter.parts()
+    return Forecast({part: parts[part] for part in PARTS}, sum(w.numel() for w in trainer.weights))

@@ -1,0 +1,79 @@
+"""PSNR and SSIM. One image moves by many dB with the protocol, so each is named and stated."""
+
+import math
+
+import numpy as np
+from skimage.metrics import structural_similarity
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+
+_FIXED_PEAK = 0.502464
+_WINDOW = 7
+_CROP = "the central 300/501 of each side (300³ of Walnut-CBCT)"
+
+PROTOCOLS = {
+    "volume": "PSNR and 3D SSIM of each whole volume, with the reference's maximum as the peak",
+    "paper_ct": f"PSNR and 3D SSIM on {_CROP}, with the reference crop's maximum as the peak",
+    "paper_ct_fixed_peak": f"PSNR and 3D SSIM on {_CROP}, clipped at 0, with {_FIXED_PEAK} as the "
+    "peak",
+    "calgary": "PSNR and SSIM of each slice along the first axis, without 50/256 of the slices at "
+    "either end, with the two slices' joint range as the peak; mean over slices",
+    "fastmri": "PSNR of each volume and SSIM averaged over its slices, with the reference "
+    "volume's maximum as the peak",
+}
+
+
+def as_image(volume: Tensor) -> np.ndarray:
+    """(1, C, z, y, x) as it is scored: itself with one channel, its magnitude with several."""
+    image = volume[0, 0] if volume.shape[1] == 1 else volume[0].square().sum(0).sqrt()
+    return image.cpu().numpy()
+
+
+def _psnr(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
+    error = float(np.mean(np.square(estimate - reference), dtype=np.float64))
+    # Finer than float32 resolves is as good as exact, and infinity has no place in a table.
+    return 10 * math.log10(peak**2 / max(error, (peak * 2**-24) ** 2))
+
+
+def _ssim(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
+    if estimate.ndim == 3 and len(estimate) < _WINDOW:
+        return _ssim_by_slice(estimate, reference, peak)
+    if min(estimate.shape) < _WINDOW:
+        raise UnrollkitError(f"SSIM needs {_WINDOW} voxels a side, got {estimate.shape}.")
+    return float(structural_similarity(estimate / peak, reference / peak, data_range=1))
+
+
+def _ssim_by_slice(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
+    return float(np.mean([_ssim(*pair, peak) for pair in zip(estimate, reference, strict=True)]))
+
+
+def _calgary(estimate: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
+    margin = len(reference) * 50 // 256
+    scores = []
+    for a, b in list(zip(estimate, reference, strict=True))[margin : len(reference) - margin]:
+        if peak := float(max(a.max(), b.max()) - min(a.min(), b.min())):
+            scores.append((_psnr(a, b, peak), _ssim(a, b, peak)))
+    psnr, ssim = np.mean(scores, axis=0)
+    return float(psnr), float(ssim)
+
+
+def score(estimate: np.ndarray, reference: np.ndarray, protocol: str) -> tuple[float, float]:
+    """PSNR in dB and SSIM of a (z, y, x) image."""
+    if not np.isfinite(estimate).all():
+        raise UnrollkitError("The reconstruction holds NaN or infinite values.")
+    if protocol == "calgary":
+        return _calgary(estimate, reference)
+    if protocol.startswith("paper_ct"):
+        kept = [round(n * 300 / 501) for n in reference.shape]
+        crop = tuple(
+            slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(reference.shape, kept, strict=True)
+        )
+        estimate, reference = estimate[crop], reference[crop]
+    peak = float(reference.max())
+    if protocol == "paper_ct_fixed_peak":
+        estimate, reference, peak = estimate.clip(min=0), reference.clip(min=0), _FIXED_PEAK
+    if not peak > 0:
+        raise UnrollkitError(f"The reference has no positive value where {protocol} scores it.")
+    ssim = _ssim_by_slice if protocol == "fastmri" else _ssim
+    return _psnr(estimate, reference, peak), ssim(estimate, reference, peak)

@@ -139,8 +139,9 @@ class ConeBeamGeometry:
         box.check_inside(self.volume_shape)
         detector = np.array(self.detector_shape)
         low, high = self.shadow(box)
-        start = np.clip(np.ceil(low), 0, detector).astype(np.int64)
-        stop = np.clip(np.floor(high) + 1, 0, detector).astype(np.int64)
+        # Rounded outwards: ASTRA's back-projector interpolates between pixels.
+        start = np.clip(np.floor(low), 0, detector).astype(np.int64)
+        stop = np.clip(np.ceil(high) + 1, 0, detector).astype(np.int64)
         size = np.maximum((stop - start).max(axis=0), 1)
         start = np.minimum(start, detector - size)
 

@@ -78,8 +78,9 @@ def _aim(view: Any, plane: int, shape: Any, preference: Any, forms: Any, edges: 
     cell: for each side, the first column and then the end column as affine functions of the row.
     """
     distance = plane - view[0, 0]
+    sense = 1.0 if distance > -1e-7 else -1.0  # not 0: the source may lie on the plane
     for i in range(3):
-        forms[0, i] = view[1 + i, 0] if distance >= 0 else -view[1 + i, 0]
+        forms[0, i] = sense * view[1 + i, 0]
         for axis in range(1, 3):
             forms[axis, i] = view[1 + i, axis]
             forms[2 + axis, i] = (view[0, axis] + 1) * forms[0, i] + abs(distance) * forms[axis, i]

@@ -7,7 +7,6 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from unrollkit.config import Settings
-from unrollkit.data._catalog import catalog
 from unrollkit.data._prepare import Job, preparation
 from unrollkit.study._axes import extremes
 from unrollkit.study._progress import Display
@@ -61,7 +60,7 @@ def run_on_ray(
 
 def _stages(study: Study, cells: Sequence[Settings]) -> list[list[Job]]:
     """The jobs that the cells still need, each once."""
-    each_cell = [preparation(cell, catalog(cell), study.out / "cache") for cell in cells]
+    each_cell = [preparation(cell, study.catalog(cell), study.out / "cache") for cell in cells]
     return [
         [job for job in {job.key: job for jobs in stage for job in jobs}.values() if not job.done]
         for stage in zip_longest(*each_cell, fillvalue=[])

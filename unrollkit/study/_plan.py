@@ -19,7 +19,7 @@ from unrollkit.study._axes import (
 from unrollkit.study._folder import folder_name
 from unrollkit.study._request import StudyRequest
 from unrollkit.study._space import MAX_TRIALS, Plot, Space, find_space, load_space, shipped_spaces
-from unrollkit.study._study import Study, checked_catalog, end_unfinished
+from unrollkit.study._study import Study, end_unfinished
 
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
@@ -72,6 +72,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         plot=(space.plot or Plot(kind="search" if space.search else "tradeoff")).model_dump(),
         folder=out / folder_name(space.name, preset if preset != space.preset else None, data),
         budget=parse_bytes(budget) if budget else None,
+        cache=None if request.dry_run else out / "cache",
     )
 
     search = None
@@ -158,7 +159,7 @@ def _add_search(study: Study, search: SearchPlan) -> Settings:
     study.axes = [key for key in search.axes if key != "seed"]
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
-        checked_catalog(settings)
+        study.catalog(settings)
     for entry in study.saved_entries():
         if contains(search.axes, entry.get("point", {})):
             trial = study.add(search.settings(entry["point"]))

@@ -94,12 +94,14 @@ def _run_trials(
 
 
 def _timing(study: Study, started: float, workers: int) -> dict[str, float]:
-    busy = sum(
-        trial.record.metrics.get(part, 0.0)
-        for trial in study.trials.values()
-        if trial.record and trial.worker
-        for part in ("train_seconds", "evaluate_seconds")
-    )
+    busy = 0.0
+    for trial in study.trials.values():
+        if trial.record and "ended" in trial.worker:
+            spent = (
+                trial.record.metrics.get(f"{part}_seconds", 0) for part in ("train", "evaluate")
+            )
+            # The record of a resumed trial counts its earlier runs too.
+            busy += min(sum(spent), trial.worker["ended"] - trial.worker["started"])
     return {"wall_seconds": time.time() - started, "workers": workers, "busy_seconds": busy}
 
 
@@ -137,7 +139,7 @@ def _trial_list(study: Study) -> Table:
         state = trial.status
         if not trial.ended:
             earlier = Record.load(trial.folder)
-            state = "to resume" if any(trial.folder.glob("checkpoint*")) else "to run"
+            state = "to resume" if any(trial.folder.glob("checkpoint*.pt")) else "to run"
             if earlier and earlier.status == "out_of_memory":
                 state = "out_of_memory (run again on another kind of device)"
             elif earlier:

@@ -134,11 +134,7 @@ class Runs:
             for point in trial.curve
             for step in [int(point["step"])]
             for name, value in point.items()
-            if name != "step"
-            and math.isfinite(value)
-            and (name, step) not in self._logged[run_id]
-            # The last validation score comes with the result.
-            and (name, step) != ("val_psnr", trial.settings.steps)
+            if name != "step" and math.isfinite(value) and (name, step) not in self._logged[run_id]
         ]
 
     def _send_files(self, run_id: str, folder: Path) -> None:
@@ -156,13 +152,9 @@ def _new_scores(run: Run, record: Record, steps: int) -> list[Metric]:
         for name, value in scores.items()
         if value is not None
         and math.isfinite(value)
-        and (run.data.metrics.get(name) != value or _ends_earlier(run, name))
+        # Before the result, an equal `val_psnr` is only a point of the curve.
+        and (run.data.metrics.get(name) != value or "psnr" not in run.data.metrics)
     ]
-
-
-def _ends_earlier(run: Run, name: str) -> bool:
-    """Whether an equal `val_psnr` is only the last point of the curve so far."""
-    return name == "val_psnr" and "psnr" not in run.data.metrics
 
 
 def _facts(record: Record) -> dict[str, Any]:

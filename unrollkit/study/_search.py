@@ -87,9 +87,9 @@ class Search:
         scores = _scores(trial)
         if not (self.plan.early_stopping and trial.point and trial.forecast and scores):
             return None
-        step = max(scores)
-        if step >= trial.settings.steps:
+        if trial.progress and trial.progress.phase == "evaluate":
             return None
+        step = max(scores)
         peers = [
             theirs[step]
             for other in self.proposed

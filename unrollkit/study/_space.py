@@ -6,8 +6,10 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from unrollkit._presets import DEFAULT_PRESET
 from unrollkit._yaml import load_yaml
 from unrollkit.errors import UnrollkitError
+from unrollkit.study.report._study import PLOT_KINDS
 
 MAX_TRIALS = 10_000
 Grid = dict[str, Any] | list[dict[str, Any]]
@@ -50,13 +52,13 @@ class SearchSection(_Section):
 
 
 class Plot(_Section):
-    kind: Literal[
-        "tradeoff", "axis", "dimensions", "ablation", "memory", "baselines", "search", "recipe"
-    ] = "tradeoff"
+    kind: str = "tradeoff"
     x: str | None = None
 
     @model_validator(mode="after")
     def _has_axis(self) -> "Plot":
+        if self.kind not in PLOT_KINDS:
+            raise ValueError(f"unknown kind {self.kind!r}. The kinds are {', '.join(PLOT_KINDS)}")
         if (self.kind == "axis") != (self.x is not None):
             raise ValueError("`x` names the setting that `kind: axis` plots: give both or neither")
         return self
@@ -75,7 +77,7 @@ class Space(Variant):
     format_version: Literal[1] = 1
     name: str = Field(min_length=1, max_length=200)
     description: str = ""
-    preset: str = "demo-cbct"
+    preset: str = DEFAULT_PRESET
     plot: Plot | None = None
     seeds: int = Field(default=1, ge=1, le=MAX_TRIALS)
     presets: dict[str, Variant] = {}

@@ -11,10 +11,8 @@ from unrollkit.config import Settings, prerequisite
 from unrollkit.data._catalog import Catalog, catalog
 from unrollkit.errors import UnrollkitError
 from unrollkit.study._trials import Trial, training_cost
+from unrollkit.study.report._study import FORMAT_VERSION, STUDY_FILE
 from unrollkit.training._record import Record, trial_id
-
-FORMAT_VERSION = 1
-STUDY_FILE = "study.json"
 
 
 @dataclass
@@ -26,18 +24,29 @@ class Study:
     plot: dict[str, Any]
     folder: Path
     budget: int | None
+    #: Where digests of the data are kept. None in a dry run, which writes nothing.
+    cache: Path | None
     axes: list[str] = field(default_factory=list)
     trials: dict[str, Trial] = field(default_factory=dict)
     mlflow_run_id: str | None = None
     timing: dict[str, float] = field(default_factory=dict)
+    _catalogs: dict[tuple, Catalog] = field(default_factory=dict)
 
     @property
     def out(self) -> Path:
         return self.folder.parent
 
+    def catalog(self, settings: Settings) -> Catalog:
+        """The data of these settings, once it is sure that they can serve them."""
+        key = (settings.modality, settings.data)
+        if key not in self._catalogs:
+            self._catalogs[key] = catalog(settings, self.cache)
+        self._catalogs[key].check(settings)
+        return self._catalogs[key]
+
     def add(self, settings: Settings, label: str = "") -> Trial:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
-        data = checked_catalog(settings)
+        data = self.catalog(settings)
         key = trial_id(settings, data.fingerprint)
         if key not in self.trials:
             first = prerequisite(settings)
@@ -107,12 +116,6 @@ class Study:
             "trials": [_entry(trial) for trial in trials],
         }
         write_json(self.folder / STUDY_FILE, content)
-
-
-def checked_catalog(settings: Settings) -> Catalog:
-    data = catalog(settings)
-    data.check(settings)
-    return data
 
 
 def end_unfinished(trial: Trial, status: Any, reason: str) -> None:

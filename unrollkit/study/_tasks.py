@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray.tune.execution.class_cache import DEFAULT_ENV_VARS, ENV_VARS_TO_PROPAGATE
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from unrollkit.data._prepare import Job
@@ -73,20 +72,12 @@ def prepare(
         # A task with a GPU gets a new process, so there one task takes many jobs.
         count = each.workers if each.gpus else len(jobs)
         batches = [jobs[first::count] for first in range(count)]
-        task = ray.remote(run_jobs).options(
-            num_cpus=each.cpus, num_gpus=each.gpus, runtime_env=_environment_of_trials()
-        )
+        task = ray.remote(run_jobs).options(num_cpus=each.cpus, num_gpus=each.gpus)
         tasks = {task.remote(batch, each.threads): batch[0].label for batch in batches}
         on_progress(finished, total)
         for _, done in _results(tasks, stop):
             finished += done
             on_progress(finished, total)
-
-
-def _environment_of_trials() -> dict[str, Any]:
-    """Ray gives a trial an idle process, with torch imported, only if their environments match."""
-    inherited = {name: os.environ[name] for name in ENV_VARS_TO_PROPAGATE if name in os.environ}
-    return {"env_vars": DEFAULT_ENV_VARS | inherited}
 
 
 def _check_projector() -> None:
@@ -98,9 +89,7 @@ def _check_projector() -> None:
 
 def _on(node: Mapping, function: Callable, **resources: int) -> Any:
     there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-    return ray.remote(function).options(
-        scheduling_strategy=there, runtime_env=_environment_of_trials(), **resources
-    )
+    return ray.remote(function).options(scheduling_strategy=there, **resources)
 
 
 def _name(node: Mapping) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ class Assignment:
     settings: Settings
     catalog: Catalog
     out: Path
+    folder: Path
     threads: int
     budget: int | None
     #: Early stopping compares a trial with those that need no more memory.
@@ -64,8 +64,7 @@ def training_cost(settings: Settings) -> float:
     """A rough count of the voxels that pass through the network, to order and pace trials."""
     if not settings.trains:
         return 0.0
-    values = settings.identity()
-    sides = [int(side) for side in re.findall(r"\d+", str(values["patch"]))]
-    # A step has a fixed cost of about a small patch, and `full` is larger than any patch.
-    voxels = 4096 + (math.prod(sides) if sides else 2**17)
-    return float(values["steps"] * values["batch_size"] * values.get("unroll_depth", 1) * voxels)
+    # A step has a fixed cost of about a small patch's.
+    voxels = 4096 + math.prod(settings.box_shape(settings.data.shape))
+    depth = settings.unroll_depth if settings.uses("unroll_depth") else 1
+    return float(settings.steps * settings.batch_size * settings.accumulation * depth * voxels)

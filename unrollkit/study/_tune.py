@@ -90,6 +90,7 @@ class _Dispatcher(Searcher):
             trial.settings,
             trial.catalog,
             study.out,
+            trial.folder,
             self.share.threads,
             study.budget,
             wants_forecast=bool(search and search.plan.early_stopping),
@@ -141,7 +142,8 @@ class _Monitor(tune.Callback):
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
         ours = self._trials[trial.trial_id]
-        cause = " ".join(str(trial.get_pickled_error() or trial.get_error()).split())[:500]
+        error = trial.get_pickled_error() or trial.get_error()
+        cause = " ".join(str(getattr(error, "cause", None) or error).split())[:500]
         end_unfinished(ours, "failed", f"Its worker died {RETRIES + 1} times. Ray says: {cause}")
         self._changed = True
 

@@ -21,7 +21,8 @@ from unrollkit._files import atomic_path
 from unrollkit.data._prepare import Job
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.study._trials import Assignment
-from unrollkit.training._record import RESULT_FILE, Progress, Record, trial_id
+from unrollkit.study.report._words import bytes_text
+from unrollkit.training._record import RESULT_FILE, Progress, Record
 
 REPORT_SECONDS = 1.0
 
@@ -63,6 +64,7 @@ class TrialWorker(tune.Trainable):
         assignment = config["assignment"]
         self._stop = threading.Event()
         self._sent = 0
+        self._gpu_fault: Exception | None = None
         self._state = Update(
             worker={
                 "host": socket.gethostname(),
@@ -85,12 +87,14 @@ class TrialWorker(tune.Trainable):
     def step(self) -> dict[str, Any]:
         self._thread.join(REPORT_SECONDS)
         done = not self._thread.is_alive()
+        if self._gpu_fault:
+            # It would fail every later trial of this process, so have Tune start another.
+            raise self._gpu_fault
         update = replace(self._state, curve_start=self._sent)
         if update.progress:
             new_points = update.progress.curve[self._sent :]
             update.progress = replace(update.progress, curve=new_points)
-            # The last point goes again, since validation may yet add to it.
-            self._sent += max(0, len(new_points) - 1)
+            self._sent += len(new_points)
         return {"update": update, "done": done}
 
     def request_stop(self) -> None:
@@ -102,10 +106,14 @@ class TrialWorker(tune.Trainable):
         self._thread.join()
 
     def _run(self, assignment: Assignment) -> None:
+        import torch
+
         try:
             self._state.record = self._result(assignment)
         except Interrupted:
             pass
+        except torch.AcceleratorError as error:
+            self._gpu_fault = error
         except Exception as error:
             self._state.disk_full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT)
             self._state.record = _failure(assignment, error)
@@ -114,19 +122,20 @@ class TrialWorker(tune.Trainable):
         gc.collect()
 
     def _result(self, assignment: Assignment) -> Record:
-        from unrollkit.training._device import set_threads
+        from unrollkit.training._device import device_name, set_threads
         from unrollkit.training._forecast import forecast
         from unrollkit.training._trial import run_trial
 
         settings, catalog, budget = assignment.settings, assignment.catalog, assignment.budget
         set_threads(assignment.threads)
+        saved = Record.load(assignment.folder)
+        same_device = saved and saved.hardware.get("device") == device_name(self._device)
+        if saved and saved.status == "out_of_memory" and same_device:
+            return saved
         if settings.trains and (budget or assignment.wants_forecast):
             need = self._state.forecast = int(forecast(settings, catalog).total)
             if budget and need > budget:
-                reason = (
-                    f"Forecast to need {need / 2**30:.3g} GiB; "
-                    f"the budget is {budget / 2**30:.3g} GiB."
-                )
+                reason = f"Forecast to need {bytes_text(need)}; the budget is {bytes_text(budget)}."
                 record = Record.unfinished(settings, catalog, "skipped", reason)
                 return replace(record, forecast_memory_bytes=need)
         return run_trial(
@@ -141,8 +150,7 @@ class TrialWorker(tune.Trainable):
 
 def _failure(assignment: Assignment, error: Exception) -> Record:
     """The record of a trial that raised, with the traceback left in its folder if there is room."""
-    settings, catalog = assignment.settings, assignment.catalog
-    folder = assignment.out / "trials" / trial_id(settings, catalog.fingerprint)
+    settings, catalog, folder = assignment.settings, assignment.catalog, assignment.folder
     reason = str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
     record = Record.unfinished(settings, catalog, "failed", reason)
     with contextlib.suppress(OSError):

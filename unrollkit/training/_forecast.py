@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 
 from unrollkit.config import Settings
 from unrollkit.data._catalog import Catalog
@@ -71,6 +71,18 @@ def _blank_physics(settings: Settings, shape: Shape) -> LinearPhysics:
     return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 
 
+def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
+    """The network with weights that hold no data. Call it under `FakeTensorMode`."""
+    with unset_fake_temporarily(), torch.device("meta"):
+        denoiser = Denoiser(settings, channels)
+    blank = {
+        name: torch.empty(weight.shape, memory_format=denoiser.layout)
+        for name, weight in denoiser.state_dict().items()
+    }
+    denoiser.load_state_dict(blank, assign=True)
+    return denoiser
+
+
 def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
     """Count the tensors of two steps on the largest volume, at the most views."""
     shape, channels = settings.data.shape, 2 if settings.modality == "mri" else 1
@@ -81,13 +93,9 @@ def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
     scan = BlankScan(settings, shape, channels, "cpu")
     # A second micro-batch finds the first one's gradients in place; later ones add nothing.
     settings = settings.replace(accumulation=min(settings.accumulation, 2))
-    with torch.device("meta"):
-        denoiser = Denoiser(settings, channels)
     meter = TensorMeter()
     with FakeTensorMode(allow_non_fake_inputs=True):
-        blank = {n: torch.empty_like(w, device="cpu") for n, w in denoiser.state_dict().items()}
-        denoiser.load_state_dict(blank, assign=True)
-        trainer = Trainer(denoiser, [scan])
+        trainer = Trainer(fake_denoiser(settings, channels), [scan])
         for index in range(METERED_STEPS):
             trainer.metered_step(index, meter)
     parts = meter.parts()

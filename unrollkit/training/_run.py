@@ -12,7 +12,7 @@ from unrollkit._presets import DEFAULT_PRESET
 from unrollkit.config import Settings, prerequisite, resolve
 from unrollkit.data._catalog import Catalog, catalog, custom_catalog
 from unrollkit.data._prepare import preparation
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.operators._astra_check import check_gpu_projector
 from unrollkit.operators._response import device_of
 from unrollkit.training._device import default_device
@@ -57,6 +57,8 @@ def run_here(
         check_gpu_projector(device)
     jobs = [job for stage in preparation(settings, data, out / "cache") for job in stage]
     for index, job in enumerate(jobs):
+        if should_stop is not None and should_stop():
+            raise Interrupted
         on_prepare(index, len(jobs))
         job.run(device)
     record = run_trial(

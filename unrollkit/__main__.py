@@ -1,0 +1,3 @@
+from unrollkit.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,38 @@
+"""What several commands do alike."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from unrollkit._presets import DEFAULT_PRESET
+from unrollkit.config import Settings, parse_overrides, resolve
+
+
+def settings_from(preset: str | None, data: str | None, overrides: list[str]) -> Settings:
+    path = {} if data is None else {"data.path": data}
+    return resolve(preset or DEFAULT_PRESET, parse_overrides(overrides) | path)
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 2**30:.2f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield show(task, done, total): a bar with the time left, or a line a tenth in a log."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+        tasks, tenths = {}, {}
+
+        def show(task: str, done: int, total: int) -> None:
+            if task not in tasks:
+                tasks[task] = bars.add_task(task)
+            bars.update(tasks[task], completed=done, total=total)
+            if not console.is_terminal and tenths.get(task) != 10 * done // total:
+                tenths[task] = 10 * done // total
+                console.print(f"{task}: {done}/{total}", highlight=False)
+
+        yield show

@@ -1,0 +1,42 @@
+"""`unrollkit train`."""
+
+from pathlib import Path
+
+from unrollkit._commands._shared import format_bytes, progress_bars, settings_from
+from unrollkit.data._catalog import catalog
+from unrollkit.study._signals import stop_on_signals
+from unrollkit.training._record import MODEL_FILE
+
+
+def run(preset: str | None, data: str | None, overrides: list[str], out: str) -> int:
+    settings = settings_from(preset, data, overrides)
+    folder = Path(out).expanduser().resolve()
+    found = catalog(settings, folder / "cache")
+    found.check(settings)
+
+    # Only now, so that bad input is refused without waiting for torch.
+    from unrollkit.training._device import default_device
+    from unrollkit.training._run import run_here
+
+    with stop_on_signals() as stop, progress_bars() as show:
+        record = run_here(
+            settings,
+            found,
+            folder,
+            default_device(),
+            on_prepare=lambda done, total: show("prepare", done, total),
+            on_progress=lambda progress: show(progress.phase, progress.step, progress.total),
+            should_stop=lambda: bool(stop),
+        )
+    print(f"Test PSNR        {record.psnr:.2f} dB, SSIM {record.ssim:.3f}")
+    print(f"Validation PSNR  {record.val_psnr:.2f} dB")
+    print(f"Protocol         {record.protocol}")
+    if record.peak_memory_bytes is not None:
+        print(f"Peak memory      {format_bytes(record.peak_memory_bytes)} ({record.memory_kind})")
+    if record.seconds_per_step is not None:
+        print(f"Step time        {record.seconds_per_step:.3f} s")
+    for note in record.notes:
+        print(f"Note             {note}")
+    if settings.trains:
+        print(f"Model            {folder / 'trials' / record.trial_id / MODEL_FILE}")
+    return 0

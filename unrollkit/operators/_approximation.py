@@ -26,17 +26,17 @@ Factor = tuple[Tensor, Operator]
 
 
 def apply_factors(x: Tensor, factors: Sequence[Factor], symmetric: bool) -> Tensor:
-    """H x, or ½(H + Hᵀ) x, for factors (m, C) that act in the order given.
+    """H x, or ½(H + Hᵀ) x, for the product H of the factors (m, C): the last acts first.
 
     With a real x a factor is diag(m) C; with a complex x it is diag(m)ᴴ C diag(m).
     """
     two_sided = x.is_complex()
     result = x
-    for m, circulant in factors:
+    for m, circulant in reversed(factors):
         result = m.conj() * circulant(m * result) if two_sided else m * circulant(result)
     if not symmetric or (two_sided and len(factors) == 1):
         return result
-    for m, circulant in reversed(factors):
+    for m, circulant in factors:
         x = m.conj() * circulant(m * x) if two_sided else circulant(m * x)
     return (result + x) / 2
 

@@ -15,13 +15,20 @@ def convolve(x: Tensor, spectrum: Tensor, size: Sequence[int]) -> Tensor:
 
     For a real x, `spectrum` is the half that `rfftn` keeps.
     """
-    if x.is_complex():
-        result = torch.fft.ifftn(torch.fft.fftn(x, s=size) * spectrum, s=size)
-    else:
+    sides = x.shape[-len(size) :]
+    if not x.is_complex():
         result = torch.fft.irfftn(torch.fft.rfftn(x, s=size) * spectrum, s=size)
-    if result.shape == x.shape:
-        return result
-    return result[(..., *(slice(n) for n in x.shape[-len(size) :]))]
+        return result[(..., *(slice(n) for n in sides))]
+    if sides == tuple(size):
+        return torch.fft.ifftn(torch.fft.fftn(x, s=size) * spectrum, s=size)
+    # Axis by axis, so that no FFT runs over lines that are all padding or are cropped away.
+    axes = range(-len(size), 0)
+    for axis in axes:
+        x = torch.fft.fft(x, size[axis], axis)
+    x = x.mul_(spectrum)
+    for axis in reversed(axes):
+        x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, sides[axis])
+    return x
 
 
 class Circulant:

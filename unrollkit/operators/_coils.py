@@ -47,4 +47,4 @@ def _centre_window(mask: np.ndarray) -> np.ndarray:
             f"{tuple(n // 2 for n in mask.shape)}, but the mask has a gap {radius:.1f} points "
             "from there: check that k-space is centred, or sample a larger centre"
         )
-    return np.cos(np.pi / 2 * distance / radius) * (distance < radius)
+    return np.sqrt(np.cos(np.pi / 2 * np.minimum(distance / radius, 1))) * (distance < radius)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import torch
 from deepinv.physics import LinearPhysics
-from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators._approximation import NormalApproximation, Operator, check_form
@@ -16,9 +15,14 @@ from unrollkit.operators._data_term import normal_operator
 from unrollkit.operators._fit_solvers import Parameters, adam, alternate
 from unrollkit.operators._mri import CartesianMRI
 from unrollkit.operators._probes import Prober, ProbeSet, gaussian
+from unrollkit.operators._solvers import largest_eigenvalue
 
 SOLVERS = ("alternating", "adam")
 _ERROR_PROBES = 4
+_NORM_EVALUATIONS = 16
+_MOST_PROBES = 128 - _NORM_EVALUATIONS
+# Gradient steps are at most 1.9 / L, and stable below 2 / L.
+_NORM_MARGIN = 1.05
 
 
 def fit_normal(
@@ -43,9 +47,10 @@ def fit_normal(
     :param solver: "alternating" updates m and λ in closed form on a fixed set of `probes`;
         "adam" is the paper's recipe, `steps` steps on `batch_size` fresh probes at rate `lr`.
     :param factors: the number of diagonal-circulant factors.
-    :param symmetric: fit and apply ½(H + Hᵀ).
+    :param symmetric: return ½(H + Hᵀ), which is never further from AᵀA than the fitted H.
     :param two_sided: use diag(m)ᴴ F⁻¹ diag(λ) F diag(m) with a complex m. Default: for MRI.
-    :param probes: evaluations of AᵀA. Default: 64 a factor (16 for MRI), and at most 128.
+    :param probes: default 64 a factor (16 for MRI), and at most 112. Up to 16 more evaluations
+        of AᵀA go into keeping the largest eigenvalue of H within 5% above the operator's.
     :param lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
     :param device: default: where the operator keeps its tensors.
     """
@@ -54,7 +59,7 @@ def fit_normal(
     _check_operator(physics, shape, factors, two_sided)
     if solver not in SOLVERS:
         raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
-    probes = min(128, (16 if is_mri else 64) * factors) if probes is None else probes
+    probes = min(_MOST_PROBES, (16 if is_mri else 64) * factors) if probes is None else probes
     lr = (2.5e-2 if is_mri else 2e-2) if lr is None else lr
     for name, value in {
         "probes": probes,
@@ -69,6 +74,7 @@ def fit_normal(
     if device is None:
         device = next(chain(physics.parameters(), physics.buffers()), torch.empty(0)).device
     device = torch.device(device)
+    normal = normal_operator(physics, filtered)
 
     # The caller may have switched gradients off, or bf16 on.
     with (
@@ -76,17 +82,19 @@ def fit_normal(
         torch.enable_grad(),
         torch.autocast(device.type, enabled=False),
     ):
-        prober = Prober(normal_operator(physics, filtered), shape, two_sided, seed, device)
+        prober = Prober(normal, shape, two_sided, seed, device)
         # MRI samples every slice alike, so there each slice is one more probe for λ.
         size = shape[2:] if is_mri or shape[1] == 1 else shape[1:]
-        start = _first_modulation(physics, shape, two_sided).to(device)
-        model = Parameters(start, size, factors, symmetric)
+        dtype = torch.complex64 if two_sided else torch.float32
+        start = torch.ones((1 if two_sided else shape[0], *shape[1:]), dtype=dtype, device=device)
+        model = Parameters(start, size, factors)
         if solver == "adam":
             adam(model, prober, steps, batch_size, lr)
         else:
             with tempfile.TemporaryDirectory(prefix="unrollkit-fit-") as folder:
                 alternate(model, ProbeSet(prober, probes, Path(folder)))
-    return model.approximation(prober.gain)
+            _limit_norm(model, normal, prober, seed)
+    return model.approximation(prober.gain, symmetric)
 
 
 @torch.no_grad()
@@ -118,7 +126,14 @@ def _check_operator(
         raise UnrollkitError(f"shape is {tuple(shape)}, but this {name} acts on {own}")
 
 
-def _first_modulation(physics: LinearPhysics, shape: Sequence[int], two_sided: bool) -> Tensor:
-    if not two_sided:
-        return torch.ones(tuple(shape))
-    return torch.ones((1, *shape[1:]), dtype=torch.complex64)
+def _limit_norm(model: Parameters, normal: Operator, prober: Prober, seed: int) -> None:
+    """Scale H down if its largest eigenvalue is over _NORM_MARGIN times the operator's.
+
+    The best H in the Frobenius norm can overshoot by a tenth on smooth images, so that a step
+    which is stable with AᵀA would not be with H.
+    """
+    probe = gaussian((1, *prober.shape), (seed, 0, 3), prober.device).add_(1)
+    exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=_NORM_EVALUATIONS)
+    fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=1e-4)
+    if fitted > _NORM_MARGIN * exact:
+        model.spectra[0] *= _NORM_MARGIN * exact / fitted

@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unrollkit.operators._approximation import NormalApproximation, apply_factors
+from unrollkit.operators._approximation import Factor, NormalApproximation, apply_factors
 from unrollkit.operators._circulant import convolve
+from unrollkit.operators._fourier import to_channels, to_complex
 from unrollkit.operators._probes import Pair, Prober, ProbeSet
 
 _MOST_SWEEPS = 40
@@ -23,10 +24,8 @@ class Parameters:
     :param size: the last two or three sides of the volume, along which λ varies.
     """
 
-    def __init__(
-        self, modulation: Tensor, size: Sequence[int], factors: int, symmetric: bool
-    ) -> None:
-        self.size, self.symmetric = tuple(size), symmetric
+    def __init__(self, modulation: Tensor, size: Sequence[int], factors: int) -> None:
+        self.size = tuple(size)
         self.two_sided = modulation.is_complex()
         depth, rows, columns = (1, *size)[-3:]
         layout = (len(modulation), depth, rows, columns if self.two_sided else columns // 2 + 1)
@@ -37,29 +36,38 @@ class Parameters:
         ]
 
     def __call__(self, x: Tensor) -> Tensor:
-        circulants = (partial(convolve, spectrum=s, size=self.size) for s in self.spectra)
-        factors = list(zip(self.modulations, circulants, strict=True))
-        return apply_factors(x, factors, self.symmetric)
+        return apply_factors(x, self._factors(), symmetric=False)
 
-    def blocks(self) -> list[Tensor]:
-        """λ₁, m₁, λ₂, m₂, ..."""
-        return [b for pair in zip(self.spectra, self.modulations, strict=True) for b in pair]
+    def symmetric_part(self, x: Tensor) -> Tensor:
+        """½(H + Hᵀ) x, on real channels."""
+        if self.two_sided:
+            return to_channels(apply_factors(to_complex(x), self._factors(), symmetric=True))
+        return apply_factors(x, self._factors(), symmetric=True)
+
+    def _factors(self) -> list[Factor]:
+        circulants = (partial(convolve, spectrum=s, size=self.size) for s in self.spectra)
+        return list(zip(self.modulations, circulants, strict=True))
 
     @torch.no_grad()
-    def approximation(self, gain: float) -> NormalApproximation:
+    def approximation(self, gain: float, symmetric: bool) -> NormalApproximation:
         """gain · H."""
         inverse = torch.fft.ifftn if self.two_sided else torch.fft.irfftn
         kernels = inverse(torch.stack(self.spectra), s=self.size).contiguous()
         kernels[0] *= gain
         modulations = torch.stack(self.modulations).numpy(force=True)
-        return NormalApproximation(modulations, kernels.numpy(force=True), self.symmetric)
+        return NormalApproximation(modulations, kernels.numpy(force=True), symmetric)
 
 
 def alternate(model: Parameters, probes: ProbeSet) -> None:
     """Update λ and m in turn, on the same probes, until the error stops falling."""
+    # By chance some voxels hold twice the mean energy of a few probes. Full steps would swing
+    # their m ever further out, and a single such voxel sets the norm of H.
+    damping = 1 / (1 + 2 / probes.count**0.5)
     previous = float("inf")
     for _ in range(_MOST_SWEEPS):
-        error = [_update(model, block, probes) for block in model.blocks()][-1]
+        for spectrum, modulation in zip(model.spectra, model.modulations, strict=True):
+            _update(model, spectrum, probes)
+            error = _update(model, modulation, probes, damping)
         if error < _EXACT or error > (1 - _LEAST_GAIN) * previous:
             return
         previous = error
@@ -73,7 +81,8 @@ def adam(model: Parameters, prober: Prober, steps: int, batch_size: int, lr: flo
     """
     pair = prober.pair(0, batch_size)
     _update(model, model.spectra[0], [pair])
-    optimiser = torch.optim.Adam([block.requires_grad_() for block in model.blocks()], lr=lr)
+    blocks = [block.requires_grad_() for block in model.spectra + model.modulations]
+    optimiser = torch.optim.Adam(blocks, lr=lr)
     for step in range(steps):
         x, response = prober.pair(step, batch_size) if step else pair
         residual = model(x) - response
@@ -82,7 +91,9 @@ def adam(model: Parameters, prober: Prober, steps: int, batch_size: int, lr: flo
         optimiser.step()
 
 
-def _update(model: Parameters, block: Tensor, probes: ProbeSet | list[Pair]) -> float:
+def _update(
+    model: Parameters, block: Tensor, probes: ProbeSet | list[Pair], damping: float = 1
+) -> float:
     """Move one λ or m to its least-squares value, and return the mean squared error before.
 
     H is linear in the block, and white probes weigh all its entries alike: the Hessian is a
@@ -108,7 +119,7 @@ def _update(model: Parameters, block: Tensor, probes: ProbeSet | list[Pair]) -> 
     if length > 0:
         direction /= length
         curvature = values * _curvature(model, block, direction, probes)
-        block += float(_inner(descent, direction)) / curvature * direction
+        block += damping * float(_inner(descent, direction)) / curvature * direction
     return error / values
 
 

@@ -84,7 +84,7 @@ class ProbeSet:
     def __init__(self, prober: Prober, count: int, folder: Path) -> None:
         values = math.prod(prober.shape)
         step = max(1, _BATCH_VALUES // values)
-        self._prober, self._folder = prober, folder
+        self.count, self._prober, self._folder = count, prober, folder
         self._counts = [min(step, count - start) for start in range(0, count, step)]
         self._held: list[Pair] = []
         response_bytes = 4 * values * count

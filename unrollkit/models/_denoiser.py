@@ -88,8 +88,23 @@ class Denoiser(nn.Module):
     def _stage(self, stage: nn.Module, x: Tensor) -> Tensor:
         by_block = self.settings.checkpointing == "block" and torch.is_grad_enabled()
         for layer in stage if isinstance(stage, nn.Sequential) else [stage]:
-            if by_block and isinstance(layer, ResBlock):
-                x = checkpoint(layer, x, use_reentrant=False, preserve_rng_state=False)
-            else:
+            if not isinstance(layer, ResBlock):
                 x = layer(x)
+            elif by_block:
+                x = checkpoint(_residual, layer, x, use_reentrant=False, preserve_rng_state=False)
+            else:
+                x = _residual(layer, x)
         return x
+
+
+def _residual(block: ResBlock, x: Tensor) -> Tensor:
+    first, activation, second = block.res
+    return x + _convolve(second, activation(_convolve(first, x)))
+
+
+def _convolve(layer: nn.Module, x: Tensor) -> Tensor:
+    # With torch 2.14 on a CPU, oneDNN's bf16 weight gradient of a padded 3D convolution reads
+    # uninitialised memory at a depth of exactly 2, which a patch of depth 8 has at its third scale.
+    if x.ndim == 5 and x.shape[2] == 2 and x.dtype == torch.bfloat16 and x.device.type == "cpu":
+        return F.conv3d(F.pad(x, (0, 0, 0, 0, 1, 1)), layer.weight, padding=(0, 1, 1))
+    return layer(x)

@@ -84,7 +84,8 @@ def compare_with_rtk(size: int, views: int, thread_counts: list[int], repeats: i
     if not all(error < TOLERANCE for error in errors):
         raise SystemExit(f"RTK computes something else: relative differences {errors}")
 
-    rows, first = [], {}
+    rows = []
+    first: dict[str, float] = {}
     for threads in thread_counts:
         torch.set_num_threads(threads)
         ours = {"forward": partial(ct.A, x), "adjoint": partial(ct.A_adjoint, y)}

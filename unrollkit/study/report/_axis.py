@@ -26,7 +26,9 @@ _MEMORY = "peak_memory_bytes"
 def draw_axis(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     """Panels against `study.x`. A trained cell that lacks the setting is a level line."""
     key = study.x or ""
-    points = [cell for cell in cells if cell.trained and cell.done]
+    # A reference that moves with the setting, as with the number of views, is a curve too.
+    points = [cell for cell in cells if cell.done and (cell.trained or key in cell.details)]
+    rest = [cell for cell in cells if cell.trained or cell not in points]
     swept = [cell for cell in points if key in cell.settings]
     series = along(points, key)
     if not swept or series is None:
@@ -60,7 +62,7 @@ def draw_axis(study: Study, cells: Sequence[Cell], title: str) -> Figure:
             axes.set_ylim(bottom=0)
     quality.set_ylabel(PSNR_LABEL)
     speed.set_ylabel(TIME_LABEL)
-    add_legend(figure, legend | draw_references(quality, cells, "psnr") | left_out(cells))
+    add_legend(figure, legend | draw_references(quality, rest, "psnr") | left_out(cells))
     return figure
 
 

@@ -23,6 +23,8 @@ from unrollkit.study.report._render import (
 from unrollkit.study.report._study import Study, load_study
 from unrollkit.study.report._table import Table, study_tables
 
+_MOST_REMARKS = 8
+
 
 def build_report(study_folder: Path) -> list[Path]:
     """Write a study's results, finished or not, and return the files."""
@@ -42,11 +44,16 @@ def build_report(study_folder: Path) -> list[Path]:
 def print_table(study_folder: Path, console: Console) -> None:
     """Print a study's table, with what is needed to read it."""
     study, cells = _load(Path(study_folder))
-    console.print(terminal_text(f"{_title(study)}: {progress(study)}", console, "bold"))
+    console.print(
+        terminal_text(f"{study.name} ({study.preset}): {progress(study)}", console, "bold")
+    )
     print_rich(study_tables(study, cells)[0], console)
-    for line in headline(cells)[:3]:
+    for line in headline(study, cells)[:3]:
         console.print(terminal_text(line, console))
-    for line in (*caveats(study, cells), *remarks(cells)):
+    said = remarks(cells)
+    if len(said) > _MOST_REMARKS:
+        said[_MOST_REMARKS:] = [f"{len(said) - _MOST_REMARKS} more like these are in report.html."]
+    for line in (*caveats(study, cells), *said):
         console.print(terminal_text(line, console, "yellow"))
 
 
@@ -60,10 +67,6 @@ def _load(folder: Path) -> tuple[Study, list[Cell]]:
     cells = make_cells(study)
     mark_front(cells, study.budget_bytes)
     return study, cells
-
-
-def _title(study: Study) -> str:
-    return f"{study.name} ({study.preset})"
 
 
 def _main_tables(study: Study, cells: Sequence[Cell]) -> list[Table]:

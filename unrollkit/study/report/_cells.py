@@ -61,6 +61,12 @@ class Cell:
         """Whether another seed would give another result."""
         return "seed" in self.trials[0].settings
 
+    @cached_property
+    def problem(self) -> str:
+        """Equal for cells that are scored on the same scans in the same way."""
+        groups = ("data", "protocol", "modality")
+        return digest({k: v for k, v in self.settings.items() if k.partition(".")[0] in groups})
+
     @property
     def dims(self) -> int | None:
         return next((trial.dims for trial in self.trials if trial.dims), None)
@@ -132,7 +138,7 @@ def memory_kinds(cells: Iterable[Cell]) -> list[str]:
 
 
 def make_cells(study: Study) -> list[Cell]:
-    """Group a study's trials and name the groups: references first, then in the study's order."""
+    """Group a study's trials and name the groups. The references come first."""
     cells = []
     for trials in grouped(study.trials, _cell_key).values():
         unique = {trial.trial_id: trial for trial in trials}.values()
@@ -143,7 +149,23 @@ def make_cells(study: Study) -> list[Cell]:
             parts[trial.memory_kind or usual].append(trial)
         cells += [Cell(part) for part in parts.values()]
     _describe(cells, study)
-    return sorted(cells, key=lambda cell: cell.trained)
+    return _ordered(cells, study.kind)
+
+
+def _ordered(cells: list[Cell], kind: str) -> list[Cell]:
+    methods = list(dict.fromkeys(cell.method for cell in cells))
+
+    def place(cell: Cell) -> tuple[float, ...]:
+        if kind == "search":
+            return (-cell.mean("val_psnr") if cell.has("val_psnr") else math.inf,)
+        if cell.label:
+            return (len(methods),)
+        if kind == "ablation":  # as in the paper, from the standard network to both changes
+            partitioned = cell.settings.get("patch") != "full"
+            return methods.index(cell.method), partitioned, cell.settings.get("approximation", 0)
+        return methods.index(cell.method), cell.dims or 0
+
+    return sorted(cells, key=lambda cell: (cell.trained, place(cell)))
 
 
 def _without_seed(settings: dict[str, Any]) -> dict[str, Any]:
@@ -179,9 +201,11 @@ def _describe(cells: list[Cell], study: Study) -> None:
                 cell.details["patch"] = "no partitioning" if whole else f"partitioned {patch}"
 
 
-def _add_details(cell: Cell, keys: Iterable[str]) -> None:
+def _add_details(cell: Cell, keys: Iterable[str], *, rounded: bool = True) -> None:
     settings = cell.settings
-    cell.details |= {key: setting_text(key, settings[key]) for key in keys if key in settings}
+    for key in keys:
+        if key in settings:
+            cell.details[key] = setting_text(key, settings[key], rounded=rounded)
 
 
 def _separate(namesakes: list[Cell]) -> None:
@@ -195,7 +219,7 @@ def _separate(namesakes: list[Cell]) -> None:
         if len(parts) > 1:
             for part in parts.values():
                 for cell in part:
-                    _add_details(cell, [key])
+                    _add_details(cell, [key], rounded=False)
                 _separate(part)
             return
     for cell in namesakes:

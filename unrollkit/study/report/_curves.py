@@ -1,5 +1,6 @@
 """Parts that the curve plots share: series of cells, reference lines, and what is left out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from unrollkit.study.report._figure import (
     spread,
     wrapped,
 )
-from unrollkit.study.report._words import counted, status_name
+from unrollkit.study.report._words import counted, setting_text, status_name
 
 _DASHES = ("--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)), (0, (10, 4)), (0, (1, 4)))
 
@@ -33,8 +34,8 @@ class Series:
 
     @property
     def handle(self) -> Artist:
-        line = "-" if self.joined else "none"
-        return Line2D([], [], color=self.colour, marker=self.marker, linestyle=line)
+        joined = self.joined and len(self.cells) > 1
+        return Line2D([], [], color=self.colour, marker=self.marker, ls="-" if joined else "none")
 
     def draw(self, axes: Axes, xs: dict[Cell, float], key: str, unit: float = 1) -> list[Cell]:
         """Plot the figure `key` of the cells that have a place in `xs`, and return those."""
@@ -53,8 +54,20 @@ class Series:
         return cells
 
 
-def by_family(cells: Sequence[Cell]) -> list[Series]:
-    """One series of loose points for each method and dimension."""
+def loose(cells: Sequence[Cell]) -> list[Series]:
+    """Unjoined points: a series for each patch if there are few, or else for each family."""
+    patches = grouped(cells, lambda cell: (cell.family, cell.settings["patch"]))
+    if len(patches) <= 4:
+        return [
+            Series(
+                f"{family}, {setting_text('patch', patch)}",
+                group,
+                colour,
+                dims_marker(group[0]),
+                False,
+            )
+            for ((family, patch), group), colour in zip(patches.items(), PALETTE, strict=False)
+        ]
     return [
         Series(name, group, family_colour(group[0]), dims_marker(group[0]), joined=False)
         for name, group in grouped(cells, lambda cell: cell.family).items()
@@ -66,16 +79,25 @@ def along(cells: Sequence[Cell], key: str) -> list[Series] | None:
     groups = list(grouped(cells, lambda cell: (cell.family, cell.name_without(key))).values())
     if len(groups) > len(PALETTE):
         return None
-    plain = len(groups) == len({cell.family for cell in cells})
+    families = {cell.family for cell in cells}
+    plain = len(groups) == len(families) and all(cell.trained for cell in cells)
     series = []
     for group, colour in zip(groups, PALETTE, strict=False):
         first = group[0]
         name = first.name_without(key)
-        if first.label and len({cell.family for cell in cells}) > 1:
+        if first.label and len(families) > 1:
             name += f" ({first.family})"
         colour = family_colour(first) if plain else colour
         series.append(Series(name, group, colour, dims_marker(first), joined=True))
     return series
+
+
+def lowest_line(scores: Sequence[float], *, strongest: bool = True) -> float:
+    """The lowest reference worth a line beside `scores`. The strongest one may lie further off."""
+    if not scores:
+        return -math.inf
+    room = max(max(scores) - min(scores), 1.5)
+    return min(scores) - (2 if strongest else 0.5) * room
 
 
 def draw_references(axes: Axes, cells: Sequence[Cell], key: str) -> dict[str, Artist]:
@@ -87,12 +109,11 @@ def draw_references(axes: Axes, cells: Sequence[Cell], key: str) -> dict[str, Ar
     scored = [cell for cell in cells if not cell.trained and cell.has(key)]
     picks = (best(group) or group[0] for group in grouped(scored, lambda c: c.family).values())
     means = [cell.mean(key) for cell in cells if cell.trained and cell.has(key)]
-    floor = min(means) - max(1.5 * (max(means) - min(means)), 2.5) if means else -float("inf")
     entries: dict[str, Artist] = {}
     below = []
     for index, cell in enumerate(sorted(picks, key=lambda cell: -cell.mean(key))):
         text = f"{cell.name}: {cell.mean(key):.2f} dB"
-        if cell.mean(key) < floor:
+        if cell.mean(key) < lowest_line(means, strongest=index == 0):
             below.append(f"↓ {text}")
         else:
             dashes = _DASHES[index % len(_DASHES)]

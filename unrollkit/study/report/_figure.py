@@ -1,6 +1,7 @@
 """What all figures share: their style, their axes and how they are saved. No pyplot state."""
 
 import io
+import statistics
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,10 +21,10 @@ from unrollkit._files import atomic_path
 from unrollkit.study.report._cells import Cell
 from unrollkit.study.report._words import memory_name, memory_unit, plain
 
-#: Okabe and Ito's colours, which the colour-blind tell apart, and four more.
+#: After Okabe and Ito's colours, which the colour-blind tell apart; then four more.
 PALETTE = (
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00",
-    "#56b4e9", "#6a3d9a", "#8c564b", "#9a9a00", "#222222",
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#d99400",
+    "#41a6e0", "#6a3d9a", "#8c564b", "#9a9a00", "#222222",
 )  # fmt: skip
 GREY = "#666666"
 MARKERS = "osD^vPX*"
@@ -43,6 +44,9 @@ _STYLE: dict[str, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 9,
     "errorbar.capsize": 2.5,
+    "image.composite_image": False,
+    "figure.constrained_layout.w_pad": 0.1,
+    "figure.constrained_layout.h_pad": 0.07,
     "pdf.fonttype": 42,
     "savefig.dpi": 150,
 }
@@ -74,10 +78,10 @@ def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
     width, height = figure.get_size_inches()
     names = [wrapped(name, int(width * 12)) for name in entries]
     longest = max(len(line) for name in names for line in name.split("\n"))
-    columns = max(1, min(len(names), int(width / (0.075 * longest + 0.6))))
+    columns = max(1, min(len(names), int(width / (0.066 * longest + 0.65))))
     figure.legend(list(entries.values()), names, loc="outside lower center", ncols=columns)
     lines = sum(name.count("\n") + 1 for name in names)
-    figure.set_size_inches(width, height + 0.2 * -(-lines // columns))
+    figure.set_size_inches(width, height + 0.19 * -(-lines // columns))
 
 
 def family_colour(cell: Cell) -> str:
@@ -99,7 +103,7 @@ def spread(cell: Cell, key: str) -> float:
 
 def memory_axis(axis: Axis, kind: str | None, values: Sequence[float]) -> int:
     """Name an axis after the kind of memory on it, and return the bytes in its unit."""
-    unit, size = memory_unit(max(values, default=0))
+    unit, size = memory_unit(statistics.median_low(values or [0]))
     axis.set_label_text(f"Peak {memory_name(kind)} ({unit})")
     return size
 

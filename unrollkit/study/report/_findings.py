@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from unrollkit.study.report._cells import Cell, best, grouped, memory_kinds
 from unrollkit.study.report._study import UNFINISHED, Study
-from unrollkit.study.report._words import MEMORY_KINDS, counted, plain, status_name
+from unrollkit.study.report._words import MEMORY_KINDS, bytes_text, counted, plain, status_name
 
 #: A study with more neighbouring pairs than this gets no sentence for each.
 _MOST_PAIRS = 16
@@ -45,7 +45,7 @@ class Difference:
         if self.spread is not None:
             side = "within" if self.within_spread else "beyond"
             verdict = f", {side} the seeds' spread of {self.spread:.2f} dB"
-        return f"{self.cell.name} against {self.other.name}: {self.text}{verdict}."
+        return f"{_quoted(self.cell)} against {_quoted(self.other)}: {self.text}{verdict}."
 
 
 def neighbours(study: Study, cells: Sequence[Cell]) -> list[Difference]:
@@ -55,7 +55,12 @@ def neighbours(study: Study, cells: Sequence[Cell]) -> list[Difference]:
         return []
     if study.kind == "recipe":
         # A step that has no score breaks the chain: its gain must not go to the next one.
-        chains = list(grouped(trained, lambda c: tuple(c.details.values())).values())
+        chains = list(grouped(trained, lambda c: c.label and tuple(c.details.values())).values())
+    elif study.kind == "ablation":
+        # Each approximation against the exact operator, then partitioning against none.
+        patches = grouped(trained, lambda cell: (cell.method, cell.settings["patch"])).values()
+        chains = [[first, other] for first, *others in patches for other in others]
+        chains += _along(trained, "patch")
     elif study.kind == "dimensions":
         chains = []
         for group in grouped(trained, lambda cell: cell.method).values():
@@ -73,14 +78,31 @@ def _along(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
     return list(grouped(cells, lambda cell: cell.name_without(key)).values())
 
 
-def headline(cells: Sequence[Cell]) -> list[str]:
+def _chosen(cells: Sequence[Cell]) -> Cell | None:
+    """The top of the front, which keeps to the budget; or the best model if there is no front."""
+    scored = [cell for cell in cells if cell.trained and cell.has("psnr")]
+    return best(cell for cell in scored if cell.on_front) or best(scored)
+
+
+def _peers(chosen: Cell, cells: Sequence[Cell]) -> list[Cell]:
+    return [c for c in cells if c is not chosen and c.problem == chosen.problem and c.has("psnr")]
+
+
+def _quoted(cell: Cell) -> str:
+    return f'"{cell.name}"' if cell.label else cell.name
+
+
+def headline(study: Study, cells: Sequence[Cell]) -> list[str]:
     """The model that validation picks, against the pick of each other method."""
-    chosen = best(cell for cell in cells if cell.trained and cell.has("psnr"))
+    chosen = _chosen(cells)
     stat = chosen.stat("psnr") if chosen else None
     if chosen is None or stat is None:
         return []
-    sentences = [f"Best by validation PSNR: {chosen.name}, with {stat.text(2)} dB on test volumes."]
-    others = [cell for cell in cells if cell.method != chosen.method and cell.has("psnr")]
+    rule = "by validation PSNR"
+    if study.budget_bytes and chosen.on_front:
+        rule += f" within {bytes_text(study.budget_bytes)}"
+    sentences = [f"Best {rule}: {_quoted(chosen)}, with {stat.text(2)} dB on test volumes."]
+    others = [cell for cell in _peers(chosen, cells) if cell.method != chosen.method]
     picks = (best(group) for group in grouped(others, lambda cell: cell.method).values())
     rivals = sorted((Difference(chosen, pick) for pick in picks if pick), key=lambda d: d.gain)
     return sentences + [rival.sentence for rival in rivals]
@@ -90,12 +112,11 @@ def comparisons(study: Study, cells: Sequence[Cell]) -> list[str]:
     """The headline, the study's own comparisons, and every tie with the best model."""
     pairs = neighbours(study, cells)
     pairs = pairs if len(pairs) <= _MOST_PAIRS else []
-    scored = [cell for cell in cells if cell.has("psnr")]
-    if chosen := best(cell for cell in scored if cell.trained):
+    if chosen := _chosen(cells):
         told = {frozenset((pair.cell, pair.other)) for pair in pairs}
-        ties = (Difference(chosen, cell) for cell in scored if cell is not chosen)
+        ties = (Difference(chosen, cell) for cell in _peers(chosen, cells))
         pairs += [t for t in ties if t.within_spread and frozenset((chosen, t.other)) not in told]
-    return list(dict.fromkeys(headline(cells) + [pair.sentence for pair in pairs]))
+    return list(dict.fromkeys(headline(study, cells) + [pair.sentence for pair in pairs]))
 
 
 def progress(study: Study) -> str:
@@ -124,7 +145,8 @@ def caveats(study: Study, cells: Sequence[Cell]) -> list[str]:
     timed = [record for record in study.records if record.seconds_per_step is not None]
     if len({(r.hardware.get("device"), r.hardware.get("threads")) for r in timed}) > 1:
         notes.append("Trials ran on different devices or thread counts: step times do not compare.")
-    if len({(r.data_fingerprint, r.protocol) for r in study.records}) > 1:
+    fingerprints = {record.data_fingerprint for record in study.records}
+    if len(fingerprints) > 1 or len({cell.problem for cell in cells}) > 1:
         notes.append("Trials differ in their data or scoring protocol: scores do not all compare.")
     return notes
 

@@ -23,11 +23,11 @@ def pareto_front(points: Sequence[tuple[float, float]]) -> list[int]:
 def mark_front(cells: Sequence[Cell], budget_bytes: int | None) -> None:
     """Set `on_front` among the trained cells that are done and within the budget.
 
-    Each kind of memory measurement has a front of its own.
+    Cells compete only if their scores and their memory were measured in the same way.
     """
     limit = budget_bytes or math.inf
     candidates = [c for c in cells if c.trained and c.mean("peak_memory_bytes") <= limit]
-    for group in grouped(candidates, lambda cell: cell.memory_kind).values():
+    for group in grouped(candidates, lambda cell: (cell.memory_kind, cell.problem)).values():
         points = [(cell.mean("peak_memory_bytes"), cell.mean("val_psnr")) for cell in group]
         for index in pareto_front(points):
             group[index].on_front = True

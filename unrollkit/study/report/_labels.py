@@ -59,7 +59,7 @@ def _drawn(axes: Axes) -> tuple[np.ndarray, np.ndarray]:
 def _place(label: Label, taken: list[Bbox], strokes: np.ndarray, pixels: float) -> Bbox:
     axes, point = label.axes, (label.x, label.y)
     probe = axes.text(*point, label.text, fontsize=8)
-    size = probe.get_window_extent().size + 2 * pixels
+    size = np.array(probe.get_window_extent().size) + 2 * pixels
     probe.remove()
     anchor = axes.transData.transform(point)
     others = np.array([box.extents for box in taken]).reshape(-1, 4)
@@ -73,7 +73,7 @@ def _place(label: Label, taken: list[Bbox], strokes: np.ndarray, pixels: float) 
         box = box_at(*place)
         shared = np.minimum(others[:, 2:], box.max) - np.maximum(others[:, :2], box.min)
         covered = shared.clip(0).prod(axis=1).sum()
-        outside = (axes.bbox.min - box.min).clip(0).sum() + (box.max - axes.bbox.max).clip(0).sum()
+        outside = ((box.extents - axes.bbox.get_points().ravel()) * (-1, -1, 1, 1)).clip(0).sum()
         crossed = ((strokes > box.min) & (strokes < box.max)).all(axis=1).any()
         return float(200 * (covered > 0) + covered + 200 * outside + 25 * crossed + place[0])
 
@@ -83,7 +83,7 @@ def _place(label: Label, taken: list[Bbox], strokes: np.ndarray, pixels: float) 
     axes.annotate(
         label.text,
         point,
-        xytext=tuple(((box.min + box.max) / 2 - anchor) / pixels),
+        xytext=tuple((box.get_points().mean(axis=0) - anchor) / pixels),
         textcoords="offset points",
         ha="center",
         va="center",

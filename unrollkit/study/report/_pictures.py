@@ -66,7 +66,8 @@ def draw_pictures(
     if not any(cell.trained and cell.has("peak_memory_bytes") for cell in cells):
         plots = [_ROWS] if cells else []  # there is no curve yet, but each cell has its row
     bars = " Error bars: one standard deviation over seeds." * any(c.done[1:] for c in cells)
-    pictures, slices = [], None
+    slices = None
+    pictures: list[Picture] = []
     paths: list[Path] = []
     with figure_style():
         for plot in plots:
@@ -78,4 +79,7 @@ def draw_pictures(
         if panels := draw_slices(cells, title):
             paths += save_figure(panels, folder, f"{name}_slices")
             slices = Picture("Slices and error maps", _SLICES, paths[-2].read_bytes())
+        else:  # an earlier run's slices would pass for this one's
+            for suffix in ("png", "pdf"):
+                (folder / f"{name}_slices.{suffix}").unlink(missing_ok=True)
     return pictures, slices, paths

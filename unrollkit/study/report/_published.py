@@ -51,6 +51,7 @@ _CT_PATCH, _CT_WHOLE = ("8x384x384",), ("full",)
 _MRI_PATCH, _MRI_WHOLE = ("8x128x128",), ("full", "8x218x170")
 
 # PSNR for each sampling, then SSIM for each sampling; "-" is N/A, and "x" did not run.
+# Whether a 3D row uses the approximation follows from its figures in Table 3.
 # fmt: off
 _TABLE_1 = [
     Published("FDK", "18.53 21.16 24.74 0.197 0.263 0.375 - -", "fdk"),
@@ -67,7 +68,7 @@ _TABLE_1 = [
     Published("Unrolled 2D, partitioned", "29.37 32.52 35.79 0.855 0.911 0.942 15.17 2.56",
               "unrolled", 2, ("384x384",)),
     Published("Unrolled 3D, partitioned", "31.17 34.21 37.07 0.877 0.926 0.947 44.70 1.20×4",
-              "unrolled", 3, _CT_PATCH),
+              "unrolled", 3, _CT_PATCH, approximation=True),
 ]
 _TABLE_2 = [
     Published("RSS", "24.40 21.92 0.473 0.334 - -", "rss"),
@@ -82,11 +83,11 @@ _TABLE_2 = [
     Published("Unrolled 2D, standard", "36.43 33.20 0.941 0.905 15.04 0.190",
               "unrolled", 2, ("full", "218x170")),
     Published("Unrolled 3D, standard", "37.74 34.72 0.952 0.926 75.93 2.16",
-              "unrolled", 3, _MRI_WHOLE),
+              "unrolled", 3, _MRI_WHOLE, approximation=False),
     Published("Unrolled 2D, partitioned", "36.61 33.26 0.942 0.906 11.66 0.590",
               "unrolled", 2, ("128x128",)),
     Published("Unrolled 3D, partitioned", "37.36 34.25 0.948 0.919 37.02 1.10",
-              "unrolled", 3, _MRI_PATCH),
+              "unrolled", 3, _MRI_PATCH, approximation=False),
 ]
 # fmt: on
 

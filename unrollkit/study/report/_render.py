@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unrollkit.study.report._table import ABSENT, CROSS, FRONT, Entry, Table
+from unrollkit.study.report._table import ABSENT, CROSS, FRONT, Entry, Row, Table
 from unrollkit.study.report._words import plain
 
 _ASCII = str.maketrans(
@@ -62,6 +62,11 @@ def print_rich(table: Table, console: Console) -> None:
         room = console.width - sum(width + 2 for width in widths[1:])
         if room >= min(_NAME_WIDTH, widths[0]):
             break
+    if room < min(_NAME_WIDTH // 2, widths[0]) and len(table.headings) > 2:
+        middle = (len(table.headings) + 1) // 2
+        print_rich(_columns(table, slice(1, middle), []), console)
+        print_rich(_columns(table, slice(middle, None), table.notes), console)
+        return
     widths[0] = max(8, min(room, widths[0]))
     shown = RichTable(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for index, (heading, width) in enumerate(zip(table.headings, widths, strict=True)):
@@ -73,6 +78,12 @@ def print_rich(table: Table, console: Console) -> None:
         shown.add_row(*map(Text, line, styles), style="dim" if row.quiet else None)
     console.print(shown)
     console.print(terminal_text(" ".join(table.notes), console, "dim"))
+
+
+def _columns(table: Table, part: slice, notes: list[str]) -> Table:
+    """The names and some of the other columns, for a terminal that cannot hold them all."""
+    rows = [Row([row.entries[0], *row.entries[part]], row.quiet) for row in table.rows]
+    return Table(table.title, [table.headings[0], *table.headings[part]], rows, notes)
 
 
 def _widest(texts: Iterable[str]) -> int:

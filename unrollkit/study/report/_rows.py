@@ -1,6 +1,7 @@
 """One row a cell, with its scores and costs side by side: ablations, recipes and baselines."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -8,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from unrollkit.study.report._cells import Cell, grouped, memory_kinds
+from unrollkit.study.report._cells import Cell, memory_kinds
+from unrollkit.study.report._curves import lowest_line
 from unrollkit.study.report._figure import (
     GREY,
     MARKERS,
@@ -25,17 +27,19 @@ from unrollkit.study.report._figure import (
 )
 from unrollkit.study.report._findings import neighbours
 from unrollkit.study.report._study import Study
-from unrollkit.study.report._table import CROSS, OOM
+from unrollkit.study.report._table import OOM
 from unrollkit.study.report._words import bytes_text, sampling_name, status_name, three_digits
 
 _MEMORY, _FORECAST = "peak_memory_bytes", "forecast_memory_bytes"
 #: More rows than this make no readable picture; the tables hold them all.
 _MOST_ROWS = 40
-_TICK = {"marker": "|", "ms": 15, "mew": 1.3, "color": "#222222", "ls": "none"}
+_BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+_TICK: dict[str, Any] = {"marker": "|", "ms": 15, "mew": 1.3, "color": "#222222", "ls": "none"}
 
 
 def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
-    rows = _rows(study, cells)
+    trained = [cell for cell in cells if cell.trained]
+    rows = trained if trained and study.kind != "baselines" else list(cells)
     if len(rows) > _MOST_ROWS:
         title += f", first {_MOST_ROWS} of {len(rows)} cells"
         rows = rows[:_MOST_ROWS]
@@ -59,15 +63,14 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
         legend |= _draw_memory(axes, kind, own)
     for y, cell in enumerate(rows):
         if not cell.done:
-            oom = cell.status == "out_of_memory"
-            _note(panels[0], y, CROSS if oom else status_name(cell.status))
+            _note(panels[0], y, status_name(cell.status))
         elif cell.has("seconds_per_step"):
             seconds = cell.mean("seconds_per_step")
             panels[-1].barh(y, seconds, 0.55, color=family_colour(cell))
             _value(panels[-1], seconds, y, three_digits(seconds))
     panels[-1].set_xlabel(TIME_LABEL)
     for axes in panels[len(widths) :]:
-        axes.set_xlim(0, 1.4 * max(axes.dataLim.x1, 0) or 1)
+        axes.set_xlim(0, 1.45 * max(axes.dataLim.x1, 0) or 1)
     for axes in panels:
         axes.tick_params(axis="y", length=0)
     families = {cell.family: cell for cell in rows if cell.trained and cell.done}
@@ -75,26 +78,6 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
         legend |= {name: Patch(color=family_colour(cell)) for name, cell in families.items()}
     add_legend(figure, legend)
     return figure
-
-
-def _rows(study: Study, cells: Sequence[Cell]) -> list[Cell]:
-    """The cells to draw, in the order that suits the study."""
-    trained = [cell for cell in cells if cell.trained]
-    if study.kind == "baselines" or not trained:
-        return list(cells)
-    if study.kind == "dimensions":
-        methods = grouped(trained, lambda cell: cell.method).values()
-        return [cell for group in methods for cell in sorted(group, key=lambda c: c.dims or 0)]
-    if study.kind == "ablation":  # as in the paper: the standard network first
-        return sorted(
-            trained,
-            key=lambda cell: (
-                cell.method != "unrolled",
-                cell.settings.get("patch") != "full",
-                bool(cell.settings.get("approximation")),
-            ),
-        )
-    return trained
 
 
 def _draw_psnr(
@@ -109,7 +92,7 @@ def _draw_psnr(
             text = f"{stat.mean:.2f}"
             if (step := steps.get(cell)) and step.other in rows:
                 before = rows.index(step.other)
-                path = [step.other.mean("psnr")] * 2 + [stat.mean], [before, y - 0.5, y]
+                path = [step.other.mean("psnr"), stat.mean], [before, y]
                 axes.plot(*path, color=GREY, lw=0.7, zorder=1)
                 text += f" ({step.text}{', within spread' * step.within_spread})"
             _value(axes, stat.mean + (stat.spread or 0), y, text)
@@ -118,7 +101,7 @@ def _draw_psnr(
     if references := [cell for cell in references if cell.has("psnr")]:
         top = max(references, key=lambda cell: cell.mean("psnr"))
         name, level = f"{top.name}: {top.mean('psnr'):.2f} dB", top.mean("psnr")
-        if level >= axes.dataLim.x0 - max(1.5 * axes.dataLim.width, 2.5):
+        if level >= lowest_line([cell.mean("psnr") for cell in rows if cell.has("psnr")]):
             legend[name] = axes.axvline(level, color=GREY, ls="--", lw=1.1, zorder=1)
             axes.update_datalim([(level, 0)], updatey=False)
         else:
@@ -126,7 +109,7 @@ def _draw_psnr(
     if any(cell.has("psnr") for cell in rows):
         low, high = axes.dataLim.intervalx
         span = max(high - low, 0.5)
-        axes.set_xlim(low - 0.08 * span, high + (0.9 if steps else 0.25) * span)
+        axes.set_xlim(low - 0.08 * span, high + (0.6 if steps else 0.25) * span)
     axes.set_xlabel(PSNR_LABEL)
     return legend
 
@@ -171,11 +154,11 @@ def _draw_memory(axes: Axes, kind: str | None, rows: dict[int, Cell]) -> dict[st
 
 
 def _value(axes: Axes, x: float, y: int, text: str) -> None:
-    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
     axes.annotate(
-        text, (x, y), (7, 0), textcoords="offset points", va="center", size=8.5, bbox=backing
+        text, (x, y), (7, 0), textcoords="offset points", va="center", size=8.5, bbox=_BACKING
     )
 
 
 def _note(axes: Axes, y: int, text: str) -> None:
-    axes.text(0.03, y, text, transform=axes.get_yaxis_transform(), va="center", color=GREY)
+    where = axes.get_yaxis_transform()
+    axes.text(0.03, y, text, transform=where, va="center", color=GREY, size=8.5, bbox=_BACKING)

@@ -39,6 +39,10 @@ def draw_scaling(rows: Sequence[Point], folder: Path) -> list[Path]:
     colours = dict(zip(grouped(rows, lambda row: row["component"]), PALETTE, strict=False))
     kinds = grouped(rows, lambda row: row["memory_kind"])
     sizes = sorted({row["size"] for row in rows})
+    ticks = sizes[:1]
+    for size in sizes[1:]:
+        if size / ticks[-1] >= (sizes[-1] / sizes[0]) ** 0.09:  # room for its label
+            ticks.append(size)
     with figure_style():
         figure = new_figure(10, 4.2, "Cost of one step, forward and backward, by volume size")
         *memories, speed = figure.subplots(1, len(kinds) + 1)
@@ -49,7 +53,7 @@ def draw_scaling(rows: Sequence[Point], folder: Path) -> list[Path]:
         speed.set_ylabel("Seconds")
         for axes in (*memories, speed):
             log_scale(axes, "x", sizes)
-            axes.set_xticks(sizes, [f"{size}³" for size in sizes])
+            axes.set_xticks(ticks, [f"{size}³" for size in ticks])
             axes.set_xlabel("Volume size (voxels)")
             axes.set_xlim(0.85 * sizes[0], 1.15 * sizes[-1])
         legend: dict[str, Artist] = {

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from unrollkit.study.report._cells import Cell, best, grouped
@@ -16,8 +18,9 @@ from unrollkit.training._record import SLICES_FILE
 #: Error maps run from zero to this share of the window's width.
 ERROR_SHARE = 0.2
 _ERROR_COLOURS = "magma"
-_MOST_COLUMNS = 11
+_USUAL_COLUMNS, _MOST_COLUMNS = 8, 11
 _SMALLEST_PICTURE = 256
+_GAP = 0.03
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,10 @@ def draw_slices(cells: Sequence[Cell], title: str) -> Figure | None:
     """A column for each cell; of many cells, the best of each method and then the front."""
     done = [cell for cell in cells if cell.done]
     picks = [best(group) or group[0] for group in grouped(done, lambda c: c.family).values()]
-    picks += [cell for cell in done if cell.on_front]
-    chosen = done if len(done) <= 8 else list(dict.fromkeys(picks))[: max(8, _count(done))]
+    front = (cell for cell in done if cell.on_front)
+    picks += sorted(front, key=lambda cell: -cell.mean("val_psnr"))
+    room = min(max(_USUAL_COLUMNS, len({cell.family for cell in done})), _MOST_COLUMNS)
+    chosen = done if len(done) <= room else list(dict.fromkeys(picks))[:room]
     loaded = {c: s for c in done if c in chosen and (s := load_slices(c.done[0].folder))}
     if not loaded:
         return None
@@ -91,37 +96,46 @@ def draw_slices(cells: Sequence[Cell], title: str) -> Figure | None:
     return _panels(first, columns, title)
 
 
-def _count(cells: Sequence[Cell]) -> int:
-    return min(len({cell.family for cell in cells}), _MOST_COLUMNS)
-
-
 def _panels(truth: Slices, columns: dict[Cell, Slices], title: str) -> Figure:
+    """Lay the pictures out on one sheet, in inches: an axes for each would take seconds."""
     side = min(1.9, 12 / (len(columns) + 1))
-    shapes = [float(np.clip(r.shape[0] / r.shape[1], 0.3, 1.6)) for r in truth.references] * 2
-    figure = new_figure(side * (len(columns) + 1) + 1.3, side * sum(shapes) + 1.1, title)
-    figure.set_layout_engine("compressed", w_pad=0.015, h_pad=0.015, wspace=0, hspace=0)
-    grid = figure.subplots(6, len(columns) + 1, height_ratios=shapes)
-    for axes in grid.flat:
-        axes.set_axis_off()
-    for column, (cell, slices) in enumerate([(None, truth), *columns.items()]):
-        name = cell.name if cell else "Ground truth"
-        grid[0, column].set_title(wrapped(name, int(side * 14), 5), fontsize=8)
-        for axis in range(3):
-            picture = (slices.estimates if cell else slices.references)[axis]
-            grey = grid[axis, column].imshow(
-                picture, cmap="gray", vmin=truth.low, vmax=truth.high, interpolation="nearest"
-            )
-            below = grid[3 + axis, column]
-            if cell is None:
-                below.text(0.5, 0.5, f"Absolute error\nacross axis {axis}", ha="center", size=8)
-                continue
+    names = [
+        wrapped(name, int(side * 14), 5) for name in ("Ground truth", *(c.name for c in columns))
+    ]
+    header = 0.5 + 0.14 * max(name.count("\n") + 1 for name in names)
+    ratios = [picture.shape[0] / picture.shape[1] for picture in truth.references] * 2
+    tops = header + np.cumsum([0, *(side * min(ratio, 1.6) + _GAP for ratio in ratios)])
+    lefts = 0.1 + (side + _GAP) * np.arange(len(columns) + 2)
+    width, height = lefts[-1] + 1.1, tops[-1] + 0.1
+    figure = new_figure(width, height, title)
+    figure.set_layout_engine("none")
+    sheet = figure.add_axes((0, 0, 1, 1))
+    sheet.set_axis_off()
+    grey = ScalarMappable(Normalize(truth.low, truth.high), "gray")
+    heat = ScalarMappable(Normalize(0, truth.largest_error), _ERROR_COLOURS)
+
+    def show(picture: np.ndarray, row: int, left: float, scale: ScalarMappable) -> None:
+        bottom = tops[row + 1] - _GAP
+        extent = (left, left + (bottom - tops[row]) / ratios[row], bottom, tops[row])
+        image = sheet.imshow(picture, scale.cmap, extent=extent, interpolation="nearest")
+        image.set_norm(scale.norm)
+
+    for left, name in zip(lefts, names, strict=False):
+        sheet.text(left + side / 2, header - 0.05, name, ha="center", va="bottom", size=8)
+    for axis in range(3):
+        show(truth.references[axis], axis, lefts[0], grey)
+        centre = lefts[0] + side / 2, tops[3 + axis : 5 + axis].mean()
+        sheet.text(*centre, f"Error across\naxis {axis}", ha="center", va="center", size=8)
+        for left, slices in zip(lefts[1:], columns.values(), strict=False):
             error = slices.error(axis)
-            heat = below.imshow(
-                error, _ERROR_COLOURS, vmin=0, vmax=truth.largest_error, interpolation="nearest"
-            )
+            show(slices.estimates[axis], axis, left, grey)
+            show(error, 3 + axis, left, heat)
             if (rms := float(np.sqrt(np.mean(error**2)))) > 0:
                 psnr = f"{20 * np.log10((truth.high - truth.low) / rms):.1f} dB"
-                below.text(0.03, 0.04, psnr, transform=below.transAxes, color="white", size=7)
-    figure.colorbar(grey, ax=grid[:3], shrink=0.8, aspect=30, pad=0.01, label="Value")
-    figure.colorbar(heat, ax=grid[3:], shrink=0.8, aspect=30, pad=0.01, label="Absolute error")
+                backing = {"facecolor": "black", "edgecolor": "none", "pad": 1}
+                sheet.text(left + 0.04, tops[4 + axis] - 0.08, psnr, c="w", size=7, bbox=backing)
+    sheet.set(xlim=(0, width), ylim=(height, 0), aspect="auto")
+    for scale, row, label in ((grey, 0, "Value"), (heat, 3, "Absolute error")):
+        bounds = (lefts[-1] + 0.05, tops[row] + 0.1, 0.12, tops[row + 3] - tops[row] - 0.25)
+        figure.colorbar(scale, sheet.inset_axes(bounds, transform=sheet.transData), label=label)
     return figure

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,7 @@ class Trial:
     def memory_kind(self) -> str | None:
         return self.record.memory_kind if self.record else None
 
-    @property
+    @cached_property
     def figures(self) -> dict[str, float]:
         """What was measured, by column name. Only a trial that is done has test scores."""
         if self.record is None:

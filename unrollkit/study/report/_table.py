@@ -130,8 +130,6 @@ def _summary(study: Study, cells: Sequence[Cell]) -> Table:
         columns.append(Column("Gain", lambda cell: gains.get(cell, ABSENT)))
         within = " * Within the seeds' spread." * any(s.within_spread for s in steps.values())
         notes.append(f"Gain: in test PSNR over the step before.{within}")
-    if study.kind == "search":
-        cells = sorted(cells, key=_search_order)
     *memory, seconds = cost_columns(cells)
     columns += [
         score_column("Test SSIM", "ssim", spread=False),
@@ -144,11 +142,6 @@ def _summary(study: Study, cells: Sequence[Cell]) -> Table:
         within = f", within {bytes_text(study.budget_bytes)}" if study.budget_bytes else ""
         notes.append(f"{FRONT} On the front of validation PSNR against peak memory{within}.")
     return _table("Results", cells, columns, notes, front=True)
-
-
-def _search_order(cell: Cell) -> tuple[bool, float]:
-    stat = cell.stat("val_psnr")
-    return cell.trained, -stat.mean if stat else float("inf")
 
 
 def _key(cells: Sequence[Cell]) -> list[str]:

@@ -1,6 +1,7 @@
 """Quality and step time against peak memory, and a search's Pareto front."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -8,24 +9,30 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from unrollkit.study.report._cells import Cell, grouped
-from unrollkit.study.report._curves import along, by_family, draw_references, left_out
+from unrollkit.study.report._curves import along, draw_references, left_out, loose
 from unrollkit.study.report._figure import (
     PSNR_LABEL,
     TIME_LABEL,
     add_legend,
-    family_colour,
     log_scale,
     memory_axis,
     new_figure,
 )
 from unrollkit.study.report._labels import Label, place_labels
 from unrollkit.study.report._study import Study
-from unrollkit.study.report._words import bytes_text, memory_unit, setting_text
+from unrollkit.study.report._words import bytes_text, setting_text
 
 _MEMORY = "peak_memory_bytes"
 #: With more points than this, only those on the front are labelled.
 _MOST_LABELS = 24
-_RING = {"marker": "o", "ms": 12, "mfc": "none", "mec": "#222222", "mew": 0.8, "ls": "none"}
+_RING: dict[str, Any] = {
+    "marker": "o",
+    "ms": 12,
+    "mfc": "none",
+    "mec": "#222222",
+    "mew": 0.8,
+    "ls": "none",
+}
 
 
 def draw_tradeoff(study: Study, cells: Sequence[Cell], title: str) -> Figure:
@@ -34,7 +41,7 @@ def draw_tradeoff(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     kinds = grouped(points, lambda cell: cell.memory_kind)
     figure = new_figure(11, 0.4 + 4.2 * len(kinds), title)
     curves = along(points, "patch")
-    series = curves or by_family(points)
+    series = curves or loose(points)
     named = points if len(points) <= _MOST_LABELS else [c for c in points if c.on_front]
     # Where colours cannot tell the cells apart, numbers do.
     names = _numbers(named) if curves is None else {cell: _patch(cell) for cell in named}
@@ -70,8 +77,8 @@ def draw_search(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     """Validation PSNR against memory with the front. No test score appears in it."""
     points = [cell for cell in cells if cell.trained and cell.has(_MEMORY)]
     kinds = grouped(points, lambda cell: cell.memory_kind)
-    figure = new_figure(10, 0.4 + 4.6 * len(kinds), title)
-    series = by_family(points)
+    figure = new_figure(11, 0.4 + 4.6 * len(kinds), title)
+    series = loose(points)
     on_front = sorted((c for c in points if c.on_front), key=lambda cell: cell.mean(_MEMORY))
     names = _numbers(on_front[-_MOST_LABELS:])
     legend = {each.name: each.handle for each in series}
@@ -79,7 +86,7 @@ def draw_search(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     panels = figure.subplots(len(kinds), squeeze=False)[:, 0]
     for axes, (kind, group) in zip(panels, kinds.items(), strict=True):
         xs = _memory_positions(axes, kind, group)
-        unit = memory_unit(max(cell.mean(_MEMORY) for cell in group))[1]
+        unit = group[0].mean(_MEMORY) / xs[group[0]]
         for each in series:
             each.draw(axes, xs, "val_psnr")
         front = [cell for cell in on_front if cell in xs]
@@ -89,7 +96,7 @@ def draw_search(study: Study, cells: Sequence[Cell], title: str) -> Figure:
             **_RING | {"ls": "-", "color": "#222222", "lw": 1, "drawstyle": "steps-post"},
         )
         labels += [
-            Label(axes, xs[cell], cell.mean("val_psnr"), names[cell], family_colour(cell))
+            Label(axes, xs[cell], cell.mean("val_psnr"), names[cell], "#222222")
             for cell in front
             if cell in names
         ]

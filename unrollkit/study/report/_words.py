@@ -50,9 +50,9 @@ def value_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def setting_text(key: str, value: Any) -> str:
+def setting_text(key: str, value: Any, *, rounded: bool = True) -> str:
     """A setting and its value, as short as is still clear."""
-    text = plain(value_text(value))
+    text = f"{value:.4g}" if rounded and isinstance(value, float) else plain(value_text(value))
     match key:
         case "patch":
             return text.replace("x", "×")
@@ -65,10 +65,10 @@ def setting_text(key: str, value: Any) -> str:
     return f"{key}={text}"
 
 
-def memory_unit(largest: float) -> tuple[str, int]:
-    """The unit in which `largest` bytes read well, and its size."""
+def memory_unit(count: float) -> tuple[str, int]:
+    """The unit in which `count` bytes read well, and its size."""
     units = [("GiB", 2**30), ("MiB", 2**20)]
-    return next((unit for unit in units if largest >= unit[1]), ("KiB", 2**10))
+    return next((unit for unit in units if count >= unit[1]), ("KiB", 2**10))
 
 
 def three_digits(value: float) -> str:

@@ -1,0 +1,222 @@
+import csv
+import io
+import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+from tests.study.report_studies import MIB, StudyBuilder
+from unrollkit.errors import UnrollkitError
+from unrollkit.study.report._build import _load, markdown_table, print_table
+from unrollkit.study.report._csv import write_results
+from unrollkit.study.report._findings import comparisons
+from unrollkit.study.report._front import pareto_front
+from unrollkit.study.report._published import _PAPERS
+
+
+@pytest.fixture
+def builder(tmp_path: Path) -> StudyBuilder:
+    return StudyBuilder(tmp_path)
+
+
+def results(folder: Path) -> list[dict[str, str]]:
+    with write_results(*_load(folder), folder).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def table_rows(folder: Path) -> dict[str, list[str]]:
+    lines = [line for line in markdown_table(folder).splitlines() if line.startswith("| ")]
+    rows = [line[2:-2].replace("**", "").split(" | ") for line in lines]
+    return {name.removesuffix(" ★"): figures for name, *figures in rows}
+
+
+def printed(folder: Path, width: int, encoding: str = "utf-8") -> str:
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
+    print_table(folder, Console(file=stream, width=width, color_system=None))
+    stream.seek(0)
+    return stream.read()
+
+
+def test_front_agrees_with_its_definition() -> None:
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        points = [(float(m), float(p)) for m, p in rng.integers(0, 6, (12, 2))]
+        unbeaten = {
+            i
+            for i, (m, p) in enumerate(points)
+            if not any(n <= m and q >= p and (n, q) != (m, p) for n, q in points)
+        }
+        assert set(pareto_front([*points, (0, np.nan)])) == unbeaten
+
+
+def test_front_follows_validation_and_leaves_out_pruned_and_over_budget(builder) -> None:
+    builder.add({"unroll_depth": 1}, 30, 10, val_psnr=28)
+    builder.add({"unroll_depth": 2}, 39, 20, val_psnr=27)
+    builder.add({"unroll_depth": 3}, 29, 30, val_psnr=29)
+    builder.add({"unroll_depth": 4}, 40, 5, {"status": "pruned"})
+    builder.add({"unroll_depth": 5}, 40, 99)
+    folder = builder.write("search", ("unroll_depth",), budget_bytes=50 * MIB)
+    rows = results(folder)
+    assert [row["unroll_depth"] for row in rows if row["on_front"] == "true"] == ["1", "3"]
+    assert (rows[3]["status"], rows[3]["psnr"]) == ("pruned", "")
+    assert "K=3, with 29.00 dB" in comparisons(*_load(folder))[0]
+
+
+def test_csv_columns_and_empty_cells(builder) -> None:
+    metrics = {"parameters": 7, "psnr_100_views": 31.5, "psnr_30_views": 28.5}
+    builder.add({"lr": 0.001}, 30.123456789, 10, {"mlflow_run_id": "abc"}, metrics=metrics)
+    builder.add({"method": "fdk"}, -3.5)
+    builder.add({"lr": 0.002}, entry={"status": "done"})
+    trained, fdk, unfinished = results(builder.write(axes=("patch", "lr")))
+    assert ",".join(trained).startswith(
+        "trial_id,status,method,dims,patch,unroll_depth,approximation,seed,psnr,ssim,val_psnr,"
+        "peak_memory_bytes,memory_kind,forecast_memory_bytes,seconds_per_step,mlflow_run_id,"
+        "lr,psnr_30_views,psnr_100_views,"
+    )
+    assert list(trained)[-2:] == ["protocol", "reason"]
+    assert (trained["psnr"], trained["peak_memory_bytes"]) == ("30.123456789", "10485760")
+    assert (trained["approximation"], trained["mlflow_run_id"]) == ("false", "abc")
+    assert fdk["psnr"] == "-3.5"
+    assert {fdk[key] for key in ("dims", "patch", "seed", "lr", "approximation")} == {""}
+    assert (unfinished["status"], unfinished["psnr"]) == ("unfinished", "")
+
+
+def test_only_seeds_are_averaged_and_every_difference_is_named(builder) -> None:
+    for seed, psnr in enumerate((29, 30, 34)):
+        builder.add({"seed": seed, "lr": 0.001}, psnr, 10)
+    builder.add({"seed": 3, "lr": 0.001}, status="failed", reason="The loss is NaN.")
+    builder.add({"lr": 0.00100001}, 20, 10)
+    builder.add({"lr": 0.00100001, "network.zero_output": False}, 10, 10)
+    folder = builder.write(axes=("lr",))
+    scores = {name: row[0] for name, row in table_rows(folder).items() if name != "Method"}
+    assert scores == {
+        "Unrolled 3D, 8×32×32, lr=0.001 (3 of 4 seeds)": f"31.00 ± {7**0.5:.2f}",
+        "Unrolled 3D, 8×32×32, lr=0.00100001, network.zero_output=true": "20.00",
+        "Unrolled 3D, 8×32×32, lr=0.00100001, network.zero_output=false": "10.00",
+    }
+    assert "failed: The loss is NaN." in markdown_table(folder)
+    assert results(folder)[-1]["network.zero_output"] == "false"
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(0.25, "within"), (0.3, "beyond")])
+def test_a_difference_is_set_against_the_spread(builder, gain: float, verdict: str) -> None:
+    for seed, psnr in enumerate((29.9, 30.1)):  # a standard deviation of 0.1414
+        builder.add({"seed": seed}, psnr + gain, 20)
+        builder.add({"seed": seed, "method": "postprocess"}, psnr, 10)
+    folder = builder.write()
+    expected = f"+{gain:.2f} dB, {verdict} the seeds' spread of 0.28 dB."
+    assert comparisons(*_load(folder))[1].endswith(expected)
+    assert "no spread" not in markdown_table(folder)
+
+
+def test_one_seed_gives_no_verdict(builder) -> None:
+    builder.add({}, 30, 20, notes=["The fit is poor."])
+    builder.add({"method": "tv"}, 29.99)
+    folder = builder.write()
+    assert comparisons(*_load(folder))[1].endswith("against TV: +0.01 dB.")
+    assert "one seed gives no spread" in markdown_table(folder)
+    assert "The fit is poor." in printed(folder, 100)
+
+
+def test_scores_on_other_scans_are_not_compared(builder) -> None:
+    builder.add({"data.views": [8]}, 25, 20)
+    builder.add({"data.views": [8], "method": "tv"}, 24)
+    builder.add({"data.views": [64], "method": "tv"}, 35)
+    folder = builder.write(axes=("data.views",))
+    assert comparisons(*_load(folder))[1].endswith("TV, data.views=[8]: +1.00 dB.")
+    assert "scores do not all compare" in markdown_table(folder)
+
+
+def test_a_recipe_gives_each_gain_but_none_across_a_gap(builder) -> None:
+    for steps, psnr in enumerate((25, 24.5, None, 29, 30), 1):
+        builder.add({"steps": steps}, psnr, entry={"label": f"step {9 - steps}"})
+    gains = [(name[:6], row[1]) for name, row in table_rows(builder.write("recipe")).items()]
+    assert gains[1:] == [
+        ("step 8", "–"), ("step 7", "−0.50"), ("step 6", "–"), ("step 5", "–"), ("step 4", "+1.00"),
+    ]  # fmt: skip
+
+
+def test_out_of_memory_reads_as_in_the_paper(builder) -> None:
+    builder.add({}, 30, 20)
+    builder.add({"patch": "full"}, status="out_of_memory", forecast_memory_bytes=3 * 2**30)
+    rows = table_rows(builder.write("ablation", ("patch",)))
+    assert list(rows)[1] == "Unrolled 3D, no partitioning"
+    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗"]
+
+
+def test_two_kinds_of_memory_are_never_averaged(builder) -> None:
+    builder.add({"seed": 0}, 30, 20)
+    builder.add({"seed": 1}, 30, 900, memory_kind="cuda")
+    heading, cpu, gpu = table_rows(builder.write()).values()
+    assert heading[3:5] == ["Peak CPU tensor memory", "Peak GPU memory"]
+    assert (cpu[3:5], gpu[3:5]) == (["20.0 MiB", "–"], ["–", "900 MiB"])
+
+
+@pytest.mark.parametrize(("width", "encoding"), [(80, "utf-8"), (100, "utf-8"), (60, "ascii")])
+def test_the_terminal_table_cuts_no_figure(builder, width: int, encoding: str) -> None:
+    views = (30, 50, 100, 200)
+    for seed, patch in itertools.product((0, 1), ("8x32x32", "64x64")):
+        metrics = {f"psnr_{n}_views": 20 + n / 100 + seed for n in views}
+        metrics |= {f"ssim_{n}_views": n / 1000 for n in views}
+        builder.add({"seed": seed, "patch": patch}, 30, 123, metrics=metrics)
+    text = printed(builder.write("baselines", name="[red]x[/blue]\x1b"), width, encoding)
+    assert "[red]x[/blue]" in text and "\x1b" not in text
+    for figure in ("20.80", "21.00", "22.50", "0.71", "0.030", "0.200", "123 MiB", "0.123"):
+        assert figure in text
+
+
+def test_published_figures_stand_beside_measured_ones_under_a_paper_preset(tmp_path) -> None:
+    paper = StudyBuilder(tmp_path / "paper", "paper-mri")
+    paper.add({"patch": "8x128x128", "approximation": False}, 30, 20, metrics={"psnr_R5": 31})
+    folder = paper.write("ablation")
+    text = markdown_table(folder)
+    assert "| Published: Unrolled 3D, partitioned | 37.36 | 34.25 | 0.948 | 0.919 | 37.02" in text
+    assert "| 35.85 | 37.02 GB (GPU) | 1.10 |\n| Measured: Unrolled 3D, partitioned 8×128" in text
+    assert len(results(folder)) == 1
+    demo = StudyBuilder(tmp_path / "demo")
+    demo.add({}, 30, 20)
+    assert "Published" not in markdown_table(demo.write("ablation"))
+
+
+def test_the_published_tables_agree_with_each_other() -> None:
+    """Table 3 holds the mean over the samplings of the rows that it shares with Tables 1 and 2."""
+    for preset, row, ablation in (("paper-cbct", -1, 3), ("paper-mri", -3, 0)):
+        paper = _PAPERS[preset]
+        count = len(paper.samplings)
+        assert {len(each.figures.split()) for each in paper.methods} == {2 * count + 2}
+        scores = [float(text) for text in paper.methods[row].figures.split()[:count]]
+        mean = float(paper.ablation[ablation].figures.split()[0])
+        assert np.mean(scores) == pytest.approx(mean, abs=0.005)
+
+
+def test_a_damaged_result_is_unfinished_and_hides_no_other(builder) -> None:
+    builder.add({}, 30, 20)
+    (builder.add({"seed": 1}, 31, 20) / "result.json").write_text("{")
+    good, damaged = results(builder.write())
+    assert (good["status"], damaged["status"]) == ("done", "unfinished")
+    assert "result.json is damaged" in damaged["reason"]
+
+
+def test_a_wrong_folder_or_file_is_named(builder) -> None:
+    folder = builder.write()
+    with pytest.raises(UnrollkitError, match="Studies in it: .*study"):
+        markdown_table(builder.out)
+    (folder / "study.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(UnrollkitError, match="format version 2"):
+        markdown_table(folder)
+    (folder / "study.json").write_text("[]")
+    with pytest.raises(UnrollkitError, match="study.json is damaged"):
+        markdown_table(folder)
+
+
+def test_the_report_loads_nothing_heavy() -> None:
+    code = (
+        "import sys, unrollkit.study.report._build;"
+        "print({'torch', 'ray', 'mlflow', 'optuna', 'matplotlib.pyplot'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -173,7 +173,7 @@ def test_scaling_marks_forecasts(tmp_path, saved) -> None:
 def test_the_approximation_is_shown_under_the_window_of_the_exact_operator(tmp_path, saved) -> None:
     x = np.linspace(1, 2, 12).reshape(3, 4)
     panels = {"x": x, "normal": 2 * x, "approximated": 5 * x, "spectrum": x, "modulation": x}
-    _approximation.draw_approximation(panels, "title", tmp_path)
+    _approximation.draw_approximation(panels | {"squared_error": 7 * x}, "title", tmp_path)
     images = [axes.images[0] for axes in saved[0].axes]
     assert images[1].get_clim() == images[2].get_clim() == (2, 4)
-    np.testing.assert_allclose(images[5].get_array(), 9 * x**2)
+    np.testing.assert_allclose(images[5].get_array(), 7 * x)

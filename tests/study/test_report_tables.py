@@ -202,6 +202,12 @@ def test_a_damaged_result_is_unfinished_and_hides_no_other(builder) -> None:
     assert "result.json is damaged" in damaged["reason"]
 
 
+def test_a_trial_that_is_tried_again_is_unfinished(builder) -> None:
+    builder.add({}, entry={"status": "running"}, status="failed", reason="An earlier attempt.")
+    (row,) = results(builder.write())
+    assert (row["status"], row["reason"]) == ("unfinished", "")
+
+
 def test_a_wrong_folder_or_file_is_named(builder) -> None:
     folder = builder.write()
     with pytest.raises(UnrollkitError, match="Studies in it: .*study"):

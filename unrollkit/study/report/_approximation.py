@@ -12,8 +12,9 @@ def draw_approximation(panels: Mapping[str, np.ndarray], title: str, folder: Pat
     """Write approximation.png and approximation.pdf.
 
     `panels` holds one real 2D slice each of `x`, `normal` (AᵀAx), `approximated` (Hx), `spectrum`
-    (λ, with frequency zero at the centre) and `modulation` (m). Hx is shown under the window of
-    AᵀAx, so that an error of scale shows.
+    (λ, with frequency zero at the centre), `modulation` (m) and `squared_error`, which for complex
+    data is taken before the magnitudes. Hx is shown under the window of AᵀAx, so that an error of
+    scale shows.
     """
     normal, approximated = panels["normal"], panels["approximated"]
     window = {"cmap": "gray", "vmin": normal.min(), "vmax": normal.max()}
@@ -26,7 +27,7 @@ def draw_approximation(panels: Mapping[str, np.ndarray], title: str, folder: Pat
         ("Approximation Hx", approximated, window),
         ("Filter, log₁₀ |λ|", decades, {"cmap": "viridis"}),
         ("Mask m", panels["modulation"], {"cmap": "viridis"}),
-        ("Squared error (AᵀAx − Hx)²", (normal - approximated) ** 2, {"cmap": "magma", "vmin": 0}),
+        ("Squared error |AᵀAx − Hx|²", panels["squared_error"], {"cmap": "magma", "vmin": 0}),
     ]
     shape = float(np.clip(normal.shape[0] / normal.shape[1], 0.4, 1.4))
     with figure_style():

@@ -71,6 +71,8 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     panels[-1].set_xlabel(TIME_LABEL)
     for axes in panels[len(widths) :]:
         axes.set_xlim(0, 1.45 * max(axes.dataLim.x1, 0) or 1)
+        if not axes.patches:
+            axes.set_xticks([])
     for axes in panels:
         axes.tick_params(axis="y", length=0)
     families = {cell.family: cell for cell in rows if cell.trained and cell.done}

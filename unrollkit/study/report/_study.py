@@ -151,6 +151,8 @@ def _trial(entry: dict[str, Any], trials_folder: Path) -> Trial:
         verdict in ("failed", "out_of_memory") and status != "done"
     ):
         status = verdict
+    elif verdict in ("waiting", "running") and status != "done":
+        record, status, reason = None, UNFINISHED, ""  # the record is of an earlier attempt
     if record and status == record.status:
         reason = record.reason if status == "done" else record.reason or reason
     return Trial(

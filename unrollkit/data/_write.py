@@ -72,12 +72,13 @@ def _write_nifti(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> N
 
 
 def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:
-    metadata: dict[str, str | float] = {"axes": "ZYX"}
+    metadata: dict[str, str | float] = {"axes": "ZYXS"}
     resolution = None
     if voxel_size:
         metadata |= {"spacing": float(voxel_size[0]), "unit": "mm"}
         resolution = (1 / voxel_size[2], 1 / voxel_size[1])
-    tifffile.imwrite(path, array, imagej=True, resolution=resolution, metadata=metadata)
+    # With the sample axis written out, a volume that is one voxel wide keeps its shape.
+    tifffile.imwrite(path, array[..., None], imagej=True, resolution=resolution, metadata=metadata)
 
 
 def write_preview(path: Path | str, array: np.ndarray, voxel_size: Spacing | None) -> Path:

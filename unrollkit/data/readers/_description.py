@@ -64,6 +64,7 @@ class Description(BaseModel):
         "vertical", description="vertical or horizontal"
     )
     axis_offset: Number | Literal["auto"] = Field(0.0, description="a number of pixels, or auto")
+    axis_tilt: Number = Field(0.0, gt=-45, lt=45, description="degrees, between -45 and 45")
     flats: str | list[str] | None = Field(None, description="a pattern or a list of files")
     darks: str | list[str] | None = Field(None, description="a pattern or a list of files")
     air: Positive | Literal["auto"] | None = Field(None, description="a positive level, or auto")
@@ -87,8 +88,10 @@ class Description(BaseModel):
             raise ValueError("give either angles or vectors")
         if (self.flats is None) == (self.air is None):
             raise ValueError("give either flats or air (a level, or auto)")
-        if self.vectors is not None and self.axis_offset != 0:
-            raise ValueError("axis_offset goes with angles; vectors already place the detector")
+        if self.vectors is not None and (self.axis_offset or self.axis_tilt):
+            raise ValueError("remove axis_offset and axis_tilt; vectors already place the detector")
+        if self.axis_offset == "auto" and "axis_tilt" in self.model_fields_set:
+            raise ValueError("axis_offset: auto finds the tilt too; remove axis_tilt")
         if self.angles is not None:
             for key in ("source_to_axis", "source_to_detector", "pixel_size"):
                 if getattr(self, key) is None:

@@ -121,9 +121,13 @@ def _search(folder: Path, depth: int) -> list[Source]:
     scans = [_source(p) for p in listed if suffix(p) in YAML_SUFFIXES and is_description(p)]
     if scans:  # What else lies here is their projections, or reconstructions of them.
         return scans
+    images = images_in(folder)
+    main = group_by_name(images)[0] if images else []
+    if 2 * len(main) > len(images) + 1 and not _is_item(main[0]):  # Slices, and a few strays.
+        listed = [path for path in listed if suffix(path) not in TIFF_SUFFIXES]
     found = [_source(path) for path in listed if not path.is_dir() and _is_item(path)]
     taken = {source.path for source in found}
-    images = [path for path in images_in(folder) if path not in taken]
+    images = [path for path in images if path not in taken]
     # A picture beside each volume is a preview; many more than that are slices.
     if images and len(group_by_name(images)[0]) > len(found) + 1:
         if found:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.data.readers._alignment import align
+from unrollkit.data.readers._alignment import Alignment, align
 from unrollkit.data.readers._checks import check_size, entries, suffix
 from unrollkit.data.readers._description import AngleSteps, Description, read_description
 from unrollkit.data.readers._images import IMAGE_SUFFIXES, check_no_gap, common_shape, series
@@ -69,8 +69,11 @@ class OwnScan:
         cut_rows, cut_columns = (side % self.detector.bin / 2 for side in self.image_shape)
         vectors, offset = self.vectors.copy(), 0.0
         if self.angles is not None:
-            angles, offset, found = self._aligned(values, self.angles, cut_columns)
-            vectors = _circle(self.description, angles)
+            axis, found = self._axis(values, self.angles)
+            vectors = _circle(self.description, -self.angles if axis.reverse else self.angles)
+            cos, sin = np.cos(np.radians(axis.tilt)), np.sin(np.radians(axis.tilt))
+            u, v = vectors[:, 6:9], vectors[:, 9:]
+            vectors[:, 6:], offset = np.hstack([cos * u + sin * v, cos * v - sin * u]), axis.offset
             notes += found
         vectors[:, 3:6] -= (offset + cut_columns) * vectors[:, 6:9] + cut_rows * vectors[:, 9:]
         vectors[:, 6:] *= self.detector.bin
@@ -83,28 +86,31 @@ class OwnScan:
         )
         return Projections(values, geometry, (*self.notes, *notes))
 
-    def _aligned(
-        self, values: np.ndarray, angles: np.ndarray, cut: float
-    ) -> tuple[np.ndarray, float, list[str]]:
-        """The angles and the axis offset in unbinned pixels to use, with notes on them."""
+    def _axis(self, values: np.ndarray, angles: np.ndarray) -> tuple[Alignment, list[str]]:
+        """The axis as given or as found, in unbinned pixels, with notes on it."""
+        given, binning = self.description, self.detector.bin
         source, centre, u, _ = np.split(self.vectors[0], 4)
-        found = align(values, angles, _length(centre - source) / _length(u) / self.detector.bin)
+        found = align(values, angles, _length(centre - source) / _length(u) / binning)
         opposite = "The views agree better if the scan turns the other way"
-        if self.description.axis_offset != "auto":
+        if given.axis_offset != "auto":
             advice = f"{opposite}. If edges are blurred, negate the angles in {self.path.name}."
-            return angles, self.description.axis_offset, [advice] if found and found.reverse else []
+            axis = Alignment(given.axis_offset, given.axis_tilt, reverse=False)
+            return axis, [advice] if found and found.reverse else []
         if found is None:
             raise UnrollkitError(
-                f"{self.path}: axis_offset: auto needs an object seen from opposite sides, in "
-                "steps of at most 30°. Give the offset in pixels."
+                f"{self.path}: axis_offset: auto found no offset at which opposite views agree. "
+                "Check rotation_axis and angles, or give the offset in pixels."
             )
-        offset = found.offset * self.detector.bin - cut
-        line = "column" if self.description.rotation_axis == "vertical" else "row"
-        position = (self.image_shape[1] - 1) / 2 + offset
-        notes = [f"axis_offset: auto found {offset:+.2f} pixels, at {line} {position:.2f}."]
+        width = self.image_shape[1]
+        offset = found.offset * binning - width % binning / 2
+        line = "column" if given.rotation_axis == "vertical" else "row"
+        notes = [
+            f"axis_offset: auto found {offset:+.2f} pixels ({line} {(width - 1) / 2 + offset:.2f} "
+            f"in the middle of the image) and an axis_tilt of {found.tilt:.2f}°."
+        ]
         if found.reverse:
-            return -angles, offset, [*notes, f"{opposite}, so the angles were negated."]
-        return angles, offset, notes
+            notes.append(f"{opposite}, so the angles were negated.")
+        return Alignment(offset, found.tilt, found.reverse), notes
 
 
 def open_own_scan(path: Path) -> OwnScan:

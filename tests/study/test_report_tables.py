@@ -71,7 +71,7 @@ def test_csv_columns_and_empty_cells(builder) -> None:
     metrics = {"parameters": 7, "psnr_100_views": 31.5, "psnr_30_views": 28.5}
     builder.add({"lr": 0.001}, 30.123456789, 10, {"mlflow_run_id": "abc"}, metrics=metrics)
     builder.add({"method": "fdk"}, -3.5)
-    builder.add({"lr": 0.002}, entry={"status": "done"})
+    builder.add({"lr": 0.002}, entry={"status": "done", "forecast_memory_bytes": 5})
     trained, fdk, unfinished = results(builder.write(axes=("patch", "lr")))
     assert ",".join(trained).startswith(
         "trial_id,status,method,dims,patch,unroll_depth,approximation,seed,psnr,ssim,val_psnr,"
@@ -84,6 +84,7 @@ def test_csv_columns_and_empty_cells(builder) -> None:
     assert fdk["psnr"] == "-3.5"
     assert {fdk[key] for key in ("dims", "patch", "seed", "lr", "approximation")} == {""}
     assert (unfinished["status"], unfinished["psnr"]) == ("unfinished", "")
+    assert (unfinished["forecast_memory_bytes"], unfinished["peak_memory_bytes"]) == ("5", "")
 
 
 def test_only_seeds_are_averaged_and_every_difference_is_named(builder) -> None:

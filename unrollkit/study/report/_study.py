@@ -38,6 +38,8 @@ class Trial:
     label: str
     mlflow_run_id: str | None
     record: Record | None
+    #: The study's own memory forecast, which a trial that never ran has too.
+    forecast: int | None
 
     @property
     def dims(self) -> int | None:
@@ -55,9 +57,10 @@ class Trial:
     @cached_property
     def figures(self) -> dict[str, float]:
         """What was measured, by column name. Only a trial that is done has test scores."""
-        if self.record is None:
-            return {}
-        figures = {**self.record.metrics, **{key: getattr(self.record, key) for key in _FIELDS}}
+        figures: dict[str, Any] = {}
+        if self.record:
+            figures = {**self.record.metrics, **{key: getattr(self.record, key) for key in _FIELDS}}
+        figures["forecast_memory_bytes"] = figures.get("forecast_memory_bytes") or self.forecast
         return {
             key: value
             for key, value in figures.items()
@@ -164,4 +167,5 @@ def _trial(entry: dict[str, Any], trials_folder: Path) -> Trial:
         label=entry.get("label") or "",
         mlflow_run_id=entry.get("mlflow_run_id"),
         record=record,
+        forecast=entry.get("forecast_memory_bytes"),
     )

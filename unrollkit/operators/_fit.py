@@ -3,7 +3,6 @@
 import math
 import tempfile
 from collections.abc import Sequence
-from itertools import chain
 from pathlib import Path
 
 import torch
@@ -15,6 +14,7 @@ from unrollkit.operators._data_term import normal_operator
 from unrollkit.operators._fit_solvers import Parameters, adam, alternate
 from unrollkit.operators._mri import CartesianMRI
 from unrollkit.operators._probes import Prober, ProbeSet, gaussian
+from unrollkit.operators._response import device_of
 from unrollkit.operators._solvers import largest_eigenvalue
 
 SOLVERS = ("alternating", "adam")
@@ -71,9 +71,7 @@ def fit_normal(
             raise UnrollkitError(f"{name} must be positive, got {value}")
     if seed < 0:
         raise UnrollkitError(f"seed must be at least 0, got {seed}")
-    if device is None:
-        device = next(chain(physics.parameters(), physics.buffers()), torch.empty(0)).device
-    device = torch.device(device)
+    device = device_of(physics) if device is None else torch.device(device)
     normal = normal_operator(physics, filtered)
 
     # The caller may have switched gradients off, or bf16 on.
@@ -134,6 +132,6 @@ def _limit_norm(model: Parameters, normal: Operator, prober: Prober, seed: int) 
     """
     probe = gaussian((1, *prober.shape), (seed, 0, 3), prober.device).add_(1)
     exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=_NORM_EVALUATIONS)
-    fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=1e-4)
+    fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=0)
     if fitted > _NORM_MARGIN * exact:
         model.spectra[0] *= _NORM_MARGIN * exact / fitted

@@ -1,0 +1,62 @@
+"""What a worker makes of a budget, an earlier result and a fault."""
+
+import errno
+from dataclasses import replace
+
+import pytest
+import torch
+
+from unrollkit.config import resolve
+from unrollkit.data._catalog import catalog
+from unrollkit.study._trials import Assignment
+from unrollkit.study._work import Work
+from unrollkit.training import _trial
+from unrollkit.training._device import device_name
+from unrollkit.training._record import Record
+
+
+@pytest.fixture
+def assignment(tmp_path):
+    settings, threads = resolve("smoke-cbct", {}), torch.get_num_threads()
+    return Assignment(settings, catalog(settings), tmp_path, tmp_path / "t", threads, None, False)
+
+
+def outcome(assignment, monkeypatch, error):
+    """The work, once it has ended, of a trial that would raise `error` if it were run."""
+
+    def run_trial(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(_trial, "run_trial", run_trial)
+    work = Work(assignment, "cpu")
+    assert work.wait(120)
+    return work
+
+
+def test_over_the_budget_is_skipped_for_this_study_alone(assignment, monkeypatch):
+    work = outcome(replace(assignment, budget=1000), monkeypatch, KeyError())
+    assert work.record.status == "skipped" and work.record.forecast_memory_bytes > 1000
+    assert Record.load(assignment.folder) is None
+
+
+@pytest.mark.parametrize(("device", "status"), [(None, "out_of_memory"), ("Other GPU", "failed")])
+def test_out_of_memory_is_kept_only_on_the_same_device(assignment, monkeypatch, device, status):
+    earlier = Record.unfinished(assignment.settings, assignment.catalog, "out_of_memory")
+    replace(earlier, hardware={"device": device or device_name("cpu")}).save(assignment.folder)
+    assert outcome(assignment, monkeypatch, KeyError()).record.status == status
+
+
+def test_an_exception_fails_the_trial_and_leaves_its_traceback(assignment, monkeypatch):
+    work = outcome(assignment, monkeypatch, KeyError("coil"))
+    assert not work.disk_full
+    assert Record.load(assignment.folder).reason == "KeyError: 'coil'"
+    assert "in run_trial" in (assignment.folder / "traceback.txt").read_text()
+
+
+def test_a_full_disk_is_told_apart(assignment, monkeypatch):
+    assert outcome(assignment, monkeypatch, OSError(errno.ENOSPC, "No space left")).disk_full
+
+
+def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(assignment, monkeypatch):
+    with pytest.raises(torch.AcceleratorError):
+        outcome(assignment, monkeypatch, torch.AcceleratorError("illegal memory access"))

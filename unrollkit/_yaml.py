@@ -60,11 +60,14 @@ def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
         raise UnrollkitError(f"{path} is over the limit of {max_bytes / 1e6:g} MB for such a file.")
     text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "")
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    for number, line in enumerate(text.split("\n"), 1):
-        # Bytes of an unknown code page do no harm in a comment; elsewhere they would be a guess.
-        if "\ufffd" in re.split(r"(?:^|\s)#", line, maxsplit=1)[0]:
-            raise UnrollkitError(f"{path}, line {number}, is not UTF-8 text. Save it as UTF-8.")
-    return text.replace("\u00a0", " ")
+    lines = text.replace("\u00a0", " ").split("\n")
+    for index, line in enumerate(lines):
+        # A comment in an unknown code page can be dropped; any other text would be a guess.
+        if "\ufffd" in line:
+            lines[index] = re.split(r"(?:^|\s)#", line, maxsplit=1)[0]
+        if "\ufffd" in lines[index]:
+            raise UnrollkitError(f"{path}, line {index + 1}, is not UTF-8 text. Save it as UTF-8.")
+    return "\n".join(lines)
 
 
 def _encoding(raw: bytes) -> str:

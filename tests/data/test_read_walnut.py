@@ -133,6 +133,7 @@ def test_geometry_text_as_people_save_it(tmp_path, text):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        ("#VALUE!" + ROW[1:], "line 1: '#VALUE!' is not a number"),
         (ROW + " 1", "line 1: 13 numbers"),
         (ROW.replace("133", "nan"), "line 1: 'nan' is not a number"),
         (ROW.replace("0.15", "0"), "row 1 describes no detector"),

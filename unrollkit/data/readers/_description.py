@@ -135,7 +135,8 @@ def read_description(path: Path) -> Description:
         if not first["loc"]:
             raise UnrollkitError(f"{path}: {first['ctx']['error']}.") from error
         key = str(first["loc"][0])
-        found = f"not {str(content[key])[:60]!r}" if key in content else "but it is missing"
+        value = content.get(key)
+        found = "but it is missing" if value is None else f"not {str(value)[:60]!r}"
         expected = Description.model_fields[key].description
         raise UnrollkitError(f"{path}: {key} must be {expected}, {found}.") from error
 

@@ -47,7 +47,7 @@ def read_tiff(path: Path) -> np.ndarray:
 
 def _full_pages(tiff: tifffile.TiffFile) -> list[Any]:
     """Every page but the thumbnails."""
-    return [page for page in tiff.pages if not page.keyframe.is_reduced]
+    return [page for page in tiff.pages if not getattr(page, "is_reduced", False)]
 
 
 def _shape(path: Path, tiff: tifffile.TiffFile) -> tuple[int, int, int]:

@@ -10,6 +10,9 @@ from unrollkit.errors import UnrollkitError
 
 _MAX_BYTES = 20_000_000
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
+_FAILED_NUMBER = re.compile(r"(?i:[-+]?(?:nan|inf))|#.*")
+# A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//")
 
 
 def read_vectors(path: Path) -> np.ndarray:
@@ -18,7 +21,8 @@ def read_vectors(path: Path) -> np.ndarray:
     for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), 1):
         fields = _fields(line)
         wrong = [field for field in fields if not _NUMBER.fullmatch(field)]
-        if not fields or not rows and len(wrong) * 2 >= len(fields) and "nan" not in wrong:
+        is_title = not rows and len(wrong) * 2 >= len(fields)
+        if not fields or is_title and not any(map(_FAILED_NUMBER.fullmatch, wrong)):
             continue
         if wrong or len(fields) != 12:
             found = f"{wrong[0][:30]!r} is not a number" if wrong else f"{len(fields)} numbers"
@@ -45,7 +49,7 @@ def check_vectors(path: Path, vectors: np.ndarray) -> np.ndarray:
 
 
 def _fields(line: str) -> list[str]:
-    line = re.split(r"#|%|//", line, maxsplit=1)[0].replace("−", "-")
+    line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
     quoted = re.findall(r'"([^"]*)"', line)
     spaced = [field.strip(',"') for field in re.split(r"[\s;]+", line)]
     for fields in (quoted, [field for field in spaced if field]):

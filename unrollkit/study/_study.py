@@ -136,6 +136,6 @@ def _entry(trial: Trial) -> dict[str, Any]:
         "worker": trial.worker,
         "forecast_memory_bytes": trial.forecast,
     }
-    if trial.record and trial.status != "done":
-        optional |= {"status": trial.status, "reason": trial.record.reason}
+    if trial.status != "done":
+        optional |= {"status": trial.status, "reason": trial.record and trial.record.reason}
     return entry | {key: value for key, value in optional.items() if value}

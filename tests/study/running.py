@@ -19,7 +19,7 @@ from unrollkit.study._store import connect, find_experiment
 SPACE = """
 name: pair
 preset: smoke-cbct
-set: {steps: 80, precision: fp32, save_interval: 0, validate_every: 20, unroll_depth: 1}
+set: {steps: 160, precision: fp32, save_interval: 0, validate_every: 60, unroll_depth: 1}
 grid: {patch: [8x16x16, 8x8x16]}
 references: []
 """

@@ -106,14 +106,14 @@ def test_real_search_prunes_and_contains_a_failure(finished, tmp_path):
     out = fresh_copy(finished.out, tmp_path)
     (tmp_path / "search.yaml").write_text(
         "preset: smoke-cbct\nreferences: []\n"
-        "set: {steps: 100, precision: fp32, unroll_depth: 1, patch: 16x16, validate_every: 10}\n"
+        "set: {steps: 2000, precision: fp32, unroll_depth: 1, patch: 16x16, validate_every: 10}\n"
         "search: {trials: 2, space: {lr: [2e-3, 3e-3]}}"
     )
     # Two made-up trials that no real one can match, for the median rule to compare with.
     request = StudyRequest(str(tmp_path / "search.yaml"), out=str(out))
     peers = Search(*plan_study(request))
     while peers.propose():
-        curve = [{"step": step, "loss": 0.0, "val_psnr": 99.0} for step in range(10, 100, 10)]
+        curve = [{"step": step, "loss": 0.0, "val_psnr": 99.0} for step in range(10, 2000, 10)]
         finish(peers.study.next_trial(), 99.0, curve=curve, memory_kind="cpu_tensors")
     peers.study.save()
 

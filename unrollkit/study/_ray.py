@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from unittest import mock
 
 from unrollkit.errors import UnrollkitError
@@ -43,6 +44,7 @@ def ray_session(address: str | None) -> Iterator[None]:
         )
     if ray.is_initialized():
         raise UnrollkitError("This process is already connected to Ray. Call ray.shutdown() first.")
+    options: dict[str, Any]
     with ExitStack() as stack:
         if embedded:
             folder = _short_temporary_folder()

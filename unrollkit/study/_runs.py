@@ -83,6 +83,7 @@ class Runs:
         if record:
             tags |= _facts(record)
             metrics += _new_scores(run, record, values.get("steps", 0))
+        tags = {name: value for name, value in tags.items() if value or name in run.data.tags}
         client.log_batch(run_id, metrics=metrics, params=params, tags=_tags(tags))
         self._logged[run_id] |= {(metric.key, metric.step) for metric in metrics}
 

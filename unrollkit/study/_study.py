@@ -130,7 +130,7 @@ def _entry(trial: Trial) -> dict[str, Any]:
         "settings": trial.settings.identity(),
         "mlflow_run_id": trial.mlflow_run_id,
     }
-    optional = {
+    optional: dict[str, Any] = {
         "label": trial.label,
         "point": trial.point,
         "worker": trial.worker,

@@ -1,6 +1,6 @@
 """What runs as plain Ray tasks before the first trial: the check of the nodes, and preparation."""
 
-import importlib.metadata
+import importlib
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,6 +10,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from unrollkit import __version__
 from unrollkit.data._prepare import Job
 from unrollkit.errors import UnrollkitError
 from unrollkit.study._resources import share
@@ -19,14 +20,14 @@ from unrollkit.study._worker import assigned_device, run_jobs
 
 def check_nodes(nodes: Sequence[Mapping], data: Sequence[str], folder: Path, stop: Stop) -> None:
     """Make sure that each node has this unrollkit, the data and the very same `--out`."""
-    version = importlib.metadata.version("unrollkit")
+    version = __version__
 
     # Nested, and so sent by value: a node that lacks the package can still run it.
     def lacks(marker: str) -> list[str]:
         found = []
         try:
             importlib.import_module("unrollkit.study._worker")
-            if (theirs := importlib.metadata.version("unrollkit")) != version:
+            if (theirs := importlib.import_module("unrollkit").__version__) != version:
                 found.append(f"unrollkit {version} (it has {theirs})")
         except ImportError as error:
             found.append(f"unrollkit {version} ({error})")

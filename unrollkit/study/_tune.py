@@ -128,8 +128,8 @@ class _Monitor(tune.Callback):
             return
         if self._search and (reason := self._search.reason_to_prune(ours)):
             self._pruning.setdefault(ours, reason)
-        if self._stop or ours in self._pruning:
-            trial.temporary_state.ray_actor.request_stop.remote()
+        if (self._stop or ours in self._pruning) and (actor := trial.temporary_state.ray_actor):
+            actor.request_stop.remote()
 
     def on_trial_recover(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any

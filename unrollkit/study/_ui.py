@@ -1,5 +1,6 @@
 """Serves MLflow's UI for one `--out`, on the loopback interface."""
 
+import json
 import os
 import signal
 import socket
@@ -16,6 +17,7 @@ from unrollkit.study._signals import stop_on_signals
 from unrollkit.study._store import ARTIFACTS, DATABASE, connect, find_experiment, local_uri
 
 _HOST = "127.0.0.1"
+_COLUMNS = ("psnr", "ssim", "peak_memory_bytes", "seconds_per_step")
 
 
 def open_ui(out: str | Path, port: int) -> int:
@@ -25,8 +27,7 @@ def open_ui(out: str | Path, port: int) -> int:
         raise UnrollkitError(f"{out} has no {DATABASE}. Run a study first, or give its --out.")
     _check_port(port)
     url = f"http://{_HOST}:{port}"
-    experiment = find_experiment(connect(out, None), out)
-    page = f"{url}/#/experiments/{experiment}/runs" if experiment else url
+    page = url + _first_page(out)
     command = [
         *(sys.executable, "-m", "mlflow", "server", "--workers", "1"),
         *("--host", _HOST, "--port", str(port)),
@@ -54,6 +55,18 @@ def open_ui(out: str | Path, port: int) -> int:
             log.seek(0)
             raise UnrollkitError(f"The MLflow server ended: {log.read()[-1000:].strip()}")
     return 0
+
+
+def _first_page(out: Path) -> str:
+    """The table of runs, in the view for model training and with the scores as columns."""
+    client = connect(out, None)
+    if not (experiment := find_experiment(client, out)):
+        return ""
+    view = {"selectedColumns": [f"metrics.`{name}`" for name in _COLUMNS]}
+    client.set_experiment_tag(experiment, "mlflow.sharedViewState.scores", json.dumps(view))
+    return (
+        f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey=scores"
+    )
 
 
 def _check_port(port: int) -> None:

@@ -1,7 +1,7 @@
 """Pictures of x, AᵀAx, Hx, λ, m and the error.
 
-    python studies/approximation.py
-    python studies/approximation.py --preset demo-mri
+python studies/approximation.py
+python studies/approximation.py --preset demo-mri
 """
 
 import sys

@@ -1,7 +1,7 @@
 """Memory and time of the data step and the network step by volume size: the paper's Figure 1.
 
-    python studies/scaling.py
-    python studies/scaling.py --preset paper-cbct
+python studies/scaling.py
+python studies/scaling.py --preset paper-cbct
 """
 
 import sys

@@ -67,7 +67,7 @@ class Data(Section):
     shape: Annotated[tuple[Side, Side, Side], BeforeValidator(_shape)] = (64, 64, 64)
     oversampling: Annotated[int, Field(ge=1, le=4)] = 2
     noise: NonNegative = 0.01
-    views: Annotated[tuple[Side, ...], Field(min_length=1), BeforeValidator(_several)] = (16, 24)
+    views: Annotated[tuple[Side, ...], Field(min_length=1), BeforeValidator(_several)] = (20, 30)
     detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = (80, 96)
     rates: Annotated[tuple[Rate, ...], Field(min_length=1), BeforeValidator(_several)] = (5.0, 10.0)
     coils: Annotated[int, Field(ge=1, le=128)] = 6
@@ -83,7 +83,7 @@ class Network(Section):
     blocks: Annotated[int, Field(ge=1, le=64)] = 1
     sigma: NonNegative = 0.03
     weights: str | None = None
-    zero_output: bool = True
+    init: Literal["residual", "deepinv"] = "residual"
 
 
 class Fit(Section):
@@ -99,7 +99,7 @@ class Fit(Section):
 
 class Inference(Section):
     passes: Literal[1, 2] = 2
-    tiles: Literal["patch", "slab"] = "patch"
+    tiles: Literal["slab", "patch"] = "slab"
     overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
 
 

@@ -58,7 +58,9 @@ def _train(parser: argparse.ArgumentParser) -> None:
 
 def _plan(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser)
-    parser.add_argument("--budget", metavar="SIZE", help="list the largest patches within, say, 24GB")
+    parser.add_argument(
+        "--budget", metavar="SIZE", help="list the largest patches within, say, 24GB"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 

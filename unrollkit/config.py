@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from unrollkit import _schema as schema
 from unrollkit._files import file_digest
@@ -25,7 +25,7 @@ _EVERY_METHOD = {"modality", "method", "protocol", "data"}
 _TRAINING = {
     *("patch", "slab_depth", "steps", "batch_size", "accumulation", "lr", "final_lr", "clip_norm"),
     *("seed", "precision", "checkpointing", "padding", "start", "outer_skip", "network"),
-    *("inference.tiles", "inference.overlap"),
+    *("beta2", "inference.tiles", "inference.overlap"),
 }
 _UNROLLING = {"unroll_depth", "approximation", "filtered", "step_size", "inference.passes", "fit"}
 #: The settings, or whole groups of them, that can change each method's result.
@@ -63,11 +63,12 @@ class Settings(schema.Section):
     filtered: bool = True
     step_size: Positive = 1.9
     outer_skip: bool = True
-    steps: Count = 800
+    steps: Count = 400
     batch_size: Count = 2
     accumulation: Count = 1
-    lr: Positive = 2e-3
+    lr: Positive = 3e-3
     final_lr: NonNegative = 1e-6
+    beta2: Annotated[float, Field(ge=0, lt=1)] = 0.95
     clip_norm: Positive | None = 1.0
     seed: Whole = 0
     precision: Literal["auto", "fp32", "bf16"] = "auto"
@@ -99,11 +100,11 @@ class Settings(schema.Section):
                 raise ValueError(f"{name} needs modality {modality}, not {self.modality}: {fix}")
         if self.step_size >= 2:
             raise ValueError("step_size must be under 2, or the data step diverges on the volume")
-        if self.uses("network") and self.network.zero_output and not self.outer_skip:
-            raise ValueError(
-                "network.zero_output=true starts the network at zero unless outer_skip=true: "
-                "set network.zero_output=false"
-            )
+        if self.uses("network") and self.network.init == "residual":
+            if not self.outer_skip:
+                raise ValueError("outer_skip=false needs network.init=deepinv")
+            if self.network.weights is not None:
+                raise ValueError("network.weights needs network.init=deepinv")
         for name, values in (("views", self.data.views), ("rates", self.data.rates)):
             if len(set(values)) < len(values):
                 raise ValueError(f"data.{name} holds a value twice: {list(values)}")

@@ -45,7 +45,10 @@ def run(
 
 def _describe(plan: dict[str, Any], patch: str) -> str:
     sizes = {f"  {part}": size for part, size in plan["parts"].items()}
-    sizes |= {"Peak of tensors": plan["forecast_memory_bytes"], "Cache on disk": plan["cache_bytes"]}
+    sizes |= {
+        "Peak of tensors": plan["forecast_memory_bytes"],
+        "Cache on disk": plan["cache_bytes"],
+    }
     lines = [f"Patch {patch}, {plan['parameters']:,} parameters"]
     lines += [f"{name:<16}{format_bytes(size):>12}" for name, size in sizes.items()]
     lines += [

@@ -55,7 +55,10 @@ def run(
         else:
             settings = _settings(modality, method, tv_iterations)
             if method == "tv":
-                problem, weight = pose(y, read.physics, settings), tv_weight or _TV_WEIGHTS[modality]
+                problem, weight = (
+                    pose(y, read.physics, settings),
+                    tv_weight or _TV_WEIGHTS[modality],
+                )
                 volume = total_variation(problem, weight, settings.tv.iterations, progress)
             else:
                 volume = read.physics.fdk(y) if method == "fdk" else read.physics.rss(y)

@@ -24,7 +24,9 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """Yield show(task, done, total): a bar with the time left, or a line a tenth in a log."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
         tasks, tenths = {}, {}
 
         def show(task: str, done: int, total: int) -> None:

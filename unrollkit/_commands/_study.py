@@ -28,6 +28,8 @@ def run(**flags: Any) -> int:
         return 0
     out = Path(request.out).expanduser().resolve()
     folder = out / "-".join(filter(None, (request.study, request.preset)))
-    for path in import_module(f"unrollkit.study._{request.study}_study").draw(settings, out, folder):
+    for path in import_module(f"unrollkit.study._{request.study}_study").draw(
+        settings, out, folder
+    ):
         print(f"Wrote {path}")
     return 0

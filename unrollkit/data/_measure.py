@@ -77,7 +77,7 @@ def _simulated(
     data, finer = settings.data, settings.data.oversampling
 
     def noisy(clean: Tensor) -> Tensor:
-        return _simulate.add_noise(clean, data.noise * float(clean.abs().max()), rng)
+        return _simulate.add_noise(clean, data.noise, rng)
 
     if item.array is not None:
         target, region = torch.from_numpy(item.array)[None], None
@@ -89,17 +89,12 @@ def _simulated(
         yield Measured(label, noisy(physics.A(target.to(device))), physics, target, region=region)
     elif settings.modality == "mri":
         clean = _simulate.coil_kspace(fine, finer, data.coils, rng)
-        kspace = _simulate.add_noise(clean, data.noise * float(_rss(ifft2c(clean)).max()), rng)
-        yield from _undersampled(kspace, clean, item, settings, rng, None, region)
+        yield from _undersampled(noisy(clean), clean, item, settings, rng, None, region)
     else:
         for label, views in samplings(settings).items():
             y = noisy(_simulate.project(fine.to(device), finer, data.detector, int(views)))
             scanner = _simulate.scanner(item.shape, data.detector, int(views))
             yield Measured(label, y, scanner, target, region=region)
-
-
-def _rss(images: Tensor) -> Tensor:
-    return images.abs().square().sum(0).sqrt()
 
 
 def _undersampled(
@@ -113,7 +108,7 @@ def _undersampled(
 ) -> Iterator[Measured]:
     """Mask `kspace` at each rate. The maps see only what the mask keeps."""
     images = ifft2c(truth)
-    reference = _rss(images)[None, None]
+    reference = images.abs().square().sum(0).sqrt()[None, None]
     for label, rate in samplings(settings).items():
         if rate in item.masks:
             mask = rng.choice(read_masks(item.masks[rate])) & acquired

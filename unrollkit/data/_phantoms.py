@@ -40,17 +40,19 @@ def _ellipsoid(
 def walnut(shape: Shape, rng: np.random.Generator) -> Tensor:
     """A ridged shell, thin septa and a folded kernel, in 1/mm."""
     extent = np.array(shape) / max(shape)
-    along, across, side = _ellipsoid(shape, rng.uniform(0.7, 0.86, 3) * extent, 0.25, rng)
+    # In a flat volume, a nut that is tilted far would stick out.
+    tilt = 0.6 * extent.min() ** 2
+    along, across, side = _ellipsoid(shape, rng.uniform(0.7, 0.86, 3) * extent, tilt, rng)
     radius = (along**2 + across**2 + side**2).sqrt_()
     radius += 0.025 * smooth_field(shape, 0.25, rng)
     inner_wall = rng.uniform(0.86, 0.9) + 0.02 * smooth_field(shape, 0.08, rng)
     shell = (radius < 1 + 0.012 * smooth_field(shape, 0.05, rng)) & (radius > inner_wall)
-    warp = 0.05 * smooth_field(shape, 0.2, rng)
+    warp = 0.07 * smooth_field(shape, 0.2, rng)
     to_septum = torch.minimum((across + warp).abs(), (side - warp).abs() + 0.1 * along.relu())
-    septa = (to_septum < 0.018) & (radius < 0.9)
-    folds = smooth_field(shape, rng.uniform(0.1, 0.14), rng)
-    room = radius < 0.77 + 0.03 * smooth_field(shape, 0.08, rng)
-    kernel = room & (to_septum > 0.07) & (folds.abs() > 0.2) & (folds < 1.6)
+    septa = (to_septum < 0.022) & (radius < 0.9)
+    folds = smooth_field(shape, rng.uniform(0.12, 0.16), rng)
+    room = radius < 0.75 + 0.03 * smooth_field(shape, 0.08, rng)
+    kernel = room & (to_septum > 0.09) & (folds.abs() > 0.25) & (folds < 1.6)
     volume = _KERNEL * rng.uniform(0.9, 1.1) * kernel
     volume[septa] = 0.8 * _SHELL
     volume[shell] = _SHELL * rng.uniform(0.92, 1.08)

@@ -36,12 +36,12 @@ def scanner(shape: Shape, detector: tuple[int, int], views: int, finer: int = 1)
     return ConeBeam(geometry)
 
 
-def add_noise(clean: Tensor, deviation: float, rng: np.random.Generator) -> Tensor:
-    """Gaussian noise, on the real and the imaginary part alike."""
+def add_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
+    """Add white Gaussian noise whose norm is `level` times the signal's."""
     if clean.is_complex():
-        return torch.view_as_complex(add_noise(torch.view_as_real(clean), deviation, rng))
+        return torch.view_as_complex(add_noise(torch.view_as_real(clean), level, rng))
     noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
-    return clean.add(noise.to(clean.device), alpha=deviation)
+    return clean.add(noise.to(clean.device), alpha=level * float(clean.square().mean().sqrt()))
 
 
 def project(fine: Tensor, finer: int, detector: tuple[int, int], views: int) -> Tensor:

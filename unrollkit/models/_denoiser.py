@@ -9,6 +9,10 @@ from torch.utils.checkpoint import checkpoint
 
 from unrollkit.config import Settings
 
+#: With `network.init=residual` the output is scaled by this. Adam moves every weight by about the
+#: learning rate, which at full scale is large beside the small correction that is to be learned.
+_RESIDUAL_GAIN = 0.1
+
 
 def resolve_precision(precision: str, device: torch.device) -> str:
     """`auto` is bf16 where the hardware computes in it, and fp32 elsewhere."""
@@ -19,6 +23,13 @@ def resolve_precision(precision: str, device: torch.device) -> str:
     else:
         native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
     return "bf16" if native else "fp32"
+
+
+def _init_residual(unet: DRUNet) -> None:
+    """Layers that keep the signal's size, as deepinv's shrink it fivefold, and a zero output."""
+    for name, weight in unet.named_parameters():
+        nn.init.orthogonal_(weight, gain=0.4 if name.endswith("res.2.weight") else 1.0)
+    nn.init.zeros_(unet.m_tail.weight)
 
 
 class Denoiser(nn.Module):
@@ -36,8 +47,10 @@ class Denoiser(nn.Module):
             pretrained=None,
             dim=2 if self.flat else 3,
         )
-        if settings.network.zero_output:
-            nn.init.zeros_(self.unet.m_tail.weight)
+        self.gain = 1.0
+        if settings.network.init == "residual":
+            self.gain = _RESIDUAL_GAIN
+            _init_residual(self.unet)
         self.layout = torch.channels_last if self.flat else torch.channels_last_3d
         for weight in self.unet.parameters():
             weight.data = weight.data.contiguous(memory_format=self.layout)
@@ -62,7 +75,7 @@ class Denoiser(nn.Module):
                 out = self._unet(images)
         else:
             out = self._unet(images)
-        out = out[(..., *(slice(side) for side in sides))].float()
+        out = out[(..., *(slice(side) for side in sides))].float() * self.gain
         if self.flat:
             out = out.unflatten(0, (batch, depth)).transpose(1, 2)
         return (x + out if self.settings.outer_skip else out).contiguous()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 
@@ -14,25 +14,23 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 @torch.no_grad()
 def largest_eigenvalue(
-    symmetric: Callable[[Tensor], Tensor], probe: Tensor, tolerance: float = 1e-3, most: int = 40
+    symmetric: Callable[[Tensor], Tensor], probe: Tensor, tolerance: float = 1e-3, most: int = 30
 ) -> float:
-    """Lanczos' estimate, from below, after it has grown by under `tolerance` twice in a row."""
+    """Lanczos' estimate, from below. It stops early once the Ritz pair's residual is small."""
     vector, previous = probe / math.sqrt(_dot(probe, probe)), torch.zeros_like(probe)
     diagonal: list[float] = []
     beside: list[float] = []
-    estimates = [0.0, 0.0]
     for _ in range(most):
         image = symmetric(vector)
         diagonal.append(_dot(image, vector))
-        estimates.append(float(eigvalsh_tridiagonal(diagonal, beside)[-1]))
+        values, vectors = eigh_tridiagonal(diagonal, beside)
         image = image.sub(vector, alpha=diagonal[-1])
         image.sub_(previous, alpha=beside[-1] if beside else 0)
         beside.append(math.sqrt(_dot(image, image)))
-        settled = estimates[-1] - estimates[-3] <= 2 * tolerance * estimates[-1]
-        if settled or beside[-1] <= 1e-5 * estimates[-1]:
+        if beside[-1] * abs(vectors[-1, -1]) <= tolerance * values[-1]:
             break
         vector, previous = image.div_(beside[-1]), vector
-    return estimates[-1]
+    return float(values[-1])
 
 
 @torch.no_grad()

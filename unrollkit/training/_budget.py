@@ -28,7 +28,9 @@ def largest_patches(
     for rung in _RUNGS:
         flags = {**({"padding": 8} if settings.padding != 8 else {}), **rung}
         # `auto` would mean this machine's choice, not that of the machine that is planned for.
-        flags.setdefault("precision", "fp32" if settings.precision == "auto" else settings.precision)
+        flags.setdefault(
+            "precision", "fp32" if settings.precision == "auto" else settings.precision
+        )
 
         @cache
         def size(patch: str, flags: tuple[tuple[str, object], ...] = tuple(flags.items())) -> int:

@@ -22,7 +22,7 @@ from unrollkit.training._evaluate import Method, mean_psnr
 from unrollkit.training._record import MODEL_FILE, Record, trial_id
 
 #: Where the search for a weight starts, and the factor between the weights that it tries.
-_SEARCH = {"tv": (1e-3, 2.0), "pnp": (0.25, 2.0), "dpir": (1 / 0.23, 4.0)}
+_SEARCH = {"tv": (5e-4, 2.0), "pnp": (0.25, 2.0), "dpir": (1 / 0.23, 4.0)}
 _FARTHEST = 10
 
 Weighted = Callable[[Problem, float], Tensor]
@@ -57,7 +57,9 @@ def _weighted(settings: Settings, record: Record, trials: Path, device: str) -> 
     assert needed is not None
     model = trials / trial_id(needed, record.data_fingerprint) / MODEL_FILE
     if not model.is_file():
-        raise Unavailable("Its prior, the post-processing trial of the same settings, has no model.")
+        raise Unavailable(
+            "Its prior, the post-processing trial of the same settings, has no model."
+        )
     denoiser = load_denoiser(model).to(device)
     return partial(plug_and_play, denoiser=denoiser, iterations=settings.pnp.iterations)
 

@@ -67,7 +67,8 @@ def score(estimate: np.ndarray, reference: np.ndarray, protocol: str) -> tuple[f
     if protocol.startswith("paper_ct"):
         kept = [round(n * 300 / 501) for n in reference.shape]
         crop = tuple(
-            slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(reference.shape, kept, strict=True)
+            slice((n - k) // 2, (n - k) // 2 + k)
+            for n, k in zip(reference.shape, kept, strict=True)
         )
         estimate, reference = estimate[crop], reference[crop]
     peak = float(reference.max())

@@ -48,7 +48,8 @@ class Trainer:
         self.denoiser, self.scans, self.settings = denoiser, scans, denoiser.settings
         self.weights = list(denoiser.parameters())
         # The fused update needs no temporary copy of the weights.
-        self.optimiser = torch.optim.Adam(self.weights, fused=not self.weights[0].is_meta)
+        betas, fused = (0.9, self.settings.beta2), not self.weights[0].is_meta
+        self.optimiser = torch.optim.Adam(self.weights, betas=betas, fused=fused)
         self._operator: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def step(self, index: int) -> Tensor:

@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from statistics import fmean
 
@@ -11,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from unrollkit.config import Settings
 from unrollkit.data._catalog import Catalog
-from unrollkit.data._prepare import recipes
+from unrollkit.data._prepare import preparation, recipes
 from unrollkit.data._sample import Sample
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
 from unrollkit.models._denoiser import Denoiser, resolve_precision
@@ -78,9 +79,9 @@ class _Trial:
         self.on_progress = on_progress or (lambda _: None)
         self.should_stop = should_stop or (lambda: False)
         self.record = record = Record.unfinished(settings, catalog, "done")
-        self.folder = out / "trials" / record.trial_id
+        self.cache, self.folder = out / "cache", out / "trials" / record.trial_id
         self.train, self.validation, self.test = (
-            [Sample(recipe, device) for recipe in recipes(settings, catalog, out / "cache", side)]
+            [Sample(recipe, device) for recipe in recipes(settings, catalog, self.cache, side)]
             for side in ("train", "validation", "test")
         )
         record.protocol = f"{settings.protocol}: {PROTOCOLS[settings.protocol]}."
@@ -120,6 +121,9 @@ class _Trial:
     def _train(self) -> Method:
         settings, record = self.settings, self.record
         self._check_fit()
+        # Whatever is still missing must not be built within a step, where it would be measured.
+        for job in chain.from_iterable(preparation(settings, self.catalog, self.cache)):
+            job.run(self.device)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             denoiser = Denoiser(settings, self.train[0].channels)

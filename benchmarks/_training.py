@@ -1,0 +1,63 @@
+"""Real trainers and resident memory, for the benchmarks of the training step."""
+
+import threading
+from pathlib import Path
+from types import TracebackType
+
+import psutil
+import torch
+
+from unrollkit.config import Settings
+from unrollkit.data._catalog import catalog
+from unrollkit.data._prepare import recipes
+from unrollkit.data._sample import Sample
+from unrollkit.models._denoiser import Denoiser
+from unrollkit.training._loop import METERED_STEPS
+from unrollkit.training._memory import TensorMeter
+from unrollkit.training._step import Trainer
+
+
+def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample]:
+    samples = [Sample(r, "cpu") for r in recipes(settings, catalog(settings), Path(cache), side)]
+    for sample in samples:
+        sample.ensure("start")
+        if side == "train":
+            sample.ensure("residual")
+    return samples
+
+
+def new_trainer(settings: Settings, samples: list[Sample]) -> Trainer:
+    torch.manual_seed(settings.seed)
+    return Trainer(Denoiser(settings, samples[0].channels), samples)
+
+
+def tensor_peak(trainer: Trainer, first_step: int = 0) -> int:
+    meter = TensorMeter()
+    for step in range(first_step, first_step + METERED_STEPS):
+        trainer.metered_step(step, meter)
+    return meter.peak
+
+
+def resident() -> int:
+    return psutil.Process().memory_info().rss
+
+
+class ResidentPeak:
+    """The process's resident bytes before a block, and their peak, sampled every 10 ms."""
+
+    def __enter__(self) -> "ResidentPeak":
+        self.before = self.peak = resident()
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._watch)
+        self._thread.start()
+        return self
+
+    def _watch(self) -> None:
+        while not self._done.wait(0.01):
+            self.peak = max(self.peak, resident())
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._done.set()
+        self._thread.join()

@@ -1,0 +1,63 @@
+"""Reconstruct a measured scan from a few views, and score each method on the views left out."""
+
+import argparse
+
+import numpy as np
+import torch
+from _common import print_table
+from torch import Tensor
+
+import unrollkit as uk
+from unrollkit.baselines._tv import total_variation
+from unrollkit.config import resolve
+from unrollkit.data._write import write_preview
+from unrollkit.models._problem import pose
+from unrollkit.training._methods import climb
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scan", help="the scan's YAML file")
+    parser.add_argument("models", nargs="+", help="files of trained CT models")
+    parser.add_argument("--views", type=int, default=30)
+    parser.add_argument("--pictures", metavar="DIR", help="where to draw each reconstruction")
+    flags = parser.parse_args()
+    scan = uk.read_scan(flags.scan, target=False)
+    geometry = scan.physics.geometry
+
+    def part(views: np.ndarray) -> tuple[Tensor, uk.ConeBeam]:  # type: ignore[name-defined]
+        return scan.y[:, :, :, views], uk.ConeBeam(geometry.select(views))
+
+    used = np.arange(flags.views) * geometry.views // flags.views
+    others = np.setdiff1d(np.arange(geometry.views), used)
+    # TV's weight is chosen on some of the views left out, and all methods are scored on the rest.
+    tuning = others[::8]
+    scoring = np.setdiff1d(others, tuning)
+
+    def error(volume: Tensor, views: np.ndarray) -> float:
+        measured, operator = part(views)
+        return (
+            float((operator.A(volume) - measured).square().sum() / measured.square().sum()) ** 0.5
+        )
+
+    y, ct = part(used)
+    settings = resolve("demo-cbct", {"method": "tv"})
+    problem, iterations = pose(y, ct, settings), settings.tv.iterations
+    weight, _ = climb(lambda w: -error(total_variation(problem, w, iterations), tuning), 1e-3, 4)
+    volumes = {
+        "FDK": ct.fdk(y),
+        "Least squares": problem.start,
+        f"TV, weight {weight:.2g}": total_variation(problem, weight, iterations),
+    } | {path: uk.load(path).reconstruct(y, ct) for path in flags.models}
+    print(f"{geometry.volume_shape} voxels; {len(used)} views used, {len(scoring)} scored\n")
+    rows = [
+        (name, f"{error(x, scoring):.2%}", f"{error(x, used):.2%}") for name, x in volumes.items()
+    ]
+    print_table(("Method", "Error on views left out", "Error on views used"), rows)
+    for index, volume in enumerate(volumes.values() if flags.pictures else ()):
+        write_preview(f"{flags.pictures}/{index}.npy", volume[0, 0].numpy(), scan.voxel_size)
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main()

@@ -1,0 +1,101 @@
+"""The training step: against the volume's size, against the plain way, and over a long run."""
+
+import itertools
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+
+import torch
+from _common import hardware, print_table
+from _training import new_trainer, prepared, resident, tensor_peak
+from deepinv.models import DRUNet
+
+from unrollkit.config import Settings, resolve
+from unrollkit.data._sample import Sample
+from unrollkit.operators._box import Box
+
+Step = Callable[[int], object]
+
+
+def cube(side: int) -> Settings:
+    """The demo's network and patch at 30 views, with the detector growing with the volume."""
+    data = {"shape": [side] * 3, "detector": [side * 5 // 4, side * 3 // 2], "views": 30}
+    data |= {"phantoms": 3, "oversampling": 1}
+    return resolve("demo-cbct", {"data": data, "start": "fdk", "precision": "fp32"})
+
+
+def median_seconds(steps: list[Step], rounds: int, counts: list[int]) -> list[float]:
+    """Time the steps in turns, so that a drift of the machine meets them all."""
+    times: list[list[float]] = [[] for _ in steps]
+    index = itertools.count()
+    for _ in range(rounds + 1):
+        for step, count, taken in zip(steps, counts, times, strict=True):
+            for _ in range(count):
+                began = time.perf_counter()
+                step(next(index))
+                taken.append(time.perf_counter() - began)
+    return [statistics.median(taken[count:]) for taken, count in zip(times, counts, strict=True)]
+
+
+def plain_step(settings: Settings, sample: Sample) -> Step:
+    """The same step with zero-padding, the whole operator and `DRUNet.forward`."""
+    network = settings.network
+    net = DRUNet(1, 1, nc=network.channels, nb=network.blocks, pretrained=None, dim=3)
+    optimiser, data = torch.optim.Adam(net.parameters()), sample.data_step()
+    box = Box((60, 48, 48), settings.box_shape(sample.volume_shape))
+    start, target, y = (
+        sample.read(name).repeat(settings.batch_size, 1, 1, 1, 1) / sample.scale
+        for name in ("start", "target", "y")
+    )
+    context = target - box.embed(box.crop(target), sample.volume_shape)
+
+    def step(_: int) -> None:
+        x = box.crop(start)
+        for _ in range(settings.unroll_depth):
+            gradient = data.gradient(context + box.embed(x, sample.volume_shape), y)
+            x = x - settings.step_size / data.lipschitz * box.crop(gradient)
+            x = x + net(x, network.sigma)
+        optimiser.zero_grad()
+        (x - box.crop(target)).square().mean().backward()
+        optimiser.step()
+
+    return step
+
+
+def growth(cache: str) -> list[tuple[str, str, str]]:
+    """Memory with ten times the scans and after 2,000 steps, at the smoke preset's size."""
+    rows = []
+    for volumes, steps in ((8, 100), (80, 100), (80, 2000)):
+        data = {"phantoms": volumes + 2, "test": 1, "validation": 1, "oversampling": 1}
+        settings = resolve("smoke-cbct", {"data": data, "start": "fdk", "steps": steps + 2})
+        trainer = new_trainer(settings, prepared(settings, cache))
+        for step in range(steps):
+            trainer.step(step)
+        peak = tensor_peak(trainer, steps)
+        name = f"{volumes} volumes, after {steps} steps"
+        rows.append((name, f"{peak / 2**20:.2f}", f"{resident() / 2**20:.0f}"))
+    return rows
+
+
+def main() -> None:
+    print(f"{hardware()}, {torch.get_num_threads()} threads\n")
+    with tempfile.TemporaryDirectory() as cache:
+        print_table(("Training", "Tensor peak (MiB)", "Resident (MiB)"), growth(cache))
+        samples = {side: prepared(cube(side), cache) for side in (64, 128, 256)}
+        trainers = {side: new_trainer(cube(side), samples[side]) for side in samples}
+        peaks = [tensor_peak(trainer) for trainer in trainers.values()]
+        steps: list[Step] = [trainer.step for trainer in trainers.values()]
+        steps.append(plain_step(cube(128), samples[128][0]))
+        *times, plain = median_seconds(steps, rounds=4, counts=[8, 8, 8, 1])
+    print()
+    rows = [
+        (f"{side}³", f"{t:.3f}", f"{t / times[0]:.2f}", f"{m / 2**20:.1f}", f"{m / peaks[0]:.2f}")
+        for side, t, m in zip(samples, times, peaks, strict=True)
+    ]
+    print_table(("Volume", "s/step", "Against 64³", "Tensor peak (MiB)", "Against 64³"), rows)
+    print(f"\nThe plain way at 128³: {plain:.2f} s a step, {plain / times[1]:.1f} times as long.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,14 @@
+name: dimensions
+description: 2D networks against 3D ones, at equal batch size and at equal voxels a step.
+plot: {kind: dimensions}
+grid:
+  - {method: [unrolled, postprocess], patch: [32x32, 8x32x32]}
+  - {method: [unrolled, postprocess], patch: 32x32, batch_size: 16}
+presets:
+  smoke-cbct: &smoke
+    grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16]}
+  smoke-mri: *smoke
+  paper-cbct:
+    grid: {method: [unrolled, postprocess], patch: [384x384, 8x384x384]}
+  paper-mri:
+    grid: {method: [unrolled, postprocess], patch: [128x128, 8x128x128]}

@@ -1,0 +1,28 @@
+"""Settings and scans small enough for a run to take a second."""
+
+from unrollkit.config import resolve
+from unrollkit.data._catalog import catalog
+from unrollkit.data._prepare import recipes
+from unrollkit.data._sample import Sample
+
+TINY = {
+    "steps": 4,
+    "precision": "fp32",
+    "patch": "8x8x8",
+    "network.channels": [4, 4, 8, 8],
+    "data.phantoms": 3,
+    "data.shape": [8, 16, 16],
+    "data.detector": [12, 24],
+    "data.views": [6],
+    "data.rates": [3],
+    "fit.probes": 8,
+}
+
+
+def tiny(modality="cbct", **changes):
+    return resolve(f"smoke-{modality}", TINY | changes)
+
+
+def samples(settings, out, side="test"):
+    found = catalog(settings)
+    return [Sample(recipe, "cpu") for recipe in recipes(settings, found, out / "cache", side)]

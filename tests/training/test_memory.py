@@ -1,0 +1,67 @@
+import pytest
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from tests.tiny import tiny
+from unrollkit.config import resolve
+from unrollkit.data._catalog import catalog
+from unrollkit.data._disk import cache_bytes
+from unrollkit.data._prepare import preparation
+from unrollkit.training._budget import largest_patches
+from unrollkit.training._forecast import forecast
+from unrollkit.training._memory import TensorMeter
+
+
+def test_the_meter_counts_storage_once_and_sees_it_freed():
+    outside = torch.zeros(10_000)
+    with TensorMeter() as meter:
+        a = torch.ones(1000)
+        views = a[:10], a.view(10, 100), outside[5:]
+        b = a + 1
+        del a, b, views
+        torch.ones(1500)
+    assert meter.peak == 2 * 4000
+
+
+def test_the_meter_agrees_with_the_allocators_own_record():
+    weight = torch.randn(200, 200)
+
+    def work():
+        x = torch.ones(500, 200, requires_grad=True)
+        torch.relu(torch.tanh(x @ weight) @ weight).sum().backward()
+
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
+        work()
+    events = sorted(trace.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    sizes = torch.tensor([event.nbytes() for event in events if event.name() == "[memory]"])
+    with TensorMeter() as meter:
+        work()
+    assert meter.peak == pytest.approx(int(sizes.cumsum(0).max()), rel=0.01)
+
+
+def test_the_papers_model_is_forecast_near_its_figure_and_shrinks_below_4_gib():
+    paper = resolve("paper-cbct", {"accumulation": 1})
+    expected = forecast(paper)
+    assert expected.parameters == pytest.approx(96.5e6, rel=1e-3)
+    assert expected.parts["optimiser"] == pytest.approx(8 * expected.parameters, rel=1e-3)
+    assert expected.total / 2**30 == pytest.approx(44.7, rel=0.2)
+    assert forecast(paper.replace(padding=8, checkpointing="block", precision="bf16")).total < 2**32
+
+
+def test_the_budget_gives_the_largest_patch_that_fits():
+    settings = tiny(unroll_depth=1, **{"data.shape": [8, 64, 64]})
+    budget = forecast(settings.replace(patch="8x40x40")).total
+    changes, size = next(largest_patches(settings, catalog(settings), budget))
+    assert changes["patch"] == "8x32x32" and size <= budget
+
+
+@pytest.mark.parametrize("modality", ["cbct", "mri"])
+def test_the_disk_forecast_is_what_preparation_writes(tmp_path, modality):
+    settings = tiny(modality, approximation=True)
+    found = catalog(settings)
+    for stage in preparation(settings, found, tmp_path):
+        for job in stage:
+            job.run("cpu")
+            assert job.done
+    written = sum(path.stat().st_size for path in tmp_path.rglob("*.npy"))
+    assert cache_bytes(settings, found) == pytest.approx(written, rel=0.1)

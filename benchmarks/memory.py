@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from typing import Any
 
 from _common import hardware, print_table
 from _training import ResidentPeak, new_trainer, prepared, resident
@@ -12,10 +13,10 @@ from unrollkit.training._forecast import forecast
 from unrollkit.training._memory import TensorMeter
 
 GIB = 2**30
-CT = {"accumulation": 1, "approximation": False, "network.weights": None}
+CT: dict[str, Any] = {"accumulation": 1, "approximation": False, "network.weights": None}
 SAVING = {"padding": 8, "checkpointing": "block", "precision": "bf16"}
 #: The 3D rows of the paper's Tables 1 and 2, with the memory that it reports.
-PUBLISHED = [
+PUBLISHED: list[tuple[str, str, dict[str, Any], float]] = [
     ("CT unrolled, 8×384², batch 1", "paper-cbct", CT, 44.70),
     (
         "CT post-processing, 8×384²",

@@ -9,7 +9,6 @@ _DEMO_MRI = {
     "filtered": False,
     "data.noise": 0.05,
     "data.shape": (32, 64, 64),
-    "least_squares.iterations": 10,
     "inr.features": 8,
     "inr.resolution": 48,
     "inr.steps": 100,

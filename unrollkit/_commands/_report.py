@@ -14,7 +14,7 @@ def _folders(study: str | None, out: Path) -> list[Path]:
     if study is not None and (Path(study) / STUDY_FILE).is_file():
         return [Path(study).resolve()]
     if study is not None and any(Path(study).glob(f"*/{STUDY_FILE}")):
-        study, out = None, Path(study).resolve()
+        return _folders(None, Path(study).resolve())
     found = {path.parent.name: path.parent for path in sorted(out.glob(f"*/{STUDY_FILE}"))}
     if not found:
         raise UnrollkitError(f"{out} holds no study. Run one first, or give its --out.")

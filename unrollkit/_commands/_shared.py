@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
+from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from unrollkit._presets import DEFAULT_PRESET
 from unrollkit.config import Settings, parse_overrides, resolve
@@ -27,7 +27,8 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bars:
-        tasks, tenths = {}, {}
+        tasks: dict[str, TaskID] = {}
+        tenths: dict[str, int] = {}
 
         def show(task: str, done: int, total: int) -> None:
             if task not in tasks:

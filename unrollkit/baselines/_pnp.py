@@ -11,7 +11,7 @@ from unrollkit.operators._solvers import fista
 
 @torch.no_grad()
 def plug_and_play(problem: Problem, weight: float, denoiser: Denoiser, iterations: int) -> Tensor:
-    """Steps of η = 1/L, each followed by (1 − α) Id + α D, with α = ηλ / (1 + ηλ) and ηλ = weight."""
+    """Steps of η = 1/L, then (1 − α) Id + α D, with α = ηλ / (1 + ηλ) and ηλ = `weight`."""
     prior, data = TiledPrior(denoiser, problem), problem.step
 
     def step(x: Tensor) -> Tensor:

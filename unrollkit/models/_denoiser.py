@@ -75,7 +75,9 @@ class Denoiser(nn.Module):
                 out = self._unet(images)
         else:
             out = self._unet(images)
-        out = out[(..., *(slice(side) for side in sides))].float() * self.gain
+        for axis, side in enumerate(sides, start=2):
+            out = out.narrow(axis, 0, side)
+        out = out.float() * self.gain
         if self.flat:
             out = out.unflatten(0, (batch, depth)).transpose(1, 2)
         return (x + out if self.settings.outer_skip else out).contiguous()
@@ -115,7 +117,7 @@ def _residual(block: ResBlock, x: Tensor) -> Tensor:
     return x + _convolve(second, activation(_convolve(first, x)))
 
 
-def _convolve(layer: nn.Module, x: Tensor) -> Tensor:
+def _convolve(layer: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
     # With torch 2.14 on a CPU, oneDNN's bf16 weight gradient of a padded 3D convolution reads
     # uninitialised memory at a depth of exactly 2, which a patch of depth 8 has at its third scale.
     if x.ndim == 5 and x.shape[2] == 2 and x.dtype == torch.bfloat16 and x.device.type == "cpu":

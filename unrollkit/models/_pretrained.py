@@ -60,7 +60,8 @@ def load_pretrained(unet: DRUNet, source: str) -> None:
     try:
         unet.load_state_dict(weights)
     except RuntimeError as error:
+        cause = str(error).splitlines()[1].strip()[:200]
         raise UnrollkitError(
             f"network.weights={source} does not fit network.channels and network.blocks "
-            f"(deepinv's need [64, 128, 256, 512] and 4): {str(error).splitlines()[1].strip()[:200]}"
+            f"(deepinv's need [64, 128, 256, 512] and 4): {cause}"
         ) from None

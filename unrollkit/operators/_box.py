@@ -53,5 +53,5 @@ class Box:
     def embed(self, patch: Tensor, volume_shape: Sequence[int]) -> Tensor:
         """Sᵀ p: the patch in a volume of zeros."""
         volume = patch.new_zeros((*patch.shape[:-3], *volume_shape))
-        volume[(..., *self.slices)] = patch
+        self.crop(volume).copy_(patch)
         return volume

@@ -39,7 +39,7 @@ def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
     title = (
         f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
         f"{', ramp-filtered operator' if settings.filters else ''}: relative error "
-        f"{errors['fit_error_volume']:.2f} on this volume, {errors['fit_error_probes']:.2f} on noise"
+        f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
     )
     print(title)
     return draw_approximation({name: _middle(v) for name, v in volumes.items()}, title, folder)

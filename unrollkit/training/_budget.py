@@ -9,7 +9,11 @@ from unrollkit.data._catalog import Catalog
 from unrollkit.training._forecast import forecast
 
 #: Each rung saves more memory than the last, and costs time.
-_RUNGS = ({}, {"checkpointing": "block"}, {"checkpointing": "block", "precision": "bf16"})
+_RUNGS: tuple[dict[str, object], ...] = (
+    {},
+    {"checkpointing": "block"},
+    {"checkpointing": "block", "precision": "bf16"},
+)
 
 
 def largest_patches(

@@ -85,7 +85,7 @@ class Trainer:
         meter.claim(self.optimiser.state.values(), "optimiser")
 
     def _draw(self, rng: np.random.Generator) -> _Example:
-        scan = self.scans[rng.integers(len(self.scans))]
+        scan = self.scans[int(rng.integers(len(self.scans)))]
         shape = self.settings.box_shape(scan.volume_shape)
         z, y, x = rng.integers(np.subtract(scan.volume_shape, shape) + 1).tolist()
         box = Box((z, y, x), shape)

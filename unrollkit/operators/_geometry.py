@@ -69,7 +69,7 @@ class ConeBeamGeometry:
             views = np.linspace(0, 360, views, endpoint=False)
         angles = np.radians(np.asarray(views, dtype=np.float64))
         if angles.ndim != 1:
-            raise UnrollkitError(f"views must be a positive count or a list of angles, got {views}")
+            raise UnrollkitError(f"views must be a positive count or a list of angles: {views!r}")
         zero = np.zeros_like(angles)
         ahead = np.stack([-np.sin(angles), np.cos(angles), zero], axis=1)
         across = np.stack([np.cos(angles), np.sin(angles), zero], axis=1)

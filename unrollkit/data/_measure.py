@@ -51,10 +51,12 @@ def measure(
         kspace, acquired = to_complex(scan.y)[0], scan.physics.mask.numpy()
         yield from _undersampled(kspace, kspace, item, settings, rng, acquired, None)
     else:
+        target = None
         for label, views in samplings(settings).items():
-            scan = read_scan(item.source.path, views=int(views))
-            assert scan.target is not None, "the catalog admits only scans with a ground truth"
-            yield Measured(label, scan.y, scan.physics, scan.target, notes=scan.notes)
+            scan = read_scan(item.source.path, views=int(views), target=target is None)
+            target = scan.target if target is None else target
+            assert target is not None, "the catalog admits only scans with a ground truth"
+            yield Measured(label, scan.y, scan.physics, target, notes=scan.notes)
 
 
 def _fine_volume(

@@ -12,12 +12,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 from unrollkit.config import Settings
 from unrollkit.data._catalog import Catalog
 from unrollkit.data._simulate import scanner
-from unrollkit.models._denoiser import Denoiser
+from unrollkit.models._denoiser import Denoiser, resolve_precision
 from unrollkit.models._subproblem import DataStep
 from unrollkit.operators._approximation import NormalApproximation
 from unrollkit.operators._box import Box, Shape
 from unrollkit.operators._data_term import DataTerm
 from unrollkit.operators._mri import CartesianMRI
+from unrollkit.training._device import default_device
 from unrollkit.training._loop import METERED_STEPS
 from unrollkit.training._memory import TensorMeter
 from unrollkit.training._step import Trainer
@@ -92,7 +93,10 @@ def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
         channels = channels if largest.array is None else len(largest.array)
     scan = BlankScan(settings, shape, channels, "cpu")
     # A second micro-batch finds the first one's gradients in place; later ones add nothing.
-    settings = settings.replace(accumulation=min(settings.accumulation, 2))
+    settings = settings.replace(
+        accumulation=min(settings.accumulation, 2),
+        precision=resolve_precision(settings.precision, torch.device(default_device())),
+    )
     meter = TensorMeter()
     with FakeTensorMode(allow_non_fake_inputs=True):
         trainer = Trainer(fake_denoiser(settings, channels), [scan])

@@ -62,6 +62,9 @@ class Trial:
 
 def training_cost(settings: Settings) -> float:
     """A rough count of the voxels that pass through the network, to order and pace trials."""
+    if settings.method == "tv":
+        # With its tuning, an iteration costs about what a voxel does in training.
+        return float(settings.tv.iterations * math.prod(settings.data.shape))
     if not settings.trains:
         return 0.0
     # A step has a fixed cost of about a small patch's.

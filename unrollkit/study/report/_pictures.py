@@ -61,7 +61,7 @@ def draw_pictures(
 ) -> tuple[list[Picture], Picture | None, list[Path]]:
     """Draw the plots and the slices for the page, and return them with the files written."""
     name = folder.resolve().name
-    title = f"{study.name} ({study.preset})"
+    title = study.title
     plots = _PLOTS[study.kind]
     if not any(cell.trained and cell.has("peak_memory_bytes") for cell in cells):
         plots = [_ROWS] if cells else []  # there is no curve yet, but each cell has its row

@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,12 @@ class Study:
     split: dict[str, list[str]]
     budget_bytes: int | None
     trials: list[Trial]
+
+    @property
+    def title(self) -> str:
+        """The name, the preset, and the data if the command names any."""
+        data = [Path(word).name for flag, word in pairwise(self.command) if flag == "--data"]
+        return f"{self.name} ({' on '.join([self.preset, *data])})"
 
     @property
     def records(self) -> list[Record]:

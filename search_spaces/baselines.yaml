@@ -5,6 +5,8 @@ grid:
   method: [inr, dpir, pnp, postprocess, unrolled]
   patch: [32x32, 8x32x32]
 presets:
+  demo-mri:
+    grid: {method: [inr, dpir, pnp, postprocess, unrolled], patch: [64x64, 8x32x32]}
   smoke-cbct: &smoke
     grid: {method: [inr, dpir, pnp, postprocess, unrolled], patch: [16x16, 8x16x16]}
   smoke-mri: *smoke

@@ -5,7 +5,7 @@ grid:
   patch: [32x32, 8x16x16, 8x24x24, 8x32x32, 8x48x48, 8x64x64]
 presets:
   demo-mri:
-    grid: {method: [unrolled, postprocess], patch: [32x32, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
+    grid: {method: [unrolled, postprocess], patch: [64x64, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
   smoke-cbct: &smoke
     grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16, 8x32x32]}
   smoke-mri: *smoke

@@ -28,8 +28,9 @@ grid:
   - {<<: *demo, label: + approximation, approximation: true, fit.form: increment}
   - {<<: *demo, label: approximation in the paper's form, approximation: true, fit.form: paper}
 presets:
-  demo-mri: &mri
-    grid:
+  demo-mri:
+    set: {patch: 8x24x24}
+    grid: &mri
       - {<<: *paper, start: adjoint}
       - {<<: *adam, start: adjoint}
       - {<<: *skip, start: adjoint}
@@ -37,5 +38,5 @@ presets:
       - &mri_demo {<<: *demo, filtered: false}
       - {<<: *mri_demo, label: + approximation, approximation: true, fit.form: increment}
       - {<<: *mri_demo, label: approximation in the paper's form, approximation: true, fit.form: paper}
-  smoke-mri: *mri
-  paper-mri: *mri
+  smoke-mri: {grid: *mri}
+  paper-mri: {grid: *mri}

@@ -26,7 +26,10 @@ def study(request, tmp_path):
 
 def test_the_finished_trial_is_reused_and_its_model_gives_its_score(study):
     (trial,) = study.having("done")
-    model, (sample,) = uk.load(trial.folder / "model.safetensors"), samples(trial.settings, study.out)
+    model, (sample,) = (
+        uk.load(trial.folder / "model.safetensors"),
+        samples(trial.settings, study.out),
+    )
     scored = score_scan(lambda s: [model.reconstruct(s.read("y"), s.physics)], sample)
     assert scored.psnr == pytest.approx(trial.record.psnr, abs=1e-2)
 

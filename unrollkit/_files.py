@@ -1,4 +1,4 @@
-"""Atomic writes and content digests."""
+"""Stored files: atomic writes, format versions and content digests."""
 
 import hashlib
 import json
@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from unrollkit.errors import UnrollkitError
 
 
 @contextmanager
@@ -34,6 +36,15 @@ def write_json(path: Path, value: Any) -> None:
 
 def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def check_version(path: Path, found: object, readable: int) -> None:
+    """Refuse a stored file of a format that this release does not know."""
+    if str(found) != str(readable):
+        raise UnrollkitError(
+            f"{path} has format version {found}, and this unrollkit reads {readable}. "
+            "Upgrade unrollkit."
+        )
 
 
 def digest(value: Any) -> str:

@@ -20,7 +20,7 @@ from unrollkit.training._device import default_device
 from unrollkit.training._metrics import as_image
 
 #: Near what validation chooses on the demos' phantoms. A lone scan has nothing to tune it on.
-_TV_WEIGHTS = {"cbct": 1e-3, "mri": 5e-3}
+_TV_WEIGHTS = {"cbct": 3e-4, "mri": 1.5e-3}
 
 
 def run(

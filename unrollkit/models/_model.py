@@ -12,7 +12,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from unrollkit._files import atomic_path
+from unrollkit._files import atomic_path, check_version
 from unrollkit.config import from_flat
 from unrollkit.errors import UnrollkitError
 from unrollkit.models._denoiser import Denoiser
@@ -79,11 +79,7 @@ def load_denoiser(path: Path) -> Denoiser:
     version = metadata.get("unrollkit_format_version")
     if version is None:
         raise UnrollkitError(f"{path} holds weights, but is not a model saved by unrollkit.")
-    if version != str(FORMAT_VERSION):
-        raise UnrollkitError(
-            f"{path} has format version {version}, and this unrollkit reads {FORMAT_VERSION}. "
-            "Upgrade unrollkit."
-        )
+    check_version(path, version, FORMAT_VERSION)
     try:
         settings = from_flat(json.loads(metadata["settings"]))
         # On the meta device, settings that overstate the network allocate nothing.

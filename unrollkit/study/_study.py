@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from unrollkit._files import read_json, write_json
+from unrollkit._files import check_version, read_json, write_json
 from unrollkit.config import Settings, prerequisite
 from unrollkit.data._catalog import Catalog, catalog
 from unrollkit.errors import UnrollkitError
@@ -92,11 +92,7 @@ class Study:
             raise UnrollkitError(
                 f"{path} is damaged ({error}). Remove it: finished trials are kept elsewhere."
             ) from error
-        if version != FORMAT_VERSION:
-            raise UnrollkitError(
-                f"{path} has format version {version}, and this unrollkit reads {FORMAT_VERSION}. "
-                "Upgrade unrollkit."
-            )
+        check_version(path, version, FORMAT_VERSION)
         return entries
 
     def save(self) -> None:

@@ -8,8 +8,7 @@ from typing import Any
 
 import torch
 
-from unrollkit._files import atomic_path
-from unrollkit.errors import UnrollkitError
+from unrollkit._files import atomic_path, check_version
 
 FORMAT_VERSION = 1
 _LAST, _PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
@@ -44,12 +43,8 @@ def load_checkpoint(folder: Path, notes: list[str]) -> dict[str, Any] | None:
         if state is None:
             path.replace(path.with_suffix(".damaged"))
             notes.append(f"{path.name} was damaged; training went on from an earlier state.")
-        elif (version := state.pop("format_version", None)) != FORMAT_VERSION:
-            raise UnrollkitError(
-                f"{path} has format version {version}, and this unrollkit reads {FORMAT_VERSION}. "
-                "Upgrade unrollkit."
-            )
         else:
+            check_version(path, state.pop("format_version", None), FORMAT_VERSION)
             return state
     return None
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from unrollkit._files import digest, read_json, write_json
+from unrollkit._files import check_version, digest, read_json, write_json
 from unrollkit.errors import UnrollkitError
 
 if TYPE_CHECKING:
@@ -95,14 +95,11 @@ class Record:
             return None
         try:
             stored = dict(read_json(path))
-            version = stored.pop("format_version")
-            if version == FORMAT_VERSION:
-                return cls(**stored)
+            check_version(path, stored.pop("format_version"), FORMAT_VERSION)
+            return cls(**stored)
+        except UnrollkitError:
+            raise
         except (ValueError, KeyError, TypeError) as error:
             raise UnrollkitError(
                 f"{path} is damaged ({error}). Remove it to have the trial scored again."
             ) from error
-        raise UnrollkitError(
-            f"{path} has format version {version}, and this unrollkit reads {FORMAT_VERSION}. "
-            "Upgrade unrollkit."
-        )

@@ -44,9 +44,7 @@ def build_report(study_folder: Path) -> list[Path]:
 def print_table(study_folder: Path, console: Console) -> None:
     """Print a study's table, with what is needed to read it."""
     study, cells = _load(Path(study_folder))
-    console.print(
-        terminal_text(f"{study.title}: {progress(study)}", console, "bold")
-    )
+    console.print(terminal_text(f"{study.title}: {progress(study)}", console, "bold"))
     print_rich(study_tables(study, cells)[0], console)
     for line in headline(study, cells)[:3]:
         console.print(terminal_text(line, console))

@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from unrollkit._files import read_json
+from unrollkit._files import check_version, read_json
 from unrollkit.errors import UnrollkitError
 from unrollkit.training._record import Record
 
@@ -114,18 +114,15 @@ def load_study(folder: Path) -> Study:
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
     try:
         stored = read_json(path)
-        version = stored["format_version"]
-        if version == FORMAT_VERSION:
-            return _parse(stored, folder.resolve().parent / "trials")
+        check_version(path, stored["format_version"], FORMAT_VERSION)
+        return _parse(stored, folder.resolve().parent / "trials")
+    except UnrollkitError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise UnrollkitError(
             f"{path} is damaged ({type(error).__name__}: {error}). Run the study again to "
             "rewrite it; its finished trials are reused."
         ) from error
-    raise UnrollkitError(
-        f"{path} has format version {version}, and this unrollkit reads {FORMAT_VERSION}. "
-        "Upgrade unrollkit."
-    )
 
 
 def _parse(stored: dict[str, Any], trials_folder: Path) -> Study:

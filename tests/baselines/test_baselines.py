@@ -11,7 +11,7 @@ import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
 from unrollkit.baselines._dpir import dpir, load_ram
 from unrollkit.baselines._encodings import HashedGrid
-from unrollkit.baselines._inr import integrate
+from unrollkit.baselines._inr import integrate, voxel_means
 from unrollkit.baselines._pnp import plug_and_play
 from unrollkit.baselines._tv import total_variation
 from unrollkit.data._catalog import catalog
@@ -147,6 +147,11 @@ def test_the_inrs_rays_agree_with_the_projector():
     pixels = torch.cartesian_prod(*map(torch.arange, (12, 3, 14)))
     actual = integrate(blob, ct.geometry, pixels, torch.full((len(pixels), 64), 0.5))
     assert (actual - expected).norm() < 0.02 * expected.norm()
+
+
+def test_voxels_get_the_fields_mean_and_not_its_central_value():
+    means = voxel_means(lambda p: p[:, 0] ** 2 + 10 * p[:, 2], (2, 3, 1), "cpu")
+    torch.testing.assert_close(means[:, 0, 0], torch.tensor([1 / 3 - 5, 1 / 3 + 5]))
 
 
 def test_a_hashed_grid_interpolates_between_its_vertices():

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unrollkit._schema import Inr
 from unrollkit.baselines._encodings import DenseGrid, HashGrid
 from unrollkit.models._problem import Problem, modality_of
+from unrollkit.operators._box import Shape
 from unrollkit.operators._geometry import ConeBeamGeometry
 
 
@@ -54,6 +55,18 @@ def integrate(
     return values.mean(1) * span[:, 0] * (end - source).norm(dim=1)
 
 
+@torch.no_grad()
+def voxel_means(field: Callable[[Tensor], Tensor], shape: Shape, device: torch.device) -> Tensor:
+    """The mean of `field` over each voxel, by Gauss's rule on 2×2×2 points.
+
+    Rays constrain only means: a field that varies within a voxel can be far off at its centre.
+    """
+    within = torch.tensor([-1, 1], device=device) / 3**0.5
+    zs, ys, xs = ((2 * torch.arange(n, device=device)[:, None] + 1 + within) / n - 1 for n in shape)
+    planes = (torch.cartesian_prod(z, ys.flatten(), xs.flatten()).flip(1) for z in zs)
+    return torch.stack([field(p).view(2, len(ys), 2, len(xs), 2).mean((0, 2, 4)) for p in planes])
+
+
 def _fit_rays(problem: Problem, options: Inr) -> Tensor:
     """CT: a hash grid, fitted to random rays."""
     geometry, y = problem.physics.geometry, problem.y[0, 0] / problem.scale
@@ -71,10 +84,7 @@ def _fit_rays(problem: Problem, options: Inr) -> Tensor:
         return (integrate(field, geometry, pixels, jitter) - y[pixels.unbind(1)]).square().mean()
 
     _minimise(loss, field, options)
-    zs, ys, xs = ((2 * torch.arange(n, device=y.device) + 1) / n - 1 for n in geometry.volume_shape)
-    with torch.no_grad():
-        slices = [field(torch.cartesian_prod(z, ys, xs).flip(1)) for z in zs.split(1)]
-    return torch.stack(slices).view_as(problem.start)
+    return voxel_means(field, geometry.volume_shape, y.device)[None, None]
 
 
 def _fit_volume(problem: Problem, options: Inr) -> Tensor:

@@ -92,16 +92,16 @@ def test_only_seeds_are_averaged_and_every_difference_is_named(builder) -> None:
         builder.add({"seed": seed, "lr": 0.001}, psnr, 10)
     builder.add({"seed": 3, "lr": 0.001}, status="failed", reason="The loss is NaN.")
     builder.add({"lr": 0.00100001}, 20, 10)
-    builder.add({"lr": 0.00100001, "network.zero_output": False}, 10, 10)
+    builder.add({"lr": 0.00100001, "filtered": False}, 10, 10)
     folder = builder.write(axes=("lr",))
     scores = {name: row[0] for name, row in table_rows(folder).items() if name != "Method"}
     assert scores == {
         "Unrolled 3D, 8×32×32, lr=0.001 (3 of 4 seeds)": f"31.00 ± {7**0.5:.2f}",
-        "Unrolled 3D, 8×32×32, lr=0.00100001, network.zero_output=true": "20.00",
-        "Unrolled 3D, 8×32×32, lr=0.00100001, network.zero_output=false": "10.00",
+        "Unrolled 3D, 8×32×32, lr=0.00100001, filtered=true": "20.00",
+        "Unrolled 3D, 8×32×32, lr=0.00100001, filtered=false": "10.00",
     }
     assert "failed: The loss is NaN." in markdown_table(folder)
-    assert results(folder)[-1]["network.zero_output"] == "false"
+    assert results(folder)[-1]["filtered"] == "false"
 
 
 @pytest.mark.parametrize(("gain", "verdict"), [(0.25, "within"), (0.3, "beyond")])

@@ -18,6 +18,7 @@ SETTINGS = {
     "data": {"phantoms": 3, "shape": [501] * 3, "detector": [972, 768], "views": 30},
     "data.oversampling": 1,
     "start": "fdk",
+    "filtered": False,
     "patch": "8x128x128",
     "steps": 20,
     "inference.overlap": 0,

@@ -12,7 +12,7 @@ _DEMO_MRI = {
     "least_squares.iterations": 20,
     "data.shape": (32, 64, 64),
     "inr.features": 8,
-    "inr.resolution": 48,
+    "inr.lr": 1e-2,
     "inr.steps": 100,
 }
 
@@ -33,6 +33,7 @@ _SMOKE = {
     "pnp.iterations": 3,
     "dpir.iterations": 2,
     "inr.steps": 40,
+    "inr.lr": 1e-2,
     "inr.resolution": 16,
     "inr.rays": 256,
     "fit.probes": 16,
@@ -92,6 +93,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "inr.lr": 1e-4,
         "inr.final_lr": 1e-8,
         "inr.levels": 16,
+        "inr.features": 2,
         "inr.base_resolution": 16,
         "inr.resolution": 256,
         "inr.table_size": 2**21,
@@ -116,6 +118,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pnp.weight": 2e-6,
         "dpir.sigma_start": 5e-2,
         "inr.steps": 1000,
+        "inr.lr": 1e-2,
         "inr.final_lr": 1e-2,
         "inr.features": 8,
         "inr.resolution": 80,

@@ -126,13 +126,13 @@ class Dpir(Section):
 
 
 class Inr(Section):
-    steps: Count = 300
-    lr: Positive = 1e-2
+    steps: Count = 500
+    lr: Positive = 4e-3
     final_lr: NonNegative = 1e-3
     hidden: Count = 32
-    features: Count = 2
-    resolution: Side = 64
-    levels: Count = 4
+    features: Count = 4
+    resolution: Side = 48
+    levels: Count = 3
     base_resolution: Side = 8
     table_size: Count = 2**19
-    rays: Count = 1024
+    rays: Count = 512

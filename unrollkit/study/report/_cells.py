@@ -190,8 +190,12 @@ def _describe(cells: list[Cell], study: Study) -> None:
             keys = [key for key in ("method", "patch", *axes) if _varies(group, key)]
         else:
             keys = ["patch", *(key for key in axes if _varies(unlabelled, key))]
-        for cell in group:
-            _add_details(cell, keys)
+        for key in keys:
+            values = [cell.settings[key] for cell in group if key in cell.settings]
+            # Rounding must not make two values read alike.
+            rounded = len({setting_text(key, v) for v in values}) == len(set(map(repr, values)))
+            for cell in group:
+                _add_detail(cell, key, rounded)
         for namesakes in grouped(group, lambda cell: cell.name).values():
             _separate(namesakes)
     if study.kind == "ablation":
@@ -201,11 +205,9 @@ def _describe(cells: list[Cell], study: Study) -> None:
                 cell.details["patch"] = "no partitioning" if whole else f"partitioned {patch}"
 
 
-def _add_details(cell: Cell, keys: Iterable[str], *, rounded: bool = True) -> None:
-    settings = cell.settings
-    for key in keys:
-        if key in settings:
-            cell.details[key] = setting_text(key, settings[key], rounded=rounded)
+def _add_detail(cell: Cell, key: str, rounded: bool) -> None:
+    if key in cell.settings:
+        cell.details[key] = setting_text(key, cell.settings[key], rounded=rounded)
 
 
 def _separate(namesakes: list[Cell]) -> None:
@@ -219,7 +221,7 @@ def _separate(namesakes: list[Cell]) -> None:
         if len(parts) > 1:
             for part in parts.values():
                 for cell in part:
-                    _add_details(cell, [key], rounded=False)
+                    _add_detail(cell, key, rounded=False)
                 _separate(part)
             return
     for cell in namesakes:

@@ -10,6 +10,7 @@ from tests.study.running import (
     alive,
     assert_mlflow_matches,
     fresh_copy,
+    manifest,
     mlflow_runs,
     record,
     results,
@@ -28,7 +29,12 @@ def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, 
         victim = driver.until(lambda: training(study))[0]
         family = driver.family()
         driver.process.kill()
-    wait_for(lambda: not any(map(alive, family)), seconds=60)
+    pids = {entry["worker"]["pid"] for entry in manifest(study)["trials"] if "worker" in entry}
+    workers = [process for process in family if process.pid in pids]
+    assert workers
+    wait_for(lambda: not any(map(alive, workers)), seconds=60)
+    # Ray's own helpers write no results, and can take over a minute to end.
+    wait_for(lambda: not any(map(alive, family)))
     folder = out / "trials" / victim["trial_id"]
     assert not (folder / "result.json").exists()
     last = folder / "checkpoint.pt"

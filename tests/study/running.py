@@ -15,11 +15,11 @@ import psutil
 
 from unrollkit.study._store import connect, find_experiment
 
-#: Two trials of a few seconds each, which save a checkpoint at every step.
+#: Two trials that save a checkpoint at every step, long enough to be interrupted three times.
 SPACE = """
 name: pair
 preset: smoke-cbct
-set: {steps: 160, precision: fp32, save_interval: 0, validate_every: 60, unroll_depth: 1}
+set: {steps: 640, precision: fp32, save_interval: 0, validate_every: 240, unroll_depth: 1}
 grid: {patch: [8x16x16, 8x8x16]}
 references: []
 """

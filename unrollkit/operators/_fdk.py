@@ -115,7 +115,7 @@ def _backproject_with_numba(x: Tensor, images: Tensor, matrices: np.ndarray) -> 
     shifted = (matrices + np.array([1, 1, 0])[:, None] * matrices[:, 2:]).astype(np.float32)
     for volume, views in zip(x.numpy()[:, 0], bordered, strict=True):
         work = partial(_add_slices, volume, views.reshape(len(views), -1), views.shape[1:], shifted)
-        run_in_parts(work, len(volume), volume.size * len(views))
+        run_in_parts(work, len(volume), volume.size * len(views), longest=16)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

@@ -17,6 +17,10 @@ from unrollkit.operators._joseph import sweep
 from unrollkit.operators._threads import run_in_parts
 
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
+# A band of rows, and the strip of each plane that it sees, stay in a core's cache.
+_ROWS_AT_ONCE = 48
+# Sixteen planes across x share their cache lines.
+_PLANES_AT_ONCE = 16
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -99,9 +103,11 @@ class Projector:
         for vectors, order, shape, strides, voxel in self._sweeps:
             kernel = partial(sweep, volume, projections, vectors, order, shape, strides, voxel)
             if transpose:
-                run_in_parts(partial(kernel, rows=(0, rows), transpose=True), shape[0], samples)
+                work = partial(kernel, rows=(0, rows), transpose=True)
+                run_in_parts(work, shape[0], samples, _PLANES_AT_ONCE)
             else:
-                run_in_parts(partial(kernel, (0, shape[0]), transpose=False), rows, samples)
+                work = partial(kernel, (0, shape[0]), transpose=False)
+                run_in_parts(work, rows, samples, _ROWS_AT_ONCE)
 
 
 class _Projection(torch.autograd.Function):

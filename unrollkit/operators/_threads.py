@@ -12,17 +12,27 @@ import torch
 _SAMPLES_PER_THREAD = 500_000  # fewer take less time than starting the thread
 
 
-def run_in_parts(work: Callable[[tuple[int, int]], None], size: int, samples: int) -> None:
-    """Call `work((start, stop))` on ranges that partition `range(size)`, one on each thread.
+def run_in_parts(
+    work: Callable[[tuple[int, int]], None], size: int, samples: int, longest: int
+) -> None:
+    """Call `work((start, stop))` on ranges of at most `longest` that partition `range(size)`.
 
-    `samples` is about how many interpolations all of them make together.
+    `samples` is about how many interpolations all of them make together. A thread takes the next
+    range when it is free, so that neither a slow core nor a costly range leaves the others idle.
     """
     threads = max(1, min(torch.get_num_threads(), size, samples // _SAMPLES_PER_THREAD))
-    first, *others = ((size * i // threads, size * (i + 1) // threads) for i in range(threads))
-    if not others:
-        work(first)
+    count = threads * -(-size // (threads * longest))
+    ranges = iter([(size * i // count, size * (i + 1) // count) for i in range(count)])
+
+    def drain() -> None:
+        for part in ranges:
+            work(part)
+
+    if threads == 1:
+        drain()
         return
-    with ThreadPoolExecutor(len(others)) as pool:
-        results = pool.map(work, others)
-        work(first)
-        list(results)
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(drain) for _ in range(threads - 1)]
+        drain()
+        for other in others:
+            other.result()

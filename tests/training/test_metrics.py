@@ -3,6 +3,7 @@ import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.training import _metrics
 from unrollkit.training._metrics import score
 
 rng = np.random.default_rng(0)
@@ -23,6 +24,13 @@ def test_volume_and_fastmri():
     assert score(ESTIMATE, REFERENCE, "volume") == pytest.approx((psnr, ssim), rel=1e-5)
     slices = [skimage_scores(a, b, peak)[1] for a, b in zip(ESTIMATE, REFERENCE, strict=True)]
     assert score(ESTIMATE, REFERENCE, "fastmri") == pytest.approx((psnr, np.mean(slices)), rel=1e-5)
+
+
+@pytest.mark.parametrize("slices", [1, 3, 20])
+def test_ssim_in_slabs_is_that_of_the_whole_volume(monkeypatch, slices):
+    monkeypatch.setattr(_metrics, "_SSIM_VOXELS", slices * REFERENCE[0].size)
+    expected = skimage_scores(ESTIMATE, REFERENCE, REFERENCE.max())
+    assert score(ESTIMATE, REFERENCE, "volume") == pytest.approx(expected, rel=1e-6)
 
 
 def test_calgary_drops_the_ends_and_ranges_each_slice():

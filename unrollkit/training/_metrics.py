@@ -10,6 +10,8 @@ from unrollkit.errors import UnrollkitError
 
 _FIXED_PEAK = 0.502464
 _WINDOW = 7
+#: scikit-image holds over a dozen copies of what it is given, so large volumes go in slabs.
+_SSIM_VOXELS = 2**24
 _CROP = "the central 300/501 of each side (300³ of Walnut-CBCT)"
 
 PROTOCOLS = {
@@ -41,7 +43,13 @@ def _ssim(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
         return _ssim_by_slice(estimate, reference, peak)
     if min(estimate.shape) < _WINDOW:
         raise UnrollkitError(f"SSIM needs {_WINDOW} voxels a side, got {estimate.shape}.")
-    return float(structural_similarity(estimate / peak, reference / peak, data_range=1))
+    # Slabs overlap so that each window lies in exactly one of them.
+    windows = len(estimate) - _WINDOW + 1
+    step, total = max(1, _SSIM_VOXELS // estimate[0].size), 0.0
+    for start in range(0, windows, step):
+        a, b = (image[start : start + step + _WINDOW - 1] / peak for image in (estimate, reference))
+        total += min(step, windows - start) / windows * structural_similarity(a, b, data_range=1)
+    return float(total)
 
 
 def _ssim_by_slice(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:

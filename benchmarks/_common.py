@@ -8,15 +8,16 @@ from pathlib import Path
 import psutil
 
 
+def seconds(fn: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    fn()
+    return time.perf_counter() - start
+
+
 def best_time(fn: Callable[[], object], repeats: int = 3) -> float:
     """The shortest wall time of `repeats` calls in seconds, after one call to warm up."""
     fn()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        fn()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(seconds(fn) for _ in range(repeats))
 
 
 def hardware() -> str:

@@ -12,8 +12,6 @@ from unrollkit.data._catalog import catalog
 from unrollkit.data._prepare import recipes
 from unrollkit.data._sample import Sample
 from unrollkit.models._denoiser import Denoiser
-from unrollkit.training._loop import METERED_STEPS
-from unrollkit.training._memory import TensorMeter
 from unrollkit.training._step import Trainer
 
 
@@ -29,13 +27,6 @@ def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample
 def new_trainer(settings: Settings, samples: list[Sample]) -> Trainer:
     torch.manual_seed(settings.seed)
     return Trainer(Denoiser(settings, samples[0].channels), samples)
-
-
-def tensor_peak(trainer: Trainer, first_step: int = 0) -> int:
-    meter = TensorMeter()
-    for step in range(first_step, first_step + METERED_STEPS):
-        trainer.metered_step(step, meter)
-    return meter.peak
 
 
 def resident() -> int:

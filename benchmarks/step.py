@@ -3,16 +3,18 @@
 import itertools
 import statistics
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
-from _common import hardware, print_table
-from _training import new_trainer, prepared, resident, tensor_peak
+from _common import hardware, print_table, seconds
+from _training import new_trainer, prepared, resident
 from deepinv.models import DRUNet
+from torch.utils.flop_counter import FlopCounterMode
 
 from unrollkit.config import Settings, resolve
 from unrollkit.data._sample import Sample
+from unrollkit.models._denoiser import Denoiser
 from unrollkit.operators._box import Box
 
 Step = Callable[[int], object]
@@ -31,10 +33,7 @@ def median_seconds(steps: list[Step], rounds: int, counts: list[int]) -> list[fl
     index = itertools.count()
     for _ in range(rounds + 1):
         for step, count, taken in zip(steps, counts, times, strict=True):
-            for _ in range(count):
-                began = time.perf_counter()
-                step(next(index))
-                taken.append(time.perf_counter() - began)
+            taken += [seconds(partial(step, next(index))) for _ in range(count)]
     return [statistics.median(taken[count:]) for taken, count in zip(times, counts, strict=True)]
 
 
@@ -63,16 +62,30 @@ def plain_step(settings: Settings, sample: Sample) -> Step:
     return step
 
 
+def network_step(settings: Settings) -> Step:
+    """The forward and backward passes of a step's network calls, with no operator or update."""
+    denoiser = Denoiser(settings, channels=1)
+    start = torch.rand(settings.batch_size, 1, *settings.box_shape(settings.data.shape))
+
+    def step(_: int) -> None:
+        x = start
+        for _ in range(settings.unroll_depth):
+            x = denoiser(x)
+        x.square().mean().backward()
+
+    return step
+
+
 def growth(cache: str) -> list[tuple[str, str, str]]:
     """Memory with ten times the scans and after 2,000 steps, at the smoke preset's size."""
     rows = []
     for volumes, steps in ((8, 100), (80, 100), (80, 2000)):
         data = {"phantoms": volumes + 2, "test": 1, "validation": 1, "oversampling": 1}
-        settings = resolve("smoke-cbct", {"data": data, "start": "fdk", "steps": steps + 2})
+        settings = resolve("smoke-cbct", {"data": data, "start": "fdk", "steps": steps})
         trainer = new_trainer(settings, prepared(settings, cache))
         for step in range(steps):
             trainer.step(step)
-        peak = tensor_peak(trainer, steps)
+        peak = trainer.meter_peak().peak
         name = f"{volumes} volumes, after {steps} steps"
         rows.append((name, f"{peak / 2**20:.2f}", f"{resident() / 2**20:.0f}"))
     return rows
@@ -84,10 +97,12 @@ def main() -> None:
         print_table(("Training", "Tensor peak (MiB)", "Resident (MiB)"), growth(cache))
         samples = {side: prepared(cube(side), cache) for side in (64, 128, 256)}
         trainers = {side: new_trainer(cube(side), samples[side]) for side in samples}
-        peaks = [tensor_peak(trainer) for trainer in trainers.values()]
+        peaks = [trainer.meter_peak().peak for trainer in trainers.values()]
         steps: list[Step] = [trainer.step for trainer in trainers.values()]
-        steps.append(plain_step(cube(128), samples[128][0]))
-        *times, plain = median_seconds(steps, rounds=4, counts=[8, 8, 8, 1])
+        steps += [network_step(cube(128)), plain_step(cube(128), samples[128][0])]
+        *times, network, plain = median_seconds(steps, rounds=5, counts=[6, 6, 6, 6, 1])
+        with FlopCounterMode(display=False) as counter:
+            trainers[128].step(0)
     print()
     rows = [
         (f"{side}³", f"{t:.3f}", f"{t / times[0]:.2f}", f"{m / 2**20:.1f}", f"{m / peaks[0]:.2f}")
@@ -95,6 +110,11 @@ def main() -> None:
     ]
     print_table(("Volume", "s/step", "Against 64³", "Tensor peak (MiB)", "Against 64³"), rows)
     print(f"\nThe plain way at 128³: {plain:.2f} s a step, {plain / times[1]:.1f} times as long.")
+    flops = counter.get_total_flops() / 1e9
+    print(
+        f"The network alone: {network:.3f} s for {flops:.1f} GFLOP. With all else free, "
+        f"the plain way would take {plain / network:.1f} times as long."
+    )
 
 
 if __name__ == "__main__":

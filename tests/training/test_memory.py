@@ -2,14 +2,18 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from tests.tiny import tiny
+from tests.data.layouts import write_calgary, write_walnuts
+from tests.tiny import samples, tiny
 from unrollkit.config import resolve
 from unrollkit.data._catalog import catalog
 from unrollkit.data._disk import cache_bytes
 from unrollkit.data._prepare import preparation
+from unrollkit.models._denoiser import Denoiser
 from unrollkit.training._budget import largest_patches
 from unrollkit.training._forecast import forecast
 from unrollkit.training._memory import TensorMeter
+from unrollkit.training._step import Trainer
+from unrollkit.training._trial import run_trial
 
 
 def test_the_meter_counts_storage_once_and_sees_it_freed():
@@ -55,9 +59,35 @@ def test_the_budget_gives_the_largest_patch_that_fits():
     assert changes["patch"] == "8x32x32" and size <= budget
 
 
+def unlike_the_preset(modality, folder):
+    """Settings for measured scans whose detector or coils are not those of the settings."""
+    if modality == "cbct":
+        write_walnuts(folder, 3, views=30, side=12)
+        return tiny(**{"data.path": folder, "data.views": [4, 30]})
+    write_calgary(folder, 3, coils=12)
+    return tiny("mri", **{"data.path": folder, "data.centre_radius": 2})
+
+
 @pytest.mark.parametrize("modality", ["cbct", "mri"])
-def test_the_disk_forecast_is_what_preparation_writes(tmp_path, modality):
-    settings = tiny(modality, approximation=True)
+def test_the_peak_and_its_forecast_are_those_of_all_steps_on_measured_scans(tmp_path, modality):
+    settings = unlike_the_preset(modality, tmp_path / "data")
+    # With this seed, the first two steps of CT draw only the sparse scan.
+    settings = settings.replace(steps=12, batch_size=1, seed=6)
+    record = run_trial(settings, catalog(settings), tmp_path, device="cpu")
+    scans = samples(settings, tmp_path, "train")
+    trainer, meter = Trainer(Denoiser(settings, scans[0].channels), scans), TensorMeter()
+    for step in range(settings.steps):
+        trainer.metered_step(step, meter)
+    assert record.peak_memory_bytes == pytest.approx(meter.peak, rel=0.01)
+    assert record.forecast_memory_bytes == pytest.approx(meter.peak, rel=0.05)
+
+
+@pytest.mark.parametrize("measured", [False, True])
+@pytest.mark.parametrize("modality", ["cbct", "mri"])
+def test_the_disk_forecast_is_what_preparation_writes(tmp_path_factory, modality, measured):
+    data, tmp_path = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("cache")
+    settings = unlike_the_preset(modality, data) if measured else tiny(modality)
+    settings = settings.replace(approximation=True)
     found = catalog(settings)
     for stage in preparation(settings, found, tmp_path):
         for job in stage:

@@ -145,7 +145,8 @@ def test_the_schedule_is_torchs_cosine():
 @pytest.mark.parametrize("changes", [{}, {"approximation": True, "fit.form": "paper"}])
 def test_the_step_makes_no_stray_cpu_tensor(modality, changes):
     settings, channels = tiny(modality, **changes), 1 + (modality == "mri")
-    scan = BlankScan(settings, settings.data.shape, channels, "meta")
+    scan = BlankScan(settings, settings.data.shape, channels, views=6)
+    scan.read = lambda _, box: torch.zeros((1, channels, *box.shape), device="meta")
     trainer = Trainer(Denoiser(settings, channels).to("meta"), [scan])
     assert trainer.step(0).is_meta and all(w.grad.is_meta for w in trainer.weights)
 

@@ -7,19 +7,21 @@ from unrollkit.data._catalog import Catalog, samplings
 
 
 def cache_bytes(settings: Settings, catalog: Catalog) -> int:
-    """The float32 arrays of a training run. Detector and coils are those of the settings."""
+    """The float32 arrays of a training run."""
     data, mri, amounts = settings.data, settings.modality == "mri", samplings(settings).values()
     numbers = 0
     for name, item in catalog.items.items():
-        voxels = math.prod(item.shape)
+        voxels, source = math.prod(item.shape), item.source
+        coils = source and source.coils or data.coils
+        detector = source and source.detector or data.detector
         residual = settings.method == "unrolled" and name in catalog.split["train"]
         numbers += voxels  # CT's target, or MRI's reference.
         if mri:
             # Complex k-space and maps for each coil; target, start, residual and H's m.
-            volumes = 2 * data.coils + 2 + residual + settings.approximates * settings.fit.factors
+            volumes = 2 * coils + 2 + residual + settings.approximates * settings.fit.factors
             numbers += 2 * voxels * volumes * len(amounts)
         else:
-            numbers += int(sum(amounts)) * math.prod(data.detector)
+            numbers += int(sum(amounts)) * math.prod(detector)
             numbers += voxels * (1 + residual) * len(amounts)
     if settings.approximates and not mri:
         # Simulated scans share one geometry, and each measured one has its own: m and λ for each.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -99,6 +100,8 @@ class ConeBeamBox(_ProjectorPhysics):
         window, starts = whole.window(box)
         super().__init__(window)
         self._whole, self._starts = whole, starts
+        #: More rows see a box that is far from the orbit's plane.
+        self.window_pixels = math.prod(window.projection_shape)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         window = self._projector.forward(x)

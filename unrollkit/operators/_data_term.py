@@ -51,6 +51,11 @@ class DataTerm:
         part = restrict(self.physics, box, volume_shape=self.volume_shape)
         return normal_operator(part, self.filtered)
 
+    def box_workspace(self, box: Box) -> int:
+        """The measurements that `box_normal` forms, where they depend on the box's place."""
+        part = restrict(self.physics, box, volume_shape=self.volume_shape)
+        return getattr(part, "window_pixels", 0)
+
     def back_project(self, y: Tensor) -> Tensor:
         """Aᵀ y, or AᵀW y."""
         return self.physics.A_adjoint(self.physics.ramp(y) if self.filtered else y)

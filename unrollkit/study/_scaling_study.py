@@ -27,7 +27,8 @@ Step = Callable[[Tensor], Tensor]
 def _data_step(settings: Settings, size: int, channels: int) -> Step:
     growth = size / max(settings.data.shape)
     detector = [max(8, round(n * growth)) for n in settings.data.detector]
-    scan = BlankScan(settings.replace(**{"data.detector": detector}), (size,) * 3, channels, "cpu")
+    grown = settings.replace(**{"data.detector": detector})
+    scan = BlankScan(grown, (size,) * 3, channels, max(settings.data.views))
     normal = scan.data_step().term.normal
     return lambda x: x - normal(x)
 

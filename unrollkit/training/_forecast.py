@@ -10,17 +10,17 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 
 from unrollkit.config import Settings
-from unrollkit.data._catalog import Catalog
+from unrollkit.data._catalog import Catalog, samplings
 from unrollkit.data._simulate import scanner
+from unrollkit.data.readers._discover import Source
 from unrollkit.models._denoiser import Denoiser, resolve_precision
 from unrollkit.models._subproblem import DataStep
 from unrollkit.operators._approximation import NormalApproximation
 from unrollkit.operators._box import Box, Shape
+from unrollkit.operators._cone_beam import ConeBeam
 from unrollkit.operators._data_term import DataTerm
 from unrollkit.operators._mri import CartesianMRI
 from unrollkit.training._device import default_device
-from unrollkit.training._loop import METERED_STEPS
-from unrollkit.training._memory import TensorMeter
 from unrollkit.training._step import Trainer
 
 PARTS = ("weights", "optimiser", "activations", "operator")
@@ -38,13 +38,21 @@ class Forecast:
 
 
 class BlankScan:
-    """A scan with the sizes and the kind of operator of the settings, and no data."""
+    """A scan with no data. Its operator is that of a measured `source`, or else the settings'."""
 
     scale = 1.0
 
-    def __init__(self, settings: Settings, shape: Shape, channels: int, device: str) -> None:
-        self.volume_shape, self.channels, self.device = shape, channels, device
-        term = DataTerm(_blank_physics(settings, shape), channels, shape, settings.filters)
+    def __init__(
+        self,
+        settings: Settings,
+        shape: Shape,
+        channels: int,
+        views: int,
+        source: Source | None = None,
+    ) -> None:
+        self.volume_shape, self.channels = shape, channels
+        physics = _blank_physics(settings, shape, views, source)
+        term = DataTerm(physics, channels, shape, settings.filters)
         fitted = None
         if settings.approximates:
             fitted = NormalApproximation.identity(
@@ -56,17 +64,22 @@ class BlankScan:
         self._step = DataStep(term, 1.0, fitted, settings.fit.form == "paper")
 
     def read(self, name: str, box: Box) -> Tensor:
-        return torch.zeros((1, self.channels, *box.shape), device=self.device)
+        return torch.zeros((1, self.channels, *box.shape))
 
     def data_step(self) -> DataStep:
         return self._step
 
 
-def _blank_physics(settings: Settings, shape: Shape) -> LinearPhysics:
+def _blank_physics(
+    settings: Settings, shape: Shape, views: int, source: Source | None
+) -> LinearPhysics:
     if settings.modality == "cbct":
-        return scanner(shape, settings.data.detector, max(settings.data.views))
+        if source and source.detector:
+            return ConeBeam(source.geometry(views))
+        return scanner(shape, settings.data.detector, views)
     if settings.modality == "mri":
-        maps = np.broadcast_to(np.ones((), np.complex64), (settings.data.coils, *shape))
+        coils = source and source.coils or settings.data.coils
+        maps = np.broadcast_to(np.ones((), np.complex64), (coils, *shape))
         return CartesianMRI(np.ones(shape[1:], bool), maps)
     # A user's operator may not run on fake tensors, so its own memory is left out.
     return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
@@ -84,23 +97,30 @@ def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
     return denoiser
 
 
-def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
-    """Count the tensors of two steps on the largest volume, at the most views."""
+def _blank_scans(settings: Settings, catalog: Catalog | None) -> list[BlankScan]:
+    """A stand-in for each training scan, so that the steps draw the boxes that training does.
+
+    All have the size of the largest volume.
+    """
     shape, channels = settings.data.shape, 2 if settings.modality == "mri" else 1
+    source, volumes = None, 1
     if catalog is not None:
         largest = max(catalog.side("train"), key=lambda item: math.prod(item.shape))
-        shape = largest.shape
+        shape, source, volumes = largest.shape, largest.source, len(catalog.side("train"))
         channels = channels if largest.array is None else len(largest.array)
-    scan = BlankScan(settings, shape, channels, "cpu")
+    amounts = samplings(settings).values()
+    return [BlankScan(settings, shape, channels, int(n), source) for n in amounts] * volumes
+
+
+def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
+    """Count the tensors of the steps that a run on a CPU measures."""
+    scans = _blank_scans(settings, catalog)
     # A second micro-batch finds the first one's gradients in place; later ones add nothing.
     settings = settings.replace(
         accumulation=min(settings.accumulation, 2),
         precision=resolve_precision(settings.precision, torch.device(default_device())),
     )
-    meter = TensorMeter()
     with FakeTensorMode(allow_non_fake_inputs=True):
-        trainer = Trainer(fake_denoiser(settings, channels), [scan])
-        for index in range(METERED_STEPS):
-            trainer.metered_step(index, meter)
-    parts = meter.parts()
+        trainer = Trainer(fake_denoiser(settings, scans[0].channels), scans)
+        parts = trainer.meter_peak().parts()
     return Forecast({part: parts[part] for part in PARTS}, sum(w.numel() for w in trainer.weights))

@@ -15,8 +15,8 @@ from unrollkit.training._memory import TensorMeter
 from unrollkit.training._record import Curve, Progress
 from unrollkit.training._step import Trainer, learning_rate
 
-#: Counting tensors slows a step, and every step after the first allocates alike.
-METERED_STEPS = 2
+#: Counting tensors slows a step, so on a CPU only these and the heaviest one are metered.
+_WARM_UP_STEPS = 2
 _CURVE_POINTS = 100
 _TIMED_STEPS = 2000
 
@@ -37,7 +37,7 @@ class History:
     @property
     def seconds_per_step(self) -> float | None:
         """The median of the last steps, without the first ones, which warm up and are metered."""
-        durations = self.durations[METERED_STEPS:]
+        durations = self.durations[_WARM_UP_STEPS:]
         return statistics.median(durations) if durations else None
 
 
@@ -47,6 +47,7 @@ class Loop:
     def __init__(self, trainer: Trainer, folder: Path, notes: list[str]) -> None:
         self.trainer, self.folder, self.history = trainer, folder, History()
         self.device = trainer.weights[0].device
+        self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None
         if state := load_checkpoint(folder, notes):
             trainer.denoiser.load_state_dict(state["weights"])
             trainer.optimiser.load_state_dict(state["optimiser"])
@@ -84,12 +85,13 @@ class Loop:
 
     def _step(self) -> None:
         history, cuda = self.history, self.device.type == "cuda"
+        warming, heaviest = len(history.durations) < _WARM_UP_STEPS, history.step == self._heaviest
         began = time.perf_counter()
         if cuda:
             torch.cuda.reset_peak_memory_stats(self.device)
             loss = float(self.trainer.step(history.step))
             peak = torch.cuda.max_memory_allocated(self.device)
-        elif len(history.durations) < METERED_STEPS:
+        elif warming or heaviest:
             meter = TensorMeter()
             loss, peak = float(self.trainer.metered_step(history.step, meter)), meter.peak
         else:
@@ -100,7 +102,8 @@ class Loop:
             raise UnrollkitError(f"The loss is {loss} at step {history.step}. Try a lower lr.")
         history.peak_bytes = max(history.peak_bytes, peak)
         history.seconds += duration
-        history.durations = [*history.durations[-_TIMED_STEPS:], duration]
+        if warming or not heaviest:
+            history.durations = [*history.durations[-_TIMED_STEPS:], duration]
         history.losses.append(loss)
 
     def _add_point(self, extra: dict[str, float]) -> None:

@@ -16,6 +16,8 @@ from unrollkit.models._subproblem import DataStep, Subproblem, unroll
 from unrollkit.operators._box import Box, Shape
 from unrollkit.training._memory import TensorMeter
 
+_SURVEYED_BOXES = 200
+
 
 class TrainingScan(Protocol):
     """What a step needs of a scan."""
@@ -26,6 +28,9 @@ class TrainingScan(Protocol):
     def scale(self) -> float: ...
     def read(self, name: str, box: Box) -> Tensor: ...
     def data_step(self) -> DataStep: ...
+
+
+_Draw = tuple[TrainingScan, Box]
 
 
 @dataclass(frozen=True)
@@ -55,11 +60,10 @@ class Trainer:
     def step(self, index: int) -> Tensor:
         """Update the weights once, and return the loss."""
         settings = self.settings
-        rng = np.random.default_rng([settings.seed, index])
         self.optimiser.zero_grad()
         losses = []
-        for _ in range(settings.accumulation):
-            loss = self._loss([self._draw(rng) for _ in range(settings.batch_size)])
+        for batch in self._draw(index):
+            loss = self._loss([self._example(scan, box) for scan, box in batch])
             (loss / settings.accumulation).backward()
             losses.append(loss.detach())
         if settings.clip_norm is not None:
@@ -67,6 +71,24 @@ class Trainer:
         self.optimiser.param_groups[0]["lr"] = learning_rate(settings, index)
         self.optimiser.step()
         return torch.stack(losses).mean()
+
+    def heaviest_step(self) -> int:
+        """Which of the early steps needs the most memory.
+
+        It is neither the first, which has no moments of Adam yet, nor the last, which a short
+        run needs for its step time.
+        """
+        settings = self.settings
+
+        def load(batch: list[_Draw]) -> tuple[int, int]:
+            voxels = sum(math.prod(box.shape) for _, box in batch)
+            if settings.method != "unrolled":
+                return voxels, 0
+            return voxels, max(scan.data_step().term.box_workspace(box) for scan, box in batch)
+
+        surveyed = _SURVEYED_BOXES // (settings.batch_size * settings.accumulation)
+        steps = range(1, min(settings.steps - 1, surveyed))
+        return max(steps, key=lambda index: max(map(load, self._draw(index))), default=1)
 
     def metered_step(self, index: int, meter: TensorMeter) -> Tensor:
         """`step`, with every tensor counted by `meter`."""
@@ -80,15 +102,31 @@ class Trainer:
         self._claim(meter)
         return loss
 
+    def meter_peak(self) -> TensorMeter:
+        """Take the first step and the heaviest one, and return their count of tensors."""
+        meter = TensorMeter()
+        for index in (0, self.heaviest_step()):
+            self.metered_step(index, meter)
+        return meter
+
     def _claim(self, meter: TensorMeter) -> None:
         meter.claim([*self.weights, *(weight.grad for weight in self.weights)], "weights")
         meter.claim(self.optimiser.state.values(), "optimiser")
 
-    def _draw(self, rng: np.random.Generator) -> _Example:
-        scan = self.scans[int(rng.integers(len(self.scans)))]
-        shape = self.settings.box_shape(scan.volume_shape)
-        z, y, x = rng.integers(np.subtract(scan.volume_shape, shape) + 1).tolist()
-        box = Box((z, y, x), shape)
+    def _draw(self, index: int) -> list[list[_Draw]]:
+        """The batches of one step."""
+        settings = self.settings
+        rng = np.random.default_rng([settings.seed, index])
+
+        def one() -> _Draw:
+            scan = self.scans[int(rng.integers(len(self.scans)))]
+            shape = settings.box_shape(scan.volume_shape)
+            z, y, x = rng.integers(np.subtract(scan.volume_shape, shape) + 1).tolist()
+            return scan, Box((z, y, x), shape)
+
+        return [[one() for _ in range(settings.batch_size)] for _ in range(settings.accumulation)]
+
+    def _example(self, scan: TrainingScan, box: Box) -> _Example:
         start, target = (scan.read(name, box) / scan.scale for name in ("start", "target"))
         if self.settings.method != "unrolled":
             return _Example(start, target, None)

@@ -26,11 +26,13 @@ from unrollkit.data.readers._kspace import (
     is_fully_sampled,
     open_kspace,
 )
-from unrollkit.data.readers._own_scan import open_own_scan
+from unrollkit.data.readers._own_scan import OwnScan, open_own_scan
+from unrollkit.data.readers._projections import spread_views
 from unrollkit.data.readers._tiff import TIFF_SUFFIXES, tiff_header
 from unrollkit.data.readers._volumes import NIFTI_SUFFIXES, VOLUME_FORMATS, open_slices, open_volume
-from unrollkit.data.readers._walnut import is_walnut, open_walnut
+from unrollkit.data.readers._walnut import Walnut, is_walnut, open_walnut
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators._geometry import ConeBeamGeometry
 
 Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 
@@ -51,6 +53,14 @@ class Source:
     shape: tuple[int, int, int]
     views: int | None
     has_target: bool
+    #: (rows, columns) of a cone-beam scan, after binning.
+    detector: tuple[int, int] | None = None
+    coils: int | None = None
+
+    def geometry(self, views: int) -> ConeBeamGeometry:
+        """That of a cone-beam scan's `views` evenly spread views, as far as its headers tell."""
+        whole = (open_walnut if self.kind == "walnut" else open_own_scan)(self.path).geometry
+        return whole.select(spread_views(self.path, whole.views, views))
 
 
 def discover(path: Path | str) -> list[Source]:
@@ -100,18 +110,22 @@ def _source(path: Path) -> Source:
     name, kind = stem(path), kind_of(path)
     if kind == "walnut":
         walnut = open_walnut(path)
-        views, has_target = len(walnut.view_files), walnut.truth is not None
-        return Source(name, path, kind, walnut.files, walnut.volume_shape, views, has_target)
+        return _cone_beam_source(path, kind, walnut, has_target=walnut.truth is not None)
     if kind == "cone_beam":
         scan = open_own_scan(path)
-        views = len(scan.view_files)
-        return Source(name, path, kind, scan.files, scan.grid()[0], views, scan.is_dense)
+        return _cone_beam_source(path, kind, scan, has_target=scan.is_dense)
     if kind == "kspace":
         kspace = open_kspace(path)
-        has_target = is_fully_sampled(kspace.mask())
-        return Source(name, path, kind, kspace.files, kspace.shape, None, has_target)
+        full = is_fully_sampled(kspace.mask())
+        return Source(name, path, kind, kspace.files, kspace.shape, None, full, coils=kspace.coils)
     volume = open_volume(path)
     return Source(name, path, kind, volume.files, volume.shape, None, True)
+
+
+def _cone_beam_source(path: Path, kind: Kind, scan: Walnut | OwnScan, has_target: bool) -> Source:
+    geometry = scan.geometry
+    shape, views, detector = geometry.volume_shape, geometry.views, geometry.detector_shape
+    return Source(stem(path), path, kind, scan.files, shape, views, has_target, detector)
 
 
 def _search(folder: Path, depth: int) -> list[Source]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -41,6 +42,7 @@ class KSpaceFile:
 
     files: tuple[Path, ...]
     shape: tuple[int, int, int]
+    coils: int
     planes: Callable[[slice], np.ndarray]
     x_is_kspace: bool = False
     by_lines: bool = False
@@ -104,8 +106,8 @@ def _from_array(files: tuple[Path, ...], array: np.ndarray) -> KSpaceFile:
     """From a memory map (coils, kx, ky, kz). A 2D scan becomes one plane along x."""
     if 1 in array.shape[2:]:
         array = np.moveaxis(array, array.shape.index(1, 2), 1)
-    _, nx, ny, nz = array.shape
-    return KSpaceFile(files, (nx, ny, nz), lambda selection: array[:, selection], x_is_kspace=True)
+    coils, nx, ny, nz = array.shape
+    return KSpaceFile(files, (nx, ny, nz), coils, lambda part: array[:, part], x_is_kspace=True)
 
 
 def _open_npy(path: Path) -> KSpaceFile:
@@ -158,7 +160,7 @@ def _open_hdf5(path: Path) -> KSpaceFile:
             return _open_fastmri(path, file)
     if dtype.kind in "if" and len(shape) == 4 and shape[3] % 2 == 0:
         check_size(path, shape, _BYTES_PER_VALUE // 2)
-        return KSpaceFile((path,), shape[:3], lambda selection: _calgary_planes(path, selection))
+        return KSpaceFile((path,), shape[:3], shape[3] // 2, partial(_calgary_planes, path))
     raise UnrollkitError(
         f"{path}: 'kspace' holds {sizes(shape)} values of type {dtype}. It must be real "
         "(x, ky, kz, 2·coils) as in Calgary-Campinas, or complex (slices, coils, readout, phase)."
@@ -176,7 +178,7 @@ def _calgary_planes(path: Path, selection: slice) -> np.ndarray:
 
 
 def _open_fastmri(path: Path, file: h5py.File) -> KSpaceFile:
-    slices, *_, readout, phase = file["kspace"].shape
+    slices, *coils, readout, phase = file["kspace"].shape
     if "mask" in file and file["mask"].size != phase:
         raise UnrollkitError(f"{path}: 'mask' has {file['mask'].size} entries for {phase} lines.")
     lines = file["mask"][()].reshape(-1) != 0 if "mask" in file else np.ones(phase, bool)
@@ -188,7 +190,8 @@ def _open_fastmri(path: Path, file: h5py.File) -> KSpaceFile:
         return values.reshape(len(values), -1, readout, phase).swapaxes(0, 1)
 
     spacing = _ismrmrd_spacing(file["ismrmrd_header"][()]) if "ismrmrd_header" in file else None
-    return KSpaceFile((path,), (slices, readout, phase), planes, by_lines=True, spacing=spacing)
+    shape = (slices, readout, phase)
+    return KSpaceFile((path,), shape, math.prod(coils), planes, by_lines=True, spacing=spacing)
 
 
 def _ismrmrd_spacing(header: bytes) -> Spacing | None:

@@ -61,13 +61,16 @@ class OwnScan:
         side = round(columns * pitch_u / voxel)
         return shape or (round(rows * pitch_v / voxel), side, side), voxel
 
+    @property
+    def geometry(self) -> ConeBeamGeometry:
+        """Of all views, before the axis is placed: enough to know every size."""
+        return self._binned(self.vectors, offset=0.0)
+
     def read(self) -> Projections:
         images, notes = self.detector.line_integrals(self.view_files)
         upright = self.description.rotation_axis == "vertical"
         values = np.ascontiguousarray(images.transpose((1, 0, 2) if upright else (2, 0, 1)))
-        # Binning drops the last pixels, which moves the middle of the detector.
-        cut_rows, cut_columns = (side % self.detector.bin / 2 for side in self.image_shape)
-        vectors, offset = self.vectors.copy(), 0.0
+        vectors, offset = self.vectors, 0.0
         if self.angles is not None:
             axis, found = self._axis(values, self.angles)
             vectors = _circle(self.description, -self.angles if axis.reverse else self.angles)
@@ -75,16 +78,16 @@ class OwnScan:
             u, v = vectors[:, 6:9], vectors[:, 9:]
             vectors[:, 6:], offset = np.hstack([cos * u + sin * v, cos * v - sin * u]), axis.offset
             notes += found
+        return Projections(values, self._binned(vectors, offset), (*self.notes, *notes))
+
+    def _binned(self, vectors: np.ndarray, offset: float) -> ConeBeamGeometry:
+        # Binning drops the last pixels, which moves the middle of the detector.
+        cut_rows, cut_columns = (side % self.detector.bin / 2 for side in self.image_shape)
+        vectors = vectors.copy()
         vectors[:, 3:6] -= (offset + cut_columns) * vectors[:, 6:9] + cut_rows * vectors[:, 9:]
         vectors[:, 6:] *= self.detector.bin
-        shape, voxel = self.grid()
-        geometry = ConeBeamGeometry(
-            vectors,
-            detector_shape=(values.shape[0], values.shape[2]),
-            volume_shape=shape,
-            voxel_size=voxel,
-        )
-        return Projections(values, geometry, (*self.notes, *notes))
+        rows, columns = (side // self.detector.bin for side in self.image_shape)
+        return ConeBeamGeometry(vectors, (rows, columns), *self.grid())
 
     def _axis(self, values: np.ndarray, angles: np.ndarray) -> tuple[Alignment, list[str]]:
         """The axis as given or as found, in unbinned pixels, with notes on it."""

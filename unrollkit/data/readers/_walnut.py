@@ -39,18 +39,22 @@ class Walnut:
         side = round(self.detector.shape[0] * _STEPS_PER_COLUMN) + 1
         return self.truth.shape if self.truth else (side, side, side)
 
+    @property
+    def geometry(self) -> ConeBeamGeometry:
+        """Of all views."""
+        return ConeBeamGeometry(
+            self.vectors,
+            detector_shape=self.detector.shape[::-1],
+            volume_shape=self.volume_shape,
+            voxel_size=_EXTENT / (self.volume_shape[0] - 1),
+        )
+
     def read(self, views: int | None) -> Projections:
         chosen = spread_views(self.path, len(self.view_files), views)
         images, notes = self.detector.line_integrals([self.view_files[i] for i in chosen])
         # Each image is flipped top to bottom, then transposed.
         values = np.ascontiguousarray(images[:, ::-1].transpose(2, 0, 1))
-        geometry = ConeBeamGeometry(
-            self.vectors[chosen],
-            detector_shape=(values.shape[0], values.shape[2]),
-            volume_shape=self.volume_shape,
-            voxel_size=_EXTENT / (self.volume_shape[0] - 1),
-        )
-        return Projections(values, geometry, tuple(notes))
+        return Projections(values, self.geometry.select(chosen), tuple(notes))
 
 
 def is_walnut(folder: Path) -> bool:

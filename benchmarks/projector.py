@@ -5,14 +5,16 @@ python benchmarks/projector.py [--size 256] [--views 30] [--threads 1 2]
 """
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
-from _common import best_time, hardware, print_table
+from _common import best_time, hardware, print_table, seconds
 
 from unrollkit.operators._box import Box
 from unrollkit.operators._cone_beam import ConeBeam
@@ -84,17 +86,20 @@ def compare_with_rtk(size: int, views: int, thread_counts: list[int], repeats: i
     if not all(error < TOLERANCE for error in errors):
         raise SystemExit(f"RTK computes something else: relative differences {errors}")
 
-    rows = []
-    first: dict[str, float] = {}
-    for threads in thread_counts:
+    # In turns, so that a drift of the machine meets every thread count and both sides.
+    times = defaultdict(list)
+    for _, threads in product(range(repeats), thread_counts):
         torch.set_num_threads(threads)
         ours = {"forward": partial(ct.A, x), "adjoint": partial(ct.A_adjoint, y)}
         for name, theirs in zip(ours, rtk_pair(x, y, threads), strict=True):
-            own, rtk = best_time(ours[name], repeats), best_time(theirs, repeats)
-            gain = first.setdefault(name, own) / own
-            rows.append(
-                [name, threads, f"{own:.3f}", f"{rtk:.3f}", f"{rtk / own:.2f}×", f"{gain:.2f}×"]
-            )
+            times[name, threads].append((seconds(ours[name]), seconds(theirs)))
+    best = {key: np.min(pairs, axis=0) for key, pairs in times.items()}
+    rows = []
+    for (name, threads), (own, rtk) in best.items():
+        gain = best[name, thread_counts[0]][0] / own
+        rows.append(
+            [name, threads, f"{own:.3f}", f"{rtk:.3f}", f"{rtk / own:.2f}×", f"{gain:.2f}×"]
+        )
     print(f"{size}³, {views} views, {y.shape[2]}² detector; {hardware()}")
     print(f"Relative difference from RTK: forward {errors[0]:.1e}, adjoint {errors[1]:.1e}\n")
     header = ["Direction", "Threads", "unrollkit (s)", "RTK (s)", "Against RTK"]
@@ -118,7 +123,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=256, help="voxels a side")
     parser.add_argument("--views", type=int, default=30)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
     if find_spec("itk") is None:
         raise SystemExit("This benchmark needs RTK: pip install '.[benchmark]'")

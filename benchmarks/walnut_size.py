@@ -1,34 +1,76 @@
-"""Preparation, 20 training steps and the two-pass reconstruction at 501³, with the demo network."""
+"""Preparation, 20 training steps and the two-pass reconstruction at the size of Walnut-CBCT.
+
+The scans are phantoms, written in that data set's layout and geometry and read back as it is.
+"""
 
 import argparse
 import resource
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from multiprocessing import get_context
+from pathlib import Path
 
+import numpy as np
+import tifffile
+import torch.nn.functional as F
 from _common import hardware, print_table
-from _training import ResidentPeak, new_trainer, prepared
+from _training import ResidentPeak, new_trainer
 
 from unrollkit.config import parse_overrides, resolve
+from unrollkit.data._catalog import catalog
+from unrollkit.data._phantoms import walnut
+from unrollkit.data._prepare import recipes
+from unrollkit.data._sample import Sample
 from unrollkit.models._inference import passes
+from unrollkit.operators._cone_beam import ConeBeam
+from unrollkit.operators._geometry import ConeBeamGeometry
+from unrollkit.training._forecast import forecast
 from unrollkit.training._metrics import as_image, score
 
-SETTINGS = {
-    "data": {"phantoms": 3, "shape": [501] * 3, "detector": [972, 768], "views": 30},
-    "data.oversampling": 1,
-    "start": "fdk",
-    "filtered": False,
-    "patch": "8x128x128",
-    "steps": 20,
-    "inference.overlap": 0,
-}
+VIEWS = 30
+SETTINGS = {"data.views": VIEWS, "start": "fdk", "patch": "8x128x128", "steps": 20}
+DARK, FLAT = 1000, 40_000
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    settings = resolve("demo-cbct", SETTINGS | parse_overrides(parser.parse_args().set))
+def write_walnuts(folder: Path, shrink: int) -> None:
+    """Three nuts of about 30 mm, so that each side of the split has one."""
+    side = 500 // shrink + 1
+    geometry = ConeBeamGeometry.circular(
+        VIEWS,
+        volume_shape=(side, side, side),
+        voxel_size=50 / (side - 1),
+        source_to_axis=66.0,
+        source_to_detector=199.0,
+        pixel_size=0.1496 * shrink,
+        detector_shape=(972 // shrink, 768 // shrink),
+    )
+    margin = side * 3 // 20
+    for number in (1, 2, 3):
+        rng, inner = np.random.default_rng(number), side - 2 * margin
+        truth = F.pad(walnut((inner, inner, inner), rng), (margin,) * 6)
+        views = ConeBeam(geometry).A(truth[None, None])[0, 0].transpose(0, 1).numpy()
+        counts = {
+            f"scan_{index:06}": rng.poisson((FLAT - DARK) * np.exp(-views[-index % VIEWS])) + DARK
+            for index in range(VIEWS + 1)
+        }
+        levels = {"di000000": DARK, "io000000": FLAT, "io000001": FLAT}
+        counts |= {name: np.full(views.shape[1:], level) for name, level in levels.items()}
+        orbit = folder / f"Walnut{number}/Projections/tubeV2"
+        slices = folder / f"Walnut{number}/Reconstructions"
+        orbit.mkdir(parents=True)
+        slices.mkdir()
+        np.savetxt(orbit / "scan_geom_corrected.geom", geometry.vectors[[*range(VIEWS), 0]])
+        for name, image in counts.items():
+            tifffile.imwrite(orbit / f"{name}.tif", image.T[::-1].astype(np.uint16))
+        for index, plane in enumerate(truth.numpy()):
+            tifffile.imwrite(slices / f"full_AGD_50_{index:06}.tiff", plane)
+
+
+def measure(folder: Path, overrides: dict[str, object]) -> None:
+    settings = resolve("demo-cbct", SETTINGS | overrides | {"data.path": folder / "data"})
     rows = []
 
     @contextmanager
@@ -39,28 +81,53 @@ def main() -> None:
         rows.append((name, f"{time.perf_counter() - began:.0f}", f"{process.peak / 2**30:.1f}"))
         print(*rows[-1], flush=True)
 
-    with tempfile.TemporaryDirectory() as cache:
-        with stage("Prepare a training scan, with the operator's norm"):
-            training = prepared(settings, cache)
-        with stage("Prepare a test scan"):
-            (test,) = prepared(settings, cache, "test")
-        with stage(f"{settings.steps} training steps"):
-            trainer = new_trainer(settings, training)
-            for step in range(settings.steps):
-                trainer.step(step)
-        estimates = passes(trainer.denoiser, test.problem())
-        for name in ("First pass", "Second pass"):
-            with stage(name):
-                volume = next(estimates)
-        with stage("Score the start and the result"):
-            truth = as_image(test.read("reference"))
-            psnr = [score(as_image(x), truth, "paper_ct")[0] for x in (test.read("start"), volume)]
+    with stage("Read two scans into the cache"):
+        found = catalog(settings)
+        training, test = (
+            Sample(recipes(settings, found, folder / "cache", side)[0], "cpu")
+            for side in ("train", "test")
+        )
+        for sample in (training, test):
+            sample.ensure("scans")
+    with stage("Their starts"):
+        for sample in (training, test):
+            sample.ensure("start")
+    with stage("The operator's norm"):
+        training.data_step()
+    with stage("The training scan's residual"):
+        training.ensure("residual")
+    with stage(f"{settings.steps} training steps"):
+        trainer = new_trainer(settings, [training])
+        for step in range(settings.steps):
+            trainer.step(step)
+    estimates = passes(trainer.denoiser, test.problem())
+    volumes = [test.read("start")]
+    for name in ("First pass", "Second pass"):
+        with stage(name):
+            volumes.append(next(estimates))
+    with stage("Score the start and both passes"):
+        truth = as_image(test.read("reference"))
+        scores = [score(as_image(x), truth, settings.protocol)[0] for x in volumes]
+
     print(f"\n{hardware()}\n")
     print_table(("Stage", "Seconds", "Resident peak (GiB)"), rows)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"\nThe kernel's count of the peak: {peak:.1f} GiB. PSNR {psnr[0]:.1f} → {psnr[1]:.1f} dB."
-    )
+    print(f"\nThe kernel's count of the resident peak: {peak:.1f} GiB.")
+    print(f"PSNR of the start and both passes: {', '.join(f'{s:.2f}' for s in scores)} dB.")
+    tensors, expected = trainer.meter_peak().peak, forecast(settings, found).total
+    print(f"Training's tensor peak: {tensors / 2**20:.1f} MiB, forecast {expected / 2**20:.1f}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--shrink", type=int, default=1, help="divide every side by this")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        # In another process, so that making the phantoms is no part of this one's peak.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(write_walnuts, Path(folder) / "data", args.shrink).result()
+        measure(Path(folder), parse_overrides(args.set))
 
 
 if __name__ == "__main__":

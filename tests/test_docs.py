@@ -6,16 +6,43 @@ from pathlib import Path
 import pytest
 
 from unrollkit.config import Settings
+from unrollkit.study._plan import plan_study
+from unrollkit.study._request import StudyRequest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def executed(page):
+    names = {}
+    for snippet in snippets(page, "python"):
+        exec(snippet, names)
+    return names
+
+
+def test_the_operator_pages_run():
+    names = executed("cone_beam.md")
+    assert names["x0"][0, 0, 20:44, 24:40, 24:40].mean() == pytest.approx(0.04, rel=0.05)
+    names = executed("approximation.md")
+    assert (names["approximate"] - names["exact"]).norm() < 0.01 * names["exact"].norm()
+
+
+def test_the_search_spaces_of_the_studies_page_plan_as_it_says(tmp_path):
+    plans = []
+    for snippet in snippets("studies.md", "yaml"):
+        (tmp_path / "sweep.yaml").write_text(snippet)
+        plans.append(plan_study(StudyRequest(str(tmp_path / "sweep.yaml"), dry_run=True)))
+    assert [len(study.trials) for study, _ in plans[:2]] == [6 + 3, 3 + 3]
+    assert plans[2][1].trials == 24
+
+
 def test_the_api_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S):
-        exec(snippet, names)
+    names = executed("api.md")
     uk, blur, block = names["uk"], names["blur"], names["block"]
     assert (names["x"] - block).norm() < 0.3 * block.norm()
     assert names["deblurring"].metrics["fit_error_volume"] < 0.01

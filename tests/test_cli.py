@@ -11,6 +11,7 @@ from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import TINY
 from unrollkit.cli import main
 from unrollkit.config import parse_bytes, resolve
+from unrollkit.study._store import connect, find_experiment
 
 SMALL = [word for key, value in TINY.items() for word in ("--set", f"{key}={value}")]
 
@@ -110,9 +111,15 @@ def test_the_picture_studies(tmp_path, monkeypatch):
     from unrollkit.study import _scaling_study
 
     monkeypatch.setattr(_scaling_study, "_SIZES", (16, 32, 2048))
-    for name in ("approximation", "scaling"):
+    for name in ("approximation", "scaling", "approximation"):
         assert main(["study", name, "--preset", "smoke-mri", "--out", str(tmp_path), *SMALL]) == 0
         assert (tmp_path / f"{name}-smoke-mri" / f"{name}.png").stat().st_size > 10_000
+    client = connect(tmp_path, None)
+    runs = client.search_runs([find_experiment(client, tmp_path)])
+    assert sorted(run.data.tags["study"] for run in runs) == ["approximation", "scaling"]
+    for run in runs:
+        files = [file.path for file in client.list_artifacts(run.info.run_id)]
+        assert run.info.status == "FINISHED" and f"{run.data.tags['study']}.png" in files
     rows = (
         (tmp_path / "scaling-smoke-mri" / "results.csv").read_text("utf-8-sig").lower().split("\n")
     )

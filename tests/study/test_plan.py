@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from tests.data.layouts import write_calgary
 from tests.study.running import free_port
 from unrollkit._presets import PRESETS
 from unrollkit.errors import UnrollkitError
@@ -223,3 +224,12 @@ def test_every_shipped_space_plans_under_every_preset(preset, tmp_path):
     for name in shipped_spaces():
         study, search = plan_study(StudyRequest(name, preset=preset, out=str(tmp_path)))
         assert search or len(study.trials) > 1
+
+
+def test_a_setting_of_the_simulation_cannot_be_swept_on_measured_scans(plan, tmp_path):
+    write_calgary(tmp_path / "heads", 3)
+    write_volumes(tmp_path / "volumes")
+    sweep = "preset: smoke-mri\nreferences: []\ngrid: {data.noise: [0.1, 0.2]}"
+    assert len(plan(sweep, data=str(tmp_path / "volumes")).trials) == 2
+    with pytest.raises(UnrollkitError, match="data.noise shapes simulated scans"):
+        plan(sweep, data=str(tmp_path / "heads"))

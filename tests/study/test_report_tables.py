@@ -12,7 +12,7 @@ from rich.console import Console
 
 from tests.study.report_studies import MIB, StudyBuilder
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.report._build import _load, markdown_table, print_table
+from unrollkit.study.report._build import _load, _markdown, print_table
 from unrollkit.study.report._csv import write_results
 from unrollkit.study.report._findings import comparisons
 from unrollkit.study.report._front import pareto_front
@@ -27,6 +27,10 @@ def builder(tmp_path: Path) -> StudyBuilder:
 def results(folder: Path) -> list[dict[str, str]]:
     with write_results(*_load(folder), folder).open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def markdown_table(folder: Path) -> str:
+    return _markdown(*_load(folder))
 
 
 def table_rows(folder: Path) -> dict[str, list[str]]:

@@ -1,1 +1,1 @@
-"""The commands that need no Ray, one module each. Private: see `unrollkit.__all__`."""
+"""The commands, one module each. Private: see `unrollkit.__all__`."""

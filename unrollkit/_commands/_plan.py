@@ -3,11 +3,12 @@
 import json as json_format
 from typing import Any
 
-from unrollkit._commands._shared import format_bytes, settings_from
+from unrollkit._commands._shared import settings_from
 from unrollkit.config import parse_bytes
 from unrollkit.data._catalog import catalog
 from unrollkit.data._disk import cache_bytes
 from unrollkit.errors import UnrollkitError
+from unrollkit.study.report._words import bytes_text
 
 
 def run(
@@ -50,15 +51,15 @@ def _describe(plan: dict[str, Any], patch: str) -> str:
         "Cache on disk": plan["cache_bytes"],
     }
     lines = [f"Patch {patch}, {plan['parameters']:,} parameters"]
-    lines += [f"{name:<16}{format_bytes(size):>12}" for name, size in sizes.items()]
+    lines += [f"{name:<16}{bytes_text(size):>12}" for name, size in sizes.items()]
     lines += [
         "Weights include their gradients. On a GPU, leave room for what is not a tensor: the",
         "CUDA context, cuDNN's workspace, ASTRA's buffers and the allocator's slack.",
     ]
     if "fits" in plan:
-        budget = format_bytes(plan["budget_bytes"])
+        budget = bytes_text(plan["budget_bytes"])
         lines += ["", f"Largest patches within {budget}:"]
-        lines += [f"{format_bytes(fit['bytes']):>12}  {fit['flags']}" for fit in plan["fits"]]
+        lines += [f"{bytes_text(fit['bytes']):>12}  {fit['flags']}" for fit in plan["fits"]]
         if not plan["fits"]:
             lines[-1] = f"No patch fits in {budget}: lower network.channels or batch_size."
     return "\n".join(lines)

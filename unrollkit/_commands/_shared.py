@@ -15,10 +15,6 @@ def settings_from(preset: str | None, data: str | None, overrides: list[str]) ->
     return resolve(preset or DEFAULT_PRESET, parse_overrides(overrides) | path)
 
 
-def format_bytes(size: float) -> str:
-    return f"{size / 2**30:.2f} GiB" if size >= 2**30 else f"{size / 2**20:.1f} MiB"
-
-
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """Yield show(task, done, total): a bar with the time left, or a line a tenth in a log."""

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from unrollkit._commands._shared import format_bytes, progress_bars, settings_from
+from unrollkit._commands._shared import progress_bars, settings_from
 from unrollkit.data._catalog import catalog
 from unrollkit.study._signals import stop_on_signals
+from unrollkit.study.report._words import bytes_text
 from unrollkit.training._record import MODEL_FILE
 
 
@@ -32,7 +33,7 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str) ->
     print(f"Validation PSNR  {record.val_psnr:.2f} dB")
     print(f"Protocol         {record.protocol}")
     if record.peak_memory_bytes is not None:
-        print(f"Peak memory      {format_bytes(record.peak_memory_bytes)} ({record.memory_kind})")
+        print(f"Peak memory      {bytes_text(record.peak_memory_bytes)} ({record.memory_kind})")
     if record.seconds_per_step is not None:
         print(f"Step time        {record.seconds_per_step:.3f} s")
     for note in record.notes:

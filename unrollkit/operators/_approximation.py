@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -16,12 +16,12 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.operators._arrays import as_tensor, check_batch
 from unrollkit.operators._box import Box, as_shape
 from unrollkit.operators._circulant import Circulant
+from unrollkit.operators._data_term import Operator
 from unrollkit.operators._fourier import at_least_fp32, to_channels, to_complex
 
 FORMAT_VERSION = 1
 _HEADER = "approximation.json"
 
-Operator = Callable[[Tensor], Tensor]
 Factor = tuple[Tensor, Operator]
 
 

@@ -9,8 +9,8 @@ import torch
 from deepinv.physics import LinearPhysics
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._approximation import NormalApproximation, Operator, check_form
-from unrollkit.operators._data_term import normal_operator
+from unrollkit.operators._approximation import NormalApproximation, check_form
+from unrollkit.operators._data_term import Operator, normal_operator
 from unrollkit.operators._fit_solvers import Parameters, adam, alternate
 from unrollkit.operators._mri import CartesianMRI
 from unrollkit.operators._probes import Prober, ProbeSet, gaussian

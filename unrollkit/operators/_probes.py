@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._approximation import Operator
+from unrollkit.operators._data_term import Operator
 from unrollkit.operators._fourier import to_complex
 
 # Probes and responses stay in memory up to this size.

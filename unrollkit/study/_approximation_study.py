@@ -9,6 +9,7 @@ from unrollkit.config import Settings
 from unrollkit.data._catalog import catalog
 from unrollkit.data._prepare import recipes
 from unrollkit.data._sample import Sample
+from unrollkit.operators._astra_check import check_gpu_projector
 from unrollkit.study.report._approximation import draw_approximation
 from unrollkit.training._device import default_device
 from unrollkit.training._metrics import as_image
@@ -24,6 +25,8 @@ def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
     settings = settings.replace(method="unrolled", approximation=True)
     recipe = recipes(settings, catalog(settings, out / "cache"), out / "cache", "test")[0]
     sample = Sample(recipe, default_device())
+    if sample.device == "cuda" and settings.modality == "cbct":
+        check_gpu_projector(sample.device)
     step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
     fitted = step.approximation
     assert fitted is not None

@@ -23,6 +23,7 @@ from unrollkit.study._study import Study, end_unfinished
 
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
+_SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
 
     if (x := study.plot["x"]) and x not in (valid := settings.flat()):
         raise UnrollkitError(f"{path}: plot.x is {x!r}. The settings are {', '.join(valid)}.")
+    _check_axes(study, settings)
     references = space.references
     for method in REFERENCES.get(settings.modality, ()) if references is None else references:
         study.add(resolve(preset, {**fixed, "method": method}))
@@ -123,11 +125,21 @@ def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
             f"--address takes HOST:PORT or auto, not {request.address!r}. "
             "Run the study on a node of the cluster."
         )
-    if request.tracking_uri and "://" not in request.tracking_uri:
-        raise UnrollkitError(
-            "--tracking-uri takes a URI such as http://localhost:5000, "
-            f"not {request.tracking_uri!r}."
-        )
+    request.check_tracking_uri()
+
+
+def _check_axes(study: Study, settings: Settings) -> None:
+    """Equal scans under different labels would read as a finding."""
+    measured = all(
+        item.source and item.source.kind != "volume"
+        for item in study.catalog(settings).items.values()
+    )
+    for key in _SIMULATION if measured and "data.path" not in study.axes else ():
+        if key in study.axes:
+            raise UnrollkitError(
+                f"{key} shapes simulated scans, and {settings.data.path} holds measured ones, so "
+                "every value would give the same result. Remove that axis."
+            )
 
 
 def _beside(

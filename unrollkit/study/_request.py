@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from unrollkit.errors import UnrollkitError
+
 
 @dataclass(frozen=True)
 class StudyRequest:
@@ -21,6 +23,13 @@ class StudyRequest:
     trials: int | None = None
     budget: str | None = None
     early_stopping: bool = False
+
+    def check_tracking_uri(self) -> None:
+        if self.tracking_uri and "://" not in self.tracking_uri:
+            raise UnrollkitError(
+                "--tracking-uri takes a URI such as http://localhost:5000, "
+                f"not {self.tracking_uri!r}."
+            )
 
     def command(self) -> list[str]:
         """The words that run this study again."""

@@ -10,31 +10,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 
 from unrollkit._files import digest
-from unrollkit.study._store import experiment
+from unrollkit.study._store import creation_lock, experiment, study_run
 from unrollkit.study._study import Study
 from unrollkit.study._trials import Trial
 from unrollkit.study.report._slices import slice_pictures
-from unrollkit.training._record import MODEL_FILE, SLICES_FILE, Record
+from unrollkit.training._record import FIGURES, MODEL_FILE, SLICES_FILE, Record
 
 _RUN_STATUS = {"done": "FINISHED", "out_of_memory": "FINISHED", "failed": "FAILED"}
-_SCORES = (
-    "psnr",
-    "ssim",
-    "val_psnr",
-    "peak_memory_bytes",
-    "forecast_memory_bytes",
-    "seconds_per_step",
-)
-
-
-def creation_lock(out: Path) -> FileLock:
-    """Studies that share `--out` take turns to create the database and their runs."""
-    return FileLock(out / ".mlflow.lock")
 
 
 class Runs:
@@ -46,12 +32,7 @@ class Runs:
         self._logged: dict[str, set[tuple[str, int]]] = {}
         with creation_lock(study.out):
             self._experiment = experiment(client, study.out)
-            parent = self._find(f"tags.study_folder = '{self._key}'") or [
-                client.create_run(
-                    self._experiment, run_name=self._key, tags={"study_folder": self._key}
-                )
-            ]
-        self._parent = study.mlflow_run_id = parent[0].info.run_id
+            self._parent = study.mlflow_run_id = study_run(client, self._experiment, self._key)
         # This process holds the study's lock, so whatever is left running was killed.
         for run in self._find(f"tags.run_by = '{self._key}' and attributes.status = 'RUNNING'"):
             client.set_terminated(run.info.run_id, "KILLED")
@@ -147,7 +128,7 @@ class Runs:
 
 
 def _new_scores(run: Run, record: Record, steps: int) -> list[Metric]:
-    scores = {name: getattr(record, name) for name in _SCORES} | record.metrics
+    scores = {name: getattr(record, name) for name in FIGURES} | record.metrics
     return [
         _metric(name, value, steps if name == "val_psnr" else 0)
         for name, value in scores.items()

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
+from filelock import FileLock
+
 from unrollkit._files import digest
 from unrollkit.study._environment import configure_mlflow
 
@@ -19,6 +21,11 @@ EXPERIMENT = "unrollkit"
 
 def local_uri(out: Path) -> str:
     return f"sqlite:///{quote(str(out / DATABASE))}"
+
+
+def creation_lock(out: Path) -> FileLock:
+    """Studies that share `--out` take turns to create the database and their runs."""
+    return FileLock(out / ".mlflow.lock")
 
 
 def connect(out: Path, tracking_uri: str | None) -> MlflowClient:
@@ -52,6 +59,14 @@ def experiment(client: MlflowClient, out: Path) -> str:
             "mlflow.experimentKind": "custom_model_development",
         },
     )
+
+
+def study_run(client: MlflowClient, experiment_id: str, folder_name: str) -> str:
+    """The id of the run that stands for a study's folder, created if need be."""
+    found = client.search_runs([experiment_id], f"tags.study_folder = '{folder_name}'")
+    tags = {"study_folder": folder_name}
+    run = found[0] if found else client.create_run(experiment_id, run_name=folder_name, tags=tags)
+    return run.info.run_id
 
 
 def _out_id(out: Path) -> str:

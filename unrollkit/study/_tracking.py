@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unrollkit.study._environment import configure_mlflow
-from unrollkit.study._store import connect
+from unrollkit.study._store import connect, creation_lock
 from unrollkit.study._study import Study
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Tracker:
 
     def _send(self) -> None:
         if self._runs is None:
-            from unrollkit.study._runs import Runs, creation_lock
+            from unrollkit.study._runs import Runs
 
             with creation_lock(self._study.out):
                 client = connect(self._study.out, self._tracking_uri)

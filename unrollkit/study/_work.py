@@ -14,7 +14,7 @@ from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.study._trials import Assignment
 from unrollkit.study.report._words import bytes_text
 from unrollkit.training import _trial
-from unrollkit.training._device import device_name, set_threads
+from unrollkit.training._device import device_name
 from unrollkit.training._forecast import forecast
 from unrollkit.training._record import RESULT_FILE, Progress, Record
 
@@ -56,7 +56,7 @@ class Work:
     def _result(self) -> Record:
         assignment = self._assignment
         settings, catalog, budget = assignment.settings, assignment.catalog, assignment.budget
-        set_threads(assignment.threads)
+        torch.set_num_threads(assignment.threads)
         saved = Record.load(assignment.folder)
         same_device = saved and saved.hardware.get("device") == device_name(self._device)
         if saved and saved.status == "out_of_memory" and same_device:

@@ -39,9 +39,9 @@ def assigned_device() -> str:
 
 
 def run_jobs(jobs: Sequence[Job], threads: int) -> int:
-    from unrollkit.training._device import set_threads
+    import torch
 
-    set_threads(threads)
+    torch.set_num_threads(threads)  # The projector follows this count.
     for job in jobs:
         job.run(assigned_device())
     return len(jobs)

@@ -1,4 +1,4 @@
-"""The device and the threads that a run computes on."""
+"""The device and the software that a run computes on."""
 
 import contextlib
 import platform
@@ -15,11 +15,6 @@ _PACKAGES = ("torch", "deepinv", "numpy", "numba", "astra-toolbox", "ray", "optu
 
 def default_device() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
-
-
-def set_threads(count: int) -> None:
-    """The projector follows torch's count."""
-    torch.set_num_threads(count)
 
 
 def capacity(device: str) -> int:

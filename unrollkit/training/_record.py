@@ -17,6 +17,10 @@ FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
+#: The fields of a record that hold a number, besides its `metrics`.
+FIGURES = (
+    "psnr", "ssim", "val_psnr", "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step",
+)  # fmt: skip
 
 Status = Literal["done", "failed", "out_of_memory", "pruned", "skipped"]
 Curve = list[dict[str, float]]
@@ -57,8 +61,8 @@ class Record:
     forecast_memory_bytes: int | None = None
     seconds_per_step: float | None = None
     #: `psnr_30_views` and `ssim_30_views` (CT), `psnr_R5` and `ssim_R5` (MRI), `first_pass_psnr`,
-    #: `parameters`, `tuned_weight`, `fit_error_probes`, `fit_error_volume`, `train_seconds` and
-    #: `evaluate_seconds`, as far as they apply.
+    #: `parameters`, `tuned_weight_*`, `fit_error_probes`, `fit_error_volume`, `train_seconds`
+    #: and `evaluate_seconds`, as far as they apply.
     metrics: dict[str, float] = field(default_factory=dict)
     curve: Curve = field(default_factory=list)
     #: How PSNR and SSIM were taken, as a sentence.

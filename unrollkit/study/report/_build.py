@@ -26,9 +26,8 @@ from unrollkit.study.report._table import Table, study_tables
 _MOST_REMARKS = 8
 
 
-def build_report(study_folder: Path) -> list[Path]:
+def build_report(folder: Path) -> list[Path]:
     """Write a study's results, finished or not, and return the files."""
-    folder = Path(study_folder)
     study, cells = _load(folder)
     # The figures come before the pictures, which are likelier to fail.
     paths = [write_results(study, cells, folder)]
@@ -41,9 +40,9 @@ def build_report(study_folder: Path) -> list[Path]:
     return [paths[0], page, *pictures, *paths[1:]]
 
 
-def print_table(study_folder: Path, console: Console) -> None:
+def print_table(folder: Path, console: Console) -> None:
     """Print a study's table, with what is needed to read it."""
-    study, cells = _load(Path(study_folder))
+    study, cells = _load(folder)
     console.print(terminal_text(f"{study.title}: {progress(study)}", console, "bold"))
     print_rich(study_tables(study, cells)[0], console)
     for line in headline(study, cells)[:3]:
@@ -53,11 +52,6 @@ def print_table(study_folder: Path, console: Console) -> None:
         said[_MOST_REMARKS:] = [f"{len(said) - _MOST_REMARKS} more like these are in report.html."]
     for line in (*caveats(study, cells), *said):
         console.print(terminal_text(line, console, "yellow"))
-
-
-def markdown_table(study_folder: Path) -> str:
-    """A study's table in Markdown, as in `table.md`."""
-    return _markdown(*_load(Path(study_folder)))
 
 
 def _load(folder: Path) -> tuple[Study, list[Cell]]:

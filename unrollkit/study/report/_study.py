@@ -12,7 +12,7 @@ from typing import Any
 
 from unrollkit._files import check_version, read_json
 from unrollkit.errors import UnrollkitError
-from unrollkit.training._record import Record
+from unrollkit.training._record import FIGURES, Record
 
 FORMAT_VERSION = 1
 STUDY_FILE = "study.json"
@@ -22,9 +22,6 @@ PLOT_KINDS = (
 UNFINISHED = "unfinished"
 
 _SCORE = re.compile(r"(psnr|ssim)(?:_(\d+_views|R\d+(?:\.\d+)?))?")
-_FIELDS = (
-    "psnr", "ssim", "val_psnr", "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ class Trial:
         """What was measured, by column name. Only a trial that is done has test scores."""
         figures: dict[str, Any] = {}
         if self.record:
-            figures = {**self.record.metrics, **{key: getattr(self.record, key) for key in _FIELDS}}
+            figures = {**self.record.metrics, **{key: getattr(self.record, key) for key in FIGURES}}
         figures["forecast_memory_bytes"] = figures.get("forecast_memory_bytes") or self.forecast
         return {
             key: value

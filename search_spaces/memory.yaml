@@ -11,9 +11,9 @@ grid:
 presets:
   # Training without partitioning is slow on a CPU, so the volumes are small and the runs short.
   demo-cbct:
-    set: {steps: 60, data.shape: 24x32x32, data.detector: 32x48, data.views: [10, 15]}
+    set: {steps: 200, data.shape: 24x32x32, data.detector: 32x48, data.views: [10, 15]}
   demo-mri:
-    set: {steps: 60, data.shape: 24x32x32, data.centre_radius: 3}
+    set: {steps: 200, data.shape: 24x32x32, data.centre_radius: 3}
   paper-cbct:
     grid:
       - {patch: &ct [full, 8x384x384]}

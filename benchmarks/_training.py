@@ -7,12 +7,12 @@ from types import TracebackType
 import psutil
 import torch
 
-from unrollkit.config import Settings
-from unrollkit.data._catalog import catalog
-from unrollkit.data._prepare import recipes
-from unrollkit.data._sample import Sample
-from unrollkit.models._denoiser import Denoiser
-from unrollkit.training._step import Trainer
+from unrollkit.data.catalog import catalog
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.settings.run import Settings
+from unrollkit.training.step import Trainer
 
 
 def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample]:

@@ -9,11 +9,11 @@ import time
 import torch
 from _common import hardware, print_table
 
-from unrollkit.operators._approximation import relative_error
-from unrollkit.operators._cone_beam import ConeBeam
-from unrollkit.operators._data_term import normal_operator
-from unrollkit.operators._fit import SOLVERS, fit_normal
-from unrollkit.operators._geometry import ConeBeamGeometry
+from unrollkit.operators.approximation.fit import SOLVERS, fit_normal
+from unrollkit.operators.approximation.normal import relative_error
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.data_term import normal_operator
 
 
 def shell(size: int) -> torch.Tensor:

@@ -8,11 +8,11 @@ from _common import print_table
 from torch import Tensor
 
 import unrollkit as uk
-from unrollkit.baselines._tv import total_variation
-from unrollkit.config import resolve
-from unrollkit.data._write import write_preview
-from unrollkit.models._problem import pose
-from unrollkit.training._methods import climb
+from unrollkit.data.formats.write import write_preview
+from unrollkit.methods.tv import total_variation
+from unrollkit.models.problem import pose
+from unrollkit.settings.run import resolve
+from unrollkit.training.methods import climb
 
 
 def main() -> None:

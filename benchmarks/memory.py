@@ -8,9 +8,9 @@ from typing import Any
 from _common import hardware, print_table
 from _training import ResidentPeak, new_trainer, prepared, resident
 
-from unrollkit.config import resolve
-from unrollkit.training._forecast import forecast
-from unrollkit.training._memory import TensorMeter
+from unrollkit.settings.run import resolve
+from unrollkit.training.forecast import forecast
+from unrollkit.training.memory import TensorMeter
 
 GIB = 2**30
 CT: dict[str, Any] = {"accumulation": 1, "approximation": False, "network.weights": None}

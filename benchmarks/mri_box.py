@@ -9,9 +9,9 @@ import torch
 from _common import best_time, hardware, print_table
 from deepinv.physics import MultiCoilMRI
 
-from unrollkit.operators._box import Box
-from unrollkit.operators._masks import poisson_disc
-from unrollkit.operators._mri import CartesianMRI
+from unrollkit.operators.box import Box
+from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.mri.masks import poisson_disc
 
 COILS = 12
 SLAB = (8, 218, 170)

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from _common import best_time, hardware, print_table, seconds
 
-from unrollkit.operators._box import Box
-from unrollkit.operators._cone_beam import ConeBeam
-from unrollkit.operators._geometry import ConeBeamGeometry
+from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
 
 PIXEL = 2.0  # a voxel at the axis, as the magnification is 2
 TOLERANCE = 0.01

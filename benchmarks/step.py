@@ -12,10 +12,10 @@ from _training import new_trainer, prepared, resident
 from deepinv.models import DRUNet
 from torch.utils.flop_counter import FlopCounterMode
 
-from unrollkit.config import Settings, resolve
-from unrollkit.data._sample import Sample
-from unrollkit.models._denoiser import Denoiser
-from unrollkit.operators._box import Box
+from unrollkit.data.sample import Sample
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.operators.box import Box
+from unrollkit.settings.run import Settings, resolve
 
 Step = Callable[[int], object]
 

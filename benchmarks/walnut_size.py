@@ -19,16 +19,16 @@ import torch.nn.functional as F
 from _common import hardware, print_table
 from _training import ResidentPeak, new_trainer
 
-from unrollkit.config import parse_overrides, resolve
-from unrollkit.data._catalog import catalog
-from unrollkit.data._phantoms import walnut
-from unrollkit.data._prepare import recipes
-from unrollkit.data._sample import Sample
-from unrollkit.models._inference import passes
-from unrollkit.operators._cone_beam import ConeBeam
-from unrollkit.operators._geometry import ConeBeamGeometry
-from unrollkit.training._forecast import forecast
-from unrollkit.training._metrics import as_image, score
+from unrollkit.data.catalog import catalog
+from unrollkit.data.phantoms import walnut
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.models.inference import passes
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.settings.run import parse_overrides, resolve
+from unrollkit.training.forecast import forecast
+from unrollkit.training.metrics import as_image, score
 
 VIEWS = 30
 SETTINGS = {"data.views": VIEWS, "start": "fdk", "patch": "8x128x128", "steps": 20}

@@ -10,8 +10,8 @@ import unrollkit as uk
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import TINY
 from unrollkit.cli import main
-from unrollkit.config import parse_bytes, resolve
-from unrollkit.study._store import connect, find_experiment
+from unrollkit.settings.run import parse_bytes, resolve
+from unrollkit.study.tracking.store import connect, find_experiment
 
 SMALL = [word for key, value in TINY.items() for word in ("--set", f"{key}={value}")]
 
@@ -108,7 +108,7 @@ def test_doctor(capsys):
 
 
 def test_the_picture_studies(tmp_path, monkeypatch):
-    from unrollkit.study import _scaling_study
+    from unrollkit.study.pictures import scaling as _scaling_study
 
     monkeypatch.setattr(_scaling_study, "_SIZES", (16, 32, 2048))
     for name in ("approximation", "scaling", "approximation"):

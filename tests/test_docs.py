@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from unrollkit.config import Settings
-from unrollkit.study._plan import plan_study
-from unrollkit.study._request import StudyRequest
+from unrollkit.settings.run import Settings
+from unrollkit.study.plan import plan_study
+from unrollkit.study.request import StudyRequest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,10 +10,10 @@ import unrollkit as uk
 from tests.study.running import results
 from tests.tiny import samples
 from unrollkit.cli import main
-from unrollkit.study._plan import plan_study
-from unrollkit.study._request import StudyRequest
-from unrollkit.training._evaluate import score_scan
-from unrollkit.training._trial import run_trial
+from unrollkit.study.plan import plan_study
+from unrollkit.study.request import StudyRequest
+from unrollkit.training.evaluate import score_scan
+from unrollkit.training.trial import run_trial
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("v*"))
 

@@ -2,8 +2,8 @@ import time
 
 import pytest
 
-from unrollkit._yaml import load_yaml, parse_yaml
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings.text import load_yaml, parse_yaml
 
 TEXT = "name: café\nset:\n  lr: 1e-4  # small\ngrid: {patch: [8×32×32], approximation: [on, off]}\n"
 EXPECTED = {

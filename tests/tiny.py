@@ -1,9 +1,9 @@
 """Settings and scans small enough for a run to take a second."""
 
-from unrollkit.config import resolve
-from unrollkit.data._catalog import catalog
-from unrollkit.data._prepare import recipes
-from unrollkit.data._sample import Sample
+from unrollkit.data.catalog import catalog
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.settings.run import resolve
 
 TINY = {
     "steps": 4,

@@ -10,17 +10,17 @@ __version__ = "0.1.0"
 
 # Loaded on first use: torch takes seconds to import, and `unrollkit --help` must not wait for it.
 _HOMES = {
-    "Box": "operators._box",
-    "CartesianMRI": "operators._mri",
-    "ConeBeam": "operators._cone_beam",
-    "ConeBeamGeometry": "operators._geometry",
+    "Box": "operators.box",
+    "CartesianMRI": "operators.mri.cartesian",
+    "ConeBeam": "operators.cone_beam.physics",
+    "ConeBeamGeometry": "operators.cone_beam.geometry",
     "UnrollkitError": "errors",
-    "fit_normal": "operators._fit",
-    "load": "models._model",
-    "read_scan": "data.readers._scans",
-    "read_volume": "data.readers._volumes",
-    "restrict": "operators._restrict",
-    "train": "training._run",
+    "fit_normal": "operators.approximation.fit",
+    "load": "models.model",
+    "read_scan": "data.formats.scans",
+    "read_volume": "data.formats.volumes",
+    "restrict": "operators.restrict",
+    "train": "training.run",
 }
 __all__ = sorted(_HOMES)
 

@@ -9,20 +9,20 @@ from skimage.restoration import denoise_tv_chambolle
 
 import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
-from unrollkit.baselines._dpir import dpir, load_ram
-from unrollkit.baselines._encodings import HashedGrid
-from unrollkit.baselines._inr import integrate, voxel_means
-from unrollkit.baselines._pnp import plug_and_play
-from unrollkit.baselines._tv import total_variation
-from unrollkit.data._catalog import catalog
-from unrollkit.data._simulate import scanner
+from unrollkit.data.catalog import catalog
+from unrollkit.data.simulate import scanner
 from unrollkit.errors import Unavailable
-from unrollkit.models._problem import Problem, least_squares
-from unrollkit.models._subproblem import DataStep
-from unrollkit.operators._data_term import DataTerm
-from unrollkit.training._evaluate import score_scan
-from unrollkit.training._methods import climb
-from unrollkit.training._trial import run_trial
+from unrollkit.methods.dpir import dpir, load_ram
+from unrollkit.methods.encodings import HashedGrid
+from unrollkit.methods.inr import integrate, voxel_means
+from unrollkit.methods.pnp import plug_and_play
+from unrollkit.methods.tv import total_variation
+from unrollkit.models.problem import Problem, least_squares
+from unrollkit.models.subproblem import DataStep
+from unrollkit.operators.data_term import DataTerm
+from unrollkit.training.evaluate import score_scan
+from unrollkit.training.methods import climb
+from unrollkit.training.trial import run_trial
 
 
 @pytest.fixture(scope="module")

@@ -10,11 +10,11 @@ import torch
 import unrollkit as uk
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import TINY, samples, tiny
-from unrollkit._schema import Data
-from unrollkit.data._catalog import catalog
-from unrollkit.data._resample import resample
-from unrollkit.data._split import split_volumes
-from unrollkit.training._evaluate import score_scan
+from unrollkit.data.catalog import catalog
+from unrollkit.data.resample import resample
+from unrollkit.data.split import split_volumes
+from unrollkit.settings.schema import Data
+from unrollkit.training.evaluate import score_scan
 
 
 def volumes(folder, count=3):

@@ -4,8 +4,8 @@ import pytest
 from scipy import ndimage
 
 from tests.data.layouts import centred_fft, coil_images, write_calgary
-from unrollkit.data.readers._discover import discover, find_masks, read_masks
-from unrollkit.data.readers._scans import read_scan
+from unrollkit.data.formats.discover import discover, find_masks, read_masks
+from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
 
 IMAGES, MAGNITUDE = coil_images(shape=(9, 14, 11), coils=3)

@@ -5,8 +5,8 @@ import yaml
 from scipy import ndimage
 
 from tests.data.layouts import balls, line_integrals, voxelise
-from unrollkit.data.readers._discover import discover
-from unrollkit.data.readers._scans import read_scan
+from unrollkit.data.formats.discover import discover
+from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
 
 ROWS, COLS = 47, 53

@@ -8,8 +8,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from unrollkit.data.readers._discover import discover
-from unrollkit.data.readers._volumes import read_volume, read_volume_with_spacing
+from unrollkit.data.formats.discover import discover
+from unrollkit.data.formats.volumes import read_volume, read_volume_with_spacing
 from unrollkit.errors import UnrollkitError
 
 VOLUME = np.random.default_rng(0).integers(0, 30_000, (12, 7, 9)).astype(np.uint16)
@@ -216,7 +216,7 @@ def test_discover_refuses_what_is_no_data_set(tmp_path):
 
 
 def test_discover_does_not_import_torch():
-    code = "import sys, unrollkit.data.readers._discover; assert 'torch' not in sys.modules"
+    code = "import sys, unrollkit.data.formats.discover; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -5,9 +5,9 @@ import pytest
 import tifffile
 
 from tests.data.layouts import balls, line_integrals, voxelise, write_walnuts
-from unrollkit.data.readers._discover import discover
-from unrollkit.data.readers._scans import read_scan
-from unrollkit.data.readers._vectors import read_vectors
+from unrollkit.data.formats.ct.vectors import read_vectors
+from unrollkit.data.formats.discover import discover
+from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
 
 ORBIT = "Projections/tubeV2"

@@ -4,8 +4,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from unrollkit.data._write import check_output, write_preview, write_volume
-from unrollkit.data.readers._volumes import read_volume_with_spacing
+from unrollkit.data.formats.volumes import read_volume_with_spacing
+from unrollkit.data.formats.write import check_output, write_preview, write_volume
 from unrollkit.errors import UnrollkitError
 
 VOLUME = np.random.default_rng(0).normal(size=(3, 5, 4)).astype(np.float32)

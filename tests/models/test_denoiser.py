@@ -4,9 +4,9 @@ import torch.nn.functional as F
 
 from tests.tiny import tiny
 from unrollkit.errors import UnrollkitError
-from unrollkit.models._denoiser import Denoiser
-from unrollkit.models._pretrained import inflate, load_pretrained
-from unrollkit.models._tiling import Tiling
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.models.networks.pretrained import inflate, load_pretrained
+from unrollkit.models.tiling import Tiling
 
 PLAIN = {"outer_skip": False, "network.init": "deepinv"}
 

@@ -6,7 +6,7 @@ from safetensors.torch import save_file
 
 import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
-from unrollkit.training._metrics import as_image, score
+from unrollkit.training.metrics import as_image, score
 
 
 @pytest.fixture(scope="module")

@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from tests.tiny import tiny
-from unrollkit.data._simulate import scanner
-from unrollkit.models._inference import passes
-from unrollkit.models._problem import Problem
-from unrollkit.models._subproblem import DataStep, unroll
-from unrollkit.operators._box import Box
-from unrollkit.operators._data_term import DataTerm
-from unrollkit.operators._fit import fit_normal
-from unrollkit.operators._mri import CartesianMRI
+from unrollkit.data.simulate import scanner
+from unrollkit.models.inference import passes
+from unrollkit.models.problem import Problem
+from unrollkit.models.subproblem import DataStep, unroll
+from unrollkit.operators.approximation.fit import fit_normal
+from unrollkit.operators.box import Box
+from unrollkit.operators.data_term import DataTerm
+from unrollkit.operators.mri.cartesian import CartesianMRI
 
 SHAPE, BOX = (4, 6, 5), Box((1, 2, 0), (2, 3, 4))
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
-from unrollkit.operators._geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 # Gaussians, as (height, centre (x, y, z), width). No flip or swap of axes leaves them unchanged.
 BLOBS = ((1.0, (2.0, -1.2, 0.9), 1.3), (0.5, (-2.2, 1.0, -0.8), 1.2))

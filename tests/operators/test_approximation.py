@@ -5,8 +5,8 @@ from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._approximation import NormalApproximation
-from unrollkit.operators._box import Box
+from unrollkit.operators.approximation.normal import NormalApproximation
+from unrollkit.operators.box import Box
 
 SHAPE = (7, 10, 9)
 BOXES = [

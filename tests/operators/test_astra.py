@@ -9,12 +9,12 @@ from scipy.ndimage import map_coordinates
 
 from tests.operators.cone_scenes import askew, blob_integrals, blob_volume, circle, error, rays
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators import _astra_check
-from unrollkit.operators._astra import astra_project, create_projector, load_astra
-from unrollkit.operators._astra_check import check_gpu_projector
-from unrollkit.operators._box import Box
-from unrollkit.operators._cone_beam import ConeBeam
-from unrollkit.operators._projector import Projector
+from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam import check as _astra_check
+from unrollkit.operators.cone_beam.astra import astra_project, create_projector, load_astra
+from unrollkit.operators.cone_beam.check import check_gpu_projector
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.cone_beam.projector import Projector
 
 astra = pytest.importorskip("astra")
 

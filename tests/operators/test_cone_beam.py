@@ -17,8 +17,8 @@ from tests.operators.cone_scenes import (
     rotated,
 )
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._box import Box
-from unrollkit.operators._cone_beam import ConeBeam
+from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam.physics import ConeBeam
 
 SCANS = {
     "circle": circle(8),

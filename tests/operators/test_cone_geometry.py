@@ -3,7 +3,7 @@ import pytest
 
 from tests.operators.cone_scenes import askew, circle, rays, voxel_centres
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 
 def test_a_circular_scan_starts_below_y_and_turns_anticlockwise():

@@ -15,7 +15,7 @@ from tests.operators.cone_scenes import (
     voxel_centres,
     with_vectors,
 )
-from unrollkit.operators._cone_beam import ConeBeam
+from unrollkit.operators.cone_beam.physics import ConeBeam
 
 UNEVEN = np.random.default_rng(0).permutation(np.r_[0:120:2, 120:360:7.5])
 SQUARE = circle(48, detector_shape=(56, 56))

@@ -8,15 +8,15 @@ import torch
 from deepinv.physics import Blur, Inpainting, LinearPhysics
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators import _probes
-from unrollkit.operators._approximation import relative_error
-from unrollkit.operators._coils import estimate_coil_maps
-from unrollkit.operators._cone_beam import ConeBeam
-from unrollkit.operators._fit import fit_normal, probe_error
-from unrollkit.operators._fourier import fft2c
-from unrollkit.operators._geometry import ConeBeamGeometry
-from unrollkit.operators._masks import poisson_disc
-from unrollkit.operators._mri import CartesianMRI
+from unrollkit.operators.approximation import probes as _probes
+from unrollkit.operators.approximation.fit import fit_normal, probe_error
+from unrollkit.operators.approximation.normal import relative_error
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.fourier import fft2c
+from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.mri.coils import estimate_coil_maps
+from unrollkit.operators.mri.masks import poisson_disc
 
 SHAPE = (1, 8, 9, 10)
 

@@ -6,10 +6,10 @@ from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators import _mri
-from unrollkit.operators._box import Box
-from unrollkit.operators._mri import CartesianMRI
-from unrollkit.operators._restrict import restrict
+from unrollkit.operators.box import Box
+from unrollkit.operators.mri import cartesian as _mri
+from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.restrict import restrict
 
 BOXES = [
     Box((1, 4, 3), (2, 3, 4)),

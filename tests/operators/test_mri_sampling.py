@@ -4,10 +4,10 @@ import torch
 from scipy.spatial import KDTree
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators._coils import estimate_coil_maps
-from unrollkit.operators._fourier import fft2c, to_channels, to_complex
-from unrollkit.operators._masks import poisson_disc
-from unrollkit.operators._mri import CartesianMRI
+from unrollkit.operators.fourier import fft2c, to_channels, to_complex
+from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.mri.coils import estimate_coil_maps
+from unrollkit.operators.mri.masks import poisson_disc
 
 
 def distance_from_dc(shape):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from unrollkit._files import write_json
-from unrollkit.config import resolve
-from unrollkit.training._record import SLICES_FILE, Record, trial_id
+from unrollkit.files import write_json
+from unrollkit.settings.run import resolve
+from unrollkit.training.record import SLICES_FILE, Record, trial_id
 
 MIB = 2**20
 SPLIT = {"train": ["a", "b"], "validation": ["c"], "test": ["d"]}

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from unrollkit.study._store import connect, find_experiment
+from unrollkit.study.tracking.store import connect, find_experiment
 
 #: Two trials that save a checkpoint at every step, long enough to be interrupted three times.
 SPACE = """

@@ -27,20 +27,20 @@ from tests.study.running import (
     wait_for,
 )
 from unrollkit.errors import UnrollkitError
-from unrollkit.study._environment import configure_mlflow
-from unrollkit.study._request import StudyRequest
-from unrollkit.study._resources import Share, share, working_nodes
-from unrollkit.study._run import run_study
+from unrollkit.study.environment import configure_mlflow
+from unrollkit.study.ray.resources import Share, share, working_nodes
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.run import run_study
 
 ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 CHECK_NODES = """
 import sys
 from pathlib import Path
-from unrollkit.study._ray import ray_session
+from unrollkit.study.ray.session import ray_session
 with ray_session(sys.argv[1]):
     import ray
-    from unrollkit.study._signals import Stop
-    from unrollkit.study._tasks import check_nodes
+    from unrollkit.study.signals import Stop
+    from unrollkit.study.ray.tasks import check_nodes
     check_nodes(ray.nodes(), [sys.argv[2]], Path.cwd(), Stop())
 """
 

@@ -21,9 +21,9 @@ from tests.study.running import (
     wait_for,
 )
 from unrollkit.errors import UnrollkitError
-from unrollkit.study._model_uri import download_model
-from unrollkit.study._request import StudyRequest
-from unrollkit.study._run import run_study
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.run import run_study
+from unrollkit.study.tracking.model_uri import download_model
 
 
 def test_every_trial_has_a_row_and_a_run(finished):

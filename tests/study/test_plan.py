@@ -9,12 +9,12 @@ import pytest
 
 from tests.data.layouts import write_calgary
 from tests.study.running import free_port
-from unrollkit._presets import PRESETS
 from unrollkit.errors import UnrollkitError
-from unrollkit.study._plan import plan_study
-from unrollkit.study._ray import _check_reachable
-from unrollkit.study._request import StudyRequest
-from unrollkit.study._space import shipped_spaces
+from unrollkit.settings.presets import PRESETS
+from unrollkit.study.plan import plan_study
+from unrollkit.study.ray.session import _check_reachable
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.space import shipped_spaces
 
 HEAD = "preset: smoke-cbct\nreferences: []\n"
 

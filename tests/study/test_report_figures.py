@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tests.study.report_studies import StudyBuilder, write_slices
-from unrollkit.study.report import _approximation, _scaling
-from unrollkit.study.report._axis import draw_axis
-from unrollkit.study.report._build import _load, build_report
-from unrollkit.study.report._figure import figure_style
-from unrollkit.study.report._rows import draw_rows
-from unrollkit.study.report._slices import draw_slices, slice_pictures
-from unrollkit.study.report._tradeoff import draw_search, draw_tradeoff
+from unrollkit.study.report import approximation as _approximation
+from unrollkit.study.report import scaling as _scaling
+from unrollkit.study.report.axis import draw_axis
+from unrollkit.study.report.build import _load, build_report
+from unrollkit.study.report.figure import figure_style
+from unrollkit.study.report.rows import draw_rows
+from unrollkit.study.report.slices import draw_slices, slice_pictures
+from unrollkit.study.report.tradeoff import draw_search, draw_tradeoff
 
 AWKWARD = r"=1+1 <script>x</script> $\frac{$ 5% a_b & é | #"
 

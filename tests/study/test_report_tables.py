@@ -12,11 +12,11 @@ from rich.console import Console
 
 from tests.study.report_studies import MIB, StudyBuilder
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.report._build import _load, _markdown, print_table
-from unrollkit.study.report._csv import write_results
-from unrollkit.study.report._findings import comparisons
-from unrollkit.study.report._front import pareto_front
-from unrollkit.study.report._published import _PAPERS
+from unrollkit.study.report.build import _load, _markdown, print_table
+from unrollkit.study.report.csv import write_results
+from unrollkit.study.report.findings import comparisons
+from unrollkit.study.report.front import pareto_front
+from unrollkit.study.report.published import _PAPERS
 
 
 @pytest.fixture
@@ -227,7 +227,7 @@ def test_a_wrong_folder_or_file_is_named(builder) -> None:
 
 def test_the_report_loads_nothing_heavy() -> None:
     code = (
-        "import sys, unrollkit.study.report._build;"
+        "import sys, unrollkit.study.report.build;"
         "print({'torch', 'ray', 'mlflow', 'optuna', 'matplotlib.pyplot'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -18,7 +18,7 @@ from tests.study.running import (
     training,
     wait_for,
 )
-from unrollkit.study._signals import stop_on_signals
+from unrollkit.study.signals import stop_on_signals
 
 
 def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, tmp_path):

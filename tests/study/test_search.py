@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 from tests.study.running import fresh_copy, manifest, mlflow_runs, results, run
-from unrollkit.study._plan import plan_study
-from unrollkit.study._request import StudyRequest
-from unrollkit.study._search import Search
-from unrollkit.study._study import end_unfinished
-from unrollkit.training._record import Progress, Record
+from unrollkit.study.plan import plan_study
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.search import Search
+from unrollkit.study.state import end_unfinished
+from unrollkit.training.record import Progress, Record
 
 SMALL = """{method: [unrolled, postprocess], unroll_depth: {low: 1, high: 3},
             patch: [8x8x8, 16x16]}"""

@@ -6,13 +6,13 @@ from dataclasses import replace
 import pytest
 import torch
 
-from unrollkit.config import resolve
-from unrollkit.data._catalog import catalog
-from unrollkit.study._trials import Assignment
-from unrollkit.study._work import Work
-from unrollkit.training import _trial
-from unrollkit.training._device import device_name
-from unrollkit.training._record import Record
+from unrollkit.data.catalog import catalog
+from unrollkit.settings.run import resolve
+from unrollkit.study.ray.work import Work
+from unrollkit.study.trials import Assignment
+from unrollkit.training import trial as _trial
+from unrollkit.training.device import device_name
+from unrollkit.training.record import Record
 
 
 @pytest.fixture

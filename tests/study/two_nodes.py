@@ -7,9 +7,9 @@ line of input. It is a process of its own because Ray reads its settings on impo
 import sys
 from pathlib import Path
 
-from unrollkit._files import write_json
-from unrollkit.study._environment import configure_ray
-from unrollkit.study._ray import without_api_server
+from unrollkit.files import write_json
+from unrollkit.study.environment import configure_ray
+from unrollkit.study.ray.session import without_api_server
 
 if __name__ == "__main__":
     configure_ray(embedded=True)

@@ -4,16 +4,16 @@ from torch.profiler import ProfilerActivity, profile
 
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import samples, tiny
-from unrollkit.config import resolve
-from unrollkit.data._catalog import catalog
-from unrollkit.data._disk import cache_bytes
-from unrollkit.data._prepare import preparation
-from unrollkit.models._denoiser import Denoiser
-from unrollkit.training._budget import largest_patches
-from unrollkit.training._forecast import forecast
-from unrollkit.training._memory import TensorMeter
-from unrollkit.training._step import Trainer
-from unrollkit.training._trial import run_trial
+from unrollkit.data.catalog import catalog
+from unrollkit.data.disk import cache_bytes
+from unrollkit.data.prepare import preparation
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.settings.run import resolve
+from unrollkit.training.budget import largest_patches
+from unrollkit.training.forecast import forecast
+from unrollkit.training.memory import TensorMeter
+from unrollkit.training.step import Trainer
+from unrollkit.training.trial import run_trial
 
 
 def test_the_meter_counts_storage_once_and_sees_it_freed():

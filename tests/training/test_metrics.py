@@ -3,8 +3,8 @@ import pytest
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.training import _metrics
-from unrollkit.training._metrics import score
+from unrollkit.training import metrics as _metrics
+from unrollkit.training.metrics import score
 
 rng = np.random.default_rng(0)
 REFERENCE = (rng.random((26, 20, 15)) * np.linspace(1, 3, 26)[:, None, None]).astype("f4")

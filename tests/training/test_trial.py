@@ -5,18 +5,18 @@ import torch
 
 import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
-from unrollkit.data._catalog import catalog
-from unrollkit.data._sample import Sample
+from unrollkit.data.catalog import catalog
+from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted
-from unrollkit.models._denoiser import Denoiser
-from unrollkit.models._inference import passes
-from unrollkit.training import _device
-from unrollkit.training._evaluate import score_scan
-from unrollkit.training._forecast import BlankScan
-from unrollkit.training._methods import network_method
-from unrollkit.training._record import Record, trial_id
-from unrollkit.training._step import Trainer, learning_rate
-from unrollkit.training._trial import run_trial
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.models.inference import passes
+from unrollkit.training import device as _device
+from unrollkit.training.evaluate import score_scan
+from unrollkit.training.forecast import BlankScan
+from unrollkit.training.methods import network_method
+from unrollkit.training.record import Record, trial_id
+from unrollkit.training.step import Trainer, learning_rate
+from unrollkit.training.trial import run_trial
 
 
 @pytest.fixture(scope="module")

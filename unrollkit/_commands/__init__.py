@@ -1,1 +1,0 @@
-"""The commands, one module each. Private: see `unrollkit.__all__`."""

@@ -1,7 +1,0 @@
-"""`unrollkit ui`."""
-
-from unrollkit.study._ui import open_ui
-
-
-def run(out: str, port: int) -> int:
-    return open_ui(out, port)

@@ -1,0 +1,129 @@
+"""The `unrollkit` command. It only parses flags; each command is imported when it is run."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from unrollkit import __version__
+from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.settings.presets import DEFAULT_PRESET, PRESETS
+
+
+def _add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", default="runs", metavar="DIR", help="folder of results and cache (default: runs)"
+    )
+
+
+def _add_settings(parser: argparse.ArgumentParser, data: bool = True) -> None:
+    parser.add_argument(
+        "--preset", metavar="P", help=f"{', '.join(PRESETS)} (default: {DEFAULT_PRESET})"
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="KEY=VALUE",
+        help="change a setting, such as steps=400 or data.views=[16,32]; may be repeated",
+    )
+    if data:
+        parser.add_argument("--data", metavar="PATH", help="your data (default: phantoms)")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study",
+        metavar="NAME|FILE.yaml",
+        help="patch_size, unroll_depth, dimensions, ablation, recipe, memory, search, baselines, "
+        "scaling, approximation, or your own search space",
+    )
+    _add_settings(parser)
+    _add_out(parser)
+    parser.add_argument("--seeds", type=int, metavar="N", help="repeats of each cell")
+    parser.add_argument("--address", help="join this Ray cluster instead of starting one")
+    parser.add_argument("--tracking-uri", metavar="URI", help="log to this MLflow server")
+    parser.add_argument("--dry-run", action="store_true", help="list the trials and run none")
+    parser.add_argument("--budget", metavar="SIZE", help="skip cells forecast above, say, 24GB")
+    search = parser.add_argument_group("for a search")
+    search.add_argument("--trials", type=int, metavar="N", help="how many cells to try in all")
+    search.add_argument("--early-stopping", action="store_true", help="stop unpromising trials")
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    _add_settings(parser)
+    _add_out(parser)
+
+
+def _plan(parser: argparse.ArgumentParser) -> None:
+    _add_settings(parser)
+    parser.add_argument(
+        "--budget", metavar="SIZE", help="list the largest patches within, say, 24GB"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scan", metavar="SCAN", help="a scan's YAML file, a walnut, or k-space")
+    how = parser.add_mutually_exclusive_group(required=True)
+    how.add_argument("--model", metavar="M", help="a model.safetensors, or runs:/MLFLOW_RUN_ID")
+    how.add_argument("--method", choices=["fdk", "rss", "tv"], help="a method without a model")
+    parser.add_argument("--out", required=True, metavar="FILE", help=".nii, .nii.gz, .tif or .npy")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+    parser.add_argument("--views", type=int, metavar="N", help="use N evenly spread CT views")
+    parser.add_argument(
+        "--tv-weight", type=float, metavar="W", help="relative, as a study's tuned_weight"
+    )
+    parser.add_argument("--tv-iterations", type=int, metavar="N", help="of FISTA")
+    parser.add_argument("--runs", default="runs", metavar="DIR", help="the --out of the MLflow run")
+    parser.add_argument("--tracking-uri", metavar="URI", help="the MLflow server of the run")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study", nargs="?", metavar="STUDY", help="a study's name or folder (default: all in --out)"
+    )
+    _add_out(parser)
+
+
+def _ui(parser: argparse.ArgumentParser) -> None:
+    _add_out(parser)
+    parser.add_argument("--port", type=int, default=5000, help="on 127.0.0.1 (default: 5000)")
+
+
+_COMMANDS = {
+    "study": (_study, "run a study with Ray Tune and log it to MLflow"),
+    "train": (_train, "train and score one model, without Ray"),
+    "plan": (_plan, "forecast the memory and disk that a run needs"),
+    "reconstruct": (_reconstruct, "reconstruct one scan"),
+    "report": (_report, "rebuild a study's report from its saved results"),
+    "ui": (_ui, "open the MLflow UI on the runs"),
+    "doctor": (lambda parser: None, "check the installation and the GPU projector"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unrollkit", description="Unrolled networks for 3D cone-beam CT and multi-coil MRI."
+    )
+    parser.add_argument("--version", action="version", version=f"unrollkit {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (add_flags, summary) in _COMMANDS.items():
+        add_flags(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv` (default: this process's), and return its exit status."""
+    flags = vars(_parser().parse_args(argv))
+    try:
+        return import_module(f"unrollkit.cli.{flags.pop('command')}").run(**flags)
+    except (UnrollkitError, OSError) as error:
+        print(f"unrollkit: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UnrollkitError) else 1
+    except Interrupted:
+        print("Stopped and saved. The same command resumes.", file=sys.stderr)
+        return 130
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,65 @@
+"""`unrollkit plan`."""
+
+import json as json_format
+from typing import Any
+
+from unrollkit.cli.shared import settings_from
+from unrollkit.data.catalog import catalog
+from unrollkit.data.disk import cache_bytes
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.run import parse_bytes
+from unrollkit.study.report.words import bytes_text
+
+
+def run(
+    preset: str | None, data: str | None, overrides: list[str], budget: str | None, json: bool
+) -> int:
+    settings = settings_from(preset, data, overrides)
+    if not settings.trains:
+        raise UnrollkitError(
+            f"method={settings.method} trains nothing. Valid choices: unrolled, postprocess."
+        )
+    limit = None if budget is None else parse_bytes(budget)
+    found = catalog(settings)
+    found.check(settings)
+
+    # Only now, so that bad input is refused without waiting for torch.
+    from unrollkit.training.budget import largest_patches
+    from unrollkit.training.forecast import forecast
+
+    expected = forecast(settings, found)
+    plan: dict[str, Any] = {
+        "forecast_memory_bytes": expected.total,
+        "parameters": expected.parameters,
+        "parts": expected.parts,
+        "cache_bytes": cache_bytes(settings, found),
+    }
+    if limit is not None:
+        plan["budget_bytes"] = limit
+        plan["fits"] = [
+            {"flags": " ".join(f"--set {k}={v}" for k, v in changes.items()), "bytes": size}
+            for changes, size in largest_patches(settings, found, limit)
+        ]
+    print(json_format.dumps(plan, indent=1) if json else _describe(plan, settings.patch))
+    return 0
+
+
+def _describe(plan: dict[str, Any], patch: str) -> str:
+    sizes = {f"  {part}": size for part, size in plan["parts"].items()}
+    sizes |= {
+        "Peak of tensors": plan["forecast_memory_bytes"],
+        "Cache on disk": plan["cache_bytes"],
+    }
+    lines = [f"Patch {patch}, {plan['parameters']:,} parameters"]
+    lines += [f"{name:<16}{bytes_text(size):>12}" for name, size in sizes.items()]
+    lines += [
+        "Weights include their gradients. On a GPU, leave room for what is not a tensor: the",
+        "CUDA context, cuDNN's workspace, ASTRA's buffers and the allocator's slack.",
+    ]
+    if "fits" in plan:
+        budget = bytes_text(plan["budget_bytes"])
+        lines += ["", f"Largest patches within {budget}:"]
+        lines += [f"{bytes_text(fit['bytes']):>12}  {fit['flags']}" for fit in plan["fits"]]
+        if not plan["fits"]:
+            lines[-1] = f"No patch fits in {budget}: lower network.channels or batch_size."
+    return "\n".join(lines)

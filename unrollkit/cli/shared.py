@@ -1,0 +1,37 @@
+"""What several commands do alike."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, TaskID, TimeElapsedColumn
+
+from unrollkit.settings.presets import DEFAULT_PRESET
+from unrollkit.settings.run import Settings, parse_overrides, resolve
+
+
+def settings_from(preset: str | None, data: str | None, overrides: list[str]) -> Settings:
+    path = {} if data is None else {"data.path": data}
+    return resolve(preset or DEFAULT_PRESET, parse_overrides(overrides) | path)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield show(task, done, total): a bar with the time left, or a line a tenth in a log."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
+        tasks: dict[str, TaskID] = {}
+        tenths: dict[str, int] = {}
+
+        def show(task: str, done: int, total: int) -> None:
+            if task not in tasks:
+                tasks[task] = bars.add_task(task)
+            bars.update(tasks[task], completed=done, total=total)
+            if not console.is_terminal and tenths.get(task) != 10 * done // total:
+                tenths[task] = 10 * done // total
+                console.print(f"{task}: {done}/{total}", highlight=False)
+
+        yield show

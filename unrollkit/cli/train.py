@@ -1,0 +1,43 @@
+"""`unrollkit train`."""
+
+from pathlib import Path
+
+from unrollkit.cli.shared import progress_bars, settings_from
+from unrollkit.data.catalog import catalog
+from unrollkit.study.report.words import bytes_text
+from unrollkit.study.signals import stop_on_signals
+from unrollkit.training.record import MODEL_FILE
+
+
+def run(preset: str | None, data: str | None, overrides: list[str], out: str) -> int:
+    settings = settings_from(preset, data, overrides)
+    folder = Path(out).expanduser().resolve()
+    found = catalog(settings, folder / "cache")
+    found.check(settings)
+
+    # Only now, so that bad input is refused without waiting for torch.
+    from unrollkit.training.device import default_device
+    from unrollkit.training.run import run_here
+
+    with stop_on_signals() as stop, progress_bars() as show:
+        record = run_here(
+            settings,
+            found,
+            folder,
+            default_device(),
+            on_prepare=lambda done, total: show("prepare", done, total),
+            on_progress=lambda progress: show(progress.phase, progress.step, progress.total),
+            should_stop=lambda: bool(stop),
+        )
+    print(f"Test PSNR        {record.psnr:.2f} dB, SSIM {record.ssim:.3f}")
+    print(f"Validation PSNR  {record.val_psnr:.2f} dB")
+    print(f"Protocol         {record.protocol}")
+    if record.peak_memory_bytes is not None:
+        print(f"Peak memory      {bytes_text(record.peak_memory_bytes)} ({record.memory_kind})")
+    if record.seconds_per_step is not None:
+        print(f"Step time        {record.seconds_per_step:.3f} s")
+    for note in record.notes:
+        print(f"Note             {note}")
+    if settings.trains:
+        print(f"Model            {folder / 'trials' / record.trial_id / MODEL_FILE}")
+    return 0

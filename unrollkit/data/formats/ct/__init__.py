@@ -1,0 +1,1 @@
+"""Reading CT scans. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,145 @@
+"""The YAML file that describes a user's own cone-beam scan."""
+
+import difflib
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.text import load_yaml
+
+YAML_SUFFIXES = (".yaml", ".yml")
+
+_STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("not a number")
+    return value.replace("−", "-") if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(gt=0)]
+Row = Annotated[list[Number], Field(min_length=12, max_length=12)]
+
+
+class AngleSteps(BaseModel):
+    model_config = _STRICT
+
+    start: Number = 0.0
+    step: Number
+
+
+class Description(BaseModel):
+    """The keys of a scan file. Each description completes "KEY must be ..." in messages."""
+
+    model_config = _STRICT
+
+    format_version: Literal[1] = Field(1, description="1, the only version that this release reads")
+    projections: str = Field(description="a pattern such as 'views/*.tif'")
+    source_to_axis: Positive | None = Field(None, description="a positive number of mm, as 308.7")
+    source_to_detector: Positive | None = Field(
+        None, description="a positive number of mm, as 457.7"
+    )
+    pixel_size: Positive | None = Field(None, description="a positive number of mm, as 0.37")
+    angles: AngleSteps | list[Number] | None = Field(
+        None, description="{start: 0, step: 1.5} or a list, in degrees"
+    )
+    vectors: str | list[Row] | None = Field(
+        None, description="the name of a text file, or a list, with 12 numbers a view"
+    )
+    rotation_axis: Literal["vertical", "horizontal"] = Field(
+        "vertical", description="vertical or horizontal"
+    )
+    axis_offset: Number | Literal["auto"] = Field(0.0, description="a number of pixels, or auto")
+    axis_tilt: Number = Field(0.0, gt=-45, lt=45, description="degrees, between -45 and 45")
+    flats: str | list[str] | None = Field(None, description="a pattern or a list of files")
+    darks: str | list[str] | None = Field(None, description="a pattern or a list of files")
+    air: Positive | Literal["auto"] | None = Field(None, description="a positive level, or auto")
+    bin: Count = Field(1, description="a whole number from 1")
+    volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
+    voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
+
+    @field_validator("rotation_axis", "axis_offset", "air", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+    @field_validator("volume_shape", mode="before")
+    @classmethod
+    def _like_a_patch(cls, value: Any) -> Any:
+        return re.split(r"\s*[xX×]\s*", value) if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if (self.angles is None) == (self.vectors is None):
+            raise ValueError("give either angles or vectors")
+        if (self.flats is None) == (self.air is None):
+            raise ValueError("give either flats or air (a level, or auto)")
+        if self.vectors is not None and (self.axis_offset or self.axis_tilt):
+            raise ValueError("remove axis_offset and axis_tilt; vectors already place the detector")
+        if self.axis_offset == "auto" and "axis_tilt" in self.model_fields_set:
+            raise ValueError("axis_offset: auto finds the tilt too; remove axis_tilt")
+        if self.angles is not None:
+            for key in ("source_to_axis", "source_to_detector", "pixel_size"):
+                if getattr(self, key) is None:
+                    raise ValueError(f"{key} is missing; angles need it, in mm")
+        if isinstance(self.angles, AngleSteps) and self.angles.step == 0:
+            raise ValueError("the step of angles must not be 0")
+        near, far = self.source_to_axis, self.source_to_detector
+        if near and far and far < near:
+            raise ValueError(
+                f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}); "
+                "measure both from the source"
+            )
+        return self
+
+
+def is_description(path: Path) -> bool:
+    """Whether a YAML file means to describe a scan, unlike a scanner's log or a search space."""
+    try:
+        content = load_yaml(path)
+    except UnrollkitError:
+        if path.is_file() and b"projections" in path.read_bytes().replace(b"\0", b""):
+            raise
+        return False
+    keys = set(content) if isinstance(content, dict) else set()
+    return "projections" in keys or len(keys & set(Description.model_fields)) > 3
+
+
+def read_description(path: Path) -> Description:
+    content = load_yaml(path)
+    if not isinstance(content, dict):
+        raise UnrollkitError(f"{path} must hold lines of key: value. Keys: {_keys()}.")
+    for key in content:
+        if key not in Description.model_fields:
+            close = difflib.get_close_matches(str(key).lower(), Description.model_fields, 1)
+            hint = f" Did you mean {close[0]}?" if close else ""
+            raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} Keys: {_keys()}.")
+    try:
+        return Description(**content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        if not first["loc"]:
+            raise UnrollkitError(f"{path}: {first['ctx']['error']}.") from error
+        key = str(first["loc"][0])
+        value = content.get(key)
+        found = "but it is missing" if value is None else f"not {str(value)[:60]!r}"
+        expected = Description.model_fields[key].description
+        raise UnrollkitError(f"{path}: {key} must be {expected}, {found}.") from error
+
+
+def _keys() -> str:
+    return ", ".join(Description.model_fields)

@@ -1,1 +1,0 @@
-"""Readers of volumes and scans. Private: see `unrollkit.__all__`."""

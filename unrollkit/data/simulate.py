@@ -1,0 +1,75 @@
+"""Simulated scanners. They measure a finer grid than the one that is reconstructed."""
+
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from unrollkit.data.phantoms import coordinates, smooth_field
+from unrollkit.operators.box import Shape, as_shape
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.fourier import fft2c
+
+_WIDTH_MM = 50.0
+_SOURCE_TO_AXIS_MM = 150.0
+_SOURCE_TO_DETECTOR_MM = 300.0
+
+
+def scanner(shape: Shape, detector: tuple[int, int], views: int, finer: int = 1) -> ConeBeam:
+    """A full circle around a volume 50 mm long, on pixels just large enough to see all of it."""
+    voxel = _WIDTH_MM / max(shape)
+    radius = math.hypot(*shape[1:]) * voxel / 2
+    width = 2 * _SOURCE_TO_DETECTOR_MM * math.tan(math.asin(radius / _SOURCE_TO_AXIS_MM))
+    height = shape[0] * voxel * _SOURCE_TO_DETECTOR_MM / (_SOURCE_TO_AXIS_MM - radius)
+    geometry = ConeBeamGeometry.circular(
+        views,
+        volume_shape=as_shape([n * finer for n in shape], "data.shape"),
+        voxel_size=voxel / finer,
+        source_to_axis=_SOURCE_TO_AXIS_MM,
+        source_to_detector=_SOURCE_TO_DETECTOR_MM,
+        pixel_size=max(height / detector[0], width / detector[1]) / finer,
+        detector_shape=(detector[0] * finer, detector[1] * finer),
+    )
+    return ConeBeam(geometry)
+
+
+def add_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
+    """Add white Gaussian noise whose norm is `level` times the signal's."""
+    if clean.is_complex():
+        return torch.view_as_complex(add_noise(torch.view_as_real(clean), level, rng))
+    noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
+    return clean.add(noise.to(clean.device), alpha=level * float(clean.square().mean().sqrt()))
+
+
+def project(fine: Tensor, finer: int, detector: tuple[int, int], views: int) -> Tensor:
+    """Noiseless line integrals of a fine volume, on a fine detector that is then binned."""
+    shape = as_shape([n // finer for n in fine.shape], "data.shape")
+    y = scanner(shape, detector, views, finer).A(fine[None, None])
+    return F.avg_pool3d(y, (finer, 1, finer))
+
+
+def coil_kspace(fine: Tensor, finer: int, coils: int, rng: np.random.Generator) -> Tensor:
+    """Noiseless k-space (coils, nx, ny, nz) of a fine magnitude volume.
+
+    The volume gets a smooth phase and is seen by a ring of coils. Only the middle of the fine
+    k-space is kept, so edges ring as they do in a scanner.
+    """
+    shape = as_shape(fine.shape, "data.shape")
+    image = torch.polar(fine, 0.8 * smooth_field(shape, 0.5, rng))
+    along, down, across = coordinates(shape)
+    middle = [slice(n // 2 - n // finer // 2, None) for n in shape[1:]]
+    turn = rng.uniform(0, 2 * math.pi)
+    kspace = []
+    for coil in range(coils):
+        angle = turn + 2 * math.pi * coil / coils
+        dy, dx = down - 1.5 * math.sin(angle), across - 1.5 * math.cos(angle)
+        squared = (along - 0.3 * (-1) ** coil) ** 2 + dy**2 + dx**2
+        phase = (torch.atan2(dy, dx) + rng.uniform(0, 2 * math.pi)).expand(shape)
+        seen = image * torch.polar(squared.rsqrt(), phase)
+        slices = seen.unflatten(0, (-1, finer)).mean(1)
+        kept = fft2c(slices)[:, middle[0], middle[1]][:, : shape[1] // finer, : shape[2] // finer]
+        kspace.append(kept / finer)
+    return torch.stack(kspace)

@@ -1,0 +1,1 @@
+"""The reconstruction methods, one file each. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,93 @@
+"""Algorithm 1: reconstruct a whole volume with a network that was trained on patches."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.models.problem import Problem
+from unrollkit.models.subproblem import unroll
+from unrollkit.models.tiling import Tiling
+from unrollkit.operators.box import Box
+
+#: Called with the work done and the work in all.
+OnProgress = Callable[[int, int], None]
+
+
+def ticker(progress: OnProgress | None, total: int) -> Callable[[], None]:
+    """A function to call after each of `total` pieces of work."""
+    done = itertools.count(1)
+    return lambda: progress(next(done), total) if progress else None
+
+
+def _crops(volume: Tensor, boxes: list[Box]) -> Tensor:
+    return torch.cat([box.crop(volume) for box in boxes])
+
+
+class TiledPrior:
+    """The prior step on a whole volume, tile by tile (appendix B)."""
+
+    def __init__(self, denoiser: Denoiser, problem: Problem) -> None:
+        settings, shape = denoiser.settings, problem.step.term.volume_shape
+        tile = settings.box_shape(shape)
+        if settings.inference.tiles == "slab":
+            tile = (tile[0], *shape[1:])
+        self.tiling = Tiling(shape, tile, settings.inference.overlap)
+        self.denoiser, self.scale = denoiser, problem.scale
+
+    def __call__(self, x: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
+        def denoise(boxes: list[Box]) -> Tensor:
+            return self.denoiser(_crops(x, boxes) / self.scale)
+
+        return self.tiling.blend(denoise, x, tick).mul_(self.scale)
+
+
+def _first_pass(prior: TiledPrior, problem: Problem, tick: Callable[[], None]) -> Tensor:
+    """Equation 4 with the data step on the whole volume."""
+    settings, step = prior.denoiser.settings, problem.step
+    x = problem.start
+    for _ in range(settings.unroll_depth):
+        x = x.sub(step.gradient(x, problem.y), alpha=settings.step_size / step.lipschitz)
+        x = prior(x, tick)
+    return x
+
+
+def _second_pass(
+    denoiser: Denoiser, problem: Problem, context: Tensor, tiling: Tiling, tick: Callable[[], None]
+) -> Tensor:
+    """Each box's own subproblem, with the first pass where training had the ground truth."""
+    step, scale = problem.step, problem.scale
+    residual = step.term.gradient(context, problem.y)
+
+    def solve(boxes: list[Box]) -> Tensor:
+        parts = [
+            step.subproblem(box, box.crop(context) / scale, box.crop(residual) / scale)
+            for box in boxes
+        ]
+        return unroll(denoiser, _crops(problem.start, boxes) / scale, parts)
+
+    return tiling.blend(solve, context, tick).mul_(scale)
+
+
+@torch.no_grad()
+def passes(
+    denoiser: Denoiser, problem: Problem, progress: OnProgress | None = None
+) -> Iterator[Tensor]:
+    """The estimate after each pass, in the data's units. The last is the reconstruction."""
+    settings, shape = denoiser.settings, problem.step.term.volume_shape
+    prior = TiledPrior(denoiser, problem)
+    work = len(prior.tiling.batches)
+    if settings.method != "unrolled":
+        yield prior(problem.start, ticker(progress, work))
+        return
+    boxes = Tiling(shape, settings.box_shape(shape), settings.inference.overlap)
+    # With the exact operator, the subproblem of the whole volume is the first pass over again.
+    repeats = boxes.tile == shape and problem.step.approximation is None
+    refine = settings.inference.passes == 2 and not repeats
+    tick = ticker(progress, settings.unroll_depth * work + refine * len(boxes.batches))
+    context = _first_pass(prior, problem, tick)
+    yield context
+    if refine:
+        yield _second_pass(denoiser, problem, context, boxes, tick)

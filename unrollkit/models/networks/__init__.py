@@ -1,0 +1,1 @@
+"""The networks that act as priors. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,1 @@
+"""The FFT approximation of the normal operator, and its fit. Private: see `unrollkit.__all__`."""

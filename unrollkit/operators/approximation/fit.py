@@ -1,0 +1,137 @@
+"""Fit the approximation H of a normal operator on Gaussian probes."""
+
+import math
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from deepinv.physics import LinearPhysics
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.approximation.normal import NormalApproximation, check_form
+from unrollkit.operators.approximation.probes import Prober, ProbeSet, gaussian
+from unrollkit.operators.approximation.solvers import Parameters, adam, alternate
+from unrollkit.operators.data_term import Operator, normal_operator
+from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.response import device_of
+from unrollkit.operators.solvers import largest_eigenvalue
+
+SOLVERS = ("alternating", "adam")
+_ERROR_PROBES = 4
+_NORM_EVALUATIONS = 16
+_MOST_PROBES = 128 - _NORM_EVALUATIONS
+# Gradient steps are at most 1.9 / L, and stable below 2 / L.
+_NORM_MARGIN = 1.05
+
+
+def fit_normal(
+    physics: LinearPhysics,
+    shape: Sequence[int],
+    *,
+    filtered: bool = False,
+    solver: str = "alternating",
+    factors: int = 1,
+    symmetric: bool = False,
+    two_sided: bool | None = None,
+    probes: int | None = None,
+    steps: int = 3000,
+    batch_size: int = 4,
+    lr: float | None = None,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+) -> NormalApproximation:
+    """Fit H ≈ AᵀA, at the operator's own scale, for volumes of `shape` (channels, nz, ny, nx).
+
+    :param filtered: approximate AᵀWA, with the ramp filter W of `ConeBeam`.
+    :param solver: "alternating" updates m and λ in closed form on a fixed set of `probes`;
+        "adam" is the paper's recipe, `steps` steps on `batch_size` fresh probes at rate `lr`.
+    :param factors: the number of diagonal-circulant factors.
+    :param symmetric: return ½(H + Hᵀ), which is never further from AᵀA than the fitted H.
+    :param two_sided: use diag(m)ᴴ F⁻¹ diag(λ) F diag(m) with a complex m. Default: for MRI.
+    :param probes: default 64 a factor (16 for MRI), and at most 112. Up to 16 more evaluations
+        of AᵀA go into keeping the largest eigenvalue of H within 5% above the operator's.
+    :param lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
+    :param device: default: where the operator keeps its tensors.
+    """
+    is_mri = isinstance(physics, CartesianMRI)
+    two_sided = is_mri if two_sided is None else two_sided
+    _check_operator(physics, shape, factors, two_sided)
+    if solver not in SOLVERS:
+        raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
+    probes = min(_MOST_PROBES, (16 if is_mri else 64) * factors) if probes is None else probes
+    lr = (2.5e-2 if is_mri else 2e-2) if lr is None else lr
+    for name, value in {
+        "probes": probes,
+        "steps": steps,
+        "batch_size": batch_size,
+        "lr": lr,
+    }.items():
+        if not 0 < value < math.inf:
+            raise UnrollkitError(f"{name} must be positive, got {value}")
+    if seed < 0:
+        raise UnrollkitError(f"seed must be at least 0, got {seed}")
+    device = device_of(physics) if device is None else torch.device(device)
+    normal = normal_operator(physics, filtered)
+
+    # The caller may have switched gradients off, or bf16 on.
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast(device.type, enabled=False),
+    ):
+        prober = Prober(normal, shape, two_sided, seed, device)
+        # MRI samples every slice alike, so there each slice is one more probe for λ.
+        size = shape[2:] if is_mri or shape[1] == 1 else shape[1:]
+        dtype = torch.complex64 if two_sided else torch.float32
+        start = torch.ones((1 if two_sided else shape[0], *shape[1:]), dtype=dtype, device=device)
+        model = Parameters(start, size, factors)
+        if solver == "adam":
+            adam(model, prober, steps, batch_size, lr)
+        else:
+            with tempfile.TemporaryDirectory(prefix="unrollkit-fit-") as folder:
+                alternate(model, ProbeSet(prober, probes, Path(folder)))
+            _limit_norm(model, normal, prober, seed)
+    return model.approximation(prober.gain, symmetric)
+
+
+@torch.no_grad()
+def probe_error(
+    approximation: Operator,
+    normal: Operator,
+    shape: Sequence[int],
+    device: torch.device | str = "cpu",
+) -> float:
+    """‖H − AᵀA‖ / ‖AᵀA‖ in the Frobenius norm, estimated on probes that no fit has seen."""
+    error = total = 0.0
+    for index in range(_ERROR_PROBES):
+        x = gaussian((1, *shape), (0, index, 2), device)
+        exact = normal(x)
+        error += float((approximation(x) - exact).square().sum())
+        total += float(exact.square().sum())
+    return math.sqrt(error / total)
+
+
+def _check_operator(
+    physics: LinearPhysics, shape: Sequence[int], factors: int, two_sided: bool
+) -> None:
+    name = type(physics).__name__
+    if not isinstance(physics, LinearPhysics):
+        raise UnrollkitError(f"fit_normal needs a deepinv LinearPhysics, got {name}")
+    check_form(shape, factors, two_sided)
+    own = (getattr(physics, "channels", shape[0]), *getattr(physics, "volume_shape", shape[1:]))
+    if tuple(shape) != own:
+        raise UnrollkitError(f"shape is {tuple(shape)}, but this {name} acts on {own}")
+
+
+def _limit_norm(model: Parameters, normal: Operator, prober: Prober, seed: int) -> None:
+    """Scale H down if its largest eigenvalue is over _NORM_MARGIN times the operator's.
+
+    The best H in the Frobenius norm can overshoot by a tenth on smooth images, so that a step
+    which is stable with AᵀA would not be with H.
+    """
+    probe = gaussian((1, *prober.shape), (seed, 0, 3), prober.device).add_(1)
+    exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=_NORM_EVALUATIONS)
+    fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=0)
+    if fitted > _NORM_MARGIN * exact:
+        model.spectra[0] *= _NORM_MARGIN * exact / fitted

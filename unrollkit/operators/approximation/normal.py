@@ -1,0 +1,166 @@
+"""H ≈ AᵀA as a product of diagonal and circulant matrices (sections 4.2 and 4.3 of the paper)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import atomic_path, read_json, write_json
+from unrollkit.operators.arrays import as_tensor, check_batch
+from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.circulant import Circulant
+from unrollkit.operators.data_term import Operator
+from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
+
+FORMAT_VERSION = 1
+_HEADER = "approximation.json"
+
+Factor = tuple[Tensor, Operator]
+
+
+def apply_factors(x: Tensor, factors: Sequence[Factor], symmetric: bool) -> Tensor:
+    """H x, or ½(H + Hᵀ) x, for the product H of the factors (m, C): the last acts first.
+
+    With a real x a factor is diag(m) C; with a complex x it is diag(m)ᴴ C diag(m).
+    """
+    two_sided = x.is_complex()
+    result = x
+    for m, circulant in reversed(factors):
+        result = m.conj() * circulant(m * result) if two_sided else m * circulant(result)
+    if not symmetric or (two_sided and len(factors) == 1):
+        return result
+    for m, circulant in factors:
+        x = m.conj() * circulant(m * x) if two_sided else circulant(m * x)
+    return (result + x) / 2
+
+
+def check_form(shape: Sequence[int], factors: int, two_sided: bool) -> None:
+    """Refuse a (channels, nz, ny, nx) and options that describe no approximation."""
+    if len(shape) != 4 or shape[0] < 1:
+        raise UnrollkitError(f"shape must be (channels, nz, ny, nx), got {tuple(shape)}")
+    as_shape(shape[1:], "The volume in shape")
+    if factors < 1:
+        raise UnrollkitError(f"factors must be at least 1, got {factors}")
+    if two_sided and shape[0] != 2:
+        raise UnrollkitError(
+            f"The two-sided form needs 2 channels (real and imaginary), got shape {tuple(shape)}"
+        )
+
+
+class NormalApproximation:
+    """H = Π diag(m) F⁻¹ diag(λ) F on (B, channels, nz, ny, nx), as `fit_normal` returns it.
+
+    λ is real, as the spectrum of a normal operator is. Each channel has its own m and λ, except
+    in the two-sided form diag(m)ᴴ F⁻¹ diag(λ) F diag(m), where two channels are one complex
+    image. It computes on the device of its input.
+
+    :param modulations: m of each factor, (factors, channels, nz, ny, nx); complex, with one
+        channel, for the two-sided form.
+    :param kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
+    :param symmetric: apply ½(H + Hᵀ).
+    """
+
+    def __init__(self, modulations: np.ndarray, kernels: np.ndarray, symmetric: bool) -> None:
+        self._modulations, self._kernels = modulations, kernels
+        self._circulants = [Circulant(kernel) for kernel in kernels]
+        self.symmetric = symmetric
+        self.factors = len(modulations)
+        self.two_sided = np.iscomplexobj(modulations)
+        self.volume_shape = as_shape(modulations.shape[2:], "The approximation's volume")
+        self.channels = 2 if self.two_sided else modulations.shape[1]
+
+    @classmethod
+    def identity(
+        cls,
+        shape: Sequence[int],
+        *,
+        factors: int = 1,
+        two_sided: bool = False,
+        symmetric: bool = False,
+    ) -> NormalApproximation:
+        """H = I with the arithmetic of a fitted H, at no cost in memory until it is applied."""
+        check_form(shape, factors, two_sided)
+        dtype = np.complex64 if two_sided else np.float32
+        layout = (factors, 1 if two_sided else shape[0])
+        kernels = np.zeros((*layout, 1 if two_sided else shape[1], *shape[2:]), dtype)
+        kernels[..., 0, 0, 0] = 1
+        return cls(np.broadcast_to(np.ones((), dtype), (*layout, *shape[1:])), kernels, symmetric)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._apply(self._modulations, x)
+
+    def restrict(self, box: Box) -> Operator:
+        """S H Sᵀ on patches (B, channels, *box.shape), equal to H on the zero-padded patch.
+
+        One factor reads m on the box alone and takes FFTs of at most twice the box a side. In a
+        product, one factor spreads the patch over the volume and the next brings it back, so
+        several factors are evaluated on the whole volume, and cost as much.
+        """
+        box.check_inside(self.volume_shape)
+        if self.factors > 1:
+            return partial(self._apply_padded, box)
+        return partial(self._apply, box.crop(self._modulations))
+
+    @property
+    def modulation(self) -> Tensor:
+        """m of the first factor and channel, (nz, ny, nx); complex in the two-sided form."""
+        return as_tensor(self._modulations[0, 0])
+
+    @property
+    def spectrum(self) -> Tensor:
+        """λ of the first factor and channel, (nz, ny, nx), with DC at index n // 2."""
+        centred = scipy.fft.fftshift(scipy.fft.fftn(self._kernels[0, 0]).real)
+        return as_tensor(centred).expand(self.volume_shape)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the arrays and then the header, so that a folder with a header is complete."""
+        folder = Path(folder)
+        (folder / _HEADER).unlink(missing_ok=True)
+        for name, array in (("modulations", self._modulations), ("kernels", self._kernels)):
+            with atomic_path(folder / f"{name}.npy") as path:
+                np.save(path, array)
+        header = {"format_version": FORMAT_VERSION, "symmetric": self.symmetric}
+        write_json(folder / _HEADER, header)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> NormalApproximation:
+        """Memory-map a saved approximation, so that a box reads only its own part."""
+        folder = Path(folder)
+        try:
+            header = read_json(folder / _HEADER)
+            if header["format_version"] != FORMAT_VERSION:
+                raise ValueError(f"format version {header['format_version']}, not {FORMAT_VERSION}")
+            modulations, kernels = (
+                np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r"))
+                for name in ("modulations", "kernels")
+            )
+            return cls(modulations, kernels, header["symmetric"])
+        except (FileNotFoundError, EOFError, KeyError, ValueError) as error:
+            raise UnrollkitError(
+                f"{folder} holds no readable approximation ({error}): delete it and fit again"
+            ) from error
+
+    def _apply(self, modulations: np.ndarray, x: Tensor) -> Tensor:
+        check_batch(x, (self.channels, *modulations.shape[2:]), "The input of H")
+        factors = list(zip(as_tensor(modulations, x.device), self._circulants, strict=True))
+        if self.two_sided:
+            return to_channels(apply_factors(to_complex(x), factors, self.symmetric))
+        return apply_factors(at_least_fp32(x), factors, self.symmetric)
+
+    def _apply_padded(self, box: Box, patch: Tensor) -> Tensor:
+        check_batch(patch, (self.channels, *box.shape), "The input of H")
+        return box.crop(self(box.embed(patch, self.volume_shape)))
+
+
+@torch.no_grad()
+def relative_error(approximation: Operator, normal: Operator, x: Tensor) -> float:
+    """‖H x − AᵀA x‖ / ‖AᵀA x‖."""
+    exact = normal(x)
+    return float((approximation(x) - exact).square().sum().sqrt() / exact.square().sum().sqrt())

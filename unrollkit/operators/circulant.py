@@ -1,0 +1,64 @@
+"""Circular convolution of a volume that is zero outside a box, at the cost of the box."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from unrollkit.operators.arrays import as_tensor
+
+
+def convolve(x: Tensor, spectrum: Tensor, size: Sequence[int]) -> Tensor:
+    """F⁻¹ diag(λ) F x over the last `len(size)` axes, x padded with zeros to `size` meanwhile.
+
+    For a real x, `spectrum` is the half that `rfftn` keeps.
+    """
+    sides = x.shape[-len(size) :]
+    if not x.is_complex():
+        result = torch.fft.irfftn(torch.fft.rfftn(x, s=size) * spectrum, s=size)
+        return result[(..., *(slice(n) for n in sides))]
+    if sides == tuple(size):
+        return torch.fft.ifftn(torch.fft.fftn(x, s=size) * spectrum, s=size)
+    # Axis by axis, so that no FFT runs over lines that are all padding or are cropped away.
+    axes = range(-len(size), 0)
+    for axis in axes:
+        x = torch.fft.fft(x, size[axis], axis)
+    x = x.mul_(spectrum)
+    for axis in reversed(axes):
+        x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, sides[axis])
+    return x
+
+
+class Circulant:
+    """A self-adjoint circular convolution, applied to a box of any shape as S C Sᵀ.
+
+    Two voxels of a box of side p are less than p apart, so the kernel can be cut to
+    min(2p, n) a side without changing the result (equation 20 of the paper). The box's
+    position does not matter.
+
+    :param kernel: (..., nz, ny, nx) with offset zero at index zero; complex for complex images.
+        With nz = 1 every slice is convolved by itself, whatever their number.
+    """
+
+    def __init__(self, kernel: np.ndarray) -> None:
+        self.kernel = kernel
+        self._sides = kernel.shape[-3:] if kernel.shape[-3] > 1 else kernel.shape[-2:]
+        self._spectra: dict[tuple[int, ...], np.ndarray] = {}
+
+    def __call__(self, patch: Tensor) -> Tensor:
+        box = patch.shape[-len(self._sides) :]
+        size = tuple(min(2 * p, n) for p, n in zip(box, self._sides, strict=True))
+        if size not in self._spectra:
+            self._spectra[size] = self._cut_spectrum(size)
+        return convolve(patch, as_tensor(self._spectra[size], patch.device), size)
+
+    def _cut_spectrum(self, size: tuple[int, ...]) -> np.ndarray:
+        kernel = self.kernel
+        if size != self._sides:
+            offsets = [np.r_[: (k + 1) // 2, -(k // 2) : 0] for k in size]
+            kernel = kernel[(..., *np.ix_(*offsets))]
+        transform = scipy.fft.fftn if np.iscomplexobj(kernel) else scipy.fft.rfftn
+        spectrum = transform(kernel, axes=range(-len(size), 0))
+        return np.ascontiguousarray(spectrum.real, dtype=np.float32)

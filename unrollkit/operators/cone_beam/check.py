@@ -1,0 +1,93 @@
+"""Holds ASTRA on a GPU to the CPU projector, before any result depends on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from deepinv.physics import LinearPhysics
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam.astra import load_astra
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.physics import ConeBeam
+
+# Relative L2 differences. ASTRA projects by the same method, with coarser interpolation weights.
+# It back-projects voxel by voxel, which matches the transpose on smooth data only.
+_TOLERANCES = {"forward": 0.03, "adjoint": 0.06}
+_BOX = Box(origin=(3, 14, 5), shape=(12, 16, 20))
+
+
+def check_gpu_projector(device: torch.device | str) -> dict[str, float]:
+    """Compare both directions on a lopsided volume and an off-centre box with the CPU's.
+
+    Returns the relative differences, and raises UnrollkitError if one is too large.
+    """
+    if torch.device(device).type != "cuda":
+        raise UnrollkitError(f"The GPU projector can be checked on a cuda device, not on {device}")
+    load_astra()
+    ct = ConeBeam(_lopsided_scan())
+    y = ct.A(_blobs(ct.volume_shape))
+    errors = {}
+    for name, physics in (("volume", ct), ("box", ct.restrict(_BOX))):
+        for direction, error in _differences(physics, y, device).items():
+            errors[f"{name}_{direction}"] = error
+            if not error <= _TOLERANCES[direction]:
+                raise UnrollkitError(
+                    f"ASTRA on {device} disagrees with the CPU projector: the {direction} "
+                    f"projection of a test {name} differs by {error:.1%}, and at most "
+                    f"{_TOLERANCES[direction]:.0%} is allowed. Results on this GPU would be wrong. "
+                    "Check the astra-toolbox installation, or hide the GPU with "
+                    "CUDA_VISIBLE_DEVICES= to use the CPU projector"
+                )
+    return errors
+
+
+def _differences(physics: LinearPhysics, y: Tensor, device: torch.device | str) -> dict[str, float]:
+    cases = {
+        "forward": (physics.A, _blobs(physics.volume_shape)),
+        "adjoint": (physics.A_adjoint, y),
+    }
+    errors = {}
+    for direction, (apply, data) in cases.items():
+        expected = apply(data)
+        difference = _on_device(apply, data, device) - expected
+        errors[direction] = float(difference.norm() / expected.norm())
+    return errors
+
+
+def _on_device(
+    apply: Callable[[Tensor], Tensor], data: Tensor, device: torch.device | str
+) -> Tensor:
+    return apply(data.to(device)).cpu()
+
+
+def _lopsided_scan() -> ConeBeamGeometry:
+    """No two sizes are equal and no length is 1, so a swapped axis or a lost factor shows."""
+    ideal = ConeBeamGeometry.circular(
+        [7, 58, 101, 163, 214, 262, 331],
+        volume_shape=(24, 32, 40),
+        voxel_size=0.4,
+        source_to_axis=60,
+        source_to_detector=105,
+        pixel_size=0.28,
+        detector_shape=(100, 150),
+    )
+    vectors = Rotation.from_euler("xy", [3, -2], degrees=True).apply(
+        ideal.vectors.reshape(-1, 3).copy()
+    )
+    source, centre, u, v = vectors.reshape(-1, 4, 3).swapaxes(0, 1)
+    tilted = np.hstack([source, centre + 3.3 * u - 1.6 * v, u + 0.05 * v, 0.9 * (v - 0.05 * u)])
+    return ConeBeamGeometry(tilted, ideal.detector_shape, ideal.volume_shape, ideal.voxel_size)
+
+
+def _blobs(shape: tuple[int, ...]) -> Tensor:
+    """Smooth, and changed by every flip."""
+    grid = torch.stack(
+        torch.meshgrid(*(torch.linspace(-1, 1, n) for n in shape), indexing="ij"), -1
+    )
+    blobs = (1.0, (0.3, -0.25, 0.35)), (0.4, (-0.3, 0.3, 0.1))
+    parts = [a * torch.exp(-8 * (grid - torch.tensor(at)).square().sum(-1)) for a, at in blobs]
+    return torch.stack(parts).sum(0)[None, None]

@@ -1,0 +1,144 @@
+"""Multi-coil Cartesian MRI, and its exact restriction to a box."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import as_array, as_tensor, check_batch
+from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.circulant import Circulant
+from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
+from unrollkit.operators.mri.masks import as_mask
+from unrollkit.operators.restrict import Restriction
+
+FORMAT_VERSION = 1
+# Coils go through the FFT in groups of about this many voxels: small groups stay in a CPU's
+# cache, and a GPU needs larger ones to be kept busy.
+_CPU_GROUP_VOXELS = 2**16
+_GPU_GROUP_VOXELS = 2**24
+
+
+class CartesianMRI(LinearPhysics):
+    """y_c = M F (s_c x) for each coil c: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz).
+
+    F is the centred orthonormal FFT over the last two axes; the first is already image space.
+    The two channels are the real and imaginary parts. It computes on the device of its input,
+    to which the maps are sent a few coils at a time.
+
+    :param mask: (ny, nz), true or 1 where k-space is sampled, with DC at index n // 2.
+    :param coil_maps: (coils, nx, ny, nz), complex; may be memory-mapped.
+    """
+
+    channels = 2
+
+    def __init__(self, mask: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
+        super().__init__()
+        maps = as_array(coil_maps)
+        if maps.ndim != 4 or not len(maps):
+            raise UnrollkitError(f"coil_maps must be (coils, nx, ny, nz), got shape {maps.shape}")
+        self.volume_shape = as_shape(maps.shape[1:], "The volume of coil_maps")
+        self._mask = as_mask(as_array(mask), maps.shape[-2:])
+        self._maps = (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)
+        # Circulants commute with the shifts of the centred FFT, so Fᴴ M F needs none.
+        self._point_spread = Circulant(np.fft.ifft2(np.fft.ifftshift(self._mask))[None])
+
+    @property
+    def mask(self) -> Tensor:
+        """(ny, nz), boolean, on the CPU."""
+        return as_tensor(self._mask)
+
+    @property
+    def coil_maps(self) -> Tensor:
+        """(coils, nx, ny, nz), complex, on the CPU."""
+        return as_tensor(self._maps)
+
+    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        check_batch(x, (2, *self.volume_shape), "The image")
+        image, mask = to_complex(x)[:, None], as_tensor(self._mask, x.device)
+        y = image.real.new_empty((len(x), 2, *self._maps.shape))
+        for coils, maps in _coil_groups(self._maps, x):
+            y[:, :, coils] = to_channels(fft2c(maps * image) * mask)
+        return y
+
+    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        self._check_kspace(y)
+        parts = (
+            (maps.conj() * self._zero_filled(y[:, :, coils])).sum(1)
+            for coils, maps in _coil_groups(self._maps, y)
+        )
+        return to_channels(sum(parts, next(parts)))
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return _normal(x, self._maps, self._point_spread)
+
+    def rss(self, y: Tensor) -> Tensor:
+        """The root sum of squares of the zero-filled coil images: (B, 1, nx, ny, nz)."""
+        self._check_kspace(y)
+        parts = (self._zero_filled(coil).abs().square() for coil in y.unbind(2))
+        return sum(parts, next(parts)).sqrt()[:, None]
+
+    def restrict(self, box: Box) -> LinearPhysics:
+        """A Sᵀ, whose `A_adjoint_A` reads and transforms no more than twice the box a side."""
+        return _BoxMRI(self, box, self._maps, self._point_spread)
+
+    def fingerprint(self) -> str:
+        """A digest of the mask and the maps."""
+        digest = hashlib.sha256(f"CartesianMRI {self._maps.shape}".encode())
+        for array in (self._mask, *self._maps):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        version = np.array(FORMAT_VERSION)
+        return {"format_version": version, "mask": self._mask, "coil_maps": self._maps}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CartesianMRI:
+        version = np.asarray(arrays.get("format_version")).item()
+        if version != FORMAT_VERSION:
+            raise UnrollkitError(
+                f"The stored MRI operator has format version {version}, and this unrollkit "
+                f"reads version {FORMAT_VERSION}: delete it so that it is made again"
+            )
+        return cls(arrays["mask"], arrays["coil_maps"])
+
+    def _check_kspace(self, y: Tensor) -> None:
+        check_batch(y, (2, *self._maps.shape), "The k-space")
+
+    def _zero_filled(self, y: Tensor) -> Tensor:
+        return ifft2c(to_complex(y) * as_tensor(self._mask, y.device))
+
+
+class _BoxMRI(Restriction):
+    def __init__(
+        self, mri: CartesianMRI, box: Box, maps: np.ndarray, point_spread: Circulant
+    ) -> None:
+        super().__init__(mri, box, mri.volume_shape)
+        self._maps, self._point_spread = box.crop(maps), point_spread
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return _normal(x, self._maps, self._point_spread)
+
+
+def _normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:
+    """Σ_c conj(s_c) Fᴴ M F (s_c x), on the voxels that `maps` covers."""
+    check_batch(x, (2, *maps.shape[1:]), "The image")
+    image = to_complex(x)[:, None]
+    parts = ((s.conj() * point_spread(s * image)).sum(1) for _, s in _coil_groups(maps, x))
+    return to_channels(sum(parts, next(parts)))
+
+
+def _coil_groups(maps: np.ndarray, batch: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    voxels = _CPU_GROUP_VOXELS if batch.device == torch.device("cpu") else _GPU_GROUP_VOXELS
+    step = max(1, voxels // (len(batch) * maps[0].size))
+    for start in range(0, len(maps), step):
+        coils = slice(start, start + step)
+        yield coils, as_tensor(maps[coils], batch.device)

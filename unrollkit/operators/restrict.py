@@ -1,0 +1,72 @@
+"""The operator A Sᵀ of a subproblem, for any linear physics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.box import Box, as_shape
+
+
+class Restriction(LinearPhysics):
+    """A Sᵀ by padding with zeros: exact, at the cost of the whole operator."""
+
+    def __init__(self, physics: LinearPhysics, box: Box, volume_shape: Sequence[int]) -> None:
+        super().__init__()
+        box.check_inside(volume_shape)
+        self.physics, self.box = physics, box
+        self.volume_shape = box.shape
+        self._whole_shape = tuple(volume_shape)
+
+    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return self.physics.A(self._embed(x), **kwargs)
+
+    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        volume = self.physics.A_adjoint(y, **kwargs)
+        if tuple(volume.shape[-3:]) != self._whole_shape:
+            raise UnrollkitError(
+                f"volume_shape is {self._whole_shape}, but the adjoint of "
+                f"{type(self.physics).__name__} gives volumes of {tuple(volume.shape[-3:])}"
+            )
+        return self.box.crop(volume)
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return self.box.crop(self.physics.A_adjoint_A(self._embed(x), **kwargs))
+
+    def _embed(self, patch: Tensor) -> Tensor:
+        if tuple(patch.shape[-3:]) != self.box.shape:
+            raise UnrollkitError(
+                f"A patch must end in the box's shape {self.box.shape}, got {tuple(patch.shape)}"
+            )
+        return self.box.embed(patch, self._whole_shape)
+
+
+def restrict(
+    physics: LinearPhysics, box: Box, volume_shape: Sequence[int] | None = None
+) -> LinearPhysics:
+    """A Sᵀ: `physics` for volumes that are zero outside `box`, (B, C, *box.shape) -> y.
+
+    An operator with a `restrict(box)` method of its own, such as `ConeBeam` and `CartesianMRI`,
+    supplies the result, whose normal operator then costs only as much as the box. Any other
+    is applied to the zero-padded patch, and needs `volume_shape` (nz, ny, nx).
+    """
+    if not isinstance(physics, LinearPhysics):
+        raise UnrollkitError(
+            f"restrict needs a deepinv LinearPhysics, got {type(physics).__name__}"
+        )
+    own_shape = getattr(physics, "volume_shape", None)
+    if volume_shape is None and own_shape is None:
+        raise UnrollkitError(
+            f"{type(physics).__name__} does not state the size of its volume: "
+            "pass volume_shape=(nz, ny, nx) to restrict"
+        )
+    shape = as_shape(volume_shape if volume_shape is not None else own_shape or (), "volume_shape")
+    if own_shape is not None and shape != tuple(own_shape):
+        raise UnrollkitError(
+            f"volume_shape is {shape}, but {type(physics).__name__} acts on {tuple(own_shape)}"
+        )
+    if hasattr(physics, "restrict"):
+        return physics.restrict(box)
+    return Restriction(physics, box, shape)

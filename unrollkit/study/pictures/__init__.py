@@ -1,0 +1,1 @@
+"""The studies that train nothing. Private: see `unrollkit.__all__`."""

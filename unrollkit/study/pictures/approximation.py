@@ -1,0 +1,48 @@
+"""Pictures of the normal operator and its approximation on the first test volume."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from unrollkit.data.catalog import catalog
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.operators.cone_beam.check import check_gpu_projector
+from unrollkit.settings.run import Settings
+from unrollkit.study.report.approximation import draw_approximation
+from unrollkit.training.device import default_device
+from unrollkit.training.metrics import as_image
+
+
+def _middle(volume: np.ndarray) -> np.ndarray:
+    image = volume[len(volume) // 2]
+    return np.abs(image) if np.iscomplexobj(image) else image
+
+
+@torch.no_grad()
+def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
+    settings = settings.replace(method="unrolled", approximation=True)
+    recipe = recipes(settings, catalog(settings, out / "cache"), out / "cache", "test")[0]
+    sample = Sample(recipe, default_device())
+    if sample.device == "cuda" and settings.modality == "cbct":
+        check_gpu_projector(sample.device)
+    step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
+    fitted = step.approximation
+    assert fitted is not None
+    exact, approximated = step.term.normal(x), fitted(x)
+    volumes = {
+        "x": as_image(x),
+        "normal": as_image(exact),
+        "approximated": as_image(approximated),
+        "squared_error": as_image(exact - approximated) ** 2,
+        "spectrum": fitted.spectrum.numpy(),
+        "modulation": fitted.modulation.numpy(),
+    }
+    title = (
+        f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
+        f"{', ramp-filtered operator' if settings.filters else ''}: relative error "
+        f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
+    )
+    print(title)
+    return draw_approximation({name: _middle(v) for name, v in volumes.items()}, title, folder)

@@ -1,0 +1,91 @@
+"""The paper's Figure 1: one data step and one network step on ever larger whole volumes."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.settings.run import Settings
+from unrollkit.study.report.scaling import draw_scaling
+from unrollkit.training.device import capacity, default_device
+from unrollkit.training.forecast import BlankScan, fake_denoiser
+from unrollkit.training.memory import TensorMeter
+
+_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+#: A step is run if it is forecast to take under half the device, and the last took less than this.
+_MOST_SECONDS = 2.0
+
+Step = Callable[[Tensor], Tensor]
+
+
+def _data_step(settings: Settings, size: int, channels: int) -> Step:
+    growth = size / max(settings.data.shape)
+    detector = [max(8, round(n * growth)) for n in settings.data.detector]
+    grown = settings.replace(**{"data.detector": detector})
+    scan = BlankScan(grown, (size,) * 3, channels, max(settings.data.views))
+    normal = scan.data_step().term.normal
+    return lambda x: x - normal(x)
+
+
+def _pass(step: Step, shape: tuple[int, ...], device: str) -> None:
+    step(torch.ones(shape, device=device, requires_grad=True)).sum().backward()
+
+
+def _counted(step: Step, shape: tuple[int, ...]) -> int:
+    with TensorMeter() as meter:
+        if isinstance(step, Denoiser):
+            meter.claim(step.parameters(), "weights")
+        _pass(step, shape, "cpu")
+    return meter.peak
+
+
+def _measured(step: Step, shape: tuple[int, ...], device: str) -> tuple[int, float]:
+    """Peak bytes and seconds. The pass that is metered also warms up the one that is timed."""
+    if device == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        _pass(step, shape, device)
+        torch.cuda.synchronize()
+    peak = torch.cuda.max_memory_allocated() if device == "cuda" else _counted(step, shape)
+    began = time.perf_counter()
+    _pass(step, shape, device)
+    if device == "cuda":
+        torch.cuda.synchronize()
+    return peak, time.perf_counter() - began
+
+
+def _rows(settings: Settings, component: str, device: str) -> Iterator[dict[str, Any]]:
+    channels, last = 2 if settings.modality == "mri" else 1, 0.0
+    for size in _SIZES:
+        shape = (1, channels, size, size, size)
+        data_step = _data_step(settings, size, channels) if component == "data step" else None
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            peak = _counted(data_step or fake_denoiser(settings, channels), shape)
+        seconds = None
+        if last < _MOST_SECONDS and peak < capacity(device) / 2:
+            step = data_step or Denoiser(settings, channels).to(device)
+            peak, seconds = _measured(step, shape, device)
+            last = seconds
+        print(f"{component}, {size}³: {'forecast' if seconds is None else 'measured'}", flush=True)
+        yield {
+            "size": size,
+            "component": component,
+            "memory_bytes": peak,
+            "memory_kind": "cuda" if device == "cuda" else "cpu_tensors",
+            "seconds": seconds,
+            "forecast": seconds is None,
+        }
+
+
+def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
+    if settings.data.path is not None:
+        raise UnrollkitError("scaling measures blank volumes, so --data does not apply.")
+    settings = settings.replace(method="unrolled", approximation=False)
+    components = ("data step", "network step")
+    rows = [row for part in components for row in _rows(settings, part, default_device())]
+    return draw_scaling(rows, folder)

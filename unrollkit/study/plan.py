@@ -1,0 +1,183 @@
+"""From a request to a checked list of trials, with no Ray, MLflow or torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.run import REFERENCES, Settings, parse_bytes, parse_overrides, resolve
+from unrollkit.study.axes import (
+    Axis,
+    Cell,
+    contains,
+    extremes,
+    grid_cells,
+    search_axes,
+    split_overrides,
+)
+from unrollkit.study.folder import folder_name
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.space import MAX_TRIALS, Plot, Space, find_space, load_space, shipped_spaces
+from unrollkit.study.state import Study, end_unfinished
+
+#: How often early stopping looks at a trial when `validate_every` does not say.
+_CHECKS = 4
+_SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    preset: str
+    fixed: dict[str, Any]
+    axes: dict[str, Axis]
+    trials: int
+    early_stopping: bool
+
+    def settings(self, point: Mapping[str, Any]) -> Settings:
+        settings = resolve(self.preset, {**self.fixed, **point})
+        if self.early_stopping and not settings.validate_every:
+            return settings.replace(validate_every=max(1, settings.steps // _CHECKS))
+        return settings
+
+
+def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
+    """Check the space, the settings and the data, and find the results that are already there."""
+    path = find_space(request.study)
+    space = load_space(path)
+    for name in space.presets:
+        resolve(name, {})
+    preset = request.preset or space.preset
+    space = space.under(preset)
+    _check_request(request, space, path)
+
+    given, swept = split_overrides(parse_overrides(request.overrides))
+    data = request.data or given.get("data.path")
+    data = Path(str(data)).expanduser().resolve() if data else None
+    if data:
+        given["data.path"] = str(data)
+    fixed = _beside(path, space.set) | given
+    replaced = {key: [value] for key, value in given.items()} | swept
+    budget = request.budget or (space.search.budget if space.search else None)
+    out = Path(request.out).expanduser().resolve()
+    study = Study(
+        name=space.name,
+        description=space.description,
+        preset=preset,
+        command=replace(
+            request,
+            study=request.study if request.study in shipped_spaces() else str(path),
+            data=str(data) if request.data else None,
+            out=str(out),
+        ).command(),
+        plot=(space.plot or Plot(kind="search" if space.search else "tradeoff")).model_dump(),
+        folder=out / folder_name(space.name, preset if preset != space.preset else None, data),
+        budget=parse_bytes(budget) if budget else None,
+        cache=None if request.dry_run else out / "cache",
+    )
+
+    search = None
+    if space.search:
+        search = SearchPlan(
+            preset=preset,
+            fixed=fixed,
+            axes={
+                k: v for k, v in search_axes(space.search.space, swept).items() if k not in given
+            },
+            trials=request.trials or space.search.trials,
+            early_stopping=request.early_stopping or space.search.early_stopping,
+        )
+        settings = _add_search(study, search)
+    else:
+        seeds = request.seeds or space.seeds
+        cells = [
+            Cell(_beside(path, cell.values, unless=replaced), cell.label)
+            for cell in grid_cells(space.grid or {}, replaced, seeds)
+        ]
+        settings = _add_grid(study, fixed, cells, seeds)
+
+    if (x := study.plot["x"]) and x not in (valid := settings.flat()):
+        raise UnrollkitError(f"{path}: plot.x is {x!r}. The settings are {', '.join(valid)}.")
+    _check_axes(study, settings)
+    references = space.references
+    for method in REFERENCES.get(settings.modality, ()) if references is None else references:
+        study.add(resolve(preset, {**fixed, "method": method}))
+    return study, search
+
+
+def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
+    for flag, count in (("--seeds", request.seeds), ("--trials", request.trials)):
+        if count is not None and not 1 <= count <= MAX_TRIALS:
+            raise UnrollkitError(f"{flag} must be between 1 and {MAX_TRIALS:,}, not {count}.")
+    if space.search and space.grid:
+        raise UnrollkitError(f"{path} has both `grid` and `search`. Keep one.")
+    if space.search and (request.seeds or space.seeds) > 1:
+        raise UnrollkitError(
+            "A search trains each cell once. To repeat its best cells over seeds, list them in "
+            "a `grid`."
+        )
+    if not space.search and (request.trials or request.early_stopping):
+        raise UnrollkitError(
+            f"--trials and --early-stopping need a `search` section, and {path} is a grid."
+        )
+    if request.address and "://" in request.address:
+        raise UnrollkitError(
+            f"--address takes HOST:PORT or auto, not {request.address!r}. "
+            "Run the study on a node of the cluster."
+        )
+    request.check_tracking_uri()
+
+
+def _check_axes(study: Study, settings: Settings) -> None:
+    """Equal scans under different labels would read as a finding."""
+    measured = all(
+        item.source and item.source.kind != "volume"
+        for item in study.catalog(settings).items.values()
+    )
+    for key in _SIMULATION if measured and "data.path" not in study.axes else ():
+        if key in study.axes:
+            raise UnrollkitError(
+                f"{key} shapes simulated scans, and {settings.data.path} holds measured ones, so "
+                "every value would give the same result. Remove that axis."
+            )
+
+
+def _beside(
+    space_file: Path, values: dict[str, Any], unless: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """`values`, with a relative `data.path` taken from the folder of the file that gives it."""
+    data = values.get("data.path")
+    if not isinstance(data, str) or "data.path" in (unless or {}):
+        return values
+    return {**values, "data.path": str(space_file.parent / Path(data).expanduser())}
+
+
+def _add_grid(study: Study, fixed: dict[str, Any], cells: list[Cell], seeds: int) -> Settings:
+    """Add each cell once for each seed, and return the settings of the first."""
+    resolved = [resolve(study.preset, {**fixed, **cell.values}) for cell in cells]
+    flat = [settings.flat() for settings in resolved]
+    keys = dict.fromkeys(key for cell in cells for key in cell.values if key != "seed")
+    study.axes = [key for key in keys if len({str(values.get(key)) for values in flat}) > 1]
+    for cell, settings in zip(cells, resolved, strict=True):
+        for repeat in range(seeds):
+            study.add(settings.replace(seed=settings.seed + repeat), cell.label)
+    return resolved[0]
+
+
+def _add_search(study: Study, search: SearchPlan) -> Settings:
+    """Check the space, add what earlier runs proposed, and return the settings of one point."""
+    if not search.axes:
+        raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
+    study.axes = [key for key in search.axes if key != "seed"]
+    samples = [search.settings(point) for point in extremes(search.axes)]
+    for settings in samples:
+        study.catalog(settings)
+    for entry in study.saved_entries():
+        if contains(search.axes, entry.get("point", {})):
+            trial = study.add(search.settings(entry["point"]))
+            trial.point = entry["point"]
+            was_pruned = entry["trial_id"] == trial.id and entry.get("status") == "pruned"
+            if was_pruned and search.early_stopping and not trial.ended:
+                trial.forecast = entry.get("forecast_memory_bytes")
+                end_unfinished(trial, "pruned", entry["reason"])
+    return samples[0]

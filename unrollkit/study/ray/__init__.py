@@ -1,0 +1,1 @@
+"""Running trials on Ray. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,85 @@
+"""The one place where Ray is started or joined."""
+
+import logging
+import os
+import shutil
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.study.environment import configure_ray
+
+#: A socket's path may have 107 bytes, and Ray adds about 70 to this folder's.
+_MAX_TEMP_BYTES = 20
+
+
+@contextmanager
+def without_api_server() -> Iterator[None]:
+    """Start Ray heads without their API server.
+
+    That process asks cloud metadata addresses who hosts it, even with the dashboard and usage
+    statistics off, and no setting stops it.
+    """
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        yield
+
+
+@contextmanager
+def ray_session(address: str | None) -> Iterator[None]:
+    """Join the cluster at `address`, or start a private Ray on the loopback interface."""
+    embedded = address in (None, "local")
+    configure_ray(embedded)
+    import ray
+    from ray._private import ray_constants
+
+    if embedded and ray_constants.ENABLE_RAY_CLUSTER:
+        raise UnrollkitError(
+            "Ray was imported before unrollkit could keep it on the loopback interface. "
+            "Set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 before importing it."
+        )
+    if ray.is_initialized():
+        raise UnrollkitError("This process is already connected to Ray. Call ray.shutdown() first.")
+    options: dict[str, Any]
+    with ExitStack() as stack:
+        if embedded:
+            folder = _short_temporary_folder()
+            stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            options = {"address": "local", "include_dashboard": False, "_temp_dir": folder}
+        else:
+            _check_reachable(str(address))
+            options = {"address": address}
+        stack.callback(ray.shutdown)
+        try:
+            with without_api_server(), warnings.catch_warnings(action="ignore"):
+                ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **options)
+        except (ConnectionError, ray.exceptions.AuthenticationError) as error:
+            cause = str(error).strip().splitlines()[0]
+            raise UnrollkitError(
+                f"Cannot connect to Ray at {address or 'local'}: {cause}"
+            ) from error
+        yield
+
+
+def _short_temporary_folder() -> str:
+    usual = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    fits = len(os.fsencode(usual)) <= _MAX_TEMP_BYTES
+    return tempfile.mkdtemp(prefix="ray-", dir=usual if fits else "/tmp")
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself keeps trying a dead address for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except (OSError, ValueError, OverflowError) as error:
+        raise UnrollkitError(
+            f"No Ray cluster answers at {address} ({error}). --address takes the head's "
+            "HOST:PORT, or auto on one of the cluster's nodes."
+        ) from error

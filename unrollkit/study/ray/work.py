@@ -1,0 +1,90 @@
+"""One trial inside a worker, in a thread of its own so that it never waits for the driver."""
+
+import contextlib
+import errno
+import gc
+import threading
+import traceback
+from dataclasses import replace
+
+import torch
+
+from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.files import atomic_path
+from unrollkit.study.report.words import bytes_text
+from unrollkit.study.trials import Assignment
+from unrollkit.training import trial as _trial
+from unrollkit.training.device import device_name
+from unrollkit.training.forecast import forecast
+from unrollkit.training.record import RESULT_FILE, Progress, Record
+
+
+class Work:
+    """Starts at once. If it ends with no record, it was interrupted."""
+
+    def __init__(self, assignment: Assignment, device: str) -> None:
+        self.progress: Progress | None = None
+        self.forecast: int | None = None
+        self.record: Record | None = None
+        self.disk_full = False
+        self.stop = threading.Event()
+        self._assignment, self._device = assignment, device
+        self._gpu_fault: Exception | None = None
+        # This trial's peak memory must not count the tensors of the one before.
+        gc.collect()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def wait(self, seconds: float | None) -> bool:
+        """Whether it has ended. Raises a GPU's fault, which would spoil this process for good."""
+        self._thread.join(seconds)
+        if self._gpu_fault:
+            raise self._gpu_fault
+        return not self._thread.is_alive()
+
+    def _run(self) -> None:
+        try:
+            self.record = self._result()
+        except Interrupted:
+            pass
+        except torch.AcceleratorError as error:
+            self._gpu_fault = error
+        except Exception as error:
+            self.disk_full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT)
+            self.record = _failure(self._assignment, error)
+
+    def _result(self) -> Record:
+        assignment = self._assignment
+        settings, catalog, budget = assignment.settings, assignment.catalog, assignment.budget
+        torch.set_num_threads(assignment.threads)
+        saved = Record.load(assignment.folder)
+        same_device = saved and saved.hardware.get("device") == device_name(self._device)
+        if saved and saved.status == "out_of_memory" and same_device:
+            return saved
+        if settings.trains and (budget or assignment.wants_forecast):
+            need = self.forecast = forecast(settings, catalog).total
+            if budget and need > budget:
+                reason = f"Forecast to need {bytes_text(need)}; the budget is {bytes_text(budget)}."
+                record = Record.unfinished(settings, catalog, "skipped", reason)
+                return replace(record, forecast_memory_bytes=need)
+        return _trial.run_trial(
+            settings,
+            catalog,
+            assignment.out,
+            device=self._device,
+            on_progress=lambda progress: setattr(self, "progress", progress),
+            should_stop=self.stop.is_set,
+        )
+
+
+def _failure(assignment: Assignment, error: Exception) -> Record:
+    """The record of a trial that raised, with the traceback left in its folder if there is room."""
+    settings, catalog, folder = assignment.settings, assignment.catalog, assignment.folder
+    reason = str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
+    record = Record.unfinished(settings, catalog, "failed", reason)
+    with contextlib.suppress(OSError):
+        with atomic_path(folder / "traceback.txt") as path:
+            path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
+        if not (folder / RESULT_FILE).exists():
+            record.save(folder)
+    return record

@@ -1,0 +1,138 @@
+"""Tables for the terminal, Markdown and LaTeX. In each of them a user's names stay text."""
+
+import re
+from collections.abc import Iterable
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Entry, Row, Table
+from unrollkit.study.report.words import plain
+
+_ASCII = str.maketrans(
+    {ABSENT: "-", CROSS: "x", FRONT: "*", "±": "+-", "×": "x", "−": "-", "α": "a"}
+)
+_LATEX = str.maketrans(
+    {
+        **{char: f"\\{char}" for char in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        '"': "''",
+        # At the start of a row, these would be read as arguments of the line break before it.
+        "[": "{[}",
+        "*": "{*}",
+        ABSENT: "--",
+        CROSS: r"$\times$",
+        FRONT: r"$\star$",
+        "±": r"$\pm$",
+        "×": r"$\times$",
+        "−": "$-$",
+        "α": r"$\alpha$",
+    }
+)
+_SPREAD = re.compile(r" (±|\+-) ")
+#: The narrowest column of names that is still easy to read.
+_NAME_WIDTH = 20
+
+
+def terminal_text(text: str, console: Console, style: str = "") -> Text:
+    """Text that is not read as markup, in characters that the console can show."""
+    text = plain(text)
+    if not console.encoding.startswith("utf"):
+        text = text.translate(_ASCII).encode(console.encoding, "replace").decode(console.encoding)
+    return Text(text, style=style)
+
+
+def print_rich(table: Table, console: Console) -> None:
+    """Print a table. Names wrap, and figures are never cut: a spread moves to a second line."""
+    texts = [[terminal_text(e.text, console).plain for e in row.entries] for row in table.rows]
+    for tight in (False, True):
+        if tight:
+            texts = [[row[0], *(_SPREAD.sub(r"\n\1", t) for t in row[1:])] for row in texts]
+        widths = [
+            _widest([*heading.split(), *(row[index] for row in texts)])
+            for index, heading in enumerate(table.headings)
+        ]
+        room = console.width - sum(width + 2 for width in widths[1:])
+        if room >= min(_NAME_WIDTH, widths[0]):
+            break
+    if room < min(_NAME_WIDTH // 2, widths[0]) and len(table.headings) > 2:
+        middle = (len(table.headings) + 1) // 2
+        print_rich(_columns(table, slice(1, middle), []), console)
+        print_rich(_columns(table, slice(middle, None), table.notes), console)
+        return
+    widths[0] = max(8, min(room, widths[0]))
+    shown = RichTable(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
+    for index, (heading, width) in enumerate(zip(table.headings, widths, strict=True)):
+        shown.add_column(
+            Text(heading), width=width, justify="right" if index else "left", overflow="fold"
+        )
+    for row, line in zip(table.rows, texts, strict=True):
+        styles = ("bold" if entry.bold else "" for entry in row.entries)
+        shown.add_row(*map(Text, line, styles), style="dim" if row.quiet else None)
+    console.print(shown)
+    console.print(terminal_text(" ".join(table.notes), console, "dim"))
+
+
+def _columns(table: Table, part: slice, notes: list[str]) -> Table:
+    """The names and some of the other columns, for a terminal that cannot hold them all."""
+    rows = [Row([row.entries[0], *row.entries[part]], row.quiet) for row in table.rows]
+    return Table(table.title, [table.headings[0], *table.headings[part]], rows, notes)
+
+
+def _widest(texts: Iterable[str]) -> int:
+    return max(Text(line).cell_len for text in texts for line in text.split("\n"))
+
+
+def markdown_text(text: str) -> str:
+    """Escape what Markdown would act on; an underscore inside a word is harmless."""
+    return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain(text))
+
+
+def markdown(table: Table) -> str:
+    def line(entries: Iterable[Entry]) -> str:
+        texts = (("**{}**" if e.bold else "{}").format(markdown_text(e.text)) for e in entries)
+        return f"| {' | '.join(texts)} |"
+
+    lines = [
+        line(map(Entry, table.headings)),
+        "|---|" + "--:|" * (len(table.headings) - 1),
+        *(line(row.entries) for row in table.rows),
+        "",
+        markdown_text(" ".join(table.notes)),
+    ]
+    return "\n".join(lines).rstrip() + "\n"
+
+
+def latex(table: Table, study_name: str) -> str:
+    """A `table` environment that needs the packages booktabs and graphicx."""
+
+    def escape(text: str) -> str:
+        return plain(text).translate(_LATEX)
+
+    def line(entries: Iterable[Entry]) -> str:
+        texts = (rf"\textbf{{{escape(e.text)}}}" if e.bold else escape(e.text) for e in entries)
+        return "    " + " & ".join(texts) + r" \\"
+
+    caption = escape(" ".join([f"{study_name}: {table.title}.", *table.notes]))
+    lines = [
+        r"\begin{table}",
+        r"  \centering",
+        rf"  \caption{{{caption}}}",
+        r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"  \begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
+        r"    \toprule",
+        line(map(Entry, table.headings)),
+        r"    \midrule",
+        *(line(row.entries) for row in table.rows),
+        r"    \bottomrule",
+        r"  \end{tabular}}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,137 @@
+"""A study's trials and their state, which `study.json` records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from unrollkit.data.catalog import Catalog, catalog
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import check_version, read_json, write_json
+from unrollkit.settings.run import Settings, prerequisite
+from unrollkit.study.report.saved import FORMAT_VERSION, STUDY_FILE
+from unrollkit.study.trials import Trial, training_cost
+from unrollkit.training.record import Record, trial_id
+
+
+@dataclass
+class Study:
+    name: str
+    description: str
+    preset: str
+    command: list[str]
+    plot: dict[str, Any]
+    folder: Path
+    budget: int | None
+    #: Where digests of the data are kept. None in a dry run, which writes nothing.
+    cache: Path | None
+    axes: list[str] = field(default_factory=list)
+    trials: dict[str, Trial] = field(default_factory=dict)
+    mlflow_run_id: str | None = None
+    timing: dict[str, float] = field(default_factory=dict)
+    _catalogs: dict[tuple, Catalog] = field(default_factory=dict)
+
+    @property
+    def out(self) -> Path:
+        return self.folder.parent
+
+    def catalog(self, settings: Settings) -> Catalog:
+        """The data of these settings, once it is sure that they can serve them."""
+        key = (settings.modality, settings.data)
+        if key not in self._catalogs:
+            self._catalogs[key] = catalog(settings, self.cache)
+        self._catalogs[key].check(settings)
+        return self._catalogs[key]
+
+    def add(self, settings: Settings, label: str = "") -> Trial:
+        """The trial with these settings: checked, added if new, and ended if its result is kept."""
+        data = self.catalog(settings)
+        key = trial_id(settings, data.fingerprint)
+        if key not in self.trials:
+            first = prerequisite(settings)
+            trial = Trial(key, settings, data, self.out / "trials" / key, label)
+            trial.needs = self.add(first) if first else None
+            record = Record.load(trial.folder)
+            if record and record.status == "done":
+                trial.end(record)
+            self.trials[key] = trial
+        trial = self.trials[key]
+        trial.label = trial.label or label
+        return trial
+
+    def having(self, *statuses: str) -> list[Trial]:
+        return [trial for trial in list(self.trials.values()) if trial.status in statuses]
+
+    def next_trial(self) -> Trial | None:
+        """The longest trial that can start, so that short ones fill the gaps at the end."""
+        waiting = self.having("waiting")
+        awaited = {trial.needs for trial in waiting}
+        ready = [trial for trial in waiting if trial.needs is None or trial.needs.ended]
+        return max(ready, key=lambda t: (t in awaited, training_cost(t.settings)), default=None)
+
+    def title(self, trial: Trial) -> str:
+        """A trial's name: its method, and its place on the axes that apply to it."""
+        values = trial.settings.identity()
+        words = [trial.label or values["method"]]
+        for key in [*self.axes, "seed"]:
+            if key in values and key != "method" and (key != "seed" or values[key]):
+                value = str(values[key]).lower() if isinstance(values[key], bool) else values[key]
+                words.append(str(value) if key == "patch" else f"{key}={value}")
+        return " ".join(words)
+
+    def saved_entries(self) -> list[dict[str, Any]]:
+        """The trials that an earlier run of this study listed."""
+        path = self.folder / STUDY_FILE
+        if not path.is_file():
+            return []
+        try:
+            stored = read_json(path)
+            version, entries = stored["format_version"], list(stored["trials"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise UnrollkitError(
+                f"{path} is damaged ({error}). Remove it: finished trials are kept elsewhere."
+            ) from error
+        check_version(path, version, FORMAT_VERSION)
+        return entries
+
+    def save(self) -> None:
+        trials = list(self.trials.values())
+        content = {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "description": self.description,
+            "preset": self.preset,
+            "command": self.command,
+            "axes": self.axes,
+            "plot": self.plot,
+            "split": trials[0].catalog.split if trials else {},
+            "mlflow_run_id": self.mlflow_run_id,
+            "budget_bytes": self.budget,
+            "timing": self.timing,
+            "trials": [_entry(trial) for trial in trials],
+        }
+        write_json(self.folder / STUDY_FILE, content)
+
+
+def end_unfinished(trial: Trial, status: Any, reason: str) -> None:
+    """End a trial for this study alone. Its folder stays as it is, for others to go on from."""
+    record = Record.unfinished(trial.settings, trial.catalog, status, reason)
+    trial.end(replace(record, forecast_memory_bytes=trial.forecast))
+
+
+def _entry(trial: Trial) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "trial_id": trial.id,
+        "settings": trial.settings.identity(),
+        "mlflow_run_id": trial.mlflow_run_id,
+    }
+    optional: dict[str, Any] = {
+        "label": trial.label,
+        "point": trial.point,
+        "worker": trial.worker,
+        "forecast_memory_bytes": trial.forecast,
+    }
+    if trial.status != "done":
+        optional |= {"status": trial.status, "reason": trial.record and trial.record.reason}
+    return entry | {key: value for key, value in optional.items() if value}

@@ -1,0 +1,1 @@
+"""Logging to MLflow. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,122 @@
+"""The training loop: steps, curves, timing, memory and checkpoints."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import torch
+
+from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
+from unrollkit.training.memory import TensorMeter
+from unrollkit.training.record import Curve, Progress
+from unrollkit.training.step import Trainer, learning_rate
+
+#: Counting tensors slows a step, so on a CPU only these and the heaviest one are metered.
+_WARM_UP_STEPS = 2
+_CURVE_POINTS = 100
+_TIMED_STEPS = 2000
+
+
+@dataclass
+class History:
+    """All of a training's state besides the weights and the optimiser's moments."""
+
+    step: int = 0
+    curve: Curve = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    durations: list[float] = field(default_factory=list)
+    seconds: float = 0.0
+    peak_bytes: int = 0
+    #: The kind of device that the durations and the peak were measured on.
+    device_type: str = ""
+
+    @property
+    def seconds_per_step(self) -> float | None:
+        """The median of the last steps, without the first ones, which warm up and are metered."""
+        durations = self.durations[_WARM_UP_STEPS:]
+        return statistics.median(durations) if durations else None
+
+
+class Loop:
+    """Trains to `settings.steps`, from the folder's checkpoint if there is one."""
+
+    def __init__(self, trainer: Trainer, folder: Path, notes: list[str]) -> None:
+        self.trainer, self.folder, self.history = trainer, folder, History()
+        self.device = trainer.weights[0].device
+        self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None
+        if state := load_checkpoint(folder, notes):
+            trainer.denoiser.load_state_dict(state["weights"])
+            trainer.optimiser.load_state_dict(state["optimiser"])
+            self.history = History(**state["history"])
+        history = self.history
+        if history.device_type != self.device.type and history.step < trainer.settings.steps:
+            history.device_type, history.durations, history.peak_bytes = self.device.type, [], 0
+
+    def run(
+        self,
+        validate: Callable[[], float],
+        on_progress: Callable[[Progress], None],
+        should_stop: Callable[[], bool],
+    ) -> History:
+        settings, history = self.trainer.settings, self.history
+        saved = reported = time.monotonic()
+        while history.step < settings.steps:
+            if should_stop():
+                self._save()
+                raise Interrupted
+            self._step()
+            last = history.step == settings.steps
+            every = settings.validate_every
+            validating = every > 0 and history.step % every == 0 and not last
+            if last or validating or history.step % max(1, settings.steps // _CURVE_POINTS) == 0:
+                self._add_point({"val_psnr": validate()} if validating else {})
+            now = time.monotonic()
+            if last or now - saved >= settings.save_interval:
+                self._save()
+                saved = time.monotonic()
+            if last or validating or now - reported >= 1:
+                on_progress(Progress("train", history.step, settings.steps, list(history.curve)))
+                reported = now
+        return history
+
+    def _step(self) -> None:
+        history, cuda = self.history, self.device.type == "cuda"
+        warming, heaviest = len(history.durations) < _WARM_UP_STEPS, history.step == self._heaviest
+        began = time.perf_counter()
+        if cuda:
+            torch.cuda.reset_peak_memory_stats(self.device)
+            loss = float(self.trainer.step(history.step))
+            peak = torch.cuda.max_memory_allocated(self.device)
+        elif warming or heaviest:
+            meter = TensorMeter()
+            loss, peak = float(self.trainer.metered_step(history.step, meter)), meter.peak
+        else:
+            loss, peak = float(self.trainer.step(history.step)), 0
+        duration = time.perf_counter() - began
+        history.step += 1
+        if not math.isfinite(loss):
+            raise UnrollkitError(f"The loss is {loss} at step {history.step}. Try a lower lr.")
+        history.peak_bytes = max(history.peak_bytes, peak)
+        history.seconds += duration
+        if warming or not heaviest:
+            history.durations = [*history.durations[-_TIMED_STEPS:], duration]
+        history.losses.append(loss)
+
+    def _add_point(self, extra: dict[str, float]) -> None:
+        history = self.history
+        lr = learning_rate(self.trainer.settings, history.step - 1)
+        loss = statistics.fmean(history.losses)
+        history.curve.append({"step": history.step, "loss": loss, "lr": lr, **extra})
+        history.losses = []
+
+    def _save(self) -> None:
+        state = {
+            "weights": self.trainer.denoiser.state_dict(),
+            "optimiser": self.trainer.optimiser.state_dict(),
+            "history": asdict(self.history),
+        }
+        save_checkpoint(self.folder, state)

@@ -65,6 +65,8 @@ class Record:
     #: and `evaluate_seconds`, as far as they apply.
     metrics: dict[str, float] = field(default_factory=dict)
     curve: Curve = field(default_factory=list)
+    #: `volume`, `sampling`, `psnr` and `ssim` of each test scan.
+    scores: list[dict[str, Any]] = field(default_factory=list)
     #: How PSNR and SSIM were taken, as a sentence.
     protocol: str = ""
     #: `device`, `threads`, `precision` (as resolved) and `platform`.

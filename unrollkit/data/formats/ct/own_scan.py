@@ -50,6 +50,18 @@ class OwnScan:
         needed = min(DENSE_VIEWS, self.image_shape[1] // self.detector.bin)
         return len(self.view_files) >= needed and _covered_degrees(self.vectors) > 350
 
+    @property
+    def has_target(self) -> bool:
+        return self.is_dense
+
+    @property
+    def no_target_reason(self) -> str | None:
+        return None if self.is_dense else "Its views are too few, or cover less than a full turn."
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {"Format": "images with a YAML description"}
+
     def grid(self) -> tuple[tuple[int, int, int], float]:
         """Volume shape and voxel size: by default, the binned detector as seen at the axis."""
         source, centre, u, v = np.split(self.vectors, 4, axis=1)

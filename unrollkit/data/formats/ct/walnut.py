@@ -33,6 +33,19 @@ class Walnut:
     vectors: np.ndarray
     detector: Detector
     truth: VolumeFile | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def has_target(self) -> bool:
+        return self.truth is not None
+
+    @property
+    def no_target_reason(self) -> str | None:
+        return None if self.truth else "It has no Reconstructions/full_AGD_50_*.tiff."
+
+    @property
+    def facts(self) -> dict[str, str]:
+        return {"Format": "Walnut-CBCT"}
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:

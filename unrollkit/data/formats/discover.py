@@ -17,10 +17,8 @@ from unrollkit.data.formats.checks import (
     stem,
     suffix,
 )
-from unrollkit.data.formats.ct.description import YAML_SUFFIXES, is_description
-from unrollkit.data.formats.ct.own_scan import OwnScan, open_own_scan
 from unrollkit.data.formats.ct.projections import spread_views
-from unrollkit.data.formats.ct.walnut import Walnut, is_walnut, open_walnut
+from unrollkit.data.formats.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
 from unrollkit.data.formats.images import group_by_name, images_in, series
 from unrollkit.data.formats.kspace import (
     HDF5_SUFFIXES,
@@ -36,7 +34,7 @@ from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 
-SCAN_FORMATS = f"a Walnut-CBCT folder, a YAML file that describes projections, {KSPACE_FORMATS}"
+SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
 _FAMILIES = {"volume": "a volume", "kspace": "k-space"}
 _MASK_NAME = re.compile(r"R([0-9]+)_([0-9]+)x([0-9]+)\.npy", re.IGNORECASE)
 _MAX_DEPTH = 3
@@ -56,10 +54,14 @@ class Source:
     #: (rows, columns) of a cone-beam scan, after binning.
     detector: tuple[int, int] | None = None
     coils: int | None = None
+    #: What the reader assumed, as far as the headers tell, in sentences for the user.
+    notes: tuple[str, ...] = ()
+    #: Why it cannot be a target, as a sentence.
+    no_target_reason: str | None = None
 
     def geometry(self, views: int) -> ConeBeamGeometry:
         """That of a cone-beam scan's `views` evenly spread views, as far as its headers tell."""
-        whole = (open_walnut if self.kind == "walnut" else open_own_scan)(self.path).geometry
+        whole = open_ct_scan(self.path).geometry
         return whole.select(spread_views(self.path, whole.views, views))
 
 
@@ -92,8 +94,8 @@ def discover(path: Path | str) -> list[Source]:
 def kind_of(path: Path) -> Kind:
     """The reader that one file or folder calls for."""
     if path.is_dir():
-        return "walnut" if is_walnut(path) else "volume"
-    if suffix(path) in YAML_SUFFIXES:
+        return "walnut" if is_ct_scan(path) else "volume"
+    if suffix(path) in (".yaml", ".yml") or is_ct_scan(path):
         return "cone_beam"
     if suffix(path) == ".npy":
         return "kspace" if npy_header(path)[1].kind == "c" else "volume"
@@ -108,12 +110,8 @@ def kind_of(path: Path) -> Kind:
 
 def _source(path: Path) -> Source:
     name, kind = stem(path), kind_of(path)
-    if kind == "walnut":
-        walnut = open_walnut(path)
-        return _cone_beam_source(path, kind, walnut, has_target=walnut.truth is not None)
-    if kind == "cone_beam":
-        scan = open_own_scan(path)
-        return _cone_beam_source(path, kind, scan, has_target=scan.is_dense)
+    if kind in ("walnut", "cone_beam"):
+        return _ct_source(path, kind)
     if kind == "kspace":
         kspace = open_kspace(path)
         full = is_fully_sampled(kspace.mask())
@@ -122,17 +120,28 @@ def _source(path: Path) -> Source:
     return Source(name, path, kind, volume.files, volume.shape, None, True)
 
 
-def _cone_beam_source(path: Path, kind: Kind, scan: Walnut | OwnScan, has_target: bool) -> Source:
+def _ct_source(path: Path, kind: Kind) -> Source:
+    scan = open_ct_scan(path)
     geometry = scan.geometry
-    shape, views, detector = geometry.volume_shape, geometry.views, geometry.detector_shape
-    return Source(stem(path), path, kind, scan.files, shape, views, has_target, detector)
+    return Source(
+        stem(path),
+        path,
+        kind,
+        scan.files,
+        geometry.volume_shape,
+        geometry.views,
+        scan.has_target,
+        geometry.detector_shape,
+        notes=scan.notes,
+        no_target_reason=scan.no_target_reason,
+    )
 
 
 def _search(folder: Path, depth: int) -> list[Source]:
-    if is_walnut(folder):
+    if is_ct_scan(folder):
         return [_source(folder)]
     listed = entries(folder)
-    scans = [_source(p) for p in listed if suffix(p) in YAML_SUFFIXES and is_description(p)]
+    scans = [_source(path) for path in ct_scans_in(folder)]
     if scans:  # What else lies here is their projections, or reconstructions of them.
         return scans
     images = images_in(folder)

@@ -5,85 +5,43 @@ import sys
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import map_coordinates
 
-from tests.operators.cone_scenes import askew, blob_integrals, blob_volume, circle, error, rays
+from tests.operators.astra_stand_in import StandIn, read_back
+from tests.operators.cone_scenes import (
+    askew,
+    blob_integrals,
+    blob_volume,
+    circle,
+    error,
+    noise,
+    rays,
+)
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam import check as _astra_check
 from unrollkit.operators.cone_beam.astra import astra_project, create_projector, load_astra
 from unrollkit.operators.cone_beam.check import check_gpu_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.cone_beam.projector import Projector
+from unrollkit.training.device import is_out_of_memory
 
 astra = pytest.importorskip("astra")
+pytest.importorskip("astra.experimental")
 
 BOX = Box((9, 2, 13), (8, 16, 20))
-
-
-def read_back(projector):
-    """From ASTRA: vectors, detector shape, and the volume counts and corners as (x, y, z)."""
-    views = astra.projector3d.projection_geometry(projector)
-    volume = astra.projector3d.volume_geometry(projector)
-    window = volume.get("option") or volume["options"]
-    return (
-        np.asarray(views["Vectors"]),
-        (views["DetectorRowCount"], views["DetectorColCount"]),
-        np.array([volume[f"Grid{axis}Count"] for axis in ("Col", "Row", "Slice")]),
-        *(np.array([window[f"Window{end}{axis}"] for axis in "XYZ"]) for end in ("Min", "Max")),
-    )
-
-
-def march_rays(projector, volume, *, out):
-    """Trilinear samples at even steps along each ray."""
-    assert volume.is_contiguous() and not volume.requires_grad
-    vectors, detector, counts, low, high = read_back(projector)
-    source, direction = rays(vectors, detector)
-    voxel, radius = (high - low) / counts, np.linalg.norm(high - low) / 2
-    middle = (((low + high) / 2 - source) * direction).sum(-1, keepdims=True)
-    out.zero_()
-    for t in np.arange(-radius, radius, voxel[0]):
-        index = (source + (middle + t) * direction - low) / voxel - 0.5
-        values = map_coordinates(volume.numpy().T, index.T, order=1, mode="grid-constant")
-        out += torch.tensor(values.T * voxel[0])
-
-
-def visit_voxels(projector, projections, *, out):
-    """Voxel-driven back-projection, weighted by the density of the rays."""
-    vectors, detector, counts, low, high = read_back(projector)
-    voxel = (high - low) / counts
-    points = low + (np.indices(counts).T + 0.5) * voxel
-    out.zero_()
-    for view, (source, centre, u, v) in enumerate(vectors.reshape(-1, 4, 3)):
-        row, col, w = ((points - source) @ np.linalg.inv([v, u, centre - source])).T
-        pixel = [row / w + (detector[0] - 1) / 2, col / w + (detector[1] - 1) / 2]
-        values = map_coordinates(projections[:, view].numpy(), pixel, order=1, mode="grid-constant")
-        out += torch.tensor((values / w**2).T * voxel.prod() / np.linalg.norm(np.cross(u, v)))
+SMALL = askew(circle(5, volume_shape=(6, 10, 12), detector_shape=(12, 20), pixel_size=0.5))
 
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    """Sends what the check would send to a GPU through astra_project, on the CPU."""
-
-    def through_astra(self, volume, projections, transpose):
-        x = torch.from_numpy(volume).view(1, 1, *self.geometry.volume_shape)
-        astra_project(self.geometry, x, torch.from_numpy(projections)[None, None], transpose)
-
-    def on_device(apply, data, device):
-        with monkeypatch.context() as patch:
-            patch.setattr(Projector, "_run_on_cpu", through_astra)
-            return apply(data)
-
-    monkeypatch.setattr(_astra_check, "_on_device", on_device)
-    monkeypatch.setattr(astra, "use_cuda", lambda: True)
-    monkeypatch.setattr(astra.projector3d, "direct_FP", march_rays)
-    monkeypatch.setattr(astra.projector3d, "direct_BP", visit_voxels)
+    """ASTRA's kernels on the CPU, where the check's tensors then stay."""
+    monkeypatch.setattr(_astra_check, "_on_device", lambda apply, data, device: apply(data))
+    return StandIn(astra, monkeypatch)
 
 
 def test_the_real_astra_holds_the_scan_as_given():
     geometry = askew(circle(5))
     projector = create_projector(astra, geometry)
-    vectors, detector, counts, low, high = read_back(projector)
+    vectors, detector, counts, low, high = read_back(astra, projector)
     astra.projector3d.delete(projector)
     np.testing.assert_allclose(vectors, geometry.vectors, atol=1e-5)
     assert detector == (44, 56)
@@ -95,7 +53,7 @@ def test_the_real_astra_sees_a_box_along_the_whole_scans_rays():
     geometry = askew(circle(5))
     window, starts = geometry.window(BOX)
     projector = create_projector(astra, window)
-    vectors, (rows, cols), counts, low, _ = read_back(projector)
+    vectors, (rows, cols), counts, low, _ = read_back(astra, projector)
     astra.projector3d.delete(projector)
     source, direction = rays(vectors, (rows, cols))
     whole_source, whole_direction = rays(geometry.vectors, geometry.detector_shape)
@@ -122,6 +80,7 @@ def test_the_check_passes_another_sound_discretisation_with_room_to_spare(stand_
 @pytest.mark.parametrize("direction", ["forward", "adjoint"])
 def test_the_check_stops_a_wrong_projector(monkeypatch, direction, spoil):
     def on_device(apply, data, device):
+        apply.__self__._projector.backend = "numba"
         if apply.__name__ == "A":
             return apply(spoil(data[0, 0])[None, None] if direction == "forward" else data)
         return spoil(apply(data)[0, 0])[None, None] if direction == "adjoint" else apply(data)
@@ -132,10 +91,32 @@ def test_the_check_stops_a_wrong_projector(monkeypatch, direction, spoil):
         check_gpu_projector("cuda")
 
 
-def test_a_call_that_fails_silently_is_caught(stand_in, monkeypatch):
-    monkeypatch.setattr(astra.projector3d, "direct_FP", lambda *args, out: out)
-    with pytest.raises(UnrollkitError, match="ASTRA's projection .* failed"):
-        check_gpu_projector("cuda")
+@pytest.mark.parametrize("transpose", [False, True])
+def test_without_memory_a_call_frees_torchs_cache_or_ends_as_out_of_memory(stand_in, transpose):
+    def run():
+        volumes, projections = noise(SMALL.volume_shape, 1, 2), noise(SMALL.projection_shape, 2, 2)
+        astra_project(SMALL, volumes, projections, transpose)
+        return volumes if transpose else projections
+
+    expected = run()
+    assert expected[0].any() and not torch.equal(*expected)
+    stand_in.free, stand_in.cached = 100, 2**20
+    assert torch.equal(run(), expected)
+    stand_in.free, stand_in.cached = 100, 100
+    with pytest.raises(Exception, match="ASTRA found no GPU memory") as caught:
+        run()
+    assert is_out_of_memory(caught.value)
+
+
+def test_a_failed_call_leaves_no_tensor_linked(stand_in):
+    stand_in.free = 0
+    before = astra.data3d.create("-vol", astra.create_vol_geom(1, 1, 1))
+    with pytest.raises(torch.OutOfMemoryError):
+        ConeBeam(SMALL, "astra").A(noise(SMALL.volume_shape))
+    astra.data3d.delete(before)
+    for linked in (before + 1, before + 2):
+        with pytest.raises(astra.log.AstraError):
+            astra.data3d.dimensions(linked)
 
 
 def test_an_unusable_astra_is_explained(monkeypatch):
@@ -148,8 +129,9 @@ def test_an_unusable_astra_is_explained(monkeypatch):
 
 
 @pytest.mark.gpu
-def test_the_gpu_projector_passes_its_check():
-    assert max(check_gpu_projector("cuda").values()) < 0.06
+@pytest.mark.parametrize(("backend", "most"), [("astra", 0.06), ("triton", 1e-5)])
+def test_the_gpu_projector_passes_its_check(backend, most):
+    assert max(check_gpu_projector("cuda", backend).values()) < most
 
 
 @pytest.mark.gpu

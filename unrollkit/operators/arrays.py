@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 
 from unrollkit.errors import UnrollkitError
 
@@ -20,7 +21,12 @@ def as_tensor(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
     """The array on `device`. On the CPU it shares the array's memory: never write to it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array).to(device)
+        return torch.from_numpy(array).to(device, non_blocking=True)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for the meta and fake tensors of a dry run."""
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
 def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:

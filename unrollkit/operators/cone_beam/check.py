@@ -1,6 +1,7 @@
-"""Holds ASTRA on a GPU to the CPU projector, before any result depends on it."""
+"""Holds the projector on a GPU to the CPU projector, before any result depends on it."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,51 +12,54 @@ from torch import Tensor
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.astra import load_astra
+from unrollkit.operators.cone_beam.backends import Backend, resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 
 # Relative L2 differences. ASTRA projects by the same method, with coarser interpolation weights.
 # It back-projects voxel by voxel, which matches the transpose on smooth data only.
-_TOLERANCES = {"forward": 0.03, "adjoint": 0.06}
+_TOLERANCES = {"astra": {"forward": 0.03, "adjoint": 0.06}}
+_ROUNDING = 1e-4
 _BOX = Box(origin=(3, 14, 5), shape=(12, 16, 20))
 
 
-def check_gpu_projector(device: torch.device | str) -> dict[str, float]:
+def check_gpu_projector(device: torch.device | str, backend: Backend = "auto") -> dict[str, float]:
     """Compare both directions on a lopsided volume and an off-centre box with the CPU's.
 
     Returns the relative differences, and raises UnrollkitError if one is too large.
     """
     if torch.device(device).type != "cuda":
         raise UnrollkitError(f"The GPU projector can be checked on a cuda device, not on {device}")
-    load_astra()
-    ct = ConeBeam(_lopsided_scan())
-    y = ct.A(_blobs(ct.volume_shape))
+    used = resolve_backend(backend, "cuda")
+    if used == "astra":
+        load_astra()
+    cpu, gpu = (ConeBeam(_lopsided_scan(), cast(Backend, name)) for name in ("numba", used))
+    y = cpu.A(_blobs(cpu.volume_shape))
+    pairs = {"volume": (cpu, gpu), "box": (cpu.restrict(_BOX), gpu.restrict(_BOX))}
     errors = {}
-    for name, physics in (("volume", ct), ("box", ct.restrict(_BOX))):
-        for direction, error in _differences(physics, y, device).items():
+    for name, pair in pairs.items():
+        for direction, error in _differences(*pair, y, device).items():
             errors[f"{name}_{direction}"] = error
-            if not error <= _TOLERANCES[direction]:
+            allowed = _TOLERANCES.get(used, {}).get(direction, _ROUNDING)
+            if not error <= allowed:
                 raise UnrollkitError(
-                    f"ASTRA on {device} disagrees with the CPU projector: the {direction} "
-                    f"projection of a test {name} differs by {error:.1%}, and at most "
-                    f"{_TOLERANCES[direction]:.0%} is allowed. Results on this GPU would be wrong. "
-                    "Check the astra-toolbox installation, or hide the GPU with "
-                    "CUDA_VISIBLE_DEVICES= to use the CPU projector"
+                    f"The {used} back end on {device} disagrees with the CPU projector: the "
+                    f"{direction} projection of a test {name} differs by {error:.2%}, and at most "
+                    f"{allowed:.2%} is allowed. Results on this GPU would be wrong. "
+                    "Check its installation, or set another operator.backend, or device=cpu"
                 )
     return errors
 
 
-def _differences(physics: LinearPhysics, y: Tensor, device: torch.device | str) -> dict[str, float]:
-    cases = {
-        "forward": (physics.A, _blobs(physics.volume_shape)),
-        "adjoint": (physics.A_adjoint, y),
+def _differences(
+    cpu: LinearPhysics, gpu: LinearPhysics, y: Tensor, device: torch.device | str
+) -> dict[str, float]:
+    x = _blobs(cpu.volume_shape)
+    cases = {"forward": (cpu.A(x), gpu.A, x), "adjoint": (cpu.A_adjoint(y), gpu.A_adjoint, y)}
+    return {
+        direction: float((_on_device(apply, data, device) - expected).norm() / expected.norm())
+        for direction, (expected, apply, data) in cases.items()
     }
-    errors = {}
-    for direction, (apply, data) in cases.items():
-        expected = apply(data)
-        difference = _on_device(apply, data, device) - expected
-        errors[direction] = float(difference.norm() / expected.norm())
-    return errors
 
 
 def _on_device(

@@ -22,7 +22,9 @@ _helper = njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
 
 # Rays at exactly 45° are common, and rounding must not decide their dominant axis: it rounds
 # differently for a box than for its volume. These factors move the ties to angles nobody uses.
-_PREFERENCE = (1.0, 1.0 + math.e * 1e-8, 1.0 + math.pi * 2e-8)
+PREFERENCE = (1.0, 1.0 + math.e * 1e-8, 1.0 + math.pi * 2e-8)
+# A source may lie on a plane. Within this many voxels, the plane counts as lying above it.
+ON_THE_PLANE = 1e-7
 _LANES = 8
 _FOUR = ir.VectorType(ir.FloatType(), 4)
 _INT = ir.IntType(32)
@@ -78,7 +80,7 @@ def _aim(view: Any, plane: int, shape: Any, preference: Any, forms: Any, edges: 
     cell: for each side, the first column and then the end column as affine functions of the row.
     """
     distance = plane - view[0, 0]
-    sense = 1.0 if distance > -1e-7 else -1.0  # not 0: the source may lie on the plane
+    sense = 1.0 if distance > -ON_THE_PLANE else -1.0
     for i in range(3):
         forms[0, i] = sense * view[1 + i, 0]
         for axis in range(1, 3):
@@ -200,7 +202,7 @@ def sweep(
     """
     _, views, cols = projections.shape
     width = shape[2] + 1
-    preference = (_PREFERENCE[order[0]], _PREFERENCE[order[1]], _PREFERENCE[order[2]])
+    preference = (PREFERENCE[order[0]], PREFERENCE[order[1]], PREFERENCE[order[2]])
     forms, edges = np.empty((5, 3), np.float64), np.empty((4, 8), np.float64)
     cells = np.empty(((shape[1] + 1) * width, 4), np.float32)
     hits, weights = np.empty((cols + _LANES,), np.uint32), np.empty((cols + _LANES, 4), np.float32)

@@ -15,10 +15,12 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam.backends import Backend, check_backend
 from unrollkit.operators.cone_beam.fdk import fdk
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.projector import Projector, as_batch
 from unrollkit.operators.cone_beam.ramp import NYQUIST, ramp
+from unrollkit.operators.kept import on_device
 
 
 class _ProjectorPhysics(LinearPhysics):
@@ -27,12 +29,14 @@ class _ProjectorPhysics(LinearPhysics):
     channels = 1
     _cap = NYQUIST
 
-    def __init__(self, geometry: ConeBeamGeometry) -> None:
+    def __init__(self, geometry: ConeBeamGeometry, backend: Backend) -> None:
         super().__init__(img_size=(1, *geometry.volume_shape))
         self.volume_shape = geometry.volume_shape
-        self._projector = Projector(geometry)
+        self.backend = backend
+        self._projector = Projector(geometry, backend)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """AᵀA x."""
         return self._projector.adjoint(self._projector.forward(x))
 
     def filtered_normal(self, x: Tensor) -> Tensor:
@@ -41,24 +45,41 @@ class _ProjectorPhysics(LinearPhysics):
 
 
 class ConeBeam(_ProjectorPhysics):
-    """Line integrals: (B, 1, nz, ny, nx) -> (B, 1, rows, views, cols).
+    """Cone-beam CT as a deepinv `LinearPhysics`: (B, 1, nz, ny, nx) -> (B, 1, rows, views, cols).
 
-    It computes in float32 on the device of its input. On a CPU `A_adjoint` is the exact
-    transpose of `A`; on CUDA both are ASTRA's, whose back-projector only approximates it.
+    `A` gives plain line integrals, with no normalisation: a volume in 1/mm and a geometry in mm
+    give −log(I/I₀). Every method is differentiable, and computes in float32 on the device of its
+    input.
+
+    :param geometry: the views, the detector and the grid of voxels.
+    :param backend: "numba" is Joseph's method on the CPU, and `A_adjoint` its exact transpose.
+        "triton" is the same operator on a GPU; CPU tensors go to Numba. "astra" needs a GPU, and
+        its back-projector only approximates the transpose. "auto" is Numba for CPU tensors and
+        ASTRA for CUDA tensors.
+
+    >>> geometry = ConeBeamGeometry.circular(
+    ...     12, volume_shape=(16, 32, 32), voxel_size=0.5, detector_shape=(24, 48),
+    ...     pixel_size=1.0, source_to_axis=100, source_to_detector=200,
+    ... )
+    >>> ConeBeam(geometry).A(torch.ones(1, 1, 16, 32, 32)).shape
+    torch.Size([1, 1, 24, 12, 48])
     """
 
-    def __init__(self, geometry: ConeBeamGeometry) -> None:
+    def __init__(self, geometry: ConeBeamGeometry, backend: Backend = "auto") -> None:
+        check_backend(backend)
         if not isinstance(geometry, ConeBeamGeometry):
             raise UnrollkitError(
                 f"ConeBeam takes a ConeBeamGeometry, got {type(geometry).__name__}"
             )
-        super().__init__(geometry)
+        super().__init__(geometry, backend)
         self.geometry = geometry
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """A x: (B, 1, nz, ny, nx) -> (B, 1, rows, views, cols)."""
         return self._projector.forward(x)
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        """Aᵀ y: (B, 1, rows, views, cols) -> (B, 1, nz, ny, nx)."""
         return self._projector.adjoint(y)
 
     def ramp(self, y: Tensor) -> Tensor:
@@ -82,11 +103,12 @@ class ConeBeam(_ProjectorPhysics):
 
     def restrict(self, box: Box) -> ConeBeamBox:
         """A Sᵀ: the operator of a volume that is zero outside the box."""
-        part = ConeBeamBox(self.geometry, box)
+        part = ConeBeamBox(self.geometry, box, self.backend)
         part._cap = self._cap
         return part
 
     def to_arrays(self) -> dict[str, np.ndarray]:
+        """The geometry, as `from_arrays` takes it."""
         return {
             "vectors": self.geometry.vectors.copy(),
             "detector_shape": np.array(self.geometry.detector_shape, dtype=np.int64),
@@ -95,12 +117,14 @@ class ConeBeam(_ProjectorPhysics):
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> ConeBeam:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], backend: Backend = "auto") -> ConeBeam:
+        """The operator of the geometry that `to_arrays` gave."""
         shapes = arrays["detector_shape"].tolist(), arrays["volume_shape"].tolist()
-        return cls(ConeBeamGeometry(arrays["vectors"], *shapes, arrays["voxel_size"].item()))
+        geometry = ConeBeamGeometry(arrays["vectors"], *shapes, arrays["voxel_size"].item())
+        return cls(geometry, backend)
 
     def fingerprint(self) -> str:
-        """Equal for operators with equal geometries."""
+        """Equal for operators with equal geometries, whatever their back ends."""
         return hashlib.sha256(b"".join(a.tobytes() for a in self.to_arrays().values())).hexdigest()
 
 
@@ -111,9 +135,9 @@ class ConeBeamBox(_ProjectorPhysics):
     the pixels that see it is exact. The cost of the normal operators follows the box.
     """
 
-    def __init__(self, whole: ConeBeamGeometry, box: Box) -> None:
+    def __init__(self, whole: ConeBeamGeometry, box: Box, backend: Backend = "auto") -> None:
         window, starts = whole.window(box)
-        super().__init__(window)
+        super().__init__(window, backend)
         self._whole, self._starts = whole, starts
         #: More rows see a box that is far from the orbit's plane.
         self.window_pixels = math.prod(window.projection_shape)
@@ -131,7 +155,7 @@ class ConeBeamBox(_ProjectorPhysics):
         """The index that cuts every view's window out of the whole scan."""
         rows, views, cols = np.ogrid[tuple(map(slice, self._projector.geometry.projection_shape))]
         index = rows + self._starts[:, :1], views, cols + self._starts[:, 1:]
-        return (..., *(torch.tensor(part, device=device) for part in index))
+        return (..., *(on_device(self, axis, index[axis].copy, device) for axis in range(3)))
 
 
 def _as_projections(y: Tensor, geometry: ConeBeamGeometry) -> Tensor:

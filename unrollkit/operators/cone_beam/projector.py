@@ -7,25 +7,22 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import has_values
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.astra import astra_project
+from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.joseph import sweep
 from unrollkit.operators.cone_beam.threads import run_in_parts
+from unrollkit.operators.kept import on_device
 
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 # A band of rows, and the strip of each plane that it sees, stay in a core's cache.
 _ROWS_AT_ONCE = 48
 # Sixteen planes across x share their cache lines.
 _PLANES_AT_ONCE = 16
-
-
-def has_values(tensor: Tensor) -> bool:
-    """False for the meta and fake tensors of a dry run."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
 def as_batch(tensor: Tensor, shape: Shape, axes: str) -> Tensor:
@@ -42,10 +39,10 @@ def as_batch(tensor: Tensor, shape: Shape, axes: str) -> Tensor:
 
 
 class Projector:
-    """A and Aᵀ of one geometry: Numba on a CPU, ASTRA on CUDA."""
+    """A and Aᵀ of one geometry, by the back end that suits the device of each input."""
 
-    def __init__(self, geometry: ConeBeamGeometry) -> None:
-        self.geometry = geometry
+    def __init__(self, geometry: ConeBeamGeometry, backend: str = "auto") -> None:
+        self.geometry, self.backend = geometry, backend
 
     def forward(self, x: Tensor) -> Tensor:
         return _Projection.apply(as_batch(x, self.geometry.volume_shape, "nz, ny, nx"), self, False)
@@ -61,15 +58,32 @@ class Projector:
         out = data.new_zeros((len(data), 1, *shape))
         if not has_values(out):
             return out
+        backend = resolve_backend(self.backend, data.device.type)
+        if backend == "numba" and not data.is_cpu:
+            return out.copy_(self.run(data.cpu(), transpose))
         volumes, projections = (out, data) if transpose else (data, out)
-        if data.is_cuda:
+        if backend == "astra":
             astra_project(self.geometry, volumes, projections, transpose)
-        elif data.is_cpu:
+        elif backend == "triton":
+            self._run_in_triton(volumes, projections, transpose)
+        else:
             for volume, projection in zip(volumes.numpy(), projections.numpy(), strict=True):
                 self._run_on_cpu(volume.reshape(-1), projection[0], transpose)
-        else:
-            raise UnrollkitError(f"The cone-beam projector runs on cpu or cuda, not {data.device}")
         return out
+
+    def _run_in_triton(self, volumes: Tensor, projections: Tensor, transpose: bool) -> None:
+        try:
+            from unrollkit.operators.cone_beam.joseph_triton import triton_project
+        except ImportError as error:
+            raise UnrollkitError(
+                f"The triton back end needs Triton, which did not load ({error}). It comes with "
+                "torch's CUDA builds for Linux: install one, or set operator.backend=auto"
+            ) from None
+        geometry = self.geometry
+        vectors = on_device(self, "vectors", geometry.index_vectors, volumes.device).contiguous()
+        pixels = range(math.prod(geometry.projection_shape))
+        for volume, projection in zip(volumes, projections, strict=True):
+            triton_project(geometry, vectors, volume, projection, transpose, pixels)
 
     @cached_property
     def _sweeps(self) -> list[tuple[Any, ...]]:

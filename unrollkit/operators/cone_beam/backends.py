@@ -1,0 +1,30 @@
+"""Which code projects on which device. Choosing needs no torch."""
+
+import os
+from typing import Literal, get_args
+
+from unrollkit.errors import UnrollkitError
+
+Backend = Literal["auto", "numba", "astra", "triton"]
+BACKENDS: tuple[str, ...] = get_args(Backend)
+
+
+def check_backend(backend: str) -> None:
+    if backend not in BACKENDS:
+        raise UnrollkitError(f"Unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
+
+
+def resolve_backend(backend: str, device_type: str) -> str:
+    """The back end that projects tensors on a "cpu" or "cuda" device: never "auto".
+
+    Triton's pair is Numba's operator, so on a CPU Numba takes its place, unless Triton's
+    interpreter is on. Numba and ASTRA take tensors of either device, and copy them if need be.
+    """
+    check_backend(backend)
+    kind = device_type.partition(":")[0]
+    if kind not in ("cpu", "cuda"):
+        raise UnrollkitError(f"The cone-beam projector runs on cpu or cuda, not {device_type}")
+    if backend == "auto":
+        return "astra" if kind == "cuda" else "numba"
+    interpreted = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes")
+    return "numba" if backend == "triton" and kind == "cpu" and not interpreted else backend

@@ -1,19 +1,25 @@
 """Bring a user's volume onto the cubic voxels of a simulated scan."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from skimage.transform import resize
 from torch import Tensor
 
+from unrollkit.data.formats.volumes import read_volume_file
+from unrollkit.data.formats.volumes.levels import Levels, find_levels
 from unrollkit.operators.box import Box, Shape, as_shape
 
-_AIR = -1000.0
 
-
-def _non_negative(volume: np.ndarray) -> np.ndarray:
-    """Air becomes zero. Values far below zero mean Hounsfield units; small ones are noise."""
-    hounsfield = np.percentile(volume, 1) < _AIR / 2
-    return np.maximum(volume - _AIR if hounsfield else volume, 0)
+def resample_file(
+    path: Path, shape: Shape, oversampling: int, keep_middle_slices: bool
+) -> tuple[Tensor, Box, tuple[str, ...]]:
+    """As `resample`, by all that the file and its layout state; with notes on what was assumed."""
+    values, file = read_volume_file(path)
+    levels = find_levels(values, path, file.air, file.padding)
+    fine, region = resample(values, file.spacing, shape, oversampling, keep_middle_slices, levels)
+    return fine, region, file.notes + levels.notes
 
 
 def resample(
@@ -22,16 +28,19 @@ def resample(
     shape: Shape,
     oversampling: int,
     keep_middle_slices: bool,
+    levels: Levels | None = None,
 ) -> tuple[Tensor, Box]:
     """The volume at its true proportions, as large as fits, centred in `shape` × `oversampling`.
 
-    With `keep_middle_slices` only the last two axes must fit, and the first is cropped.
+    Air and padding become zero. With `keep_middle_slices` only the last two axes must fit, and
+    the first is cropped.
     Returns the fine grid, and the box of `shape` that the volume fills.
     """
     extent = np.array(volume.shape) * np.array(spacing or (1, 1, 1))
     voxel = (extent / shape)[1 if keep_middle_slices else 0 :].max()
     sides = np.maximum(np.round(extent / voxel).astype(int), 1)
-    fine = resize(_non_negative(volume), sides * oversampling, order=1, mode="edge")
+    levels = levels or find_levels(volume, Path("volume"))
+    fine = resize(levels.above_air(volume), sides * oversampling, order=1, mode="edge")
     kept = np.minimum(sides, shape)
     fine = _centred(kept * oversampling, fine.shape).crop(fine)
     region = _centred(kept, shape)

@@ -12,16 +12,24 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Scan:
-    """One scan, in its file's own units.
+    """One scan, as `read_scan` returns it. Its tensors are float32 and on the CPU.
 
     Attributes:
-        y: CT line integrals (1, 1, rows, views, cols), or k-space (1, 2, coils, nx, ny, nz).
-        physics: The operator A with y ≈ A x.
-        target: The ground truth or None: (1, 1, nz, ny, nx) for CT; for fully sampled MRI the
-            root sum of squares, (1, 1, nx, ny, nz).
+        y: For CT, line integrals (1, 1, rows, views, cols), which have no unit. For MRI, k-space
+            (1, 2, coils, nx, ny, nz) in the file's own units: the channels are the real and
+            imaginary parts, x is image space, and the last two axes are centred k-space.
+        physics: The operator A with y ≈ A x: a `ConeBeam` or a `CartesianMRI`.
+        target: The ground truth, or None if the scan is too sparse to give one. For CT it is
+            (1, 1, nz, ny, nx) in 1/mm; for MRI the root sum of squares, (1, 1, nx, ny, nz).
         name: What tables and pictures call the scan.
         voxel_size: Millimetres along the volume's three axes, where known.
-        notes: What the reader repaired or estimated, as sentences for the user.
+        notes: What the reader assumed, repaired or estimated, as sentences for the user.
+
+    Example:
+        >>> scan = uk.read_scan("scan.yaml", views=30)
+        >>> volume = scan.physics.fdk(scan.y)
+        >>> volume.shape == scan.target.shape
+        True
     """
 
     y: Tensor

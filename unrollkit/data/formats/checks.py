@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,6 +12,14 @@ import psutil
 from unrollkit.errors import UnrollkitError
 
 MAX_SIDE = 4096
+Spacing = tuple[float, float, float]
+
+_MILLIMETRES = {
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1e-3),
+    **{"nm": 1e-6, "cm": 10.0, "m": 1e3, "meter": 1e3, "inch": 25.4},
+}
+# Hidden files, archive litter, and the previews that `unrollkit inspect` writes.
+_LITTER = re.compile(r"\..*|__MACOSX.*|.*-inspect(-[0-9]+)?\.png", re.DOTALL)
 
 
 @contextmanager
@@ -44,6 +52,15 @@ def sizes(shape: Sequence[int]) -> str:
     return "×".join(str(side) for side in shape)
 
 
+def as_spacing(steps: Iterable[float], units: Sequence[str] = ()) -> Spacing | None:
+    """Three lengths in mm, or None if a header does not give that. No unit means mm."""
+    scales = [_MILLIMETRES.get(str(unit).lower(), 1.0) for unit in units] + [1.0] * 3
+    found = [abs(float(step)) * scale for step, scale in zip(steps, scales, strict=False)]
+    if len(found) != 3 or not all(0 < step < math.inf for step in found):
+        return None
+    return found[0], found[1], found[2]
+
+
 def check_size(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
     """Refuse a declared shape that is absurd or too large, before anything is allocated."""
     if not all(1 <= side <= MAX_SIDE for side in shape):
@@ -74,6 +91,13 @@ def check_length(path: Path, length: int, needed: int) -> None:
         raise UnrollkitError(
             f"{path} is truncated: it holds {length:,} bytes and its header needs {needed:,}."
         )
+
+
+def check_exact_length(path: Path, length: int, needed: int) -> None:
+    """Values to spare mean that a size in the header is wrong."""
+    check_length(path, length, needed)
+    if length > needed:
+        raise UnrollkitError(f"{path} holds {length:,} bytes, but its header declares {needed:,}.")
 
 
 def check_real(path: Path, dtype: np.dtype) -> None:
@@ -116,10 +140,10 @@ def natural_key(path: Path) -> list[int | str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def entries(folder: Path) -> list[Path]:
-    """What a folder holds, in natural order, without hidden files and archive litter."""
+def entries(folder: Path, keep: Callable[[Path], bool] = bool) -> list[Path]:
+    """What a folder holds and `keep` accepts, in natural order and without litter."""
     with reading(folder):
-        found = [path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))]
+        found = [p for p in folder.iterdir() if keep(p) and not _LITTER.fullmatch(p.name)]
     return sorted(found, key=natural_key)
 
 

@@ -19,16 +19,24 @@ from unrollkit.data.formats.checks import (
 )
 from unrollkit.data.formats.ct.projections import spread_views
 from unrollkit.data.formats.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
-from unrollkit.data.formats.images import group_by_name, images_in, series
-from unrollkit.data.formats.kspace import (
-    HDF5_SUFFIXES,
-    KSPACE_FORMATS,
-    KSPACE_SUFFIXES,
-    is_fully_sampled,
-    open_kspace,
-)
+from unrollkit.data.formats.images import STRAYS, group_by_name, images_in, series
+from unrollkit.data.formats.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
+from unrollkit.data.formats.kspace.matlab import may_hold_kspace
+from unrollkit.data.formats.kspace.sampling import no_target_reason, sampling_notes
+from unrollkit.data.formats.layout import is_layout, stated_layout
 from unrollkit.data.formats.tiff import TIFF_SUFFIXES, tiff_header
-from unrollkit.data.formats.volumes import NIFTI_SUFFIXES, VOLUME_FORMATS, open_slices, open_volume
+from unrollkit.data.formats.volumes import (
+    VOLUME_FORMATS,
+    VOLUME_SUFFIXES,
+    VolumeFile,
+    open_slices,
+    open_volume,
+    read_volume_file,
+    with_layout,
+)
+from unrollkit.data.formats.volumes.dicom import dicom_images, open_dicom
+from unrollkit.data.formats.volumes.dicom_file import is_dicom
+from unrollkit.data.formats.volumes.levels import find_levels, seems_hounsfield
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
@@ -58,6 +66,8 @@ class Source:
     notes: tuple[str, ...] = ()
     #: Why it cannot be a target, as a sentence.
     no_target_reason: str | None = None
+    #: Equal for the volumes of one examination, where the format tells.
+    examination: str | None = None
 
     def geometry(self, views: int) -> ConeBeamGeometry:
         """That of a cone-beam scan's `views` evenly spread views, as far as its headers tell."""
@@ -88,36 +98,74 @@ def discover(path: Path | str) -> list[Source]:
     if len(families) > 1:
         found = " and ".join(f"{family} ({item.name})" for family, item in families.items())
         raise UnrollkitError(f"{path} mixes {found}. Keep one kind of data in a folder.")
-    return list(named.values())
+    return [_with_twins(source, list(named.values())) for source in named.values()]
+
+
+def _with_twins(source: Source, sources: list[Source]) -> Source:
+    """Two series of one examination on two sides of a split would flatter every score."""
+    if source.examination is None:
+        return source
+    names = [other.name for other in sources if other.examination == source.examination]
+    note = f"{', '.join(names)} are of one examination: keep them together with data.groups."
+    return replace(source, notes=(*source.notes, note)) if len(names) > 1 else source
+
+
+def revision(source: Source) -> int:
+    """2 where unrollkit 0.1 prepared other numbers from the same bytes, and otherwise 1.
+
+    What was cached or scored from those numbers must not be reused. This reads a volume's values.
+    """
+    if source.kind == "kspace":
+        axes = open_kspace(source.path).axes
+        return 2 if "real_imag" in axes.names else 1
+    if source.kind != "volume":
+        return 1
+    values, file = read_volume_file(source.path)
+    levels = find_levels(values, source.path, file.air, file.padding)
+    is_plain = (levels.air != 0) == seems_hounsfield(values) and (levels.padding or 0) <= 0
+    return file.revision if is_plain else 2
 
 
 def kind_of(path: Path) -> Kind:
     """The reader that one file or folder calls for."""
     if path.is_dir():
         return "walnut" if is_ct_scan(path) else "volume"
+    if is_layout(path):
+        raise UnrollkitError(f"{path} only describes data. Give the file that it lies beside.")
     if suffix(path) in (".yaml", ".yml") or is_ct_scan(path):
         return "cone_beam"
     if suffix(path) == ".npy":
-        return "kspace" if npy_header(path)[1].kind == "c" else "volume"
-    if suffix(path) in (*NIFTI_SUFFIXES, *TIFF_SUFFIXES):
-        return "volume"
+        shape, dtype = npy_header(path)
+        long = [side for side in shape if side > 1]
+        in_pairs = len(long) > 3 and 2 in long or stated_layout(path, None)[0].axes
+        return "kspace" if dtype.kind == "c" or in_pairs else "volume"
     if suffix(path) in KSPACE_SUFFIXES:
         return "kspace"
+    if suffix(path) in VOLUME_SUFFIXES or is_dicom(path):
+        return "volume"
     raise UnrollkitError(
         f"{path} is of no known format. A volume is {VOLUME_FORMATS}. A scan is {SCAN_FORMATS}."
     )
 
 
 def _source(path: Path) -> Source:
-    name, kind = stem(path), kind_of(path)
-    if kind in ("walnut", "cone_beam"):
-        return _ct_source(path, kind)
-    if kind == "kspace":
-        kspace = open_kspace(path)
-        full = is_fully_sampled(kspace.mask())
-        return Source(name, path, kind, kspace.files, kspace.shape, None, full, coils=kspace.coils)
-    volume = open_volume(path)
-    return Source(name, path, kind, volume.files, volume.shape, None, True)
+    kind = kind_of(path)
+    if kind == "volume":
+        return _volume_source(path, open_volume(path))
+    return _kspace_source(path) if kind == "kspace" else _ct_source(path, kind)
+
+
+def _volume_source(path: Path, volume: VolumeFile) -> Source:
+    source = Source(stem(path), path, "volume", volume.files, volume.shape, None, True)
+    return replace(source, notes=volume.notes, examination=volume.examination)
+
+
+def _kspace_source(path: Path) -> Source:
+    file = open_kspace(path)
+    mask = file.mask()
+    notes, reason = file.notes + sampling_notes(mask), no_target_reason(mask)
+    source = Source(stem(path), path, "kspace", file.files, file.shape, None, reason is None)
+    return replace(source, coils=file.coils, notes=notes, no_target_reason=reason)
 
 
 def _ct_source(path: Path, kind: Kind) -> Source:
@@ -151,15 +199,20 @@ def _search(folder: Path, depth: int) -> list[Source]:
     found = [_source(path) for path in listed if not path.is_dir() and _is_item(path)]
     taken = {source.path for source in found}
     images = [path for path in images if path not in taken]
+    dicoms = [] if found else dicom_images(folder)  # Beside other volumes they are their source.
+    if dicoms and all(len(file.frames) > 1 for file in dicoms):
+        found = [_source(file.path) for file in dicoms if not file.is_localizer]
+    elif sum(len(file.frames) for file in dicoms) > max(len(images), STRAYS):
+        if not all(file.is_localizer for file in dicoms):
+            found = [_volume_source(folder, with_layout(folder, open_dicom(folder, dicoms)))]
     # A picture beside each volume is a preview; many more than that are slices.
-    if images and len(group_by_name(images)[0]) > len(found) + 1:
+    elif images and len(group_by_name(images)[0]) > len(found) + 1:
         if found:
             raise UnrollkitError(
                 f"{folder} holds slices such as {images[0].name} beside {found[0].path.name}. "
                 "Give the slices a folder of their own."
             )
-        volume = open_slices(series(images))
-        found = [Source(folder.name, folder, "volume", volume.files, volume.shape, None, True)]
+        found = [_volume_source(folder, with_layout(folder, open_slices(series(images))))]
     for path in listed:
         if depth and path.is_dir():
             found += _search(path, depth - 1)
@@ -169,10 +222,12 @@ def _search(folder: Path, depth: int) -> list[Source]:
 def _is_item(path: Path) -> bool:
     """Whether a file is a whole volume or scan, and not a slice, a mask or a stray."""
     if suffix(path) in TIFF_SUFFIXES:
-        return tiff_header(path)[0][0] > 1
+        return tiff_header(path).shape[0] > 1
     if suffix(path) == ".npy":
         return not _MASK_NAME.fullmatch(path.name)
-    return suffix(path) in (*NIFTI_SUFFIXES, *HDF5_SUFFIXES, ".cfl")
+    if suffix(path) == ".mat":
+        return may_hold_kspace(path) or stated_layout(path, None)[0].variable is not None
+    return suffix(path) in (*VOLUME_SUFFIXES, *KSPACE_SUFFIXES) and suffix(path) != ".hdr"
 
 
 def find_masks(path: Path | str) -> dict[tuple[int, int, int], Path]:

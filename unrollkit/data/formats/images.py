@@ -23,7 +23,9 @@ from unrollkit.errors import UnrollkitError
 
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png")
 # Up to this many images under another name are strays, such as a preview. More are a series.
-_STRAYS = 2
+STRAYS = 2
+_WHOLE, _DECIMAL = r"[0-9]+", r"[0-9]+(?:\.[0-9]+)?"
+_MINUS = ("-", "−")
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -33,7 +35,7 @@ def images_in(folder: Path) -> list[Path]:
 def image_shape(path: Path) -> tuple[int, int]:
     """(rows, columns) of a file that holds one whole, grey image."""
     if suffix(path) in TIFF_SUFFIXES:
-        (pages, rows, columns), _ = tiff_header(path)
+        pages, rows, columns = tiff_header(path).shape
         if pages > 1:
             raise UnrollkitError(f"{path} holds {pages} pages, where one image a file is needed.")
         return rows, columns
@@ -84,19 +86,23 @@ def read_image(path: Path, shape: tuple[int, int]) -> np.ndarray:
     return values[0]
 
 
+def name_pattern(path: Path) -> str:
+    """The name without its extension, its numbers and their signs."""
+    return re.sub(rf"[-−+]*{_DECIMAL}", "#", path.stem.lower())
+
+
 def group_by_name(files: Sequence[Path]) -> list[list[Path]]:
     """Files whose names differ only in their numbers, the largest group first."""
     groups: dict[tuple[str, bool], list[Path]] = defaultdict(list)
     for path in files:
-        pattern = re.sub(r"[0-9]+(\.[0-9]+)?", "#", path.stem.lower())
-        groups[pattern, suffix(path) in TIFF_SUFFIXES].append(path)
+        groups[name_pattern(path), suffix(path) in TIFF_SUFFIXES].append(path)
     return sorted(groups.values(), key=len, reverse=True)
 
 
 def series(files: Sequence[Path]) -> list[Path]:
     """The one series among `files`, in the order of its numbers and without strays."""
     main, *others = group_by_name(files)
-    if others and len(others[0]) > min(_STRAYS, len(main) - 1):
+    if others and len(others[0]) > min(STRAYS, len(main) - 1):
         raise UnrollkitError(
             f"{main[0].parent} holds more than one series of images, such as {main[0].name} and "
             f"{others[0][0].name}. Number the files of one series alike and keep the rest apart."
@@ -126,13 +132,45 @@ def check_no_gap(files: Sequence[Path], what: str) -> None:
         )
 
 
+def sign_notes(files: Sequence[Path]) -> tuple[str, ...]:
+    """Says how an ordered series was read if a minus in its names could turn it round."""
+    numbers = _numbers(files)
+    if numbers is None or numbers[0] >= 0 and not re.search(r"-[0-9]+\.[0-9]", stem(files[0])):
+        return ()
+    verdict = "a sign" if numbers[0] < 0 else "no sign"
+    return (f"The minus in the names is taken for {verdict}: {files[0].name} is the first slice.",)
+
+
 def _numbers(files: Sequence[Path]) -> list[float] | None:
     """The number in each name that counts the series, or None if no one number does."""
-    for pattern in (r"[0-9]+", r"[0-9]+(?:\.[0-9]+)?"):
-        rows = [[float(number) for number in re.findall(pattern, stem(path))] for path in files]
-        if len({len(row) for row in rows}) > 1:
-            continue
-        varying = [list(column) for column in zip(*rows, strict=True) if len(set(column)) > 1]
-        if len(varying) == 1 or varying and len(set(varying[0])) == len(files):
-            return varying[0]
+    whole, decimal = _counter(files, _WHOLE), _counter(files, _DECIMAL)
+    if decimal and len(set(decimal)) == len(files) > 1:
+        steps = np.diff(sorted(decimal))
+        if steps.max() < 1.5 * steps.min():
+            return decimal
+    return whole or decimal
+
+
+def _counter(files: Sequence[Path], pattern: str) -> list[float] | None:
+    rows = [list(re.finditer(pattern, stem(path))) for path in files]
+    if len({len(row) for row in rows}) > 1:
+        return None
+    columns = [_signed(column) for column in zip(*rows, strict=True)]
+    varying = [column for column in columns if len(set(column)) > 1]
+    if len(varying) == 1 or varying and len(set(varying[0])) == len(files):
+        return varying[0]
     return None
+
+
+def _signed(column: Sequence[re.Match[str]]) -> list[float]:
+    """The numbers at one place in the names. In slice-1 the hyphen is no sign; in z=-1 it is."""
+    numbers = [float(match[0]) for match in column]
+    before = [match.string[: match.start()].lower() for match in column]
+    if all(text.endswith(_MINUS) for text in before):
+        if any(text[:-1].endswith(_MINUS) for text in before):  # As in slice--1.
+            before = [text[:-1] for text in before]
+        else:
+            is_position = re.search(r"(?<![a-z])z.$", before[0]) and "." in column[0][0]
+            if 0 in numbers or before[0][-2:-1].isalnum() and not is_position:
+                return numbers
+    return [-n if text.endswith(_MINUS) else n for n, text in zip(numbers, before, strict=True)]

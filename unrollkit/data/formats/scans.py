@@ -8,7 +8,8 @@ import torch
 from unrollkit.data.formats.checks import existing, stem
 from unrollkit.data.formats.ct.scans import read_ct_scan
 from unrollkit.data.formats.discover import SCAN_FORMATS, kind_of
-from unrollkit.data.formats.kspace import is_fully_sampled, open_kspace
+from unrollkit.data.formats.kspace import open_kspace
+from unrollkit.data.formats.kspace.sampling import is_fully_sampled, sampling_notes
 from unrollkit.data.scan import Scan
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.mri.cartesian import CartesianMRI
@@ -16,12 +17,28 @@ from unrollkit.operators.mri.coils import estimate_coil_maps
 
 
 def read_scan(path: Path | str, *, views: int | None = None, target: bool = True) -> Scan:
-    """Read a scan in its own units, recognising its format.
+    """Read a measured CT or MRI scan, recognising its format.
 
     Args:
-        path: A Walnut-CBCT folder, a scan's YAML file (or its folder), or a k-space file.
-        views: Keep this many evenly spread views of a cone-beam scan. The default is all.
+        path: A CT scan's file or folder, or a file of Cartesian k-space. What a k-space file does
+            not say of itself is stated in `NAME.layout.yaml` beside it.
+        views: Keep this many evenly spread views of a CT scan. The default is all.
         target: False leaves out the ground truth, and the time and memory that it takes.
+
+    Returns:
+        For CT, line integrals `y` (1, 1, rows, views, cols) and a `target` (1, 1, nz, ny, nx) in
+        1/mm. For MRI, k-space `y` (1, 2, coils, nx, ny, nz) and a `target` (1, 1, nx, ny, nz), in
+        the file's own units. `target` is None if the scan is too sparse to give one. All tensors
+        are float32 and on the CPU; `notes` says what was assumed.
+
+    Raises:
+        UnrollkitError: The file is damaged or too large, or its layout is in doubt.
+
+    Example:
+        >>> scan = uk.read_scan("knee.h5")  # 36 slices, 15 coils, 640 × 368
+        >>> scan.y.shape
+        torch.Size([1, 2, 15, 36, 640, 368])
+        >>> image = scan.physics.rss(scan.y)
     """
     path = existing(path)
     kind = kind_of(path)
@@ -44,4 +61,4 @@ def _read_kspace(path: Path, target: bool) -> Scan:
         raise UnrollkitError(f"{path}: {error}") from error
     y = torch.from_numpy(np.stack([values.real, values.imag]))[None]
     truth = physics.rss(y) if target and is_fully_sampled(sampled) else None
-    return Scan(y, physics, truth, stem(path), file.spacing)
+    return Scan(y, physics, truth, stem(path), file.spacing, file.notes + sampling_notes(sampled))

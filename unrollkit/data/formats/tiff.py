@@ -2,47 +2,74 @@
 
 import logging
 import struct
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
-from PIL import Image, ImageSequence
 
-from unrollkit.data.formats.checks import check_length, check_real, check_size, reading, sizes
+from unrollkit.data.formats.checks import (
+    Spacing,
+    as_spacing,
+    check_length,
+    check_real,
+    check_size,
+    reading,
+    sizes,
+)
 from unrollkit.errors import UnrollkitError
 
 TIFF_SUFFIXES = (".tif", ".tiff")
-Spacing = tuple[float, float, float]
-
-_MILLIMETRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1e-3),
-    **{"nm": 1e-6, "cm": 10.0, "m": 1e3, "meter": 1e3, "inch": 25.4},
-}
 
 # tifffile logs damage and reads on. Here damage is an error, with a message of its own.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def tiff_header(path: Path) -> tuple[tuple[int, int, int], Spacing | None]:
-    """(pages, rows, columns) and the spacing in mm of a whole, grey TIFF file."""
+@dataclass(frozen=True)
+class TiffHeader:
+    #: (pages, rows, columns).
+    shape: tuple[int, int, int]
+    spacing: Spacing | None
+    notes: tuple[str, ...]
+    #: See `discover.revision`.
+    revision: int
+
+
+def tiff_header(path: Path) -> TiffHeader:
+    """What a whole, grey TIFF file says of itself."""
     with reading(path), tifffile.TiffFile(path) as tiff:
-        return _shape(path, tiff), _spacing(tiff)
+        shape, first, line = _shape(path, tiff), tiff.pages.first, _calibration(tiff)
+        notes = []
+        if line:
+            notes.append(f"ImageJ's calibration is applied: {line[0]:g} + {line[1]:g} × stored.")
+        elif "c0" in (tiff.imagej_metadata or {}):
+            notes.append("ImageJ's calibration is not applied: the values are as stored.")
+        packed = first.compression == tifffile.COMPRESSION.LZW or first.predictor > 2
+        swapped = packed and tiff.byteorder == ">" and first.bitspersample > 8
+        swapped = swapped and first.dtype != np.uint16
+        return TiffHeader(shape, _spacing(tiff), tuple(notes), 2 if line or swapped else 1)
 
 
 def read_tiff(path: Path) -> np.ndarray:
-    """The values as stored, (pages, rows, columns)."""
+    """The values that the file stands for, (pages, rows, columns)."""
     with reading(path), tifffile.TiffFile(path) as tiff:
-        shape, first = _shape(path, tiff), tiff.pages.first
-        needs_codec = first.compression not in tifffile.TIFF.DECOMPRESSORS or first.predictor > 2
-        if needs_codec:  # LZW above all, which Pillow has built in.
-            with Image.open(path) as image:
-                pages = [np.array(page) for page in ImageSequence.Iterator(image)]
-            return np.stack(pages).astype(first.dtype).reshape(shape)
+        shape, line = _shape(path, tiff), _calibration(tiff)
         if len(tiff.series) == 1:
-            return tiff.asarray().reshape(shape)
-        return np.stack([page.asarray() for page in _full_pages(tiff)]).reshape(shape)
+            values = tiff.asarray().reshape(shape)
+        else:
+            values = np.stack([page.asarray() for page in _full_pages(tiff)]).reshape(shape)
+    return values * np.float32(line[1]) + np.float32(line[0]) if line else values
+
+
+def _calibration(tiff: tifffile.TiffFile) -> tuple[float, float] | None:
+    """Offset and slope of ImageJ's straight line, which is how it stores signed 16-bit values."""
+    tags = tiff.imagej_metadata or {}
+    if tags.get("cf") != 0 or np.dtype(tiff.pages.first.dtype).kind != "u":
+        return None
+    line = float(tags["c0"]), float(tags["c1"])
+    return None if line == (0, 1) else line
 
 
 def _full_pages(tiff: tifffile.TiffFile) -> list[Any]:
@@ -102,10 +129,6 @@ def _spacing(tiff: tifffile.TiffFile) -> Spacing | None:
         if "unit" not in tags and "spacing" not in tags:
             return None
         x, y = (1 / dots if dots else 0.0 for dots in tiff.pages.first.resolution)
-        steps = [abs(float(tags.get("spacing", 1))), y, x]
+        steps = [float(tags.get("spacing", 1)), y, x]
         units = [tags.get(f"{axis}unit", tags.get("unit", "mm")) for axis in "zyx"]
-    z, y, x = (
-        step * _MILLIMETRES.get(str(unit).lower(), 1.0)
-        for step, unit in zip(steps, units, strict=True)
-    )
-    return (z, y, x) if min(z, y, x) > 0 else None
+    return as_spacing(steps, units)

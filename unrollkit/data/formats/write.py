@@ -8,9 +8,9 @@ import numpy as np
 import tifffile
 from matplotlib.figure import Figure
 
-from unrollkit.data.formats.checks import stem, suffix
-from unrollkit.data.formats.tiff import TIFF_SUFFIXES, Spacing
-from unrollkit.data.formats.volumes import NIFTI_SUFFIXES
+from unrollkit.data.formats.checks import Spacing, stem, suffix
+from unrollkit.data.formats.tiff import TIFF_SUFFIXES
+from unrollkit.data.formats.volumes.nifti import NIFTI_SUFFIXES
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
 

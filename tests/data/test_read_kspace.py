@@ -119,7 +119,7 @@ def test_damaged_files_are_named(tmp_path, name):
     [
         (KSPACE * (np.arange(9) % 2)[:, None, None], "undersampled along its first"),
         (KSPACE * 0, "only zeros"),
-        (KSPACE[0, 0], r"\(coils, ky, kx\)"),
+        (KSPACE[0, 4, 7], r"\(coils, ky, kx\)"),
         (MAGNITUDE, "a volume, not measurements"),
         (KSPACE * (np.arange(11) % 2), "fully sampled centre"),
     ],

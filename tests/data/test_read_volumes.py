@@ -207,7 +207,7 @@ def test_discover_refuses_what_is_no_data_set(tmp_path):
     with pytest.raises(UnrollkitError, match="holds no data.*NIfTI"):
         discover(tmp_path)
     save_npy(tmp_path / "a.npy")
-    save_npy(tmp_path / "b.npy", VOLUME * 1j)
+    save_npy(tmp_path / "b.npy", np.fft.fftshift(np.fft.fft2(VOLUME * [1j]), (1, 2)))
     with pytest.raises(UnrollkitError, match=r"mixes a volume \(a.npy\) and k-space \(b.npy\)"):
         discover(tmp_path)
     save_nifti(tmp_path / "a.nii")

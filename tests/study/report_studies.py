@@ -1,14 +1,15 @@
-"""Study folders written by hand, with made-up figures, for the tests of the report."""
+"""Study folders with made-up figures, for the tests of the report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unrollkit.files import write_json
+from unrollkit.files import digest, write_json
 from unrollkit.settings.run import resolve
-from unrollkit.training.record import SLICES_FILE, Record, trial_id
+from unrollkit.training.record import SLICES_FILE, Record
 
 MIB = 2**20
 SPLIT = {"train": ["a", "b"], "validation": ["c"], "test": ["d"]}
@@ -18,6 +19,7 @@ SPLIT = {"train": ["a", "b"], "validation": ["c"], "test": ["d"]}
 class StudyBuilder:
     out: Path
     preset: str = "demo-cbct"
+    version: int = 2
     trials: list[dict[str, Any]] = field(default_factory=list)
 
     def add(
@@ -26,14 +28,31 @@ class StudyBuilder:
         psnr: float | None = None,
         mib: float | None = None,
         entry: dict[str, Any] | None = None,
+        *,
+        data: str = "data",
+        extra: dict[str, Any] | None = None,
+        volumes: Sequence[float] = (),
         **fields: Any,
     ) -> Path:
-        """Add a trial and return its folder. With no score and no status it is unfinished."""
+        """Add a trial and return its folder. With no score and no status it is unfinished.
+
+        `data` is the data's fingerprint, `extra` joins the identity unchecked, and `volumes` are
+        the PSNRs of the test volumes, which then take the place of `psnr`.
+        """
         settings = resolve(self.preset, overrides)
-        name = trial_id(settings, "data")
+        identity = settings.identity() | (extra or {})
+        name = digest([identity, data])[:16]
         folder = self.out / "trials" / name
-        self.trials.append({"trial_id": name, "settings": settings.identity(), **(entry or {})})
+        known = {"data_fingerprint": data} if self.version > 1 else {}
+        self.trials.append({"trial_id": name, "settings": identity, **known, **(entry or {})})
         figures: dict[str, Any] = {}
+        if len(volumes):
+            psnr = float(np.mean(volumes))
+            figures["scores"] = [
+                {"volume": f"v{index}", "sampling": label, "psnr": value + step, "ssim": 0.5}
+                for index, value in enumerate(volumes)
+                for label, step in (("20_views", -1), ("30_views", 1))
+            ]
         if psnr is not None:
             figures |= {"status": "done", "psnr": psnr, "val_psnr": psnr - 1, "ssim": psnr / 40}
             figures |= {"protocol": "Over the whole volume.", "hardware": {"device": "Test CPU"}}
@@ -44,9 +63,9 @@ class StudyBuilder:
         if figures := figures | fields:
             record = Record(
                 trial_id=name,
-                settings=settings.identity(),
+                settings=identity,
                 dims=settings.dims,
-                data_fingerprint="data",
+                data_fingerprint=data,
                 split=SPLIT,
                 **figures,
             )
@@ -56,7 +75,7 @@ class StudyBuilder:
     def write(self, kind: str = "tradeoff", axes: tuple[str, ...] = (), **fields: Any) -> Path:
         folder = self.out / "study"
         stored = {
-            "format_version": 1,
+            "format_version": self.version,
             "name": "study",
             "description": "",
             "preset": self.preset,

@@ -11,12 +11,11 @@ from matplotlib.text import Text
 from tests.study.report_studies import StudyBuilder, write_slices
 from unrollkit.study.report import approximation as _approximation
 from unrollkit.study.report import scaling as _scaling
-from unrollkit.study.report.axis import draw_axis
 from unrollkit.study.report.build import _load, build_report
+from unrollkit.study.report.curves import draw_axis, draw_tradeoff
 from unrollkit.study.report.figure import figure_style
 from unrollkit.study.report.rows import draw_rows
 from unrollkit.study.report.slices import draw_slices, slice_pictures
-from unrollkit.study.report.tradeoff import draw_search, draw_tradeoff
 
 AWKWARD = r"=1+1 <script>x</script> $\frac{$ 5% a_b & é | #"
 
@@ -46,7 +45,7 @@ def test_a_report_is_complete_and_names_stay_text(builder) -> None:
     folder = builder.write(name=AWKWARD, description=AWKWARD)
     paths = build_report(folder)
     assert {path.name for path in paths} == {
-        *("results.csv", "report.html", "table.tex", "table.md"),
+        *("results.csv", "scores.csv", "report.html", "table.tex", "table.md"),
         *("study.png", "study.pdf", "study_slices.png", "study_slices.pdf"),
     }
     assert (folder / "study.pdf").read_bytes().startswith(b"%PDF")
@@ -96,11 +95,26 @@ def test_search_shows_validation_scores_on_an_axis_for_each_kind_of_memory(build
     builder.add({"lr": 0.001}, 39, 20, val_psnr=28)
     builder.add({"lr": 0.002}, None, 10, status="pruned", val_psnr=35)
     builder.add({"lr": 0.003}, 39, 500, val_psnr=27, memory_kind="cuda")
-    figure = drawn(draw_search, builder.write("search", ("lr",)))
+    figure = drawn(draw_tradeoff, builder.write("search", ("lr",)))
     assert {axes.get_xlabel(): markers(axes) for axes in figure.axes} == {
         "Peak CPU tensor memory (MiB)": {(20, 28)},
         "Peak GPU memory (MiB)": {(500, 27)},
     }
+
+
+def test_each_problem_has_its_own_panels_and_reference(builder) -> None:
+    for data, level in (("easy", 30), ("hard", 10)):
+        for seed, (patch, mib) in itertools.product((0, 1), (("8x16x16", 20), ("8x32x32", 40))):
+            builder.add({"patch": patch, "seed": seed}, level + mib / 20 + seed, mib, data=data)
+        builder.add({"method": "tv"}, level, data=data)
+    figure = drawn(draw_tradeoff, builder.write(axes=("patch",)))
+    for axes, name, level in zip(figure.axes[::2], ("easy", "hard"), (30, 10), strict=True):
+        assert axes.get_title() == f"data={name}"
+        assert markers(axes) == {(20, level + 1.5), (40, level + 2.5)}
+        assert [line.get_ydata()[0] for line in axes.lines if line.get_ls() == "--"] == [level]
+        bars = axes.collections[0].get_segments()
+        assert [np.ptp(bar[:, 1]) for bar in bars] == pytest.approx([2**0.5] * 2)
+    assert "Mean ± s.d. of 2 seeds" in words(figure)
 
 
 def test_axis_plots_quality_memory_and_time_against_the_setting(builder) -> None:
@@ -121,7 +135,7 @@ def test_rows_show_gains_and_out_of_memory(builder) -> None:
     figure = drawn(draw_rows, builder.write("recipe"))
     assert markers(figure.axes[0]) == {(25, 0), (27.5, 1)}
     assert [bar.get_width() for bar in figure.axes[1].patches] == [20, 30]
-    assert "27.50 (+2.50 dB)" in words(figure) and "OOM" in words(figure)
+    assert "27.50 (+2.50* dB)" in words(figure) and "OOM" in words(figure)
 
 
 def test_baselines_show_each_sampling(builder) -> None:

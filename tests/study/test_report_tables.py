@@ -2,21 +2,23 @@ import csv
 import io
 import itertools
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from rich.console import Console
 
 from tests.study.report_studies import MIB, StudyBuilder
 from unrollkit.errors import UnrollkitError
 from unrollkit.study.report.build import _load, _markdown, print_table
-from unrollkit.study.report.csv import write_results
-from unrollkit.study.report.findings import comparisons
-from unrollkit.study.report.front import pareto_front
-from unrollkit.study.report.published import _PAPERS
+from unrollkit.study.report.cells import pareto_front
+from unrollkit.study.report.csv import results_frame, write_results, write_scores
+from unrollkit.study.report.findings import headlines
+from unrollkit.study.report.published import published_rows
 
 
 @pytest.fixture
@@ -31,6 +33,17 @@ def results(folder: Path) -> list[dict[str, str]]:
 
 def markdown_table(folder: Path) -> str:
     return _markdown(*_load(folder))
+
+
+def opening(folder: Path) -> list[str]:
+    return [line for lines in headlines(*_load(folder)) for line in lines]
+
+
+def bold(folder: Path) -> list[str]:
+    return [
+        name.removesuffix(" ★")
+        for name in re.findall(r"^\| \*\*(.*?)\*\*", markdown_table(folder), re.M)
+    ]
 
 
 def table_rows(folder: Path) -> dict[str, list[str]]:
@@ -68,7 +81,7 @@ def test_front_follows_validation_and_leaves_out_pruned_and_over_budget(builder)
     rows = results(folder)
     assert [row["unroll_depth"] for row in rows if row["on_front"] == "true"] == ["1", "3"]
     assert (rows[3]["status"], rows[3]["psnr"]) == ("pruned", "")
-    assert "K=3, with 29.00 dB" in comparisons(*_load(folder))[0]
+    assert "K=3, with 29.00 dB" in opening(folder)[0]
 
 
 def test_csv_columns_and_empty_cells(builder) -> None:
@@ -108,22 +121,11 @@ def test_only_seeds_are_averaged_and_every_difference_is_named(builder) -> None:
     assert results(folder)[-1]["filtered"] == "false"
 
 
-@pytest.mark.parametrize(("gain", "verdict"), [(0.25, "within"), (0.3, "beyond")])
-def test_a_difference_is_set_against_the_spread(builder, gain: float, verdict: str) -> None:
-    for seed, psnr in enumerate((29.9, 30.1)):  # a standard deviation of 0.1414
-        builder.add({"seed": seed}, psnr + gain, 20)
-        builder.add({"seed": seed, "method": "postprocess"}, psnr, 10)
-    folder = builder.write()
-    expected = f"+{gain:.2f} dB, {verdict} the seeds' spread of 0.28 dB."
-    assert comparisons(*_load(folder))[1].endswith(expected)
-    assert "no spread" not in markdown_table(folder)
-
-
 def test_one_seed_gives_no_verdict(builder) -> None:
     builder.add({}, 30, 20, notes=["The fit is poor."])
     builder.add({"method": "tv"}, 29.99)
     folder = builder.write()
-    assert comparisons(*_load(folder))[1].endswith("against TV: +0.01 dB.")
+    assert opening(folder)[1] == "Against TV: +0.01 dB, no verdict (one seed gives no spread)."
     assert "one seed gives no spread" in markdown_table(folder)
     assert "The fit is poor." in printed(folder, 100)
 
@@ -133,8 +135,141 @@ def test_scores_on_other_scans_are_not_compared(builder) -> None:
     builder.add({"data.views": [8], "method": "tv"}, 24)
     builder.add({"data.views": [64], "method": "tv"}, 35)
     folder = builder.write(axes=("data.views",))
-    assert comparisons(*_load(folder))[1].endswith("TV, data.views=[8]: +1.00 dB.")
-    assert "scores do not all compare" in markdown_table(folder)
+    first, rival, second = opening(folder)
+    assert "for data.views=[8]: Unrolled 3D, 8×32×32, with 25.00 dB" in first
+    assert rival.startswith("Against TV: +1.00 dB")
+    assert "for data.views=[64]: TV, with 35.00 dB" in second
+    assert bold(folder) == [r"Unrolled 3D, 8×32×32, data.views=\[8\]"]
+    assert "scores compare only within one" in markdown_table(folder)
+
+
+def test_best_and_bold_follow_validation_and_a_reference_can_win(builder) -> None:
+    for seed in range(3):
+        builder.add({"seed": seed}, 31 + seed / 100, 20, val_psnr=27)
+    builder.add({"method": "tv"}, 30, val_psnr=28)
+    folder = builder.write()
+    assert bold(folder) == ["TV"]
+    first, rival = opening(folder)
+    assert first == "Best by validation PSNR: TV, with 30.00 dB on test volumes."
+    assert rival.startswith("Against Unrolled 3D, 8×32×32: −1.01 dB, worse on this test volume")
+    assert printed(folder, 200).splitlines()[1] == first
+
+
+@pytest.mark.parametrize(
+    ("version", "paths", "names"),
+    [
+        (2, ("/x/A", "/x/B"), ("A", "B")),
+        (2, ("/x/A", "/y/A"), ("/x/A", "/y/A")),
+        (1, (None, None), ("easy", "hard")),
+    ],
+)
+def test_two_data_sets_are_two_problems(tmp_path, version, paths, names) -> None:
+    builder = StudyBuilder(tmp_path, version=version)
+    for path, data, psnr in zip(paths, ("easy", "hard"), (33, 13), strict=True):
+        for seed in (0, 1):
+            builder.add({"seed": seed}, psnr + seed, 20, {"data_path": path}, data=data)
+        builder.add({"method": "tv"}, psnr, entry={"data_path": path}, data=data)
+    folder = builder.write(axes=("data.path",))
+    assert {name: row[0] for name, row in list(table_rows(folder).items())[1:]} == {
+        f"TV, data={names[0]}": "33.00",
+        f"Unrolled 3D, 8×32×32, data={names[0]}": "33.50 ± 0.71",
+        f"TV, data={names[1]}": "13.00",
+        f"Unrolled 3D, 8×32×32, data={names[1]}": "13.50 ± 0.71",
+    }
+    assert len(bold(folder)) == 2
+    assert [line[:20] for line in opening(folder)[1::2]] == ["Against TV: +0.50 dB"] * 2
+    rows = results(folder)
+    assert [row["data.path"] for row in rows[::3]] == [path or "" for path in paths]
+    assert [row["data_fingerprint"] for row in rows[::3]] == ["easy", "hard"]
+
+
+def test_an_unfinished_seed_of_a_version_1_study_stays_in_its_cell(tmp_path) -> None:
+    builder = StudyBuilder(tmp_path, version=1)
+    builder.add({}, 30, 20)
+    builder.add({"seed": 1})
+    assert list(table_rows(builder.write()))[1:] == ["Unrolled 3D, 8×32×32 (1 of 2 seeds)"]
+
+
+@pytest.mark.parametrize(
+    ("key", "problems"),
+    [
+        *[(key, 2) for key in ("operator.factory", "operator.options.width", "code.operator")],
+        *[(key, 2) for key in ("modality", "protocol", "data.noise", "code.operator.factory")],
+        *[(key, 1) for key in ("data.generated", "network.options.width", "operator.backend")],
+        *[(key, 1) for key in ("code.network", "run.device")],
+    ],
+)
+def test_what_makes_another_problem_and_what_only_another_cell(builder, key, problems) -> None:
+    builder.add({}, 30, 20, extra={key: "one"})
+    builder.add({}, 31, 20, extra={key: "two"})
+    folder = builder.write()
+    assert list(table_rows(folder))[1:] == [
+        f"Unrolled 3D, 8×32×32, {key}={v}" for v in ("one", "two")
+    ]
+    assert sum(line.startswith("Best") for line in opening(folder)) == problems
+
+
+def test_a_users_parts_are_reported_without_their_code(builder) -> None:
+    metrics = {f"{s}_{label}": 1 for s in ("psnr", "ssim") for label in ("Rough", "fine")}
+    for factory, psnr in ((None, 30), ("net.py:make", 31)):
+        shown = {"shown_settings": {"network.factory": factory, "flips": False}}
+        extra = {"code.network": "abc"} if factory else {}
+        builder.add({}, psnr, 20, shown, extra=extra, metrics=metrics)
+    builder.add({"method": "fdk"}, 20, extra={"method": "parts.py:solve"})
+    own = {"method_label": "Mine", "trains": True}
+    builder.add({}, 25, 5, own, extra={"method": "parts.py:fit"})
+    folder = builder.write("baselines", ("network.factory", "flips"))
+    rows = table_rows(folder)
+    assert rows["Method"][:2] == ["PSNR Rough", "PSNR fine"]
+    assert [line.partition(": +")[0] for line in opening(folder)[1:]] == [
+        "Against Unrolled 3D, 8×32×32, built-in network",
+        "Against Mine 3D, 8×32×32",
+        "Against parts.py:solve",
+    ]
+    assert "Unrolled 3D, 8×32×32, net.py:make" in rows
+    rows = results(folder)
+    assert [row["flips"] for row in rows] == ["false", "false", "", ""]
+    assert [row["on_front"] for row in rows] == ["false", "true", "false", "true"]
+
+
+def test_voxels_times_shipped_weights_and_other_code_are_shown(builder) -> None:
+    metrics = {"voxels_seen": 6_553_600, "reconstruct_seconds": 1.234}
+    shipped = {"network.weights": "shipped:0a1b"}
+    builder.add({}, 30, 20, extra=shipped, metrics=metrics, versions={"code": "a"})
+    builder.add({"method": "tv"}, 29, metrics={"reconstruct_seconds": 12}, versions={"code": "a"})
+    rows = table_rows(folder := builder.write())
+    assert rows["Method"][-2:] == ["Voxels seen", "s/scan"]
+    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-2:] == ["6.55 M", "1.23"]
+    assert rows["TV"][-2:] == ["–", "12.0"]
+    assert "versions of" not in markdown_table(folder)
+    builder.add({"method": "fdk"}, 9, versions={"code": "b"})
+    assert "2 versions of unrollkit's code" in markdown_table(builder.write())
+
+
+def test_scores_csv_has_each_scan_of_each_finished_trial(builder) -> None:
+    done = builder.add({}, volumes=(30, 32.5)).name
+    builder.add({"seed": 1}, entry={"status": "pruned"}, volumes=(1, 2))
+    builder.add({"method": "tv"}, 29)
+    folder = builder.write()
+    assert write_scores(_load(folder)[0], folder).read_text().splitlines() == [
+        "trial_id,volume,sampling,psnr,ssim",
+        *(f"{done},v0,20_views,29,0.5", f"{done},v0,30_views,31,0.5"),
+        *(f"{done},v1,20_views,31.5,0.5", f"{done},v1,30_views,33.5,0.5"),
+    ]
+
+
+def test_the_frame_is_results_csv_with_types_and_no_apostrophes(builder) -> None:
+    builder.add({"lr": 0.5, "data.views": [8]}, 30, 20, {"label": "+ more"}, metrics={"n": 7})
+    builder.add({"method": "tv"}, 29.5, entry={"trial_id": "0012e3"})
+    folder = builder.write(axes=("lr", "data.views"))
+    frame = results_frame(folder)
+    read = pd.read_csv(write_results(*_load(folder), folder), dtype=frame.dtypes.to_dict())
+    assert (frame.label[0], read.label[0], frame.trial_id[1]) == ("+ more", "'+ more", "0012e3")
+    pd.testing.assert_frame_equal(frame.drop(columns="label"), read.drop(columns="label"))
+    columns = ["seed", "n", "psnr", "lr", "approximation", "on_front", "data.views"]
+    assert [str(dtype) for dtype in frame.dtypes[columns]] == [
+        "Int64", "Int64", "float64", "float64", "boolean", "boolean", "string",
+    ]  # fmt: skip
 
 
 def test_a_recipe_gives_each_gain_but_none_across_a_gap(builder) -> None:
@@ -142,7 +277,8 @@ def test_a_recipe_gives_each_gain_but_none_across_a_gap(builder) -> None:
         builder.add({"steps": steps}, psnr, entry={"label": f"step {9 - steps}"})
     gains = [(name[:6], row[1]) for name, row in table_rows(builder.write("recipe")).items()]
     assert gains[1:] == [
-        ("step 8", "–"), ("step 7", "−0.50"), ("step 6", "–"), ("step 5", "–"), ("step 4", "+1.00"),
+        ("step 8", "–"), ("step 7", "−0.50\\*"), ("step 6", "–"),
+        ("step 5", "–"), ("step 4", "+1.00\\*"),
     ]  # fmt: skip
 
 
@@ -190,12 +326,11 @@ def test_published_figures_stand_beside_measured_ones_under_a_paper_preset(tmp_p
 
 def test_the_published_tables_agree_with_each_other() -> None:
     """Table 3 holds the mean over the samplings of the rows that it shares with Tables 1 and 2."""
-    for preset, row, ablation in (("paper-cbct", -1, 3), ("paper-mri", -3, 0)):
-        paper = _PAPERS[preset]
-        count = len(paper.samplings)
-        assert {len(each.figures.split()) for each in paper.methods} == {2 * count + 2}
-        scores = [float(text) for text in paper.methods[row].figures.split()[:count]]
-        mean = float(paper.ablation[ablation].figures.split()[0])
+    for preset, count, row, ablation in (("paper-cbct", 3, -1, 3), ("paper-mri", 2, -3, 0)):
+        methods, table_3 = published_rows(preset).values()
+        assert {len(each["figures"].split()) for each in methods} == {2 * count + 2}
+        scores = [float(text) for text in methods[row]["figures"].split()[:count]]
+        mean = float(table_3[ablation]["figures"].split()[0])
         assert np.mean(scores) == pytest.approx(mean, abs=0.005)
 
 
@@ -217,8 +352,8 @@ def test_a_wrong_folder_or_file_is_named(builder) -> None:
     folder = builder.write()
     with pytest.raises(UnrollkitError, match="Studies in it: .*study"):
         markdown_table(builder.out)
-    (folder / "study.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(UnrollkitError, match="format version 2"):
+    (folder / "study.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(UnrollkitError, match="format version 3"):
         markdown_table(folder)
     (folder / "study.json").write_text("[]")
     with pytest.raises(UnrollkitError, match="study.json is damaged"):

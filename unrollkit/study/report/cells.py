@@ -1,228 +1,185 @@
-"""Cells: the trials that differ in nothing but the seed, and the names that tell cells apart."""
+"""Cells: the trials that differ in nothing but the seed, and which of them validation picks."""
 
 from __future__ import annotations
 
 import math
-import statistics
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from unrollkit.files import digest
-from unrollkit.study.report.saved import Study, Trial
-from unrollkit.study.report.words import memory_name, method_name, plain, setting_text
+import pandas as pd
 
-#: The methods whose training cost is the subject of a study. The others are references.
-TRAINED = ("unrolled", "postprocess")
+from unrollkit.files import digest
+from unrollkit.study.report.saved import FORECAST, MEMORY, Study, Trial, of_problem
+from unrollkit.study.report.words import plain
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
 
-@dataclass(frozen=True)
-class Stat:
-    """The mean over seeds, and their sample standard deviation if there are several."""
-
-    mean: float
-    spread: float | None
-
-    def text(self, digits: int) -> str:
-        spread = "" if self.spread is None else f" ± {self.spread:.{digits}f}"
-        return f"{self.mean:.{digits}f}{spread}"
-
-
 @dataclass(eq=False)
 class Cell:
     trials: list[Trial]
-    #: The settings that tell this cell from the others, as text by key.
+    #: As text by key: the settings that tell this cell from others, and its problem from others.
     details: dict[str, str] = field(default_factory=dict)
+    problem_details: dict[str, str] = field(default_factory=dict)
     on_front: bool = False
+    #: Whether validation picks it among the cells of its problem.
+    wins: bool = False
+    #: The place of its method among those that train.
+    hue: int = 0
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return _without_seed(self.trials[0].settings)
-
-    @property
-    def method(self) -> str:
-        return str(self.trials[0].settings["method"])
-
-    @property
-    def label(self) -> str:
-        return plain(self.trials[0].label)
-
-    @property
-    def trained(self) -> bool:
-        return self.method in TRAINED
-
-    @property
-    def seeded(self) -> bool:
-        """Whether another seed would give another result."""
-        return "seed" in self.trials[0].settings
-
-    @cached_property
-    def problem(self) -> str:
-        """Equal for cells that are scored on the same scans in the same way."""
-        groups = ("data", "protocol", "modality")
-        return digest({k: v for k, v in self.settings.items() if k.partition(".")[0] in groups})
-
-    @property
-    def dims(self) -> int | None:
-        return next((trial.dims for trial in self.trials if trial.dims), None)
-
-    @property
-    def memory_kind(self) -> str | None:
-        return next((trial.memory_kind for trial in self.trials if trial.memory_kind), None)
-
-    @cached_property
-    def done(self) -> list[Trial]:
-        return [trial for trial in self.trials if trial.status == "done"]
-
-    @property
-    def status(self) -> str:
-        """`done` if any seed is; otherwise how the first seed to end has ended."""
-        ended = self.done or [trial for trial in self.trials if trial.record] or self.trials
-        return ended[0].status
-
-    @property
-    def family(self) -> str:
-        return method_name(self.method) + (f" {self.dims}D" if self.dims else "")
+    def __post_init__(self) -> None:
+        first = self.trials[0]
+        self.settings = _without_seed(first)
+        self.method: str = self.settings["method"]
+        self.parts = self.method, self.settings.get("network.factory")
+        self.label = plain(first.label)
+        #: The cost of training is the subject of a study. Cells without it are references.
+        self.trained = first.traits.trains
+        self.seeded = "seed" in first.settings
+        #: Equal for cells that are scored on the same scans in the same way.
+        self.problem = digest(
+            {k: v for k, v in self.settings.items() if of_problem(k) and k != "data.path"}
+        )
+        self.dims = next((trial.dims for trial in self.trials if trial.dims), None)
+        self.memory_kind = next((t.memory_kind for t in self.trials if t.memory_kind), None)
+        self.family = plain(first.traits.label) + (f" {self.dims}D" if self.dims else "")
+        self.done = [trial for trial in self.trials if trial.status == "done"]
+        #: `done` if any seed is; otherwise how the first seed to end has ended.
+        self.status = (self.done or [t for t in self.trials if t.record] or self.trials)[0].status
 
     @property
     def name(self) -> str:
         return self.name_without()
 
-    def name_without(self, *keys: str) -> str:
-        """The name that is left when a figure shows the settings `keys` in another way."""
-        details = [text for key, text in self.details.items() if key not in keys]
-        return ", ".join([self.label or self.family, *details])
+    @property
+    def problem_name(self) -> str:
+        return ", ".join(self.problem_details.values())
 
-    def stat(self, key: str) -> Stat | None:
-        """A figure over the seeds that are done. A forecast also holds for those that are not."""
-        trials = self.trials if key == "forecast_memory_bytes" else self.done
-        values = [trial.figures.get(key, math.nan) for trial in trials]
-        values = [value for value in values if math.isfinite(value)]
-        if not values:
-            return None
-        return Stat(statistics.fmean(values), statistics.stdev(values) if values[1:] else None)
+    def name_without(self, *keys: str) -> str:
+        """The name that is left when the settings `keys` are shown in another way."""
+        details = self.details | self.problem_details
+        return ", ".join(
+            [self.label or self.family, *(details[k] for k in details if k not in keys)]
+        )
+
+    @cached_property
+    def _stats(self) -> tuple[dict[Any, float], dict[Any, float]]:
+        """Over the seeds that are done. A forecast also holds for those that are not."""
+        rows = [
+            t.figures if t.status == "done" else {FORECAST: t.figures.get(FORECAST)}
+            for t in self.trials
+        ]
+        frame = pd.DataFrame(rows, dtype=float).replace([math.inf, -math.inf], math.nan)
+        return frame.mean().to_dict(), frame.std().to_dict()
 
     def mean(self, key: str) -> float:
         """The mean of a figure, or NaN without one."""
-        stat = self.stat(key)
-        return stat.mean if stat else math.nan
+        return self._stats[0].get(key, math.nan)
 
-    def has(self, *keys: str) -> bool:
-        return all(self.stat(key) for key in keys)
+    def spread(self, key: str) -> float:
+        """The sample standard deviation of a figure, or NaN without two seeds."""
+        return self._stats[1].get(key, math.nan)
+
+    def has(self, key: str) -> bool:
+        return not math.isnan(self.mean(key))
+
+    def text(self, key: str, digits: int = 2) -> str:
+        """Such as "27.84 ± 0.07"."""
+        values = (self.mean(key), self.spread(key))
+        return " ± ".join(f"{value:.{digits}f}" for value in values if not math.isnan(value))
 
 
 def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
     """The items by key, both in their first order."""
-    groups: dict[K, list[T]] = defaultdict(list)
+    groups: dict[K, list[T]] = {}
     for item in items:
-        groups[key(item)].append(item)
-    return dict(groups)
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
-def best(cells: Iterable[Cell]) -> Cell | None:
-    """The cell with the highest validation PSNR. A lone cell needs no score to be chosen."""
-    done = [cell for cell in cells if cell.done]
-    if len(done) == 1:
-        return done[0]
-    scored = [cell for cell in done if cell.has("val_psnr")]
-    return max(scored, key=lambda cell: cell.mean("val_psnr"), default=None)
+def by_problem(cells: Iterable[Cell]) -> list[list[Cell]]:
+    return list(grouped(cells, lambda cell: cell.problem).values())
+
+
+def picks(cells: Iterable[Cell], key: Callable[[Cell], Hashable]) -> list[Cell]:
+    """Of each problem and each value of `key`, the finished cell that validation picks."""
+    groups = grouped((cell for cell in cells if cell.done), lambda c: (c.problem, key(c)))
+    return [min(group, key=_rank) for group in groups.values()]
 
 
 def memory_kinds(cells: Iterable[Cell]) -> list[str]:
     return sorted({cell.memory_kind for cell in cells if cell.memory_kind})
 
 
+def fits(cell: Cell, study: Study) -> bool:
+    """Whether a cell keeps to the budget, as one that does not train always does."""
+    return not cell.mean(MEMORY) > (study.budget_bytes or math.inf)
+
+
 def make_cells(study: Study) -> list[Cell]:
-    """Group a study's trials and name the groups. The references come first."""
-    cells = []
-    for trials in grouped(study.trials, _cell_key).values():
+    """Group a study's trials, and mark the winners and the front. The cells have no details yet."""
+    cells: list[Cell] = []
+    for trials in grouped(study.trials, lambda t: (t.label, digest(_without_seed(t)))).values():
         unique = {trial.trial_id: trial for trial in trials}.values()
         # Seeds whose memory was measured in different ways are not averaged either.
         usual = next((trial.memory_kind for trial in unique if trial.memory_kind), None)
-        parts = defaultdict(list)
+        parts: dict[str | None, list[Trial]] = {}
         for trial in unique:
-            parts[trial.memory_kind or usual].append(trial)
-        cells += [Cell(part) for part in parts.values()]
-    _describe(cells, study)
-    return _ordered(cells, study.kind)
+            parts.setdefault(trial.memory_kind or usual, []).append(trial)
+        cells += map(Cell, parts.values())
+    eligible = [cell for cell in cells if cell.has("val_psnr") and fits(cell, study)]
+    for cell in picks((cell for cell in eligible if cell.has("psnr")), lambda _: None):
+        cell.wins = True
+    trained = [cell for cell in eligible if cell.trained]
+    for group in grouped(trained, lambda cell: (cell.memory_kind, cell.problem)).values():
+        for index in pareto_front([(cell.mean(MEMORY), cell.mean("val_psnr")) for cell in group]):
+            group[index].on_front = True
+    # By their number of settings, methods keep their colours whatever order a study lists them in.
+    elaborate = sorted(cells, key=lambda cell: -len(cell.settings))
+    methods = list(dict.fromkeys(cell.method for cell in elaborate if cell.trained))
+    for cell in cells:
+        cell.hue = methods.index(cell.method) if cell.trained else 0
+    return _ordered(cells, study)
 
 
-def _ordered(cells: list[Cell], kind: str) -> list[Cell]:
+def pareto_front(points: Sequence[tuple[float, float]]) -> list[int]:
+    """The indices of the (memory, val_psnr) points that no other point beats, by rising memory.
+
+    A point is beaten by one that needs no more memory, scores no less, and differs from it.
+    Points with a value that is not finite are left out.
+    """
+    finite = [i for i, point in enumerate(points) if all(map(math.isfinite, point))]
+    front: list[int] = []
+    for i in sorted(finite, key=lambda i: (points[i][0], -points[i][1])):
+        if not front or points[i][1] > points[front[-1]][1] or points[i] == points[front[-1]]:
+            front.append(i)
+    return front
+
+
+def _ordered(cells: list[Cell], study: Study) -> list[Cell]:
+    """Problem by problem, with the references first."""
     methods = list(dict.fromkeys(cell.method for cell in cells))
 
     def place(cell: Cell) -> tuple[float, ...]:
-        if kind == "search":
-            return (-cell.mean("val_psnr") if cell.has("val_psnr") else math.inf,)
+        if study.kind.ranked:
+            return (_rank(cell),)
         if cell.label:
             return (len(methods),)
-        if kind == "ablation":  # as in the paper, from the standard network to both changes
+        if study.kind.pairs == "changes":  # as in the paper, from the standard network to both
             partitioned = cell.settings.get("patch") != "full"
             return methods.index(cell.method), partitioned, cell.settings.get("approximation", 0)
         return methods.index(cell.method), cell.dims or 0
 
-    return sorted(cells, key=lambda cell: (cell.trained, place(cell)))
+    groups = (sorted(group, key=lambda c: (c.trained, place(c))) for group in by_problem(cells))
+    return [cell for group in groups for cell in group]
 
 
-def _without_seed(settings: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in settings.items() if key != "seed"}
+def _rank(cell: Cell) -> float:
+    return -cell.mean("val_psnr") if cell.has("val_psnr") else math.inf
 
 
-def _cell_key(trial: Trial) -> tuple[str, str]:
-    return trial.label, digest(_without_seed(trial.settings))
-
-
-def _varies(cells: Sequence[Cell], key: str) -> bool:
-    values = (cell.trials[0].settings for cell in cells)
-    return len({repr(settings[key]) for settings in values if key in settings}) > 1
-
-
-def _describe(cells: list[Cell], study: Study) -> None:
-    """Give each cell its patch, the swept settings, and any other that its name needs."""
-    axes = [key for key in study.axes if key not in ("method", "patch")]
-    unlabelled = [cell for cell in cells if not cell.label]
-    for (label, _), group in grouped(cells, lambda c: (c.label, c.label or c.method)).items():
-        if label:
-            keys = [key for key in ("method", "patch", *axes) if _varies(group, key)]
-        else:
-            keys = ["patch", *(key for key in axes if _varies(unlabelled, key))]
-        for key in keys:
-            values = [cell.settings[key] for cell in group if key in cell.settings]
-            # Rounding must not make two values read alike.
-            rounded = len({setting_text(key, v) for v in values}) == len(set(map(repr, values)))
-            for cell in group:
-                _add_detail(cell, key, rounded)
-        for namesakes in grouped(group, lambda cell: cell.name).values():
-            _separate(namesakes)
-    if study.kind == "ablation":
-        for cell in cells:
-            if cell.trained and (patch := cell.details.get("patch")):
-                whole = patch == "full"
-                cell.details["patch"] = "no partitioning" if whole else f"partitioned {patch}"
-
-
-def _add_detail(cell: Cell, key: str, rounded: bool) -> None:
-    if key in cell.settings:
-        cell.details[key] = setting_text(key, cell.settings[key], rounded=rounded)
-
-
-def _separate(namesakes: list[Cell]) -> None:
-    """Add settings to the names of these cells, one at a time, until no two are alike."""
-    if len(namesakes) == 1:
-        return
-    for key in dict.fromkeys(key for cell in namesakes for key in cell.settings):
-        parts: dict[str, list[Cell]] = defaultdict(list)
-        for cell in namesakes:
-            parts[repr(cell.settings.get(key, ...))].append(cell)
-        if len(parts) > 1:
-            for part in parts.values():
-                for cell in part:
-                    _add_detail(cell, key, rounded=False)
-                _separate(part)
-            return
-    for cell in namesakes:
-        cell.details["memory_kind"] = memory_name(cell.memory_kind)
+def _without_seed(trial: Trial) -> dict[str, Any]:
+    return {key: value for key, value in trial.settings.items() if key != "seed"}

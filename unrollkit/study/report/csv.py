@@ -1,21 +1,55 @@
-"""`results.csv`: one row a trial."""
+"""`results.csv`, with one row a trial, and `scores.csv`, with one row a trial and test scan."""
 
 import csv
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+from pandas.api.types import infer_dtype
+
 from unrollkit.files import atomic_path
-from unrollkit.study.report.cells import Cell, grouped
-from unrollkit.study.report.saved import Study
+from unrollkit.study.report.cells import Cell, grouped, make_cells
+from unrollkit.study.report.saved import Study, load_study, of_problem
 from unrollkit.study.report.words import value_text
 
-RESULTS_FILE = "results.csv"
-COLUMNS = (
-    "trial_id", "status", "method", "dims", "patch", "unroll_depth", "approximation", "seed",
-    "psnr", "ssim", "val_psnr", "peak_memory_bytes", "memory_kind", "forecast_memory_bytes",
-    "seconds_per_step", "mlflow_run_id",
-)  # fmt: skip
+RESULTS_FILE, SCORES_FILE = "results.csv", "scores.csv"
+#: The columns that every study has, with their types.
+_FIRST = {
+    "trial_id": "string", "status": "string", "method": "string", "dims": "Int64",
+    "patch": "string", "unroll_depth": "Int64", "approximation": "boolean", "seed": "Int64",
+    "psnr": "float64", "ssim": "float64", "val_psnr": "float64", "peak_memory_bytes": "Int64",
+    "memory_kind": "string", "forecast_memory_bytes": "Int64", "seconds_per_step": "float64",
+    "mlflow_run_id": "string",
+}  # fmt: skip
+_LAST = dict.fromkeys(("label", "on_front", "notes", "protocol", "reason"), "string")
+_LAST["on_front"] = "boolean"
+_TYPES = {"integer": "Int64", "boolean": "boolean"}
+_TYPES |= dict.fromkeys(("floating", "mixed-integer-float", "empty"), "float64")
+
+
+def results_frame(folder: Path) -> pd.DataFrame:
+    """The rows and columns of a study's `results.csv`, typed. An empty cell is a missing value."""
+    study = load_study(Path(folder))
+    columns, rows = _results(study, make_cells(study))
+    frame = {}
+    for column in columns:
+        values = [None if row.get(column) == "" else row.get(column) for row in rows]
+        dtype = (_FIRST | _LAST).get(column) or _TYPES.get(infer_dtype(values), "string")
+        if dtype == "string":  # lists too, as `--set` takes them
+            values = [None if value is None else value_text(value) for value in values]
+        frame[column] = pd.Series(values, dtype=dtype)
+    return pd.DataFrame(frame)
+
+
+def write_results(study: Study, cells: Sequence[Cell], folder: Path) -> Path:
+    return write_csv(folder / RESULTS_FILE, *_results(study, cells))
+
+
+def write_scores(study: Study, folder: Path) -> Path:
+    rows = [{"trial_id": r.trial_id, **scan} for r in study.records for scan in r.scores]
+    return write_csv(folder / SCORES_FILE, ("trial_id", "volume", "sampling", "psnr", "ssim"), rows)
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Path:
@@ -37,7 +71,7 @@ def _field(value: Any) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def write_results(study: Study, cells: Sequence[Cell], folder: Path) -> Path:
+def _results(study: Study, cells: Sequence[Cell]) -> tuple[list[str], list[dict[str, Any]]]:
     front = {trial.trial_id for cell in cells if cell.on_front for trial in cell.done}
     rows = []
     for same in grouped(study.trials, lambda trial: trial.trial_id).values():
@@ -58,21 +92,19 @@ def write_results(study: Study, cells: Sequence[Cell], folder: Path) -> Path:
                 "reason": trial.reason,
             }
         )
+    # Every setting that varies within a method or between problems, whether it was swept or not.
+    values = {
+        (k, "" if of_problem(k) else c.method, repr(v))
+        for c in cells
+        for k, v in c.settings.items()
+    }
+    varied = {key for (key, _), count in Counter(v[:2] for v in values).items() if count > 1}
     columns = [
-        *COLUMNS,
+        *_FIRST,
         *study.axes,
-        *_other_differences(cells),
+        *sorted(varied),
         *(f"{score}_{sampling}" for score in ("psnr", "ssim") for sampling in study.samplings),
         *sorted({key for trial in study.trials for key in trial.figures}),
-        *("label", "on_front", "notes", "protocol", "reason"),
+        *_LAST,
     ]
-    return write_csv(folder / RESULTS_FILE, list(dict.fromkeys(columns)), rows)
-
-
-def _other_differences(cells: Sequence[Cell]) -> list[str]:
-    """Every setting that takes two values within one method, whether it was swept or not."""
-    values: dict[tuple[str, str], set[str]] = {}
-    for cell in cells:
-        for key, value in cell.settings.items():
-            values.setdefault((key, cell.method), set()).add(repr(value))
-    return sorted({key for (key, _), seen in values.items() if len(seen) > 1})
+    return list(dict.fromkeys(columns)), rows

@@ -1,24 +1,28 @@
-"""What all figures share: their style, their axes and how they are saved. No pyplot state."""
+"""What all figures share: style, axes, legends, labels and saving. No pyplot state."""
 
-import io
 import statistics
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from unrollkit.files import atomic_path
 from unrollkit.study.report.cells import Cell
+from unrollkit.study.report.saved import STEP_TIME
 from unrollkit.study.report.words import memory_name, memory_unit, plain
 
 #: After Okabe and Ito's colours, which the colour-blind tell apart; then four more.
@@ -28,8 +32,21 @@ PALETTE = (
 )  # fmt: skip
 GREY = "#666666"
 MARKERS = "osD^vPX*"
-PSNR_LABEL = "Test PSNR (dB)"
-TIME_LABEL = "Seconds per training step"
+LABELS = {
+    "psnr": "Test PSNR (dB)",
+    "ssim": "Test SSIM",
+    "val_psnr": "Validation PSNR (dB)",
+    STEP_TIME: "Seconds per training step",
+}
+#: From each entry's text to its sign, if it has one.
+Legend = dict[str, Artist | None]
+#: Where a label may lie, as seen from its point; the first is preferred.
+_WAYS = np.array([(0, 1), (0, -1), (1, -1), (-1, 1), (1, 0), (-1, 0), (1, 1), (-1, -1)] * 5)
+#: Gaps between a point and its label, in points. Beyond the first, a line joins them.
+_GAPS = np.repeat([8, 18, 30, 44, 60], 8)
+_MARKER_RADIUS = 6
+#: The axes, the point, the text and its colour.
+Label = tuple[Axes, tuple[float, float], str, str]
 
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a name with dollar signs in it is not a formula
@@ -71,7 +88,7 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return textwrap.fill(plain(text), width, max_lines=lines, placeholder=" …")
 
 
-def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
+def add_legend(figure: Figure, entries: Legend) -> None:
     """A legend below the panels, in as many columns as fit; the figure grows to hold it."""
     if not entries:
         return
@@ -79,26 +96,21 @@ def add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
     names = [wrapped(name, int(width * 12)) for name in entries]
     longest = max(len(line) for name in names for line in name.split("\n"))
     columns = max(1, min(len(names), int(width / (0.066 * longest + 0.65))))
-    figure.legend(list(entries.values()), names, loc="outside lower center", ncols=columns)
+    handles = [handle or Line2D([], [], linestyle="none") for handle in entries.values()]
+    figure.legend(handles, names, loc="outside lower center", ncols=columns)
     lines = sum(name.count("\n") + 1 for name in names)
     figure.set_size_inches(width, height + 0.19 * -(-lines // columns))
 
 
 def family_colour(cell: Cell) -> str:
-    """The same colour for a method and its dimension in every figure."""
+    """The same colour for a method and its dimension in every figure of a study."""
     if not cell.trained:
         return GREY
-    return PALETTE[{"unrolled": (0, 5), "postprocess": (1, 4)}[cell.method][cell.dims == 2]]
+    return PALETTE[((0, 5), (1, 4), (2, 8), (6, 3))[cell.hue % 4][cell.dims == 2]]
 
 
 def dims_marker(cell: Cell) -> str:
     return "s" if cell.dims == 2 else "o"
-
-
-def spread(cell: Cell, key: str) -> float:
-    """The half-length of an error bar; NaN draws none."""
-    stat = cell.stat(key)
-    return stat.spread if stat and stat.spread is not None else float("nan")
 
 
 def memory_axis(axis: Axis, kind: str | None, values: Sequence[float]) -> int:
@@ -121,12 +133,6 @@ def log_scale(axes: Axes, which: str, values: Sequence[float]) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def png_bytes(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    return buffer.getvalue()
-
-
 def save_figure(figure: Figure, folder: Path, stem: str) -> list[Path]:
     """Write `stem`.png and `stem`.pdf."""
     paths = [folder / f"{stem}.png", folder / f"{stem}.pdf"]
@@ -135,3 +141,47 @@ def save_figure(figure: Figure, folder: Path, stem: str) -> list[Path]:
             figure.savefig(temporary, format=path.suffix[1:])
         figure.set_layout_engine("none")  # the second file keeps the layout of the first
     return paths
+
+
+def place_labels(figure: Figure, labels: list[Label]) -> None:
+    """Fix the figure's layout, then put each label in turn where it covers the least."""
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    pixels = figure.dpi / 72
+    drawn = {axes: _drawn(axes, _MARKER_RADIUS * pixels) for axes in figure.axes}
+    for axes, point, text, colour in labels:
+        probe = axes.text(*point, text, fontsize=8)
+        half = np.array(probe.get_window_extent().size) / 2 + pixels
+        probe.remove()
+        offsets = _WAYS * ((_GAPS * pixels / np.hypot(*_WAYS.T))[:, None] + half)
+        centres = axes.transData.transform(point) + offsets
+        low, high = (centres - half)[:, None], (centres + half)[:, None]
+        taken, strokes = drawn[axes]
+        boxes = np.array(taken)
+        shared = np.minimum(boxes[:, 2:], high) - np.maximum(boxes[:, :2], low)
+        covered = shared.clip(0).prod(axis=2).sum(axis=1)
+        outside = np.maximum(axes.bbox.min - low, high - axes.bbox.max).clip(0).sum(axis=(1, 2))
+        crossed = ((strokes > low) & (strokes < high)).all(axis=2).any(axis=1)
+        best = np.argmin(200 * (covered > 0) + covered + 200 * outside + 25 * crossed + _GAPS)
+        taken.append(np.append(low[best], high[best]))
+        leader = {"arrowstyle": "-", "color": colour, "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
+        axes.annotate(
+            text, point, tuple(offsets[best] / pixels), textcoords="offset points", ha="center",
+            va="center", fontsize=8, color=colour, annotation_clip=False,
+            arrowprops=leader if _GAPS[best] > _GAPS[0] else None,
+        )  # fmt: skip
+
+
+def _drawn(axes: Axes, radius: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """In pixels: the boxes of the texts and markers, and samples along lines and error bars."""
+    boxes = [np.array(text.get_window_extent().extents) for text in axes.texts]
+    bars = [each for each in axes.collections if isinstance(each, LineCollection)]
+    paths = [axes.transData.transform(p.vertices) for each in bars for p in each.get_paths()]
+    for line in axes.lines:
+        path = line.get_transform().transform(line.get_path().vertices)
+        if line.get_marker() not in ("None", "_", "|"):
+            boxes += [np.append(p - radius, p + radius) for p in path if np.isfinite(p).all()]
+        if line.get_linestyle() != "None":
+            paths.append(path)
+    strokes = [np.linspace(a, b, 120) for path in paths for a, b in pairwise(path)]
+    return boxes, np.concatenate([np.empty((0, 2)), *strokes])

@@ -1,122 +1,84 @@
-"""What the figures say, in sentences: differences against the seeds' spread, and caveats."""
+"""What the figures say, in sentences: what won, which cells to compare, and caveats."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
-from unrollkit.study.report.cells import Cell, best, grouped, memory_kinds
+from unrollkit.study.report.cells import Cell, by_problem, fits, grouped, memory_kinds, picks
 from unrollkit.study.report.saved import UNFINISHED, Study
+from unrollkit.study.report.verdict import compare
 from unrollkit.study.report.words import MEMORY_KINDS, bytes_text, counted, plain, status_name
 
-#: A study with more neighbouring pairs than this gets no sentence for each.
-_MOST_PAIRS = 16
+#: A cell, and the one that it is compared with.
+Pair = tuple[Cell, Cell]
 
 
-@dataclass(frozen=True)
-class Difference:
-    """The test PSNR of `cell` less that of `other`."""
-
-    cell: Cell
-    other: Cell
-
-    @property
-    def gain(self) -> float:
-        return self.cell.mean("psnr") - self.other.mean("psnr")
-
-    @property
-    def spread(self) -> float | None:
-        """The sum of both standard deviations; None if a cell that has a seed ran only one."""
-        stats = [cell.stat("psnr") for cell in (self.cell, self.other) if cell.seeded]
-        spreads = [stat.spread for stat in stats if stat and stat.spread is not None]
-        return sum(spreads) if stats and len(spreads) == len(stats) else None
-
-    @property
-    def within_spread(self) -> bool:
-        return self.spread is not None and abs(self.gain) <= self.spread
-
-    @property
-    def text(self) -> str:
-        return f"{self.gain:+.2f} dB".replace("-", "−")
-
-    @property
-    def sentence(self) -> str:
-        verdict = ""
-        if self.spread is not None:
-            side = "within" if self.within_spread else "beyond"
-            verdict = f", {side} the seeds' spread of {self.spread:.2f} dB"
-        return f"{_quoted(self.cell)} against {_quoted(self.other)}: {self.text}{verdict}."
+def headlines(study: Study, cells: Sequence[Cell]) -> list[list[str]]:
+    """For each problem: the cell that validation picks, and then how it does against each rival."""
+    found = []
+    for winner in (cell for cell in cells if cell.wins):
+        rule = "by validation PSNR"
+        rule += f" within {bytes_text(study.budget_bytes)}" if study.budget_bytes else ""
+        rule += f" for {winner.problem_name}" if winner.problem_name else ""
+        lines = [f"Best {rule}: {_short(winner)}, with {winner.text('psnr')} dB on test volumes."]
+        for rival in rivals(study, winner, cells):
+            lines.append(f"Against {_short(rival)}: {compare(winner, rival).sentence}")
+        found.append(lines)
+    return found
 
 
-def neighbours(study: Study, cells: Sequence[Cell]) -> list[Difference]:
-    """The comparisons that this kind of study is run for."""
-    trained = [cell for cell in cells if cell.trained]
-    if study.kind in ("search", "baselines"):
-        return []
-    if study.kind == "recipe":
-        # A step that has no score breaks the chain: its gain must not go to the next one.
-        chains = list(grouped(trained, lambda c: c.label and tuple(c.details.values())).values())
-    elif study.kind == "ablation":
-        # Each approximation against the exact operator, then partitioning against none.
-        patches = grouped(trained, lambda cell: (cell.method, cell.settings["patch"])).values()
-        chains = [[first, other] for first, *others in patches for other in others]
-        chains += _along(trained, "patch")
-    elif study.kind == "dimensions":
-        chains = []
-        for group in grouped(trained, lambda cell: cell.method).values():
-            chosen = (best(cell for cell in group if cell.dims == dims) for dims in (2, 3))
-            chains.append([cell for cell in chosen if cell])
-    else:
-        keys = {"axis": [study.x or ""], "tradeoff": ["patch"]}.get(study.kind, [*study.axes])
-        scored = [cell for cell in trained if cell.has("psnr")]
-        chains = [chain for key in keys for chain in _along(scored, key)]
-    pairs = [Difference(after, before) for chain in chains for before, after in pairwise(chain)]
-    return [pair for pair in pairs if pair.cell.has("psnr") and pair.other.has("psnr")]
+def rivals(study: Study, winner: Cell, cells: Sequence[Cell]) -> list[Cell]:
+    """Validation's pick of each other method or network on the same problem, strongest first."""
+    peers = [c for c in cells if c.problem == winner.problem and c.has("psnr") and fits(c, study)]
+    chosen = picks((cell for cell in peers if cell.parts != winner.parts), lambda c: c.parts)
+    return sorted(chosen, key=lambda cell: -cell.mean("psnr"))
 
 
-def _along(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
-    return list(grouped(cells, lambda cell: cell.name_without(key)).values())
+def neighbours(study: Study, cells: Sequence[Cell]) -> list[Pair]:
+    """The comparisons that this kind of study is run for. None crosses from problem to problem."""
+    groups = by_problem(cell for cell in cells if cell.trained)
+    pairs = (
+        pair for group in groups for chain in _chains(study, group) for pair in pairwise(chain)
+    )
+    return [(after, before) for before, after in pairs if after.has("psnr") and before.has("psnr")]
 
 
-def _chosen(cells: Sequence[Cell]) -> Cell | None:
-    """The top of the front, which keeps to the budget; or the best model if there is no front."""
-    scored = [cell for cell in cells if cell.trained and cell.has("psnr")]
-    return best(cell for cell in scored if cell.on_front) or best(scored)
+def _chains(study: Study, cells: list[Cell]) -> list[list[Cell]]:
+    def along(key: str, cells: list[Cell]) -> list[list[Cell]]:
+        return list(grouped(cells, lambda cell: cell.name_without(key)).values())
+
+    def variant(cell: Cell) -> tuple[str, ...]:
+        details = (text for key, text in cell.details.items() if key != "network.weights")
+        return tuple(details) if cell.label else ("",)
+
+    match study.kind.pairs:
+        case "step":  # one that has no score breaks the chain: its gain must not go to the next
+            return list(grouped(cells, variant).values())
+        case "changes":  # each approximation against the exact operator, then partitioning
+            patches = grouped(cells, lambda c: (c.method, c.settings.get("patch"))).values()
+            chains = [[first, other] for first, *others in patches for other in others]
+            return chains + along("patch", cells)
+        case "dims":
+            chosen = sorted(
+                picks(cells, lambda c: (c.parts, c.dims)), key=lambda cell: cell.dims or 0
+            )
+            return list(grouped(chosen, lambda cell: cell.parts).values())
+    keys = {"patch": ["patch"], "x": [study.x], "axes": study.axes, None: []}
+    scored = [cell for cell in cells if cell.has("psnr")]
+    return [chain for key in keys[study.kind.pairs] for chain in along(key, scored)]
 
 
-def _peers(chosen: Cell, cells: Sequence[Cell]) -> list[Cell]:
-    return [c for c in cells if c is not chosen and c.problem == chosen.problem and c.has("psnr")]
+def ties(cells: Sequence[Cell]) -> list[Pair]:
+    """Each winner with the cells that its seeds do not tell it from."""
+    scored = by_problem(cell for cell in cells if cell.has("psnr"))
+    pairs = [(a, b) for group in scored for a in group if a.wins for b in group if b is not a]
+    found = ((pair, compare(*pair)) for pair in pairs)
+    return [pair for pair, d in found if d.seed_margin > 0 and not (d.general or d.local)]
 
 
-def _quoted(cell: Cell) -> str:
-    return f'"{cell.name}"' if cell.label else cell.name
-
-
-def headline(study: Study, cells: Sequence[Cell]) -> list[str]:
-    """The model that validation picks, against the pick of each other method."""
-    chosen = _chosen(cells)
-    stat = chosen.stat("psnr") if chosen else None
-    if chosen is None or stat is None:
-        return []
-    rule = "by validation PSNR"
-    if study.budget_bytes and chosen.on_front:
-        rule += f" within {bytes_text(study.budget_bytes)}"
-    sentences = [f"Best {rule}: {_quoted(chosen)}, with {stat.text(2)} dB on test volumes."]
-    others = [cell for cell in _peers(chosen, cells) if cell.method != chosen.method]
-    picks = (best(group) for group in grouped(others, lambda cell: cell.method).values())
-    rivals = sorted((Difference(chosen, pick) for pick in picks if pick), key=lambda d: d.gain)
-    return sentences + [rival.sentence for rival in rivals]
-
-
-def comparisons(study: Study, cells: Sequence[Cell]) -> list[str]:
-    """The headline, the study's own comparisons, and every tie with the best model."""
-    pairs = neighbours(study, cells)
-    pairs = pairs if len(pairs) <= _MOST_PAIRS else []
-    if chosen := _chosen(cells):
-        told = {frozenset((pair.cell, pair.other)) for pair in pairs}
-        ties = (Difference(chosen, cell) for cell in _peers(chosen, cells))
-        pairs += [t for t in ties if t.within_spread and frozenset((chosen, t.other)) not in told]
-    return list(dict.fromkeys(headline(study, cells) + [pair.sentence for pair in pairs]))
+def _short(cell: Cell) -> str:
+    name = cell.name_without(*cell.problem_details)
+    return f'"{name}"' if cell.label else name
 
 
 def progress(study: Study) -> str:
@@ -142,12 +104,19 @@ def caveats(study: Study, cells: Sequence[Cell]) -> list[str]:
     if len(kinds := memory_kinds(cells)) > 1:
         names = " and ".join(MEMORY_KINDS[kind][0] for kind in kinds)
         notes.append(f"{names} are different measures: each has its own axis and its own front.")
-    timed = [record for record in study.records if record.seconds_per_step is not None]
+    timed = [r for r in study.records if r.seconds_per_step or "reconstruct_seconds" in r.metrics]
     if len({(r.hardware.get("device"), r.hardware.get("threads")) for r in timed}) > 1:
-        notes.append("Trials ran on different devices or thread counts: step times do not compare.")
-    fingerprints = {record.data_fingerprint for record in study.records}
-    if len(fingerprints) > 1 or len({cell.problem for cell in cells}) > 1:
-        notes.append("Trials differ in their data or scoring protocol: scores do not all compare.")
+        notes.append("Trials ran on different devices or thread counts: times do not compare.")
+    if len(codes := {record.versions.get("code") for record in study.records}) > 1:
+        notes.append(
+            f"Trials come from {len(codes)} versions of unrollkit's code, which may itself have "
+            "moved their scores. Add --rerun to run them all with this one."
+        )
+    if len(problems := by_problem(cells)) > 1:
+        notes.append(
+            f"The cells belong to {len(problems)} problems, which differ in their data, operator "
+            "or scoring: scores compare only within one."
+        )
     return notes
 
 

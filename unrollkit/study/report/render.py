@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Entry, Row, Table
+from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Row, Table
 from unrollkit.study.report.words import plain
 
 _ASCII = str.maketrans(
@@ -17,23 +17,12 @@ _ASCII = str.maketrans(
 _LATEX = str.maketrans(
     {
         **{char: f"\\{char}" for char in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': "''",
+        **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+        **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''"},
         # At the start of a row, these would be read as arguments of the line break before it.
-        "[": "{[}",
-        "*": "{*}",
-        ABSENT: "--",
-        CROSS: r"$\times$",
-        FRONT: r"$\star$",
-        "±": r"$\pm$",
-        "×": r"$\times$",
-        "−": "$-$",
-        "α": r"$\alpha$",
+        **{"[": "{[}", "*": "{*}"},
+        **{ABSENT: "--", CROSS: r"$\times$", FRONT: r"$\star$"},
+        **{"±": r"$\pm$", "×": r"$\times$", "−": "$-$", "α": r"$\alpha$"},
     }
 )
 _SPREAD = re.compile(r" (±|\+-) ")
@@ -51,7 +40,7 @@ def terminal_text(text: str, console: Console, style: str = "") -> Text:
 
 def print_rich(table: Table, console: Console) -> None:
     """Print a table. Names wrap, and figures are never cut: a spread moves to a second line."""
-    texts = [[terminal_text(e.text, console).plain for e in row.entries] for row in table.rows]
+    texts = [[terminal_text(text, console).plain for text in row.texts] for row in table.rows]
     for tight in (False, True):
         if tight:
             texts = [[row[0], *(_SPREAD.sub(r"\n\1", t) for t in row[1:])] for row in texts]
@@ -74,15 +63,14 @@ def print_rich(table: Table, console: Console) -> None:
             Text(heading), width=width, justify="right" if index else "left", overflow="fold"
         )
     for row, line in zip(table.rows, texts, strict=True):
-        styles = ("bold" if entry.bold else "" for entry in row.entries)
-        shown.add_row(*map(Text, line, styles), style="dim" if row.quiet else None)
+        shown.add_row(*map(Text, line), style="dim" if row.quiet else "bold" if row.bold else None)
     console.print(shown)
     console.print(terminal_text(" ".join(table.notes), console, "dim"))
 
 
 def _columns(table: Table, part: slice, notes: list[str]) -> Table:
     """The names and some of the other columns, for a terminal that cannot hold them all."""
-    rows = [Row([row.entries[0], *row.entries[part]], row.quiet) for row in table.rows]
+    rows = [row._replace(texts=[row.texts[0], *row.texts[part]]) for row in table.rows]
     return Table(table.title, [table.headings[0], *table.headings[part]], rows, notes)
 
 
@@ -96,14 +84,14 @@ def markdown_text(text: str) -> str:
 
 
 def markdown(table: Table) -> str:
-    def line(entries: Iterable[Entry]) -> str:
-        texts = (("**{}**" if e.bold else "{}").format(markdown_text(e.text)) for e in entries)
+    def line(row: Row) -> str:
+        texts = (("**{}**" if row.bold else "{}").format(markdown_text(t)) for t in row.texts)
         return f"| {' | '.join(texts)} |"
 
     lines = [
-        line(map(Entry, table.headings)),
+        line(Row(table.headings)),
         "|---|" + "--:|" * (len(table.headings) - 1),
-        *(line(row.entries) for row in table.rows),
+        *map(line, table.rows),
         "",
         markdown_text(" ".join(table.notes)),
     ]
@@ -116,8 +104,8 @@ def latex(table: Table, study_name: str) -> str:
     def escape(text: str) -> str:
         return plain(text).translate(_LATEX)
 
-    def line(entries: Iterable[Entry]) -> str:
-        texts = (rf"\textbf{{{escape(e.text)}}}" if e.bold else escape(e.text) for e in entries)
+    def line(row: Row) -> str:
+        texts = (rf"\textbf{{{escape(t)}}}" if row.bold else escape(t) for t in row.texts)
         return "    " + " & ".join(texts) + r" \\"
 
     caption = escape(" ".join([f"{study_name}: {table.title}.", *table.notes]))
@@ -128,9 +116,9 @@ def latex(table: Table, study_name: str) -> str:
         r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
         r"    \toprule",
-        line(map(Entry, table.headings)),
+        line(Row(table.headings)),
         r"    \midrule",
-        *(line(row.entries) for row in table.rows),
+        *map(line, table.rows),
         r"    \bottomrule",
         r"  \end{tabular}}",
         r"\end{table}",

@@ -3,34 +3,32 @@
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.artist import Artist
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from unrollkit.study.report.cells import Cell, memory_kinds
-from unrollkit.study.report.curves import lowest_line
+from unrollkit.study.report.cells import Cell, by_problem, memory_kinds
+from unrollkit.study.report.curves import references
 from unrollkit.study.report.figure import (
     GREY,
+    LABELS,
     MARKERS,
     PALETTE,
-    PSNR_LABEL,
-    TIME_LABEL,
+    Legend,
     add_legend,
     dims_marker,
     family_colour,
     memory_axis,
     new_figure,
-    spread,
     wrapped,
-)
+)  # fmt: skip
 from unrollkit.study.report.findings import neighbours
-from unrollkit.study.report.saved import Study
-from unrollkit.study.report.table import OOM
+from unrollkit.study.report.saved import FORECAST, MEMORY, STEP_TIME, Study
+from unrollkit.study.report.table import OOM, step_text
+from unrollkit.study.report.verdict import compare
 from unrollkit.study.report.words import bytes_text, sampling_name, status_name, three_digits
 
-_MEMORY, _FORECAST = "peak_memory_bytes", "forecast_memory_bytes"
 #: More rows than this make no readable picture; the tables hold them all.
 _MOST_ROWS = 40
 _BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
@@ -39,11 +37,13 @@ _TICK: dict[str, Any] = {"marker": "|", "ms": 15, "mew": 1.3, "color": "#222222"
 
 def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     trained = [cell for cell in cells if cell.trained]
-    rows = trained if trained and study.kind != "baselines" else list(cells)
+    # A reference's line would run through the rows of other problems too.
+    everything = study.kind.by_sampling or len(by_problem(cells)) > 1
+    rows = trained if trained and not everything else list(cells)
     if len(rows) > _MOST_ROWS:
         title += f", first {_MOST_ROWS} of {len(rows)} cells"
         rows = rows[:_MOST_ROWS]
-    samplings = study.samplings if study.kind == "baselines" else []
+    samplings = study.samplings if study.kind.by_sampling else []
     kinds: list[str | None] = [*memory_kinds(rows)] or [None]
     widths = [1.3, 1.1] if samplings else [1.7]
     names = [wrapped(cell.name, 36) for cell in rows]
@@ -54,8 +54,8 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     panels[0].set_yticks(range(len(rows)), names)
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
     if samplings:
-        _draw_samplings(panels[1], rows, "ssim", samplings, "Test SSIM")
-        legend = _draw_samplings(panels[0], rows, "psnr", samplings, PSNR_LABEL)
+        _draw_samplings(panels[1], rows, "ssim", samplings)
+        legend = _draw_samplings(panels[0], rows, "psnr", samplings)
     else:
         legend = _draw_psnr(panels[0], study, rows, cells)
     for axes, kind in zip(panels[len(widths) : -1], kinds, strict=True):
@@ -64,11 +64,11 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     for y, cell in enumerate(rows):
         if not cell.done:
             _note(panels[0], y, status_name(cell.status))
-        elif cell.has("seconds_per_step"):
-            seconds = cell.mean("seconds_per_step")
+        elif cell.has(STEP_TIME):
+            seconds = cell.mean(STEP_TIME)
             panels[-1].barh(y, seconds, 0.55, color=family_colour(cell))
             _value(panels[-1], seconds, y, three_digits(seconds))
-    panels[-1].set_xlabel(TIME_LABEL)
+    panels[-1].set_xlabel(LABELS[STEP_TIME])
     for axes in panels[len(widths) :]:
         axes.set_xlim(0, 1.45 * max(axes.dataLim.x1, 0) or 1)
         if not axes.patches:
@@ -82,64 +82,58 @@ def draw_rows(study: Study, cells: Sequence[Cell], title: str) -> Figure:
     return figure
 
 
-def _draw_psnr(
-    axes: Axes, study: Study, rows: Sequence[Cell], cells: Sequence[Cell]
-) -> dict[str, Artist]:
+def _draw_psnr(axes: Axes, study: Study, rows: Sequence[Cell], cells: Sequence[Cell]) -> Legend:
     """A point for each row, a line for the best reference, and a recipe's gains."""
-    steps = {d.cell: d for d in neighbours(study, cells)} if study.kind == "recipe" else {}
+    steps = dict(neighbours(study, cells)) if study.kind.pairs == "step" else {}
+    legend: Legend = {}
     for y, cell in enumerate(rows):
-        if stat := cell.stat("psnr"):
-            colour, marker = family_colour(cell), dims_marker(cell)
-            axes.errorbar(stat.mean, y, xerr=stat.spread, color=colour, marker=marker, lw=1)
-            text = f"{stat.mean:.2f}"
-            if (step := steps.get(cell)) and step.other in rows:
-                before = rows.index(step.other)
-                path = [step.other.mean("psnr"), stat.mean], [before, y]
-                axes.plot(*path, color=GREY, lw=0.7, zorder=1)
-                text += f" ({step.text}{', within spread' * step.within_spread})"
-            _value(axes, stat.mean + (stat.spread or 0), y, text)
-    legend: dict[str, Artist] = {}
-    references = [cell for cell in cells if cell not in rows and not cell.trained]
-    if references := [cell for cell in references if cell.has("psnr")]:
-        top = max(references, key=lambda cell: cell.mean("psnr"))
-        name, level = f"{top.name}: {top.mean('psnr'):.2f} dB", top.mean("psnr")
-        if level >= lowest_line([cell.mean("psnr") for cell in rows if cell.has("psnr")]):
-            legend[name] = axes.axvline(level, color=GREY, ls="--", lw=1.1, zorder=1)
-            axes.update_datalim([(level, 0)], updatey=False)
-        else:
-            legend[f"← {name}"] = Line2D([], [], linestyle="none")
+        if cell.has("psnr"):
+            mean, spread = cell.mean("psnr"), cell.spread("psnr")
+            axes.errorbar(
+                mean, y, xerr=spread, c=family_colour(cell), marker=dims_marker(cell), lw=1
+            )
+            text = f"{mean:.2f}"
+            if (before := steps.get(cell)) and before in rows:
+                axes.plot(
+                    [before.mean("psnr"), mean], [rows.index(before), y], c=GREY, lw=0.7, zorder=1
+                )
+                text += f" ({step_text(compare(cell, before))} dB)"
+                legend |= {"* No verdict": None} if "*" in text else {}
+            _value(axes, mean + np.nan_to_num(spread), y, text)
+    if all(cell.trained for cell in rows):
+        for cell, text, near in references(cells, "psnr")[:1]:
+            if near:
+                legend[text] = axes.axvline(cell.mean("psnr"), c=GREY, ls="--", lw=1.1, zorder=1)
+                axes.update_datalim([(cell.mean("psnr"), 0)], updatey=False)
+            else:
+                legend[f"← {text}"] = None
     if any(cell.has("psnr") for cell in rows):
         low, high = axes.dataLim.intervalx
         span = max(high - low, 0.5)
         axes.set_xlim(low - 0.08 * span, high + (0.6 if steps else 0.25) * span)
-    axes.set_xlabel(PSNR_LABEL)
+    axes.set_xlabel(LABELS["psnr"])
     return legend
 
 
 def _draw_samplings(
-    axes: Axes, rows: Sequence[Cell], score: str, samplings: Sequence[str], label: str
-) -> dict[str, Artist]:
-    legend: dict[str, Artist] = {}
+    axes: Axes, rows: Sequence[Cell], score: str, samplings: Sequence[str]
+) -> Legend:
+    legend: Legend = {}
     for index, sampling in enumerate(samplings):
         key = f"{score}_{sampling}"
+        means, spreads = [cell.mean(key) for cell in rows], [cell.spread(key) for cell in rows]
         legend[sampling_name(sampling)] = axes.errorbar(
-            [cell.mean(key) for cell in rows],
-            range(len(rows)),
-            xerr=[spread(cell, key) for cell in rows],
-            color=PALETTE[(9, 2, 3, 6, 7)[index % 5]],
-            marker=MARKERS[index % len(MARKERS)],
-            markersize=5,
-            linestyle="none",
-            elinewidth=0.9,
-        ).lines[0]
-    axes.set_xlabel(label)
+            means, range(len(rows)), xerr=spreads, color=PALETTE[(9, 2, 3, 6, 7)[index % 5]],
+            marker=MARKERS[index % len(MARKERS)], markersize=5, linestyle="none", elinewidth=0.9,
+        ).lines[0]  # fmt: skip
+    axes.set_xlabel(LABELS[score])
     return legend
 
 
-def _draw_memory(axes: Axes, kind: str | None, rows: dict[int, Cell]) -> dict[str, Artist]:
+def _draw_memory(axes: Axes, kind: str | None, rows: dict[int, Cell]) -> Legend:
     """Bars for the measured peaks, with a tick at each forecast."""
-    measured = {y: cell.mean(_MEMORY) for y, cell in rows.items() if cell.has(_MEMORY)}
-    forecast = {y: rows[y].mean(_FORECAST) for y in measured if rows[y].has(_FORECAST)}
+    measured = {y: cell.mean(MEMORY) for y, cell in rows.items() if cell.has(MEMORY)}
+    forecast = {y: rows[y].mean(FORECAST) for y in measured if rows[y].has(FORECAST)}
     unit = memory_axis(axes.xaxis, kind, [*measured.values()])
     for y, cell in rows.items():
         if y in measured:
@@ -147,8 +141,8 @@ def _draw_memory(axes: Axes, kind: str | None, rows: dict[int, Cell]) -> dict[st
             _value(axes, max(measured[y], forecast.get(y, 0)) / unit, y, bytes_text(measured[y]))
         elif cell.status == "out_of_memory":
             _note(axes, y, OOM)
-        elif cell.has(_FORECAST):
-            _note(axes, y, f"forecast {bytes_text(cell.mean(_FORECAST))}")
+        elif cell.has(FORECAST):
+            _note(axes, y, f"forecast {bytes_text(cell.mean(FORECAST))}")
     if not forecast:
         return {}
     (ticks,) = axes.plot([value / unit for value in forecast.values()], list(forecast), **_TICK)

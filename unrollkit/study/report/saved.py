@@ -1,104 +1,98 @@
 """A study as it lies on disk: `study.json` and the records of its trials."""
 
-from __future__ import annotations
-
 import math
 import re
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import check_version, read_json
+from unrollkit.settings.parts import Traits, method_traits
+from unrollkit.study.report.kinds import KINDS
 from unrollkit.training.record import FIGURES, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STUDY_FILE = "study.json"
-PLOT_KINDS = (
-    "tradeoff", "axis", "dimensions", "ablation", "recipe", "memory", "baselines", "search",
-)  # fmt: skip
+PLOT_KINDS = tuple(KINDS)
 UNFINISHED = "unfinished"
+MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
+FINGERPRINT = "data_fingerprint"
 
-_SCORE = re.compile(r"(psnr|ssim)(?:_(\d+_views|R\d+(?:\.\d+)?))?")
+
+def of_problem(key: str) -> bool:
+    """Whether a setting bears on which scans are scored, or on how."""
+    key = f"{key.removeprefix('code.')}."
+    groups = ("data.", "modality.", "protocol.", "operator.factory.", "operator.options.")
+    named = key.startswith(groups) or key in ("operator.", f"{FINGERPRINT}.")
+    return named and not key.startswith("data.generated.")
 
 
-@dataclass(frozen=True)
 class Trial:
     """One entry of `study.json`, with its record if the trial has ended."""
 
-    trial_id: str
-    folder: Path
-    settings: dict[str, Any]
-    status: str
-    reason: str
-    label: str
-    mlflow_run_id: str | None
-    record: Record | None
-    #: The study's own memory forecast, which a trial that never ran has too.
-    forecast: int | None
-
-    @property
-    def dims(self) -> int | None:
-        """Whether the network is 2D or 3D; before the trial ends, only its patch tells."""
-        if self.record:
-            return self.record.dims
-        if "patch" not in self.settings:
-            return None
-        return 2 if self.settings["patch"].count("x") == 1 else 3
-
-    @property
-    def memory_kind(self) -> str | None:
-        return self.record.memory_kind if self.record else None
-
-    @cached_property
-    def figures(self) -> dict[str, float]:
-        """What was measured, by column name. Only a trial that is done has test scores."""
-        figures: dict[str, Any] = {}
-        if self.record:
-            figures = {**self.record.metrics, **{key: getattr(self.record, key) for key in FIGURES}}
-        figures["forecast_memory_bytes"] = figures.get("forecast_memory_bytes") or self.forecast
-        return {
+    def __init__(self, entry: dict[str, Any], trials_folder: Path) -> None:
+        self.trial_id: str = entry["trial_id"]
+        self.folder = trials_folder / self.trial_id
+        self.label: str = entry.get("label") or ""
+        self.mlflow_run_id: str | None = entry.get("mlflow_run_id")
+        self.record, self.status, self.reason = _outcome(entry, self.folder)
+        record = self.record
+        fingerprint = entry.get(FINGERPRINT) or (record and record.data_fingerprint)
+        data = {"data.path": entry.get("data_path"), FINGERPRINT: fingerprint}
+        #: All that sets the trial apart, its data's path and fingerprint included.
+        self.settings: dict[str, Any] = entry["settings"] | entry.get("shown_settings", {})
+        self.settings |= {key: value for key, value in data.items() if value}
+        label, trains = method_traits(self.settings["method"])
+        self.traits = Traits(entry.get("method_label") or label, entry.get("trains", trains))
+        patch = self.settings.get("patch")  # before the trial ends, only this tells 2D from 3D
+        self.dims = record.dims if record else patch and (2 if patch.count("x") == 1 else 3)
+        self.memory_kind: str | None = record.memory_kind if record else None
+        figures = record.metrics | {key: getattr(record, key) for key in FIGURES} if record else {}
+        # A trial that never ran has the study's own forecast.
+        figures[FORECAST] = figures.get(FORECAST) or entry.get(FORECAST)
+        #: What was measured, by column name. Only a trial that is done has test scores.
+        self.figures: dict[str, float] = {
             key: value
             for key, value in figures.items()
             if value is not None
             and not math.isnan(value)
-            and (self.status == "done" or not _SCORE.fullmatch(key))
+            and (self.status == "done" or key.partition("_")[0] not in ("psnr", "ssim"))
         }
 
 
-@dataclass(frozen=True)
 class Study:
-    name: str
-    description: str
-    preset: str
-    command: list[str]
-    axes: list[str]
-    kind: str
-    #: The setting along the horizontal axis of an `axis` plot.
-    x: str | None
-    split: dict[str, list[str]]
-    budget_bytes: int | None
-    trials: list[Trial]
-
-    @property
-    def title(self) -> str:
-        """The name, the preset, and the data if the command names any."""
+    def __init__(self, stored: dict[str, Any], trials_folder: Path) -> None:
+        plot = stored["plot"]
+        if plot["kind"] not in KINDS:
+            raise ValueError(f"plot kind {plot['kind']!r} is none of {', '.join(KINDS)}")
+        self.kind = KINDS[plot["kind"]]
+        #: The setting along the horizontal axis of an `axis` plot.
+        self.x: str = plot.get("x") or ""
+        self.name: str = stored["name"]
+        self.description: str = stored.get("description") or ""
+        self.preset: str = stored["preset"]
+        self.command: list[str] = stored["command"]
+        self.axes: list[str] = stored["axes"]
+        self.split: dict[str, list[str]] = stored["split"]
+        self.budget_bytes: int | None = stored.get("budget_bytes")
+        self.trials = [Trial(entry, trials_folder) for entry in stored["trials"]]
+        _infer_data(self.trials)
         data = [Path(word).name for flag, word in pairwise(self.command) if flag == "--data"]
-        return f"{self.name} ({' on '.join([self.preset, *data])})"
+        self.title = f"{self.name} ({' on '.join([self.preset, *data])})"
+        done = {t.trial_id: t.record for t in self.trials if t.record and t.status == "done"}
+        #: The records of the trials that are done.
+        self.records = list(done.values())
+        keys = dict.fromkeys(key for record in self.records for key in record.metrics)
+        #: The labels that have scores, such as `30_views` or `R5`, by their numbers.
+        self.samplings = [key[5:] for key in keys if key.startswith("psnr_") and key[5:]]
+        self.samplings.sort(key=lambda name: [*map(float, re.findall(r"\d+\.?\d*", name))])
 
-    @property
-    def records(self) -> list[Record]:
-        """The records of the trials that are done."""
-        return [trial.record for trial in self.trials if trial.record and trial.status == "done"]
 
-    @property
-    def samplings(self) -> list[str]:
-        """The view counts (`30_views`) or rates (`R5`) that have scores, by their number."""
-        matches = (_SCORE.fullmatch(key) for record in self.records for key in record.metrics)
-        found = {match[2] for match in matches if match and match[2]}
-        return sorted(found, key=lambda name: float(name.lstrip("R").removesuffix("_views")))
+def check_study_version(path: Path, found: object) -> None:
+    """Version 1 only lacks some keys of each trial's entry."""
+    if str(found) != "1":
+        check_version(path, found, FORMAT_VERSION)
 
 
 def load_study(folder: Path) -> Study:
@@ -111,8 +105,8 @@ def load_study(folder: Path) -> Study:
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
     try:
         stored = read_json(path)
-        check_version(path, stored["format_version"], FORMAT_VERSION)
-        return _parse(stored, folder.resolve().parent / "trials")
+        check_study_version(path, stored["format_version"])
+        return Study(stored, folder.resolve().parent / "trials")
     except UnrollkitError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -122,26 +116,22 @@ def load_study(folder: Path) -> Study:
         ) from error
 
 
-def _parse(stored: dict[str, Any], trials_folder: Path) -> Study:
-    plot = stored["plot"]
-    if plot["kind"] not in PLOT_KINDS:
-        raise ValueError(f"plot kind {plot['kind']!r} is none of {', '.join(PLOT_KINDS)}")
-    return Study(
-        name=stored["name"],
-        description=stored.get("description") or "",
-        preset=stored["preset"],
-        command=stored["command"],
-        axes=stored["axes"],
-        kind=plot["kind"],
-        x=plot.get("x"),
-        split=stored["split"],
-        budget_bytes=stored.get("budget_bytes"),
-        trials=[_trial(entry, trials_folder) for entry in stored["trials"]],
-    )
+def _infer_data(trials: list[Trial]) -> None:
+    """In version 1 only a record names its data. A trial without one has that of its like."""
+
+    def problem(trial: Trial) -> dict[str, Any]:
+        return {k: v for k, v in trial.settings.items() if of_problem(k) and k != FINGERPRINT}
+
+    known = [(problem(t), t.settings[FINGERPRINT]) for t in trials if FINGERPRINT in t.settings]
+    for trial in trials:
+        if FINGERPRINT not in trial.settings:
+            own = problem(trial)
+            found = {fingerprint for other, fingerprint in known if other == own}
+            trial.settings[FINGERPRINT] = found.pop() if len(found) == 1 else "unknown"
 
 
-def _trial(entry: dict[str, Any], trials_folder: Path) -> Trial:
-    folder = trials_folder / entry["trial_id"]
+def _outcome(entry: dict[str, Any], folder: Path) -> tuple[Record | None, str, str]:
+    """A trial's record, its status and the reason for that."""
     reason = entry.get("reason") or ""
     try:
         record = Record.load(folder)
@@ -159,14 +149,4 @@ def _trial(entry: dict[str, Any], trials_folder: Path) -> Trial:
         record, status, reason = None, UNFINISHED, ""  # the record is of an earlier attempt
     if record and status == record.status:
         reason = record.reason if status == "done" else record.reason or reason
-    return Trial(
-        trial_id=entry["trial_id"],
-        folder=folder,
-        settings=entry["settings"],
-        status=status,
-        reason=reason,
-        label=entry.get("label") or "",
-        mlflow_run_id=entry.get("mlflow_run_id"),
-        record=record,
-        forecast=entry.get("forecast_memory_bytes"),
-    )
+    return record, status, reason

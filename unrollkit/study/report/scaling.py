@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -14,13 +13,14 @@ from unrollkit.study.report.csv import RESULTS_FILE, write_csv
 from unrollkit.study.report.figure import (
     GREY,
     PALETTE,
+    Legend,
     add_legend,
     figure_style,
     log_scale,
     memory_axis,
     new_figure,
     save_figure,
-)
+)  # fmt: skip
 
 Point = Mapping[str, Any]
 
@@ -56,7 +56,7 @@ def draw_scaling(rows: Sequence[Point], folder: Path) -> list[Path]:
             axes.set_xticks(ticks, [f"{size}³" for size in ticks])
             axes.set_xlabel("Volume size (voxels)")
             axes.set_xlim(0.85 * sizes[0], 1.15 * sizes[-1])
-        legend: dict[str, Artist] = {
+        legend: Legend = {
             name.capitalize(): Line2D([], [], color=colour, marker="o")
             for name, colour in colours.items()
         }

@@ -11,12 +11,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from unrollkit.study.report.cells import Cell, best, grouped
+from unrollkit.study.report.cells import Cell, picks
 from unrollkit.study.report.figure import new_figure, wrapped
 from unrollkit.training.record import SLICES_FILE
 
 #: Error maps run from zero to this share of the window's width.
 ERROR_SHARE = 0.2
+CAPTION = (
+    "Centre slices of the first test volume at the sparsest sampling, from each model's first "
+    "finished seed. All share one window, taken from the ground truth; the errors run to "
+    f"{ERROR_SHARE:.0%} of its width. The figure on an error map is the PSNR of that slice alone, "
+    "with the window's width as the peak."
+)
 _ERROR_COLOURS = "magma"
 _USUAL_COLUMNS, _MOST_COLUMNS = 8, 11
 _SMALLEST_PICTURE = 256
@@ -82,11 +88,10 @@ def slice_pictures(trial_folder: Path) -> dict[str, np.ndarray]:
 def draw_slices(cells: Sequence[Cell], title: str) -> Figure | None:
     """A column for each cell; of many cells, the best of each method and then the front."""
     done = [cell for cell in cells if cell.done]
-    picks = [best(group) or group[0] for group in grouped(done, lambda c: c.family).values()]
-    front = (cell for cell in done if cell.on_front)
-    picks += sorted(front, key=lambda cell: -cell.mean("val_psnr"))
+    front = sorted((c for c in done if c.on_front), key=lambda cell: -cell.mean("val_psnr"))
     room = min(max(_USUAL_COLUMNS, len({cell.family for cell in done})), _MOST_COLUMNS)
-    chosen = done if len(done) <= room else list(dict.fromkeys(picks))[:room]
+    wanted = list(dict.fromkeys([*picks(done, lambda cell: (cell.parts, cell.dims)), *front]))
+    chosen = done if len(done) <= room else wanted[:room]
     loaded = {c: s for c in done if c in chosen and (s := load_slices(c.done[0].folder))}
     if not loaded:
         return None

@@ -1,100 +1,73 @@
 """A study's tables, as plain text that any format can render."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from unrollkit.study.report.cells import Cell, memory_kinds
-from unrollkit.study.report.findings import neighbours
-from unrollkit.study.report.saved import Study
+from unrollkit.study.report.cells import Cell, by_problem, memory_kinds
+from unrollkit.study.report.findings import neighbours, rivals, ties
+from unrollkit.study.report.saved import FORECAST, MEMORY, STEP_TIME, Study
+from unrollkit.study.report.verdict import Difference, compare
 from unrollkit.study.report.words import (
     MEMORY_KINDS,
     bytes_text,
+    count_text,
+    is_shipped,
     memory_name,
     sampling_name,
+    signed,
     status_name,
     three_digits,
+)  # fmt: skip
+
+ABSENT, CROSS, FRONT, OOM = "–", "✗", "★", "OOM"
+#: A study with more neighbouring pairs than this gets no row for each.
+_MOST_PAIRS = 32
+#: Shown where a trial has recorded them: the heading, the metric, its format and its meaning.
+_EXTRAS = (
+    ("Voxels seen", "voxels_seen", count_text, "in all training patches"),
+    ("s/scan", "reconstruct_seconds", three_digits, "one reconstruction, its start included"),
 )
 
-ABSENT = "–"
-CROSS = "✗"
-FRONT = "★"
-OOM = "OOM"
+#: From each heading to a cell's text under it.
+Columns = dict[str, Callable[[Cell], str]]
 
 
-@dataclass(frozen=True)
-class Entry:
-    text: str
+class Row(NamedTuple):
+    texts: list[str]
+    #: Figures from the paper, and rows with no result, are set apart from the measured ones.
+    quiet: bool = False
     bold: bool = False
 
 
-@dataclass(frozen=True)
-class Row:
-    entries: list[Entry]
-    #: Figures from the paper, and rows with no result, are set apart from the measured ones.
-    quiet: bool = False
-
-
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """The first column holds names, and the others figures."""
 
     title: str
     headings: list[str]
     rows: list[Row]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
 
-@dataclass(frozen=True)
-class Column:
-    heading: str
-    text: Callable[[Cell], str]
-    #: The figure whose highest value is set in bold.
-    highest: str | None = None
-
-
-def score_column(heading: str, key: str, *, spread: bool = True, bold: bool = True) -> Column:
-    digits = 3 if key.startswith("ssim") else 2
+def figure(
+    key: str, write: Callable[[float], str] | None, oom: str = CROSS
+) -> Callable[[Cell], str]:
+    """A column of means. Without `write`, of means and spreads in dB."""
 
     def text(cell: Cell) -> str:
-        if stat := cell.stat(key):
-            return stat.text(digits) if spread else f"{stat.mean:.{digits}f}"
-        return CROSS if cell.status == "out_of_memory" else ABSENT
+        if cell.has(key):
+            return write(cell.mean(key)) if write else cell.text(key)
+        return oom if cell.status == "out_of_memory" else ABSENT
 
-    return Column(heading, text, key if bold else None)
-
-
-def sampling_columns(samplings: Sequence[str]) -> list[Column]:
-    return [
-        score_column(f"{score.upper()} {sampling_name(s)}", f"{score}_{s}", spread=score == "psnr")
-        for score in ("psnr", "ssim")
-        for s in samplings
-    ]
+    return text
 
 
-def cost_columns(cells: Sequence[Cell]) -> list[Column]:
-    """Peak memory, in one column for each way in which it was measured, and step time."""
-    kinds: list[str | None] = [*memory_kinds(cells)] or [None]
-
-    def memory(kind: str | None) -> Column:
-        def text(cell: Cell) -> str:
-            if (cell.memory_kind or kinds[0]) != kind:
-                return ABSENT
-            if cell.status == "out_of_memory":
-                return OOM
-            return _figure(cell, "peak_memory_bytes", bytes_text)
-
-        return Column(f"Peak {memory_name(kind)}", text)
-
-    def seconds(cell: Cell) -> str:
-        oom = cell.status == "out_of_memory"
-        return CROSS if oom else _figure(cell, "seconds_per_step", three_digits)
-
-    return [*map(memory, kinds), Column("s/step", seconds)]
-
-
-def _figure(cell: Cell, key: str, write: Callable[[float], str]) -> str:
-    stat = cell.stat(key)
-    return write(stat.mean) if stat else ABSENT
+def sampling_columns(samplings: Sequence[str]) -> Columns:
+    return {
+        f"{score.upper()} {sampling_name(sampling)}": figure(f"{score}_{sampling}", write)
+        for score, write in (("psnr", None), ("ssim", "{:.3f}".format))
+        for sampling in samplings
+    }
 
 
 def row_name(cell: Cell) -> str:
@@ -108,67 +81,106 @@ def row_name(cell: Cell) -> str:
 
 def study_tables(study: Study, cells: Sequence[Cell]) -> list[Table]:
     """The study's own table, and then the other one if there are scores for each sampling."""
-    summary = _summary(study, cells)
-    if not study.samplings or (len(study.samplings) == 1 and study.kind != "baselines"):
-        return [summary]
-    columns = sampling_columns(study.samplings)
-    if study.kind != "baselines":
-        return [summary, _table("Test scores for each sampling", cells, columns, [])]
-    columns += cost_columns(cells)
-    return [_table("Test scores for each sampling", cells, columns, _key(cells)), summary]
-
-
-def _summary(study: Study, cells: Sequence[Cell]) -> Table:
-    columns = [score_column("Test PSNR", "psnr")]
+    columns: Columns = {"Test PSNR": figure("psnr", None)}
     notes = _key(cells)
-    if study.kind == "recipe":
-        steps = {step.cell: step for step in neighbours(study, cells)}
-        gains = {
-            cell: step.text.removesuffix(" dB") + ("*" if step.within_spread else "")
-            for cell, step in steps.items()
-        }
-        columns.append(Column("Gain", lambda cell: gains.get(cell, ABSENT)))
-        within = " * Within the seeds' spread." * any(s.within_spread for s in steps.values())
-        notes.append(f"Gain: in test PSNR over the step before.{within}")
-    *memory, seconds = cost_columns(cells)
-    columns += [
-        score_column("Test SSIM", "ssim", spread=False),
-        score_column("Val. PSNR", "val_psnr", spread=False, bold=False),
-        *memory,
-        Column("Forecast", lambda cell: _figure(cell, "forecast_memory_bytes", bytes_text)),
-        seconds,
-    ]
+    if study.kind.pairs == "step":
+        steps = {cell: compare(cell, before) for cell, before in neighbours(study, cells)}
+        gains = {cell: step_text(step) for cell, step in steps.items()}
+        columns["Gain"] = lambda cell: gains.get(cell, ABSENT)
+        notes.append("Gain: in test PSNR over the step before; * no verdict.")
+    columns["Test SSIM"] = figure("ssim", "{:.3f}".format)
+    columns["Val. PSNR"] = figure("val_psnr", "{:.2f}".format)
     if any(cell.on_front for cell in cells):
         within = f", within {bytes_text(study.budget_bytes)}" if study.budget_bytes else ""
         notes.append(f"{FRONT} On the front of validation PSNR against peak memory{within}.")
-    return _table("Results", cells, columns, notes, front=True)
+    summary = _table("Results", cells, columns | _costs(cells, True), notes, f" {FRONT}")
+    title, columns = "Test scores for each sampling", sampling_columns(study.samplings)
+    if study.kind.by_sampling and columns:
+        return [_table(title, cells, columns | _costs(cells, False), _key(cells)), summary]
+    return [summary, _table(title, cells, columns, [])] if study.samplings[1:] else [summary]
+
+
+def step_text(step: Difference) -> str:
+    return signed(step.gain) + "*" * (not step.general and not step.local)
+
+
+def differences_table(study: Study, cells: Sequence[Cell]) -> list[Table]:
+    """Each winner against its rivals, the study's own comparisons, and the ties with a winner."""
+    own = neighbours(study, cells)
+    pairs = [(cell, rival) for cell in cells if cell.wins for rival in rivals(study, cell, cells)]
+    pairs += [*(own if len(own) <= _MOST_PAIRS else []), *ties(cells)]
+    rows: dict[frozenset[Cell], Row] = {}
+    for cell, other in pairs:
+        d = compare(cell, other)
+        texts = [f"{cell.name} against {other.name}", signed(d.gain)]
+        texts.append(d.volume_range if len(d.by_volume) > 1 else ABSENT)
+        texts.append(d.interval(d.seed_margin) if d.seeds and d.seed_margin >= 0 else ABSENT)
+        texts.append(ABSENT if math.isnan(d.margin) else d.interval(d.margin))
+        rows.setdefault(frozenset((cell, other)), Row([*texts, d.verdict]))
+    headings = ["Cells", "Gain", "By volume", "95% over seeds", "95% over seeds and volumes"]
+    notes = [
+        "In dB. The interval over seeds covers training again, and scoring on these test volumes.",
+        "That over seeds and volumes also covers other volumes like them.",
+        "Each stands alone: of many pairs of equal cells, up to one in twenty get a verdict.",
+    ]
+    table = Table("Differences in test PSNR", [*headings, "Verdict"], [*rows.values()], notes)
+    return [table] if rows else []
+
+
+def _costs(cells: Sequence[Cell], forecast: bool) -> Columns:
+    """Peak memory has one column for each way in which it was measured."""
+    kinds: list[str | None] = [*memory_kinds(cells)] or [None]
+    peak = figure(MEMORY, bytes_text, OOM)
+
+    def memory(kind: str | None) -> Callable[[Cell], str]:
+        return lambda cell: peak(cell) if (cell.memory_kind or kinds[0]) == kind else ABSENT
+
+    columns = {f"Peak {memory_name(kind)}": memory(kind) for kind in kinds}
+    if forecast:
+        columns["Forecast"] = figure(FORECAST, bytes_text, ABSENT)
+    columns["s/step"] = figure(STEP_TIME, three_digits)
+    for heading, key, write, _ in _EXTRAS:
+        if any(cell.has(key) for cell in cells):
+            columns[heading] = figure(key, write)
+    return columns
 
 
 def _key(cells: Sequence[Cell]) -> list[str]:
     """What the units and signs in a table mean."""
     notes = ["PSNR in dB."]
-    if seeds := sorted({len(cell.done) for cell in cells} - {0, 1}):
-        count = f"{seeds[0]} to {seeds[-1]}" if seeds[1:] else seeds[0]
-        notes.append(f"±: standard deviation over {count} seeds.")
+    if seeds := seed_count(cells):
+        notes.append(f"±: standard deviation over {seeds}.")
+    if _contested(cells):
+        each = " in each problem" * (len(by_problem(cells)) > 1)
+        notes.append(f"Bold: the best by validation PSNR{each}.")
     notes += ["{}: {}.".format(*MEMORY_KINDS[kind]) for kind in memory_kinds(cells)]
+    notes += [
+        f"{name}: {what}." for name, key, _, what in _EXTRAS if any(c.has(key) for c in cells)
+    ]
+    if any(is_shipped(cell.settings.get("network.weights")) for cell in cells):
+        notes.append("Shipped weights: not from scratch; the costs leave out their own training.")
     if any(cell.status == "out_of_memory" for cell in cells):
         notes.append(f"{OOM}, {CROSS}: ran out of memory.")
     return notes
 
 
+def seed_count(cells: Sequence[Cell]) -> str:
+    """Such as "3 to 5 seeds", of the cells that have a spread; empty if none has."""
+    counts = sorted({len(cell.done) for cell in cells} - {0, 1})
+    return " to ".join(map(str, counts[:1] + counts[1:][-1:])) + " seeds" if counts else ""
+
+
+def _contested(cells: Sequence[Cell]) -> list[Cell]:
+    """The winners that had another cell to beat."""
+    groups = by_problem(cell for cell in cells if cell.has("psnr"))
+    return [cell for group in groups if group[1:] for cell in group if cell.wins]
+
+
 def _table(
-    title: str, cells: Sequence[Cell], columns: list[Column], notes: list[str], front: bool = False
+    title: str, cells: Sequence[Cell], columns: Columns, notes: list[str], front: str = ""
 ) -> Table:
-    entries = [_entries(cells, column) for column in columns]
-    rows = []
-    for cell, *figures in zip(cells, *entries, strict=True):
-        name = row_name(cell) + (f" {FRONT}" if front and cell.on_front else "")
-        rows.append(Row([Entry(name), *figures], quiet=not cell.done))
-    return Table(title, ["Method", *(column.heading for column in columns)], rows, notes)
-
-
-def _entries(cells: Sequence[Cell], column: Column) -> list[Entry]:
-    key = column.highest
-    means = {cell: cell.mean(key) for cell in cells if cell.has(key)} if key else {}
-    top = max(means.values()) if len(means) > 1 else None
-    return [Entry(column.text(cell), cell in means and means[cell] == top) for cell in cells]
+    rows, bold = [], _contested(cells)
+    for cell in cells:
+        texts = [row_name(cell) + front * cell.on_front, *(text(cell) for text in columns.values())]
+        rows.append(Row(texts, not cell.done, cell in bold))
+    return Table(title, ["Method", *columns], rows, notes)

@@ -1,21 +1,10 @@
-"""How methods, settings and quantities are written in tables and figures."""
+"""How settings and quantities are written in tables and figures."""
 
 import json
 import re
+from pathlib import PurePath
 from typing import Any
 
-_METHODS = {
-    "unrolled": "Unrolled",
-    "postprocess": "Post-processing",
-    "fdk": "FDK",
-    "rss": "Zero-filled RSS",
-    "least_squares": "Least squares",
-    "tv": "TV",
-    "pnp": "PnP-αPGD",
-    "dpir": "DPIR",
-    "inr": "INR",
-}
-_STATUSES = {"out_of_memory": "out of memory"}
 #: For each kind of measurement: its short name, and what it counts.
 MEMORY_KINDS = {
     "cuda": ("GPU memory", "the peak of CUDA's allocation counter"),
@@ -28,17 +17,13 @@ def plain(text: str) -> str:
     return re.sub(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+", " ", text).strip()
 
 
-def method_name(method: str) -> str:
-    return _METHODS.get(method, method)
-
-
 def status_name(status: str) -> str:
-    return _STATUSES.get(status, status)
+    return status.replace("_", " ")
 
 
 def sampling_name(sampling: str) -> str:
     """`30_views` as "30 views", `R5` as "R=5"."""
-    return sampling.replace("_", " ").replace("R", "R=")
+    return re.sub(r"^R(?=\d)", "R=", plain(sampling)).replace("_", " ")
 
 
 def memory_name(kind: str | None) -> str:
@@ -62,7 +47,21 @@ def setting_text(key: str, value: Any, *, rounded: bool = True) -> str:
             return f"K={text}"
         case "precision" if value != "auto":
             return text
+        case "network.weights" if rounded and is_shipped(value):
+            return "shipped weights"
+        case "network.factory":
+            return text if value else "built-in network"
+        case "data.path":
+            return f"data={PurePath(text).name if rounded else text}"
+        case "data_fingerprint":
+            return f"data={text[:8]}"
+        case _ if key.startswith("code."):
+            text = text.removeprefix("sha256:")[:8]
     return f"{key}={text}"
+
+
+def is_shipped(weights: Any) -> bool:
+    return str(weights).partition(":")[0] == "shipped"
 
 
 def memory_unit(count: float) -> tuple[str, int]:
@@ -78,6 +77,17 @@ def three_digits(value: float) -> str:
 def bytes_text(count: float) -> str:
     unit, size = memory_unit(count)
     return f"{three_digits(count / size)} {unit}"
+
+
+def count_text(count: float) -> str:
+    """Such as "6.55 M"."""
+    units = [(" T", 1e12), (" G", 1e9), (" M", 1e6), (" k", 1e3)]
+    unit, size = next((unit for unit in units if count >= unit[1]), ("", 1))
+    return three_digits(count / size) + unit
+
+
+def signed(decibels: float) -> str:
+    return f"{decibels:+z.2f}".replace("-", "−")
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,12 +1,15 @@
 """Folders that are built once, by whoever needs them first, and never seen half-written."""
 
+import errno
+import fcntl
+import os
 import shutil
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock
 
 from unrollkit.data.catalog import PREPARATION_VERSION
 from unrollkit.files import digest, read_json, write_json
@@ -34,12 +37,66 @@ class Entry:
         return read_json(self.folder / _FACTS)
 
     def ensure(self, build: Callable[[Path], dict[str, Any]]) -> dict[str, Any]:
-        """The facts that `build` returns after filling the folder; it runs only if need be."""
+        """The facts that `build` returns after filling a folder; it runs only if need be.
+
+        That folder is the builder's own, and is then renamed. So where locks do not work, two
+        nodes may both build, but the first to finish wins and its entry is never touched.
+        """
         if not self.done:
             self.folder.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(self.folder.with_suffix(".lock")):
+            with _locked_if_possible(self.folder.with_suffix(".lock")):
                 if not self.done:
-                    shutil.rmtree(self.folder, ignore_errors=True)
-                    self.folder.mkdir()
-                    write_json(self.folder / _FACTS, build(self.folder))
+                    self._build(build)
         return self.facts
+
+    def _build(self, build: Callable[[Path], dict[str, Any]]) -> None:
+        drafts = self.folder.with_suffix(".partial")
+        draft = drafts / uuid.uuid4().hex
+        try:
+            draft.mkdir(parents=True)
+            write_json(draft / _FACTS, build(draft))
+            self._publish(draft)
+        except Exception:
+            if not self.done:  # Or else another builder has won, and removed this draft.
+                raise
+        finally:
+            # Before the entry is complete, a dead builder's draft cannot be told from a live one's.
+            shutil.rmtree(drafts if self.done else draft, ignore_errors=True)
+
+    def _publish(self, draft: Path) -> None:
+        """A rename replaces an empty folder, and never one that holds anything."""
+        try:
+            draft.rename(self.folder)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+            if _empty_unless_complete(self.folder):
+                draft.rename(self.folder)
+
+
+def _empty_unless_complete(folder: Path) -> bool:
+    """Clear an entry that lacks its facts, and say whether it did.
+
+    The handle stays on the folder that was judged, even if a complete one takes its name.
+    """
+    handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        children = list(os.scandir(handle))
+        if any(child.name == _FACTS for child in children):
+            return False
+        for child in children:
+            with suppress(FileNotFoundError):
+                remove = shutil.rmtree if child.is_dir(follow_symlinks=False) else os.unlink
+                remove(child.name, dir_fd=handle)
+        return True
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def _locked_if_possible(path: Path) -> Iterator[None]:
+    """The lock only saves double work. It ends with its process, and a refusal is no error."""
+    with path.open("a") as file:
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield

@@ -1,6 +1,7 @@
 """How a cluster's cores and GPUs are shared among trials."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -24,8 +25,23 @@ class Share:
         return f"{self.workers} at a time, each with {'a GPU and ' * self.gpus}{threads}"
 
 
-def working_nodes(nodes: Sequence[Mapping]) -> list[Mapping]:
-    """Those of `ray.nodes()` that trials can run on: the ones with GPUs, if any has."""
+def allotted_cores() -> int:
+    """The cores that this process may use: those of its affinity, and of SLURM's allocation.
+
+    SLURM does not always bind a job to the cores that it grants.
+    """
+    bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    granted = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"))
+    return min([bound or 1, *(int(n) for n in granted if n.isdecimal() and int(n))])
+
+
+def working_nodes(nodes: Sequence[Mapping], use_gpus: bool = True) -> list[Mapping]:
+    """Those of `ray.nodes()` that trials can run on: the ones with GPUs, if any has.
+
+    Without `use_gpus`, the nodes are given as if they had none.
+    """
+    if not use_gpus:
+        nodes = [{**node, "Resources": {**node["Resources"], "GPU": 0}} for node in nodes]
     usable = [node for node in nodes if node["Alive"] and node["Resources"].get("CPU", 0) >= 1]
     if not usable:
         raise UnrollkitError(

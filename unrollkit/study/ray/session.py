@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import socket
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from unittest import mock
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.study.environment import configure_ray
+from unrollkit.study.ray.resources import allotted_cores
 
 #: A socket's path may have 107 bytes, and Ray adds about 70 to this folder's.
 _MAX_TEMP_BYTES = 20
@@ -35,7 +37,7 @@ def ray_session(address: str | None) -> Iterator[None]:
     embedded = address in (None, "local")
     configure_ray(embedded)
     import ray
-    from ray._private import ray_constants
+    from ray._private import ray_constants, utils
 
     if embedded and ray_constants.ENABLE_RAY_CLUSTER:
         raise UnrollkitError(
@@ -50,11 +52,16 @@ def ray_session(address: str | None) -> Iterator[None]:
             folder = _short_temporary_folder()
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
             options = {"address": "local", "include_dashboard": False, "_temp_dir": folder}
+            # Ray's own count knows of a container's quota, and of no other limit.
+            quota = int(utils.get_num_cpus(override_docker_cpu_warning=True))
+            options["num_cpus"] = max(1, min(quota, allotted_cores()))
         else:
             _check_reachable(str(address))
             options = {"address": address}
         stack.callback(ray.shutdown)
         try:
+            if embedded:
+                _make_token_quietly()
             with without_api_server(), warnings.catch_warnings(action="ignore"):
                 ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **options)
         except (ConnectionError, ray.exceptions.AuthenticationError) as error:
@@ -63,6 +70,25 @@ def ray_session(address: str | None) -> Iterator[None]:
                 f"Cannot connect to Ray at {address or 'local'}: {cause}"
             ) from error
         yield
+
+
+def _make_token_quietly() -> None:
+    """Make the authentication token that a first start would make, without its line about it.
+
+    That line comes from C++, whatever the log level, so only the file descriptor can catch it.
+    """
+    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
+
+    with tempfile.TemporaryFile("w+", errors="replace") as caught:
+        stderr = os.dup(2)
+        try:
+            os.dup2(caught.fileno(), 2)
+            ensure_token_if_auth_enabled()
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+            caught.seek(0)
+            sys.stderr.writelines(line for line in caught if "Generated new auth" not in line)
 
 
 def _short_temporary_folder() -> str:

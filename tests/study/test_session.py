@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from unrollkit.study.ray.resources import Share, allotted_cores, share, working_nodes
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+from unrollkit.study.ray.session import ray_session
+with ray_session(None):
+    import ray
+    from ray._private.authentication.authentication_utils import is_token_auth_enabled
+    print(ray.cluster_resources()["CPU"], is_token_auth_enabled())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs affinities")
+def test_a_first_start_counts_its_own_cores_and_is_silent_about_its_token(tmp_path):
+    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    result = subprocess.run(
+        [sys.executable, "-c", ON_ONE_CORE],
+        env=env | {"HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert (result.stdout, result.stderr) == ("1.0 True\n", "")
+
+
+@pytest.mark.parametrize(
+    ("per_task", "on_node", "expected"),
+    [("", "", 16), ("4", "8", 4), ("", "8", 8), ("32", "x", 16)],
+)
+def test_slurms_grant_counts_where_it_does_not_bind(per_task, on_node, expected, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", per_task)
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", on_node)
+    assert allotted_cores() == expected
+
+
+def test_a_study_on_the_cpu_takes_every_node_and_no_gpu():
+    nodes = [{"Alive": True, "Resources": has} for has in ({"CPU": 4, "GPU": 1}, {"CPU": 4})]
+    assert share(working_nodes(nodes, use_gpus=False), 100) == Share(1, 0, 8)

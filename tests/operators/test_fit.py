@@ -137,9 +137,9 @@ def test_the_default_needs_at_most_128_evaluations(factors):
 
 
 def test_streaming_gives_the_same_fit_and_cleans_up(ct, monkeypatch, tmp_path):
-    monkeypatch.setattr(_probes, "_BATCH_VALUES", 5 * 720)
+    monkeypatch.setattr(_probes, "PROBE_BATCH_VALUES", 5 * 720)
     x, held = torch.randn(1, *SHAPE), fit_normal(ct, SHAPE, probes=12)
-    monkeypatch.setattr(_probes, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(_probes, "PROBE_BYTES", 0)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert torch.equal(fit_normal(ct, SHAPE, probes=12)(x), held(x))
     assert not torch.equal(fit_normal(ct, SHAPE, probes=12, seed=1)(x), held(x))

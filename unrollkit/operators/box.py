@@ -29,7 +29,14 @@ def as_shape(values: Sequence[int], name: str, least: int = 1) -> Shape:
 
 @dataclass(frozen=True)
 class Box:
-    """The voxels from `origin` (z, y, x) on, `shape` of them along each axis."""
+    """The voxels from `origin` (z, y, x) on, `shape` of them along each axis.
+
+    Both count voxels, on the last three axes of a volume.
+
+    >>> box = Box(origin=(4, 0, 8), shape=(8, 16, 16))
+    >>> box.crop(torch.zeros(1, 1, 16, 32, 32)).shape
+    torch.Size([1, 1, 8, 16, 16])
+    """
 
     origin: Shape
     shape: Shape
@@ -40,18 +47,20 @@ class Box:
 
     @property
     def slices(self) -> tuple[slice, ...]:
+        """The box as an index (z, y, x)."""
         return tuple(slice(o, o + n) for o, n in zip(self.origin, self.shape, strict=True))
 
     def check_inside(self, volume_shape: Sequence[int]) -> None:
+        """Raise UnrollkitError if the box reaches outside a volume of this shape."""
         if any(part.stop > n for part, n in zip(self.slices, volume_shape, strict=True)):
             raise UnrollkitError(f"{self} reaches outside a volume of shape {tuple(volume_shape)}")
 
     def crop(self, volume: Array) -> Array:
-        """S x, over the last three axes."""
+        """S x, a view of a tensor or an array: (..., nz, ny, nx) -> (..., *shape)."""
         return volume[(..., *self.slices)]
 
     def embed(self, patch: Tensor, volume_shape: Sequence[int]) -> Tensor:
-        """Sᵀ p: the patch in a volume of zeros."""
+        """Sᵀ p: the patch in a volume of zeros: (..., *shape) -> (..., *volume_shape)."""
         volume = patch.new_zeros((*patch.shape[:-3], *volume_shape))
         self.crop(volume).copy_(patch)
         return volume

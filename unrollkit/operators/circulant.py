@@ -1,13 +1,14 @@
 """Circular convolution of a volume that is zero outside a box, at the cost of the box."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
 
-from unrollkit.operators.arrays import as_tensor
+from unrollkit.operators.kept import on_device, on_host
 
 
 def convolve(x: Tensor, spectrum: Tensor, size: Sequence[int]) -> Tensor:
@@ -45,14 +46,12 @@ class Circulant:
     def __init__(self, kernel: np.ndarray) -> None:
         self.kernel = kernel
         self._sides = kernel.shape[-3:] if kernel.shape[-3] > 1 else kernel.shape[-2:]
-        self._spectra: dict[tuple[int, ...], np.ndarray] = {}
 
     def __call__(self, patch: Tensor) -> Tensor:
         box = patch.shape[-len(self._sides) :]
         size = tuple(min(2 * p, n) for p, n in zip(box, self._sides, strict=True))
-        if size not in self._spectra:
-            self._spectra[size] = self._cut_spectrum(size)
-        return convolve(patch, as_tensor(self._spectra[size], patch.device), size)
+        spectrum = partial(on_host, self, size, partial(self._cut_spectrum, size))
+        return convolve(patch, on_device(self, size, spectrum, patch.device), size)
 
     def _cut_spectrum(self, size: tuple[int, ...]) -> np.ndarray:
         kernel = self.kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,8 +12,11 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box, Shape
+from unrollkit.operators.cone_beam.norm import norm_bound
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.cost import LARGE_VOLUME
 from unrollkit.operators.restrict import restrict
-from unrollkit.operators.solvers import largest_eigenvalue
+from unrollkit.operators.solvers import operator_norm
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -65,11 +69,12 @@ class DataTerm:
         return self.back_project(self.physics.A(x) - y)
 
     def lipschitz(self, device: torch.device | str) -> float:
-        """L, the norm of the whole normal operator."""
-        generator = torch.Generator().manual_seed(0)
-        # Positive noise holds both the smooth mode that tops AᵀA and the fine ones that top AᵀWA.
-        probe = torch.rand((1, *self.shape), generator=generator).to(device)
-        norm = largest_eigenvalue(self.normal, probe)
+        """L, the norm of the whole normal operator: for a large CT scan, a little more."""
+        # Not a subclass, which may have another A.
+        if type(self.physics) is ConeBeam and math.prod(self.volume_shape) > LARGE_VOLUME:
+            norm = norm_bound(self.physics, self.filtered, device)
+        else:
+            norm = operator_norm(self.normal, self.shape, device)
         if not norm > 0:
             raise UnrollkitError("The operator measures nothing of the volume: check its geometry.")
         return norm

@@ -1,36 +1,90 @@
 """Iterations that see an operator only through its products."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
+
+from unrollkit.operators.cost import ARNOLDI_CALLS, LANCZOS_CALLS, arnoldi_basis
+
+# Rounding leaves a symmetric operator a hundredth of this.
+_ASYMMETRY = 1e-4
 
 
 def _dot(a: Tensor, b: Tensor) -> float:
     return float((a * b).sum())
 
 
+def operator_norm(
+    normal: Callable[[Tensor], Tensor], shape: Sequence[int], device: torch.device | str
+) -> float:
+    """The largest eigenvalue of a normal operator on volumes of `shape` (channels, z, y, x)."""
+    generator = torch.Generator().manual_seed(0)
+    # Positive noise holds both the smooth mode that tops AᵀA and the fine ones that top AᵀWA.
+    return largest_eigenvalue(normal, torch.rand((1, *shape), generator=generator).to(device))
+
+
 @torch.no_grad()
 def largest_eigenvalue(
-    symmetric: Callable[[Tensor], Tensor], probe: Tensor, tolerance: float = 1e-3, most: int = 30
+    operator: Callable[[Tensor], Tensor],
+    probe: Tensor,
+    tolerance: float = 1e-3,
+    most: int = LANCZOS_CALLS,
 ) -> float:
-    """Lanczos' estimate, from below. It stops early once the Ritz pair's residual is small."""
+    """Lanczos' estimate, from below. It stops early once the Ritz pair's residual is small.
+
+    Lanczos needs symmetry, which AᵀA lacks if Aᵀ is not the transpose of A. Each step checks
+    that ⟨M v, w⟩ = ⟨v, M w⟩ on its last two vectors, and hands over to Arnoldi if not.
+    """
     vector, previous = probe / math.sqrt(_dot(probe, probe)), torch.zeros_like(probe)
     diagonal: list[float] = []
     beside: list[float] = []
+    mirrored = 0.0
     for _ in range(most):
-        image = symmetric(vector)
+        image = operator(vector)
         diagonal.append(_dot(image, vector))
         values, vectors = eigh_tridiagonal(diagonal, beside)
-        image = image.sub(vector, alpha=diagonal[-1])
-        image.sub_(previous, alpha=beside[-1] if beside else 0)
-        beside.append(math.sqrt(_dot(image, image)))
+        if abs(_dot(image, previous) - mirrored) > _ASYMMETRY * abs(values[-1]):
+            del vector, previous, image
+            return _spectral_radius(operator, probe, tolerance)
+        following = image.sub(vector, alpha=diagonal[-1])
+        following.sub_(previous, alpha=beside[-1] if beside else 0)
+        beside.append(math.sqrt(_dot(following, following)))
         if beside[-1] * abs(vectors[-1, -1]) <= tolerance * values[-1]:
             break
-        vector, previous = image.div_(beside[-1]), vector
+        vector, previous = following.div_(beside[-1]), vector
+        mirrored = _dot(image, vector)
+        del image
     return float(values[-1])
+
+
+def _spectral_radius(
+    operator: Callable[[Tensor], Tensor], probe: Tensor, tolerance: float
+) -> float:
+    """Arnoldi's estimate. When its basis is full, it starts again from the best vector in it."""
+    size = arnoldi_basis(probe.nbytes)
+    basis = [probe / math.sqrt(_dot(probe, probe))]
+    hessenberg = np.zeros((size + 1, size))
+    for _ in range(ARNOLDI_CALLS):
+        count = len(basis)
+        image, column = operator(basis[-1]).clone(), hessenberg[:, count - 1]
+        for index in range(count):
+            column[index] = _dot(image, basis[index])
+            image.sub_(basis[index], alpha=column[index])
+        column[count] = math.sqrt(_dot(image, image))
+        values, vectors = np.linalg.eig(hessenberg[:count, :count])
+        top = np.abs(values).argmax()
+        if column[count] * abs(vectors[-1, top]) <= tolerance * abs(values[top]):
+            break
+        if count == size:
+            image.zero_()
+            for weight in vectors[::-1, top].real:
+                image.add_(basis.pop(), alpha=weight)
+        basis.append(image.div_(math.sqrt(_dot(image, image))))
+    return float(abs(values[top]))
 
 
 @torch.no_grad()

@@ -4,6 +4,7 @@ import math
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import torch
 from deepinv.physics import LinearPhysics
@@ -12,15 +13,13 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.operators.approximation.normal import NormalApproximation, check_form
 from unrollkit.operators.approximation.probes import Prober, ProbeSet, gaussian
 from unrollkit.operators.approximation.solvers import Parameters, adam, alternate
+from unrollkit.operators.cost import ERROR_PROBES, FIT_NORM_CALLS, default_probes
 from unrollkit.operators.data_term import Operator, normal_operator
 from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.operators.response import device_of
 from unrollkit.operators.solvers import largest_eigenvalue
 
 SOLVERS = ("alternating", "adam")
-_ERROR_PROBES = 4
-_NORM_EVALUATIONS = 16
-_MOST_PROBES = 128 - _NORM_EVALUATIONS
 # Gradient steps are at most 1.9 / L, and stable below 2 / L.
 _NORM_MARGIN = 1.05
 
@@ -30,7 +29,7 @@ def fit_normal(
     shape: Sequence[int],
     *,
     filtered: bool = False,
-    solver: str = "alternating",
+    solver: Literal["alternating", "adam"] = "alternating",
     factors: int = 1,
     symmetric: bool = False,
     two_sided: bool | None = None,
@@ -53,13 +52,19 @@ def fit_normal(
         of AᵀA go into keeping the largest eigenvalue of H within 5% above the operator's.
     :param lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
     :param device: default: where the operator keeps its tensors.
+    :return: H, which maps (B, *shape) to the same. `H.restrict(box)` does so on a box.
+
+    >>> mri = CartesianMRI(torch.rand(16, 12) < 0.3, torch.ones(1, 4, 16, 12, dtype=torch.cfloat))
+    >>> H = fit_normal(mri, shape=(2, 4, 16, 12))
+    >>> H.restrict(Box(origin=(0, 4, 4), shape=(2, 8, 8)))(torch.ones(1, 2, 2, 8, 8)).shape
+    torch.Size([1, 2, 2, 8, 8])
     """
     is_mri = isinstance(physics, CartesianMRI)
     two_sided = is_mri if two_sided is None else two_sided
     _check_operator(physics, shape, factors, two_sided)
     if solver not in SOLVERS:
         raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
-    probes = min(_MOST_PROBES, (16 if is_mri else 64) * factors) if probes is None else probes
+    probes = default_probes(factors, is_mri) if probes is None else probes
     lr = (2.5e-2 if is_mri else 2e-2) if lr is None else lr
     for name, value in {
         "probes": probes,
@@ -104,7 +109,7 @@ def probe_error(
 ) -> float:
     """‖H − AᵀA‖ / ‖AᵀA‖ in the Frobenius norm, estimated on probes that no fit has seen."""
     error = total = 0.0
-    for index in range(_ERROR_PROBES):
+    for index in range(ERROR_PROBES):
         x = gaussian((1, *shape), (0, index, 2), device)
         exact = normal(x)
         error += float((approximation(x) - exact).square().sum())
@@ -131,7 +136,7 @@ def _limit_norm(model: Parameters, normal: Operator, prober: Prober, seed: int) 
     which is stable with AᵀA would not be with H.
     """
     probe = gaussian((1, *prober.shape), (seed, 0, 3), prober.device).add_(1)
-    exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=_NORM_EVALUATIONS)
+    exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=FIT_NORM_CALLS)
     fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=0)
     if fitted > _NORM_MARGIN * exact:
         model.spectra[0] *= _NORM_MARGIN * exact / fitted

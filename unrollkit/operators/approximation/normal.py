@@ -18,6 +18,7 @@ from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.data_term import Operator
 from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
+from unrollkit.operators.kept import on_device
 
 FORMAT_VERSION = 1
 _HEADER = "approximation.json"
@@ -149,7 +150,8 @@ class NormalApproximation:
 
     def _apply(self, modulations: np.ndarray, x: Tensor) -> Tensor:
         check_batch(x, (self.channels, *modulations.shape[2:]), "The input of H")
-        factors = list(zip(as_tensor(modulations, x.device), self._circulants, strict=True))
+        m = on_device(modulations, "m", modulations.view, x.device)
+        factors = list(zip(m, self._circulants, strict=True))
         if self.two_sided:
             return to_channels(apply_factors(to_complex(x), factors, self.symmetric))
         return apply_factors(at_least_fp32(x), factors, self.symmetric)

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.cost import PROBE_BATCH_VALUES, PROBE_BYTES
 from unrollkit.operators.data_term import Operator
 from unrollkit.operators.fourier import to_complex
-
-# Probes and responses stay in memory up to this size.
-MEMORY_BYTES = 2**30
-_BATCH_VALUES = 2**18
 
 Pair = tuple[Tensor, Tensor]
 
@@ -83,12 +80,12 @@ class ProbeSet:
 
     def __init__(self, prober: Prober, count: int, folder: Path) -> None:
         values = math.prod(prober.shape)
-        step = max(1, _BATCH_VALUES // values)
+        step = max(1, PROBE_BATCH_VALUES // values)
         self.count, self._prober, self._folder = count, prober, folder
         self._counts = [min(step, count - start) for start in range(0, count, step)]
         self._held: list[Pair] = []
         response_bytes = 4 * values * count
-        spill = 2 * response_bytes > MEMORY_BYTES
+        spill = 2 * response_bytes > PROBE_BYTES
         if spill and response_bytes > (free := shutil.disk_usage(folder).free):
             raise UnrollkitError(
                 f"The fit needs {response_bytes / 2**30:.1f} GiB in {folder.parent}, which has "

@@ -7,6 +7,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from unrollkit.operators.kept import on_device
+
 NYQUIST = 0.5
 _PIXELS_AT_ONCE = 2**22  # bounds the padded copies that the FFTs make
 
@@ -20,7 +22,7 @@ def ramp(y: Tensor, cap: float = NYQUIST) -> Tensor:
     """
     cols = y.shape[-1]
     length, response = _response(cols, cap)
-    gain = torch.tensor(response, device=y.device)
+    gain = on_device(response, "gain", response.view, y.device)
     rows_at_once = max(1, _PIXELS_AT_ONCE * y.shape[-3] // max(1, y.numel()))
     parts = [
         torch.fft.irfft(torch.fft.rfft(part, length) * gain, length)[..., :cols].contiguous()

@@ -16,6 +16,7 @@ from unrollkit.operators.arrays import as_array, as_tensor, check_batch
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
+from unrollkit.operators.kept import can_keep, on_device
 from unrollkit.operators.mri.masks import as_mask
 from unrollkit.operators.restrict import Restriction
 
@@ -30,11 +31,17 @@ class CartesianMRI(LinearPhysics):
     """y_c = M F (s_c x) for each coil c: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz).
 
     F is the centred orthonormal FFT over the last two axes; the first is already image space.
-    The two channels are the real and imaginary parts. It computes on the device of its input,
-    to which the maps are sent a few coils at a time.
+    The two channels are the real and imaginary parts, and k-space has the unit of the image times
+    the maps. It is a deepinv `LinearPhysics`, and computes on the device of its input. The maps
+    stay on a GPU if they take at most 2 GiB and an eighth of it, and are otherwise sent a few
+    coils at a time.
 
     :param mask: (ny, nz), true or 1 where k-space is sampled, with DC at index n // 2.
     :param coil_maps: (coils, nx, ny, nz), complex; may be memory-mapped.
+
+    >>> mri = CartesianMRI(torch.rand(32, 24) < 0.3, torch.ones(4, 8, 32, 24, dtype=torch.cfloat))
+    >>> mri.A(torch.ones(1, 2, 8, 32, 24)).shape
+    torch.Size([1, 2, 4, 8, 32, 24])
     """
 
     channels = 2
@@ -61,14 +68,16 @@ class CartesianMRI(LinearPhysics):
         return as_tensor(self._maps)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """A x: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz), zero where nothing is sampled."""
         check_batch(x, (2, *self.volume_shape), "The image")
-        image, mask = to_complex(x)[:, None], as_tensor(self._mask, x.device)
+        image, mask = to_complex(x)[:, None], self._mask_on(x.device)
         y = image.real.new_empty((len(x), 2, *self._maps.shape))
         for coils, maps in _coil_groups(self._maps, x):
             y[:, :, coils] = to_channels(fft2c(maps * image) * mask)
         return y
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        """Aᴴ y: (B, 2, coils, nx, ny, nz) -> (B, 2, nx, ny, nz)."""
         self._check_kspace(y)
         parts = (
             (maps.conj() * self._zero_filled(y[:, :, coils])).sum(1)
@@ -114,7 +123,10 @@ class CartesianMRI(LinearPhysics):
         check_batch(y, (2, *self._maps.shape), "The k-space")
 
     def _zero_filled(self, y: Tensor) -> Tensor:
-        return ifft2c(to_complex(y) * as_tensor(self._mask, y.device))
+        return ifft2c(to_complex(y) * self._mask_on(y.device))
+
+    def _mask_on(self, device: torch.device) -> Tensor:
+        return on_device(self, "mask", self._mask.view, device)
 
 
 class _BoxMRI(Restriction):
@@ -139,6 +151,9 @@ def _normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:
 def _coil_groups(maps: np.ndarray, batch: Tensor) -> Iterator[tuple[slice, Tensor]]:
     voxels = _CPU_GROUP_VOXELS if batch.device == torch.device("cpu") else _GPU_GROUP_VOXELS
     step = max(1, voxels // (len(batch) * maps[0].size))
+    whole = (
+        on_device(maps, "maps", maps.view, batch.device) if can_keep(maps, batch.device) else None
+    )
     for start in range(0, len(maps), step):
         coils = slice(start, start + step)
-        yield coils, as_tensor(maps[coils], batch.device)
+        yield coils, as_tensor(maps[coils], batch.device) if whole is None else whole[coils]

@@ -1,16 +1,44 @@
 """`unrollkit doctor`."""
 
 import math
+import tempfile
+import time
+from typing import Any
 
 import torch
+from deepinv.physics import LinearPhysics
 
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.denoiser import resolve_precision
+from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.check import check_gpu_projector
-from unrollkit.training.device import device_name, versions
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.training.device import choose_device, device_name, versions
+from unrollkit.training.run import train
 
 _TOLERANCE = 1e-4
+_GPU_BACKENDS: tuple[Backend, ...] = ("astra", "triton")
+_TIMED_SIDE, _TIMED_VIEWS = 256, 30
+
+
+def run() -> int:
+    """Returns 1 if a GPU projector fails its check."""
+    print(", ".join(f"{name} {version}" for name, version in versions().items()))
+    gap = _adjoint_gap()
+    if not gap < _TOLERANCE:
+        raise UnrollkitError(f"The CPU projector is not adjoint (by {gap:.1e}). Reinstall numba.")
+    precision = resolve_precision("auto", torch.device("cpu"))
+    print(f"{device_name('cpu')}: projector adjoint to {gap:.0e}; precision=auto is {precision}.")
+    if choose_device() == "cpu":
+        print("No CUDA device: runs will use the CPU, and the GPU projectors were not checked.")
+        print(_forecast_and_step({}))
+        return 0
+    sound = [_check_gpu(f"cuda:{index}") for index in range(torch.cuda.device_count())]
+    for backend in sound[0]:
+        print(f"With {backend}: {_forecast_and_step({'operator.backend': backend})}")
+    return int(any(len(backends) < len(_GPU_BACKENDS) for backends in sound))
 
 
 def _adjoint_gap() -> float:
@@ -22,17 +50,52 @@ def _adjoint_gap() -> float:
     return abs(forward - float((x * ct.A_adjoint(y)).sum())) / forward if forward else math.inf
 
 
-def run() -> int:
-    print(", ".join(f"{name} {version}" for name, version in versions().items()))
-    gap = _adjoint_gap()
-    if not gap < _TOLERANCE:
-        raise UnrollkitError(f"The CPU projector is not adjoint (by {gap:.1e}). Reinstall numba.")
-    precision = resolve_precision("auto", torch.device("cpu"))
-    print(f"{device_name('cpu')}: projector adjoint to {gap:.0e}; precision=auto is {precision}.")
-    if not torch.cuda.is_available():
-        print("No CUDA device: runs will use the CPU, and the GPU projector was not checked.")
-    for index in range(torch.cuda.device_count()):
-        gaps = check_gpu_projector(f"cuda:{index}")
-        found = ", ".join(f"{name} {value:.1%}" for name, value in gaps.items())
-        print(f"{device_name(f'cuda:{index}')}: ASTRA agrees with the CPU projector ({found}).")
-    return 0
+def _check_gpu(device: str) -> list[Backend]:
+    """Print each back end's check and times, and return those that are sound."""
+    print(f"{device}, {device_name(device)}:")
+    sound = []
+    for backend in _GPU_BACKENDS:
+        try:
+            gap = max(check_gpu_projector(device, backend).values())
+            times = _times(backend, device)
+        except Exception as error:  # Whatever one back end raises, the other may still work.
+            print(f"  {backend} FAILED: {error}")
+        else:
+            print(f"  {backend} is within {gap:.1e} of the CPU projector. {times}")
+            sound.append(backend)
+    return sound
+
+
+def _times(backend: Backend, device: str) -> str:
+    side = _TIMED_SIDE
+    ct = ConeBeam(scanner((side,) * 3, (2 * side, 2 * side), _TIMED_VIEWS).geometry, backend)
+    box = ct.restrict(Box((side // 2 - 4, side // 4, side // 4), (8, side // 2, side // 2)))
+    whole, part = (1000 * _seconds(physics, device) for physics in (ct, box))
+    return (
+        f"AᵀA at {_TIMED_VIEWS} views takes {whole:.1f} ms on {side}³ voxels, "
+        f"and {part:.1f} ms on a box of 8×{side // 2}²."
+    )
+
+
+def _seconds(physics: LinearPhysics, device: str) -> float:
+    """The shortest of four calls, so not the one that compiles."""
+    x, times = torch.ones((1, 1, *physics.volume_shape), device=device), []
+    for _ in range(4):
+        began = time.perf_counter()
+        physics.A_adjoint_A(x).flatten()[0].item()  # Reading a value waits for the GPU.
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _forecast_and_step(settings: dict[str, Any]) -> str:
+    # The first step makes the optimiser's state, so the second has the peak.
+    with tempfile.TemporaryDirectory() as out:
+        done = train("smoke-cbct", out=out, steps=2, **settings)
+    measured, expected = done.peak_memory_bytes, done.forecast_memory_bytes
+    if not (measured and expected):
+        raise UnrollkitError("A training step of smoke-cbct gave no peak of memory.")
+    note = " The forecast leaves out CUDA's workspaces." if done.memory_kind == "cuda" else ""
+    return (
+        f"A training step of smoke-cbct peaks at {measured / 2**20:.1f} MiB, "
+        f"and was forecast at {expected / 2**20:.1f} MiB.{note}"
+    )

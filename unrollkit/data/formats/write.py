@@ -6,9 +6,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import tifffile
-from matplotlib.figure import Figure
 
 from unrollkit.data.formats.checks import Spacing, stem, suffix
+from unrollkit.data.formats.preview import centre_cuts, draw
 from unrollkit.data.formats.tiff import TIFF_SUFFIXES
 from unrollkit.data.formats.volumes.nifti import NIFTI_SUFFIXES
 from unrollkit.errors import UnrollkitError
@@ -83,23 +83,6 @@ def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> No
 
 def write_preview(path: Path | str, array: np.ndarray, voxel_size: Spacing | None) -> Path:
     """Draw the centre slices of the volume at `path` under one window; return the PNG's path."""
-    steps = voxel_size or (1.0, 1.0, 1.0)
-    # A single slice has no cuts across it worth showing.
-    axes = [array.shape.index(1)] if 1 in array.shape else [0, 1, 2]
-    slices = [np.take(array, array.shape[axis] // 2, axis) for axis in axes]
-    low, high = np.percentile(np.concatenate([part.ravel() for part in slices]), [0.5, 99.8])
-    figure = Figure(figsize=(4 * len(axes) + 1, 4.3), layout="constrained")
-    panels = figure.subplots(1, len(axes), squeeze=False)[0]
-    unit = "mm" if voxel_size else "voxels"
-    for panel, axis, values in zip(panels, axes, slices, strict=True):
-        down, across = (other for other in range(3) if other != axis)
-        height, width = (array.shape[other] * steps[other] for other in (down, across))
-        shown = panel.imshow(values, cmap="gray", vmin=low, vmax=high, extent=(0, width, height, 0))
-        panel.set_title(f"{'zyx'[axis]} = {array.shape[axis] // 2}")
-        panel.set_xlabel(f"{'zyx'[across]} ({unit})")
-        panel.set_ylabel(f"{'zyx'[down]} ({unit})")
-    figure.colorbar(shown, ax=list(panels), shrink=0.8)
     picture = preview_path(path)
-    with atomic_path(picture) as temporary:
-        figure.savefig(temporary, dpi=120)
+    draw(picture, {"": centre_cuts(array, "zyx", voxel_size)})
     return picture

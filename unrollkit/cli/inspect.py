@@ -1,0 +1,61 @@
+"""`unrollkit inspect`: what was understood of some data, what was assumed, and a preview."""
+
+import itertools
+import shutil
+import textwrap
+from pathlib import Path
+
+from unrollkit.data.formats.checks import existing, stem
+from unrollkit.data.formats.discover import discover
+from unrollkit.data.formats.preview import Panel, draw
+from unrollkit.data.formats.summary import Summary, summarise
+from unrollkit.errors import UnrollkitError
+
+# The values of this many items of a folder are read and shown; of the rest, the headers.
+_SHOWN = 4
+
+
+def run(path: str, out: str | None = None) -> int:
+    data = existing(path)
+    picture = _picture_path(data, out)
+    rows: dict[str, list[Panel]] = {}
+    sources = discover(data)
+    for index, source in enumerate(sources):
+        summary = summarise(source, with_values=index < _SHOWN)
+        _print(source.name, summary)
+        if summary.panels:
+            rows[_printable(source.name)] = summary.panels
+    if len(sources) > _SHOWN:
+        print(f"{len(sources)} items. The values were read of the first {_SHOWN} only.")
+    if rows:
+        draw(picture, rows)
+        print(f"Wrote {picture}")
+    return 0
+
+
+def _picture_path(data: Path, out: str | None) -> Path:
+    """A name that no file has. Readers pass over the default ones, also among slices."""
+    if out is None:
+        endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+        names = (Path(f"{stem(data)}-inspect{ending}.png") for ending in endings)
+        return next(name for name in names if not name.exists() and not name.is_symlink())
+    picture = Path(out).expanduser()
+    if picture.suffix.lower() != ".png":
+        raise UnrollkitError(f"Cannot write {picture}: end its name in .png.")
+    if picture.exists() or picture.is_symlink():
+        raise UnrollkitError(f"{picture} exists. Choose another name for --out.")
+    return picture
+
+
+def _print(name: str, summary: Summary) -> None:
+    lines = [*summary.facts.items(), *(("note", note) for note in summary.notes)]
+    indent, width = max(len(label) for label, _ in lines) + 4, shutil.get_terminal_size((100, 0))[0]
+    print(_printable(name))
+    for label, text in lines:
+        first, rest = f"  {label}".ljust(indent), " " * indent
+        print(textwrap.fill(_printable(text), width, initial_indent=first, subsequent_indent=rest))
+    print()
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)

@@ -1,0 +1,112 @@
+"""What was understood of one volume or scan, in words and in a few images."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft
+
+from unrollkit.data.formats.checks import Spacing, sizes
+from unrollkit.data.formats.ct.scans import open_ct_scan, read_ct_scan
+from unrollkit.data.formats.discover import Source
+from unrollkit.data.formats.kspace import centred, open_kspace
+from unrollkit.data.formats.kspace.sampling import no_target_reason, sampling_notes
+from unrollkit.data.formats.preview import Panel, centre_cuts, window_of
+from unrollkit.data.formats.volumes import open_volume, read_volume_file
+from unrollkit.data.formats.volumes.levels import find_levels
+
+# Finding a CT scan's axis reads every view, which takes minutes beyond this many values.
+_MAX_CT_VALUES = 2**27
+_WALNUT_VIEWS = 60
+
+
+@dataclass
+class Summary:
+    facts: dict[str, str]
+    notes: list[str]
+    panels: list[Panel] = field(default_factory=list)
+
+
+def summarise(source: Source, with_values: bool) -> Summary:
+    """From the headers; `with_values` adds what only the values show, and the images."""
+    describe = {"volume": _volume, "kspace": _kspace}.get(source.kind, _ct)
+    summary = describe(source, with_values)
+    summary.notes = list(dict.fromkeys((*source.notes, *summary.notes)))
+    return summary
+
+
+def _voxels(spacing: Spacing | None) -> str:
+    return f"{'×'.join(f'{step:.4g}' for step in spacing)} mm" if spacing else "not recorded"
+
+
+def _volume(source: Source, with_values: bool) -> Summary:
+    values, file = (
+        read_volume_file(source.path) if with_values else (None, open_volume(source.path))
+    )
+    facts = {
+        "kind": f"volume, from {file.format}",
+        "axes": f"(z, y, x) = {sizes(file.shape)}",
+        "voxel size": _voxels(file.spacing) + ("" if file.spacing else "; taken as cubes"),
+        "target": "yes: its scans are simulated",
+    }
+    if values is None:
+        return Summary(facts, [])
+    levels = find_levels(values, source.path, file.air, file.padding)
+    unit = "Hounsfield units" if levels.air == -1000 else "the file's own units"
+    facts["values"] = f"{values.min():.6g} to {values.max():.6g}, in {unit}; air is {levels.air:g}"
+    if not np.ptp(values):
+        facts["target"] = "no: it holds one value throughout"
+    shown = levels.above_air(values) + levels.air  # As training sees it.
+    return Summary(facts, list(levels.notes), centre_cuts(shown, "zyx", file.spacing))
+
+
+def _kspace(source: Source, with_values: bool) -> Summary:
+    file = open_kspace(source.path)
+    values, mask = file.read() if with_values else (None, file.mask())
+    stored, reason = file.stored, no_target_reason(mask)
+    long = [side for side in stored.shape if side > 1]
+    facts = {
+        "kind": f"Cartesian k-space, from {stored.format}",
+        "stored as": f"{file.axes.text(stored.shape)} = {sizes(long)}",
+        "axes": f"(x, y, z) = {sizes(file.shape)}, from {', '.join(file.names)}",
+        "coils": str(file.coils),
+        "voxel size": _voxels(file.spacing),
+        "sampling": f"{mask.mean():.1%} of the {sizes(mask.shape)} points",
+        "target": f"no. {reason}" if reason else "yes: the root sum of squares",
+    }
+    if values is None:
+        return Summary(facts, [])
+    squares = (abs(centred(fft.ifft, centred(fft.ifft, coil, 1), 2)) ** 2 for coil in values)
+    rss = np.sqrt(sum(squares, next(squares)))
+    facts["values"] = f"root sum of squares up to {rss.max():.6g}, in the file's own units"
+    strength = np.linalg.norm(values[:, len(rss) // 2], axis=0)
+    decades = np.log10(np.maximum(strength / (strength.max() or 1), 1e-5))
+    kspace = Panel("k-space (log₁₀ of peak)", decades, ("ky", "kz"), (1, 1), (-5, 0))
+    return Summary(
+        facts, list(sampling_notes(mask)), [*centre_cuts(rss, "xyz", file.spacing), kspace]
+    )
+
+
+def _ct(source: Source, with_values: bool) -> Summary:
+    opened = open_ct_scan(source.path)
+    facts, geometry = dict(opened.facts), opened.geometry
+    facts.setdefault("target", "yes" if opened.has_target else f"no. {opened.no_target_reason}")
+    views = min(geometry.views, _WALNUT_VIEWS) if source.kind == "walnut" else geometry.views
+    if not with_values:
+        return Summary(facts, [])
+    if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
+        return Summary(facts, ["Its images are too many for a quick look, and were not read."])
+    scan = read_ct_scan(source.path, views, target=False)
+    y = scan.y[0, 0].numpy()
+    facts["values"] = f"line integrals from {y.min():.4g} to {y.max():.4g}"
+    shown = {view: y[:, view] for view in (0, views // 4)}
+    sinogram = y[len(y) // 2]
+    window = window_of(sinogram, *shown.values())
+    steps = (1.0, 1.0) if min(y[:, 0].shape) > 8 else None
+    panels = [
+        Panel(f"view {view * geometry.views // views}", image, ("row", "column"), steps, window)
+        for view, image in shown.items()
+    ]
+    down = "view" if views == geometry.views else f"{views} of the views"
+    panels.append(Panel(f"row {len(y) // 2}", sinogram, (down, "column"), None, window))
+    return Summary(facts, list(scan.notes), panels)

@@ -108,6 +108,13 @@ def test_other_layouts_are_refused_with_the_lines_that_read_them(
         assert not any("seems" in note for note in assert_reads(path, truth).notes)
 
 
+def test_a_strong_coil_in_the_middle_is_no_peak_of_kspace(tmp_path):
+    images, _ = coil_images(shape=(3, 22, 27), coils=15)
+    images *= np.where(np.arange(15) == 7, 4, 1)[:, None, None, None]
+    path = save(tmp_path / "a.h5", centred_fft(images, (2, 3)).swapaxes(0, 1))
+    assert_reads(path, np.linalg.norm(images, axis=0))
+
+
 def test_a_large_file_is_judged_by_its_middle(tmp_path, monkeypatch):
     monkeypatch.setattr(evidence, "_MAX_VALUES", 4000)
     assert_reads(save(tmp_path / "a.npy", KSPACE), MAGNITUDE)
@@ -175,10 +182,10 @@ def test_matlab_files_among_others(tmp_path):
 
 
 ROWS = np.tile((np.arange(22) % 2 | (abs(np.arange(22) - 11) < 3))[:, None] > 0, 27)
-ONE_GAP = np.tile(np.arange(27) != 3, (22, 1))
+GAPS = np.tile(np.arange(27) % 17 != 3, (22, 1))
 
 
-@pytest.mark.parametrize("mask", [POINTS, ROWS, ONE_GAP], ids=["points", "rows", "one_gap"])
+@pytest.mark.parametrize("mask", [POINTS, ROWS, GAPS], ids=["points", "rows", "gaps"])
 @pytest.mark.parametrize("form", ["zeros", "stated", "stated_wide", "round_off"])
 def test_undersampled_data_have_their_mask_and_no_target(tmp_path, mask, form):
     kept = FASTMRI * mask

@@ -1,7 +1,10 @@
+from functools import partial
+
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK as sitk
+from pydicom import encaps, uid
 
 import unrollkit as uk
 from tests.data.writers import body, dicom_slice, write_dicom_series
@@ -37,6 +40,12 @@ def test_oblique_slices_follow_their_normal_and_a_tilt_is_noted(tmp_path):
     assert not straight.notes and "tilted by 14.0°" in tilted.notes[0]
 
 
+def test_slices_without_positions_follow_their_numbers(tmp_path):
+    write_dicom_series(tmp_path, BODY, ImagePositionPatient=None)
+    np.testing.assert_array_equal(read_volume(tmp_path), BODY[::-1])
+    assert "by instance number" in discover(tmp_path)[0].notes[0]
+
+
 def test_an_enhanced_file_is_one_volume(tmp_path):
     order = [2, 0, 1, 5, 4, 3, 8, 7, 6]
     data = dicom_slice(BODY[order], (0, 0, 0), PerFrameFunctionalGroupsSequence=[])
@@ -53,23 +62,21 @@ def test_an_enhanced_file_is_one_volume(tmp_path):
     assert [(s.name, s.shape) for s in discover(tmp_path)] == [("a", BODY.shape), ("b", BODY.shape)]
 
 
-@pytest.mark.parametrize("packing", ["RLE", "JPEG", "JPEG2000"])
-def test_compressed_slices(tmp_path, packing):
+@pytest.mark.parametrize(
+    ("syntax", "encode"),
+    [
+        (uid.JPEGLosslessSV1, partial(imagecodecs.jpeg8_encode, lossless=True, bitspersample=16)),
+        (uid.JPEGLSLossless, imagecodecs.jpegls_encode),
+        (uid.JPEG2000Lossless, partial(imagecodecs.jpeg2k_encode, codecformat="j2k")),
+    ],
+)
+def test_compressed_slices(tmp_path, syntax, encode):
     files = write_dicom_series(tmp_path, BODY)
     for path in files:
-        if packing == "RLE":
-            data = pydicom.dcmread(path)
-            data.compress(pydicom.uid.RLELossless)
-            data.save_as(path)
-        else:
-            writer = sitk.ImageFileWriter()
-            writer.KeepOriginalImageUIDOn()
-            writer.SetImageIO("GDCMImageIO")
-            writer.SetFileName(str(path))
-            writer.UseCompressionOn()
-            writer.SetCompressor(packing)
-            writer.Execute(sitk.ReadImage(path))
-    assert pydicom.dcmread(files[0]).file_meta.TransferSyntaxUID.is_compressed
+        data = pydicom.dcmread(path)
+        data.PixelData = encaps.encapsulate([bytes(encode(data.pixel_array))])
+        data.file_meta.TransferSyntaxUID = syntax
+        data.save_as(path)
     np.testing.assert_array_equal(read_volume(tmp_path), BODY)
     files[-1].write_bytes(files[-1].read_bytes()[:-30])
     with pytest.raises(UnrollkitError, match=f"{files[-1].name}.*truncated"):
@@ -81,7 +88,8 @@ def test_compressed_slices(tmp_path, packing):
     [
         ({"ImagePositionPatient": [-4, -4, -4]}, "at one place"),
         ({"ImagePositionPatient": [-4, -4, 9.5]}, "lie 3 mm apart, and other slices 1.5"),
-        ({"SeriesInstanceUID": "1.9"}, "slice is missing"),
+        ({"SeriesInstanceUID": "1.9"}, "2 DICOM series"),
+        ({"ImagePositionPatient": None}, "has no position"),
         ({"PixelSpacing": [1, 1]}, "differ in pixel size"),
         ({"ImageOrientationPatient": [0, 1, 0, 1, 0, 0]}, "differ in orientation"),
         ({"ImageType": ["ORIGINAL", "MOSAIC"]}, "mosaic"),
@@ -119,8 +127,8 @@ def test_training_on_series_is_training_on_their_volumes(tmp_path):
     (tmp_path / "npy" / "layout.yaml").write_text("voxel_size: [1.5, 0.7, 0.9]")
     for seed in range(3):
         study = {"StudyInstanceUID": f"1.{seed // 2}"}
-        write_dicom_series(tmp_path / "dicom" / f"p{seed}", body(), **study)
-        np.save(tmp_path / "npy" / f"p{seed}.npy", body() + 1000 + np.zeros((1,) * (seed + 1)))
+        write_dicom_series(tmp_path / "dicom" / f"p{seed}", body(seed=seed), **study)
+        np.save(tmp_path / "npy" / f"p{seed}.npy", body(seed=seed) + 1000)
     first, second, third = discover(tmp_path / "dicom")
     assert "p0, p1 are of one examination" in first.notes[0] and not third.notes
     small = {"shape": (12, 12, 16), "noise": 0}
@@ -133,6 +141,7 @@ def test_training_on_series_is_training_on_their_volumes(tmp_path):
         )
         for kind in ("dicom", "npy")
     ]
+    assert runs[0].split == runs[1].split
     assert runs[0].psnr == pytest.approx(runs[1].psnr, abs=1e-3) and runs[0].psnr > 15
 
 

@@ -1,5 +1,6 @@
 """Checks that every reader makes, and the listing of folders."""
 
+import io
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -114,14 +115,17 @@ def check_finite(path: Path, array: np.ndarray) -> None:
 def npy_header(path: Path) -> tuple[tuple[int, ...], np.dtype]:
     """Shape and type of a .npy file that is whole and small enough to load."""
     with reading(path), path.open("rb") as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        head = io.BytesIO(file.read(2**16))  # NumPy would read any length that the header claims.
+        if np.lib.format.read_magic(head) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(head)
         else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+            shape, _, dtype = np.lib.format.read_array_header_2_0(head)
         if dtype.hasobject:
             raise UnrollkitError(f"{path} holds pickled objects. Save a plain array of numbers.")
         check_size(path, shape, max(dtype.itemsize, 4))
-        check_length(path, path.stat().st_size, file.tell() + math.prod(shape) * dtype.itemsize)
+        end = file.seek(head.tell() + math.prod(shape) * dtype.itemsize)
+        if file.read(np.lib.format.MAGIC_LEN)[:-2] != np.lib.format.MAGIC_PREFIX:  # Another array.
+            check_exact_length(path, path.stat().st_size, end)
     return shape, dtype
 
 

@@ -144,11 +144,15 @@ def sign_notes(files: Sequence[Path]) -> tuple[str, ...]:
 def _numbers(files: Sequence[Path]) -> list[float] | None:
     """The number in each name that counts the series, or None if no one number does."""
     whole, decimal = _counter(files, _WHOLE), _counter(files, _DECIMAL)
-    if decimal and len(set(decimal)) == len(files) > 1:
-        steps = np.diff(sorted(decimal))
-        if steps.max() < 1.5 * steps.min():
-            return decimal
-    return whole or decimal
+    if decimal is None or len(set(decimal)) < len(files):
+        return whole or decimal
+    # In scan.1.9 and scan.1.10 the point is no decimal point.
+    return whole if whole and _is_even(whole) and not _is_even(decimal) else decimal
+
+
+def _is_even(numbers: list[float]) -> bool:
+    steps = np.diff(sorted(numbers))
+    return bool(steps.max() < 1.5 * steps.min())
 
 
 def _counter(files: Sequence[Path], pattern: str) -> list[float] | None:

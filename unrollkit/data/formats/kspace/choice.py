@@ -87,11 +87,7 @@ def _objection(survey: Survey, axes: Axes) -> str | None:
     wrong = [axis for axis in k if profiles[axis].is_not_kspace]
     if axes.dc == "corner":
         wrong = [axis for axis in k if not profiles[axis].is_at_edge]
-    if not is_cornered and not any(profiles[a].is_central for a in {*peaked} - {*wrong}):
-        is_odd = wrong == k and not survey.has_central_peak(k)
-        if survey.is_image(k) or is_odd and not peaked and profiles[k[0]].spread < 0.7:
-            return _IMAGE
-    elif len(k) > 1 and not wrong and survey.is_image(k):
+    if _seems_an_image(survey, k, wrong):
         return _IMAGE
     if wrong and peaked or misnamed:
         found = [profiles[axis] for axis in _kspace_axes(survey)]
@@ -103,6 +99,17 @@ def _objection(survey: Survey, axes: Axes) -> str | None:
     if all(profiles[axis].wraps for axis in k) and axes.origin == "centre":
         return _WRAPPED
     return _NOT_COILS if survey.are_not_coils(axes) else None
+
+
+def _seems_an_image(survey: Survey, k: list[int], wrong: list[int]) -> bool:
+    """`k` are the axes that should be k-space, and `wrong` those of them that clearly are not."""
+    peaked = {axis: profile for axis, profile in survey.profiles.items() if profile.is_peaked}
+    if any(profile.is_at_edge for axis, profile in peaked.items() if axis in k):
+        return False  # DC is in the corner, or at the start of a spiral.
+    if any(profile.is_central for axis, profile in peaked.items() if axis not in wrong):
+        return len(k) > 1 and not wrong and survey.is_image(k)
+    is_odd = wrong == k and not peaked and not survey.has_central_peak(k)
+    return survey.is_image(k) or is_odd and survey.profiles[k[0]].spread < 0.7
 
 
 def _kspace_axes(survey: Survey) -> list[int]:

@@ -26,6 +26,8 @@ class Profile:
     transformed_width: float
     #: 0 if one sample has all the energy, and 1 if all that were sampled have the same.
     spread: float
+    #: The share of the energy that lies more than a quarter of the axis from its middle.
+    outer: float
     #: The energy falls off clearly from index side // 2, as it does from DC.
     is_pointed: bool
     #: As an axis of k-space, it would put the object on the image's border and not in its middle.
@@ -57,6 +59,8 @@ class Profile:
         """Whether it is too much like k-space for the axis that `name` makes of it."""
         if self.side < 4 or abs(self.peak - self.side // 2) > self.side // 32:
             return False
+        if self.outer > (0.1 if self.side >= 8 else 0.2):
+            return False  # A strong coil may lie in the middle by chance.
         is_sharp = name == "coil" and self.width < 3.5 and self.spread < 0.45
         return is_sharp or self.width < self.transformed_width / 2.5
 
@@ -89,9 +93,10 @@ class Survey:
         wraps = side >= 8 and transformed[side // 2] > 4 * transformed[0]
         spread = (width - 1) / (sampled - 1)
         peak = int(energy.argmax())
+        outer = energy[abs(np.arange(side) - side // 2) > side / 4].sum() / energy.sum()
         is_pointed = peak == side // 2 and energy[peak - 1 : peak + 2].mean() < 0.85 * energy[peak]
         return Profile(
-            side, peak, width, _width(transformed), spread, bool(is_pointed), bool(wraps)
+            side, peak, width, _width(transformed), spread, outer, bool(is_pointed), bool(wraps)
         )
 
     def has_central_peak(self, axes: list[int]) -> bool:

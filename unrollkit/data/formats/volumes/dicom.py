@@ -77,7 +77,9 @@ def _one_series(path: Path, images: list[DicomFile]) -> tuple[list[DicomFile], l
         groups = {"": kept}
     counts = {uid: sum(len(file.frames) for file in group) for uid, group in groups.items()}
     main, *others = sorted(groups, key=counts.__getitem__, reverse=True)
-    if others and counts[others[0]] > min(STRAYS, counts[main] - 1):
+    # A stray that is placed and sized like the slices may be one of them.
+    alike = any(_grid(groups[uid][0]) == _grid(groups[main][0]) for uid in others)
+    if alike or others and counts[others[0]] > min(STRAYS, counts[main] - 1):
         found = ", ".join(
             f"{counts[uid]} slices with {groups[uid][0].path.name}" for uid in (main, *others[:4])
         )
@@ -88,6 +90,10 @@ def _one_series(path: Path, images: list[DicomFile]) -> tuple[list[DicomFile], l
     left = [file.path.name for file in images if file.path not in chosen]
     notes = [f"Left out as localizers or of other series: {', '.join(left[:5])}."] if left else []
     return groups[main], notes
+
+
+def _grid(file: DicomFile) -> tuple[object, ...]:
+    return file.plane, file.frames[0].orientation, file.frames[0].pixel
 
 
 def _check_alike(file: DicomFile, model: DicomFile) -> None:
@@ -118,6 +124,9 @@ def _order(slices: list[tuple[DicomFile, Frame]]) -> tuple[np.ndarray, float, li
         if placed and len({frame for _, frame in slices}) > 1 or math.isnan(thickness):
             raise UnrollkitError(f"{file.path} does not place its frames: it may be a time series.")
         return np.arange(len(slices)), thickness, ["The frames have no positions: kept in order."]
+    if len({len(frame.position) for _, frame in slices}) > 1:
+        lacking = min(slices, key=lambda pair: len(pair[1].position))[0]
+        raise UnrollkitError(f"{lacking.path} has no position, unlike the other slices.")
     if not placed:
         if not all(file.number for file, _ in slices):
             raise UnrollkitError(f"{file.path}: the slices have neither positions nor numbers.")

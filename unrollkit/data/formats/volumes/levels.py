@@ -91,13 +91,13 @@ def _air(volume: np.ndarray, padding: float | None, path: Path) -> float:
         wider = ndimage.maximum_filter(outside, 3)
         outside = outside if wider.all() else wider
     rest = volume[~outside]
-    if not rest.size or seems_hounsfield(rest) or padding in _HOUNSFIELD_PADDING:
+    if not rest.size or seems_hounsfield(rest):
         return _AIR
     # Either air is 0, or these are Hounsfield units and the body fills the field of view.
     water, thin = (np.count_nonzero(abs(rest - level) < 200) for level in (1000, 400))
     if water > 2 * thin + 0.02 * rest.size:
         return 0.0
-    if _FLOOR <= padding < _AIR / 2:
+    if _FLOOR <= padding < _AIR / 2 or padding in _HOUNSFIELD_PADDING:
         return _AIR
     if np.percentile(rest, 1) > -max(50, 0.05 * np.percentile(rest, 99)):
         return 0.0

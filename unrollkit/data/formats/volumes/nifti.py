@@ -11,6 +11,7 @@ import numpy as np
 
 from unrollkit.data.formats.checks import (
     as_spacing,
+    check_exact_length,
     check_length,
     check_real,
     check_size,
@@ -21,6 +22,7 @@ from unrollkit.data.formats.volumes.file import VolumeFile, three_axes
 from unrollkit.errors import UnrollkitError
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
+_MAX_SURPLUS = 2**24
 
 
 def open_nifti(path: Path) -> VolumeFile:
@@ -31,7 +33,11 @@ def open_nifti(path: Path) -> VolumeFile:
         check_size(path, declared, dtype.itemsize + 4)
         check_real(path, dtype)
         needed = header.get_data_offset() + math.prod(declared) * dtype.itemsize
-        check_length(path, _nifti_length(path, needed), needed)
+        length = _nifti_length(path, needed)
+        # Some writers pad a file. A whole plane to spare means that a size is wrong.
+        plane = math.prod(declared) // max(declared) * dtype.itemsize
+        check = check_length if length < needed + min(plane, _MAX_SURPLUS) else check_exact_length
+        check(path, length, needed)
     nx, ny, nz = three_axes(path, declared)
     if declared[:3] != (nx, ny, nz):
         raise UnrollkitError(f"{path} has size {sizes(declared)}: a time series, not a volume.")
@@ -42,7 +48,7 @@ def open_nifti(path: Path) -> VolumeFile:
         with _nifti_stream(path) as stream:
             proxy = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
             values = np.asarray(proxy, dtype=np.float32)
-            stream.read(1)  # gzip compares its checksum at the end of the stream.
+            stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
         return values.T
 
     return VolumeFile("NIfTI", (path,), (nz, ny, nx), spacing, load)
@@ -67,7 +73,7 @@ def _nifti_stream(path: Path) -> Any:
 
 
 def _nifti_length(path: Path, needed: int) -> int:
-    """The unpacked length, as far as `needed`. A whole gzip file states it in its last bytes."""
+    """The unpacked length, to a little past `needed`. A whole gzip file ends with it."""
     if not _is_gzip(path):
         return path.stat().st_size
     with path.open("rb") as file:
@@ -75,4 +81,4 @@ def _nifti_length(path: Path, needed: int) -> int:
         if int.from_bytes(file.read(4), "little") == needed % 2**32:
             return needed
     with gzip.open(path) as stream:
-        return stream.seek(needed)
+        return stream.seek(needed + _MAX_SURPLUS)

@@ -25,20 +25,22 @@ class Layout(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    format_version: Literal[1] = Field(1, description="1, the only version that this release reads")
-    voxel_size: tuple[Length, Length, Length] | None = Field(
-        None, description="three positive numbers of mm, as [2.5, 0.8, 0.8]"
+    format_version: Literal[1] = Field(
+        default=1, description="1, the only version that this release reads"
     )
-    air: float | None = Field(None, description="the value of air, as 0 or -1000")
-    padding: float | None = Field(None, description="the value outside the field of view")
+    voxel_size: tuple[Length, Length, Length] | None = Field(
+        default=None, description="three positive numbers of mm, as [2.5, 0.8, 0.8]"
+    )
+    air: float | None = Field(default=None, description="the value of air, as 0 or -1000")
+    padding: float | None = Field(default=None, description="the value outside the field of view")
     axes: tuple[Axis | Annotated[int, Field(ge=0)], ...] | None = Field(
-        None,
+        default=None,
         description="a list such as [slice, coil, kx, ky], of coil, slice, frame, kx, ky, kz, "
         "x, y, z, real_imag, coil_pairs, or the index to keep",
     )
-    variable: str | None = Field(None, description="the name of the array in the file")
-    dc: Place = Field("centre", description="centre or corner")
-    origin: Place = Field("centre", description="centre or corner")
+    variable: str | None = Field(default=None, description="the name of the array in the file")
+    dc: Place = Field(default="centre", description="centre or corner")
+    origin: Place = Field(default="centre", description="centre or corner")
 
     @field_validator("voxel_size", "air", "padding", "axes", "dc", "origin", mode="before")
     @classmethod

@@ -68,7 +68,7 @@ def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
                     line = _readout(record, starts[i], coils, nx)[index[2:4]] / counts[twins[i]]
                     place = frames[i] - wanted[0].start, slices[i] - wanted[1].start
                     values[(*place, ..., ky[i], kz[i])] += line
-        return values[(..., *index[4:])]
+        return values[..., index[4], index[5]]
 
     return Stored(
         "ISMRMRD",

@@ -75,7 +75,7 @@ def _is_outside_circle(mask: np.ndarray) -> bool:
     if not mask[0, 0, 0] or not mask[-1, -1, -1]:
         return False
     for axis in range(3):
-        plane = mask.all(axis)
+        plane = np.asarray(mask.all(axis))
         radius = np.hypot(*np.ix_(*((np.arange(n) - (n - 1) / 2) / (n / 2) for n in plane.shape)))
         is_prism = np.array_equal(plane, mask.any(axis))
         if is_prism and plane[radius > 1.1].all() and not plane[radius < 0.85].any():

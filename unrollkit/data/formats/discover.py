@@ -1,19 +1,14 @@
 """What a folder of data holds, recognised from names and headers without reading the values."""
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
-
-import numpy as np
 
 from unrollkit.data.formats.checks import (
     entries,
     existing,
     natural_key,
     npy_header,
-    reading,
-    sizes,
     stem,
     suffix,
 )
@@ -21,6 +16,7 @@ from unrollkit.data.formats.ct.projections import spread_views
 from unrollkit.data.formats.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
 from unrollkit.data.formats.images import STRAYS, group_by_name, images_in, series
 from unrollkit.data.formats.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
+from unrollkit.data.formats.kspace.masks import MASK_NAME, find_masks, read_masks
 from unrollkit.data.formats.kspace.matlab import may_hold_kspace
 from unrollkit.data.formats.kspace.sampling import no_target_reason, sampling_notes
 from unrollkit.data.formats.layout import is_layout, stated_layout
@@ -40,11 +36,12 @@ from unrollkit.data.formats.volumes.levels import find_levels, seems_hounsfield
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
+__all__ = ["SCAN_FORMATS", "Source", "discover", "find_masks", "kind_of", "read_masks", "revision"]
+
 Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 
 SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
 _FAMILIES = {"volume": "a volume", "kspace": "k-space"}
-_MASK_NAME = re.compile(r"R([0-9]+)_([0-9]+)x([0-9]+)\.npy", re.IGNORECASE)
 _MAX_DEPTH = 3
 
 
@@ -224,38 +221,7 @@ def _is_item(path: Path) -> bool:
     if suffix(path) in TIFF_SUFFIXES:
         return tiff_header(path).shape[0] > 1
     if suffix(path) == ".npy":
-        return not _MASK_NAME.fullmatch(path.name)
+        return not MASK_NAME.fullmatch(path.name)
     if suffix(path) == ".mat":
         return may_hold_kspace(path) or stated_layout(path, None)[0].variable is not None
     return suffix(path) in (*VOLUME_SUFFIXES, *KSPACE_SUFFIXES) and suffix(path) != ".hdr"
-
-
-def find_masks(path: Path | str) -> dict[tuple[int, int, int], Path]:
-    """Calgary mask files such as R5_218x170.npy, by (rate, ny, nz).
-
-    They may lie in the data folder or beside it, directly or in a folder whose name holds "mask"
-    or "sampling". The nearest wins.
-    """
-    path = existing(path)
-    folder = path if path.is_dir() else path.parent
-    found: dict[tuple[int, int, int], Path] = {}
-    for place in (folder, folder.parent):
-        inner = [p for p in place.glob("*/") if re.search("mask|sampling", p.name.lower())]
-        for file in (file for each in (place, *sorted(inner)) for file in sorted(each.glob("*"))):
-            if match := _MASK_NAME.fullmatch(file.name):
-                found.setdefault((int(match[1]), int(match[2]), int(match[3])), file)
-    return found
-
-
-def read_masks(path: Path | str) -> np.ndarray:
-    """The centred masks of one file, as bool (count, ny, nz)."""
-    path = existing(path)
-    shape, _ = npy_header(path)
-    with reading(path):
-        masks = np.load(path)
-    if len(shape) not in (2, 3) or not np.isin(masks, (0, 1)).all():
-        raise UnrollkitError(f"{path} must hold masks of 0 and 1, as (count, ny, nz).")
-    named = _MASK_NAME.fullmatch(path.name)
-    if named and shape[-2:] != (int(named[2]), int(named[3])):
-        raise UnrollkitError(f"{path} holds masks of size {sizes(shape[-2:])}, unlike its name.")
-    return masks.astype(bool).reshape(-1, *shape[-2:])

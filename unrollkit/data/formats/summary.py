@@ -97,6 +97,8 @@ def _ct(source: Source, with_values: bool) -> Summary:
     if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
         return Summary(facts, ["Its images are too many for a quick look, and were not read."])
     scan = read_ct_scan(source.path, views, target=False)
+    if opened.has_target and any("no ground truth" in note for note in scan.notes):
+        facts["target"] = "no, because of what its images show: see the notes"
     y = scan.y[0, 0].numpy()
     facts["values"] = f"line integrals from {y.min():.4g} to {y.max():.4g}"
     shown = {view: y[:, view] for view in (0, views // 4)}

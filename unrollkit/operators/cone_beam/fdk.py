@@ -3,10 +3,12 @@
     x(r) = Σ_views (D / depth(r)²) · (ramp ∗ (weight · y))(pixel of r)
 
 D and depth are the distances from the source to the detector and to r along the detector's
-normal, and the weight of a ray comes from the orbit.
+normal, and the weight of a ray comes from the orbit. It is linear in y unless the object overhangs
+the detector.
 """
 
 import math
+import warnings
 from functools import partial
 
 import numpy as np
@@ -17,9 +19,11 @@ from torch.nn import functional
 
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.operators.cone_beam.orbit import Orbit
+from unrollkit.operators.cone_beam.orbit import Orbit, upright
+from unrollkit.operators.cone_beam.overhang import Overhang, find_overhang
 from unrollkit.operators.cone_beam.projector import has_values
 from unrollkit.operators.cone_beam.ramp import ramp
+from unrollkit.operators.cone_beam.silhouette import Silhouettes
 from unrollkit.operators.cone_beam.threads import run_in_parts
 
 _VIEWS_AT_ONCE = 8
@@ -28,20 +32,36 @@ _VOXELS_AT_ONCE = 2**24
 
 def fdk(geometry: ConeBeamGeometry, y: Tensor) -> Tensor:
     """(B, 1, rows, views, cols) line integrals -> (B, 1, nz, ny, nx), in their unit per length."""
+    geometry, y = upright(geometry, y)  # the filter must run across the rotation axis
     orbit = Orbit(geometry)
-    steps = geometry.vectors[:, 6:].reshape(-1, 2, 3)
-    along_axis = np.abs(steps @ orbit.axis / np.linalg.norm(steps, axis=2)).mean(axis=0)
-    if along_axis[0] > along_axis[1]:  # the filter must run across the rotation axis
-        vectors = geometry.vectors[:, np.r_[:6, 9:12, 6:9]]
-        geometry = ConeBeamGeometry(
-            vectors, geometry.detector_shape[::-1], geometry.volume_shape, geometry.voxel_size
-        )
-        y = y.transpose(2, 4)
+    _announce(orbit)
+    scans = y[:, 0] if has_values(y) else ()
+    overhangs = [find_overhang(Silhouettes(geometry, scan), orbit) for scan in scans]
+    if not any(overhangs):
+        return _reconstruct(geometry, orbit, y, None)
+    parts = zip(y.split(1), overhangs, strict=True)
+    return torch.cat([_reconstruct(geometry, orbit, *part) for part in parts])
 
+
+def _announce(orbit: Orbit) -> None:
+    if not orbit.closed and not (orbit.is_parallel and orbit.arc > np.radians(179)):
+        warnings.warn(
+            f"The views cover {np.degrees(orbit.arc):.0f}°, not a full circle. FDK uses "
+            "short-scan weights, and is true to scale only from 180° plus the fan angle on",
+            stacklevel=4,
+        )
+    if flaw := orbit.flaw():
+        warnings.warn(f"{flaw}. FDK is wrong there: use TV for this scan", stacklevel=4)
+
+
+def _reconstruct(
+    geometry: ConeBeamGeometry, orbit: Orbit, y: Tensor, overhang: Overhang | None
+) -> Tensor:
     # The ramp's negative tails reach past the detector, and voxels seen there need them.
     cols = geometry.detector_shape[1]
     low, high = geometry.shadow(Box((0, 0, 0), geometry.volume_shape))
     margin = math.ceil(np.clip(max(-low[:, 1].min(), high[:, 1].max() + 1 - cols), 0, cols))
+    margin = max(margin, overhang.width if overhang else 0)
     matrices = geometry.projection_matrices()
     matrices[:, 1] += margin * matrices[:, 2]
 
@@ -51,24 +71,33 @@ def fdk(geometry: ConeBeamGeometry, y: Tensor) -> Tensor:
     with torch.autocast("cuda" if y.is_cuda else "cpu", enabled=False):
         for start in range(0, geometry.views, _VIEWS_AT_ONCE):
             views = range(start, min(start + _VIEWS_AT_ONCE, geometry.views))
-            images = [_filter(y[:, :, :, view], geometry, orbit, view, margin) for view in views]
+            images = [_filter(y, geometry, orbit, view, margin, overhang) for view in views]
             backproject(x, torch.cat(images, dim=1), matrices[start : views.stop])
     return x
 
 
 def _filter(
-    image: Tensor, geometry: ConeBeamGeometry, orbit: Orbit, view: int, margin: int
+    y: Tensor,
+    geometry: ConeBeamGeometry,
+    orbit: Orbit,
+    view: int,
+    margin: int,
+    overhang: Overhang | None,
 ) -> Tensor:
-    """Weight and filter one view (B, 1, rows, cols), giving `margin` more columns a side."""
+    """Weight and filter one view, giving (B, 1, rows, cols) with `margin` more columns a side."""
+    image = y[:, :, :, view]
+    if overhang:
+        image, margin = overhang.extend(image), margin - overhang.width
     source, centre, u, v = geometry.vectors[view].reshape(4, 3)
-    row, col = (np.arange(n) - (n - 1) / 2 for n in geometry.detector_shape)
+    row, col = (np.arange(n) - (n - 1) / 2 for n in image.shape[2:])
     rays = (centre - source + row[:, None, None] * v) + col[:, None] * u
     rays /= np.sqrt(np.einsum("rci,rci->rc", rays, rays))[..., None]
     normal = np.cross(u, v) / np.linalg.norm(np.cross(u, v))
     distance = abs((centre - source) @ normal)
     across = np.cross(orbit.axis, normal)
     pitch = abs(u @ across) / np.linalg.norm(across)
-    weights = (orbit.weights(view, rays) / (distance * pitch)).astype(np.float32)
+    weights = orbit.weights(view, rays, bool(overhang and overhang.half_fan))
+    weights = (weights / (distance * pitch)).astype(np.float32)
     image = functional.pad(image * torch.tensor(weights, device=image.device), (margin, margin))
 
     footprint = geometry.voxel_size * distance / np.linalg.norm(orbit.inward[view])

@@ -16,6 +16,9 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box, Shape, as_shape
 
 _CORNERS = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
+#: The source of a parallel beam is this many detector sizes away. Further off, single precision
+#: on a GPU would misplace the rays by more than their divergence does.
+FAR = 2000
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -28,7 +31,24 @@ class ConeBeamGeometry:
         detector_shape: (rows, cols).
         volume_shape: (nz, ny, nx). The volume is centred on the origin, and each coordinate
             rises with its index.
-        voxel_size: the side of a voxel, in the unit of `vectors`.
+        voxel_size: the side of a voxel, in the unit of `vectors`. With lengths in mm, volumes
+            are in 1/mm.
+
+    Pixel (r, c) lies at centre + (c − (cols − 1)/2)·u + (r − (rows − 1)/2)·v. `ConeBeam` takes
+    volumes (B, 1, nz, ny, nx) to line integrals (B, 1, rows, views, cols). `circular` and
+    `parallel` build the usual scans.
+
+    Example:
+        >>> geometry = ConeBeamGeometry.circular(
+        ...     30, volume_shape=(48, 64, 64), voxel_size=0.8, source_to_axis=100,
+        ...     source_to_detector=200, pixel_size=1.6, detector_shape=(80, 96),
+        ... )
+        >>> geometry.projection_shape
+        (80, 30, 96)
+        >>> shifted = geometry.vectors.copy()
+        >>> shifted[:, 3:6] += 20 * shifted[:, 6:9]  # the detector, 20 columns sideways
+        >>> ConeBeamGeometry(shifted, (80, 96), (48, 64, 64), voxel_size=0.8).views
+        30
     """
 
     vectors: np.ndarray
@@ -80,6 +100,33 @@ class ConeBeamGeometry:
         vectors = np.hstack([source, centre, pixel * across, pixel * up])
         return cls(vectors, detector_shape, volume_shape, voxel_size)
 
+    @classmethod
+    def parallel(
+        cls,
+        views: int | ArrayLike,
+        *,
+        volume_shape: Sequence[int],
+        voxel_size: float,
+        pixel_size: float,
+        detector_shape: Sequence[int],
+    ) -> ConeBeamGeometry:
+        """A parallel beam, oriented as `circular`. A count of `views` is spread over 180°.
+
+        It is a cone from so far away that no ray is more than 0.00025 rad off along either side.
+        """
+        if isinstance(views, int | np.integer) and views > 0:
+            views = np.linspace(0, 180, views, endpoint=False)
+        far = FAR * max(_as_detector_shape(detector_shape)) * _as_length(pixel_size, "pixel_size")
+        return cls.circular(
+            views,
+            volume_shape=volume_shape,
+            voxel_size=voxel_size,
+            source_to_axis=far,
+            source_to_detector=far,
+            pixel_size=pixel_size,
+            detector_shape=detector_shape,
+        )
+
     @property
     def views(self) -> int:
         return len(self.vectors)
@@ -114,13 +161,13 @@ class ConeBeamGeometry:
         inverse = np.linalg.inv(vectors[:, :0:-1].swapaxes(1, 2))
         return np.concatenate([inverse, -inverse @ vectors[:, 0, :, None]], axis=2)
 
-    def shadow(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def shadow(self, box: Box, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest (row, col), each (views, 2), of the rays that can touch a box.
 
-        Interpolation reaches one voxel beyond the outer voxels' centres.
+        `reach` is in voxels beyond the outer voxels' centres: interpolation reaches one.
         """
         shape = np.array(box.shape)
-        corners = box.origin + (shape - 1) / 2 + _CORNERS * (shape + 1)
+        corners = box.origin + (shape - 1) / 2 + _CORNERS * (shape - 1 + 2 * reach)
         matrices = self.projection_matrices()
         points = matrices[..., :3] @ corners.T + matrices[..., 3:]
         depth = points[:, 2:]

@@ -2,10 +2,12 @@
 
 Near the plane of the orbit, the ray at fan angle γ in the view at β is also the ray at −γ in the
 view at β + 180° − 2γ. The right offset and sense are those under which the two agree best.
+Half a turn has few such twins or none, so there the views at its ends are extrapolated a little.
 The tilt comes from the mean of a full turn's views, which the axis mirrors onto itself.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -13,8 +15,15 @@ from scipy import ndimage, optimize
 _BANDS = 8
 _COMPARED_VIEWS = 60
 _FINEST_STEP = 0.05
-# One sense must leave this much less mismatch than the other to count as the true one.
+# The other sense must leave at most this share of the mismatch to count as the true one:
+# on a full turn, and where only some rays have twins.
 _CLEARLY_BETTER = 0.8
+_FAR_BETTER = 0.3
+# Below this mismatch the given angles are as good as right.
+_GOOD = 0.003
+# Above this one, the axis may lie outside the middle half of the detector.
+_POOR = 0.2
+_FEW_TWINS = 0.1
 _UNRELATED = 0.7
 _MOST_TILT = 10.0
 
@@ -31,30 +40,55 @@ class Alignment:
     reverse: bool
 
 
+class _Fit(NamedTuple):
+    #: 0 if each ray equals its twin, about 1 if they are unrelated, inf without twins.
+    mismatch: float
+    #: The mean squared difference, which unlike the mismatch does not favour rays with contrast.
+    error: float
+    offset: float
+
+
 def align(values: np.ndarray, angles: np.ndarray, focal_length: float) -> Alignment | None:
     """Align line integrals (rows, views, columns); None if no offset makes the twins agree.
 
-    `angles` are in degrees, and `focal_length` is the source-to-detector distance in pixels.
+    `angles` are in degrees, and `focal_length` is the source-to-detector distance in pixels: inf
+    for a parallel beam, in which the sense does not show.
     """
-    rows = len(values)
-    centre = values[int(0.42 * rows) : rows - int(0.42 * rows)]
+    rows, _, columns = values.shape
+    is_parallel, gaps = np.isinf(focal_length), _around(angles)[2]
+    centre = values if is_parallel else values[int(0.42 * rows) : rows - int(0.42 * rows)]
     bands = np.stack([b.mean(axis=0) for b in np.array_split(centre, min(_BANDS, len(centre)))])
-    given, negated = (_best_offset(bands, sign * angles, focal_length) for sign in (1, -1))
-    reverse = negated[1] < _CLEARLY_BETTER * given[1]
-    offset, mismatch = negated if reverse else given
-    if mismatch > _UNRELATED:
+    is_full = gaps.max() <= _widest_gap(gaps)
+
+    def search(reach: int) -> list[_Fit]:
+        signs = (1,) if is_parallel else (1, -1)
+        return [_best_offset(bands, sign * angles, focal_length, reach) for sign in signs]
+
+    fits, needed = search(columns // 4), _CLEARLY_BETTER if is_full else _FAR_BETTER
+    if is_full and (min(fits).mismatch > _POOR or abs(min(fits).offset) > columns // 4 - 1):
+        wide = search(max(columns // 4, int(0.45 * columns) - 2))
+        if min(wide).mismatch < 0.5 * min(fits).mismatch:
+            fits, needed = wide, _FAR_BETTER
+    given, negated = fits[0], fits[-1]
+    reverse = bool(
+        _GOOD < given.mismatch < np.inf
+        and negated.mismatch < needed * given.mismatch
+        and negated.error < needed * given.error
+    )
+    best = negated if reverse else given
+    if best.mismatch > _UNRELATED:
         return None
-    return Alignment(*_mirror_line(values, angles, offset), reverse)
+    can_tilt = is_full and rows >= _BANDS
+    offset, tilt = _mirror_line(values, angles, best.offset) if can_tilt else (best.offset, 0.0)
+    return Alignment(offset, tilt, reverse)
 
 
 def _mirror_line(values: np.ndarray, angles: np.ndarray, offset: float) -> tuple[float, float]:
     """Offset and tilt in degrees of the line about which the mean view is symmetric.
 
-    Without a full turn, or if a tilt fits no better than none, `offset` and 0 stand.
+    If a tilt fits no better than none, `offset` and 0 stand.
     """
     _, views, gaps = _around(angles)
-    if gaps.max() > _widest_gap(gaps):
-        return offset, 0.0
     shares = np.zeros(len(angles), np.float32)
     shares[views] = (gaps + np.roll(gaps, 1)) / 720
     mean = shares @ values
@@ -82,55 +116,78 @@ def _mirror_line(values: np.ndarray, angles: np.ndarray, offset: float) -> tuple
     return offset, 0.0
 
 
-def _best_offset(bands: np.ndarray, angles: np.ndarray, focal_length: float) -> tuple[float, float]:
-    """Search the middle half of the detector from coarse to fine; return offset and mismatch."""
+def _best_offset(bands: np.ndarray, angles: np.ndarray, focal_length: float, reach: int) -> _Fit:
+    """Search up to `reach` pixels from the middle of the detector, from coarse to fine."""
     columns = bands.shape[-1]
+    fan = np.degrees(np.arctan(np.linspace(-0.5, 0.5, 21) * columns / focal_length))
+    twins = angles[:, None] + 180 - 2 * fan
+    beyond, views, least_width = 0.0, np.arange(len(angles)), max(2.0, columns / 200)
+    if _bracket(angles, twins, beyond)[3].mean() < _FEW_TWINS:
+        beyond = 1.5
+        views = np.flatnonzero(_bracket(angles, twins, beyond)[3].any(axis=1))
+        if not len(views):
+            return _Fit(np.inf, np.inf, 0.0)
+        # Extrapolation holds only for details coarser than they move in a step.
+        least_width = max(least_width, np.radians(np.median(_around(angles)[2])) * columns / 3)
+    views = views[:: -(-len(views) // _COMPARED_VIEWS)]
     step = max(1.0, columns / 96)
-    candidates = np.arange(-(columns // 4 // step), columns // 4 // step + 1) * step
+    candidates = np.arange(-(reach // step), reach // step + 1) * step
     while True:
         # Slopes ignore a drifting air level; smoothing keeps noise from favouring half pixels.
-        width = max(step, 2.0, columns / 200)
-        slopes = ndimage.gaussian_filter1d(bands, width, order=1, mode="nearest")
-        costs = [_mismatch(slopes, angles, focal_length, offset) for offset in candidates]
-        best = float(candidates[np.argmin(costs)])
+        slopes = ndimage.gaussian_filter1d(bands, max(step, least_width), order=1, mode="nearest")
+        best = min(_fit(slopes, angles, focal_length, at, views, beyond) for at in candidates)
         if step < _FINEST_STEP:
-            return best, min(costs)
+            return best
         step /= 3
-        candidates = best + step * np.arange(-3, 4)
+        candidates = best.offset + step * np.arange(-3, 4)
 
 
-def _mismatch(slopes: np.ndarray, angles: np.ndarray, focal_length: float, offset: float) -> float:
-    """0 if each ray equals its twin, about 1 if they are unrelated, inf without twins."""
-    views, columns = slopes.shape[1:]
+def _fit(
+    slopes: np.ndarray,
+    angles: np.ndarray,
+    focal_length: float,
+    offset: float,
+    views: np.ndarray,
+    beyond: float,
+) -> _Fit:
+    """How well the rays of some views agree with their twins, if the axis is at `offset`."""
+    columns = slopes.shape[2]
     axis = (columns - 1) / 2 + offset
     column = np.arange(columns)
     column = column[np.abs(2 * axis - column - (columns - 1) / 2) < (columns - 1) / 2]
-    view = np.arange(0, views, -(-views // _COMPARED_VIEWS))[:, None]
     fan = np.degrees(np.arctan((column - axis) / focal_length))
-    before, after, weight, seen = _bracket(angles, angles[view] + 180 - 2 * fan)
+    before, after, weight, seen = _bracket(angles, angles[views, None] + 180 - 2 * fan, beyond)
     left, fraction = np.divmod(2 * axis - column, 1)
     left = left.astype(int)
 
     def mirrored(index: np.ndarray) -> np.ndarray:
         return slopes[:, index, left] * (1 - fraction) + slopes[:, index, left + 1] * fraction
 
-    own = slopes[:, view, column][:, seen]
+    own = slopes[:, views[:, None], column][:, seen]
     twin = -(mirrored(before) * (1 - weight) + mirrored(after) * weight)[:, seen]
-    energy = np.sum(own**2 + twin**2)
-    if seen.mean() < 0.05 or energy == 0:
-        return np.inf
-    return float(np.sum((own - twin) ** 2) / energy)
+    energy, error = np.sum(own**2 + twin**2), np.sum((own - twin) ** 2)
+    if energy == 0 or seen.mean() < 0.05:
+        return _Fit(np.inf, np.inf, float(offset))
+    return _Fit(float(error / energy), float(error / own.size), float(offset))
 
 
 def _bracket(
-    angles: np.ndarray, wanted: np.ndarray
+    angles: np.ndarray, wanted: np.ndarray, beyond: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The views either side of each wanted angle, the second's weight, and if both are near."""
+    """Two views for each wanted angle, the second's weight, and whether both are near.
+
+    They lie either side of it, unless it is up to `beyond` steps off the end of an arc.
+    """
     turn, views, gaps = _around(angles)
     below = np.searchsorted(turn, wanted % 360, side="right") - 1
-    weight = (wanted - turn[below]) % 360 / gaps[below]
-    near = gaps[below] <= _widest_gap(gaps)
-    return views[below], views[(below + 1) % len(turn)], weight, near
+    past, near = (wanted - turn[below]) % 360, gaps <= _widest_gap(gaps)
+    if beyond:
+        earlier, later = (below - 1) % len(turn), (below + 1) % len(turn)
+        at_end = ~near[below] & (past < beyond * gaps[earlier]) & near[earlier]
+        at_start = ~near[below] & (gaps[below] - past < beyond * gaps[later]) & near[later]
+        past = np.select([at_end, at_start], [past + gaps[earlier], past - gaps[below]], past)
+        below = np.select([at_end, at_start], [earlier, later], below)
+    return views[below], views[(below + 1) % len(turn)], past / gaps[below], near[below]
 
 
 def _around(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

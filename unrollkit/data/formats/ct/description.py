@@ -1,4 +1,4 @@
-"""The YAML file that describes a user's own cone-beam scan."""
+"""The YAML file that describes a user's own CT scan."""
 
 import difflib
 import re
@@ -29,8 +29,8 @@ def _not_boolean(value: Any) -> Any:
     return value.replace("−", "-") if isinstance(value, str) else value
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
+Number = Annotated[float, BeforeValidator(_not_boolean), Field(gt=-1e12, lt=1e12)]
+Positive = Annotated[Number, Field(gt=1e-9)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(gt=0)]
 Row = Annotated[list[Number], Field(min_length=12, max_length=12)]
 
@@ -48,14 +48,18 @@ class Description(BaseModel):
     model_config = _STRICT
 
     format_version: Literal[1] = Field(1, description="1, the only version that this release reads")
-    projections: str = Field(description="a pattern such as 'views/*.tif'")
+    projections: str = Field(description="a pattern such as 'views/*.tif', or a scanner's file")
+    values: Literal["intensities", "line_integrals"] | None = Field(
+        None, description="intensities or line_integrals"
+    )
+    beam: Literal["cone", "parallel"] = Field("cone", description="cone or parallel")
     source_to_axis: Positive | None = Field(None, description="a positive number of mm, as 308.7")
     source_to_detector: Positive | None = Field(
         None, description="a positive number of mm, as 457.7"
     )
     pixel_size: Positive | None = Field(None, description="a positive number of mm, as 0.37")
-    angles: AngleSteps | list[Number] | None = Field(
-        None, description="{start: 0, step: 1.5} or a list, in degrees"
+    angles: AngleSteps | list[Number] | str | None = Field(
+        None, description="{start: 0, step: 1.5}, a list or the name of a text file, in degrees"
     )
     vectors: str | list[Row] | None = Field(
         None, description="the name of a text file, or a list, with 12 numbers a view"
@@ -72,7 +76,7 @@ class Description(BaseModel):
     volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
     voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
 
-    @field_validator("rotation_axis", "axis_offset", "air", mode="before")
+    @field_validator("rotation_axis", "axis_offset", "air", "values", "beam", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
@@ -86,13 +90,21 @@ class Description(BaseModel):
     def _keys_agree(self) -> Self:
         if (self.angles is None) == (self.vectors is None):
             raise ValueError("give either angles or vectors")
-        if (self.flats is None) == (self.air is None):
-            raise ValueError("give either flats or air (a level, or auto)")
+        if self.values == "line_integrals":
+            if (self.flats, self.darks, self.air) != (None, None, None):
+                raise ValueError("remove air, flats and darks; line integrals need none")
+        elif (self.flats is None) == (self.air is None):
+            raise ValueError(
+                "give either flats or air (a level, or auto), or values: line_integrals"
+            )
         if self.vectors is not None and (self.axis_offset or self.axis_tilt):
             raise ValueError("remove axis_offset and axis_tilt; vectors already place the detector")
         if self.axis_offset == "auto" and "axis_tilt" in self.model_fields_set:
             raise ValueError("axis_offset: auto finds the tilt too; remove axis_tilt")
-        if self.angles is not None:
+        if self.beam == "parallel":
+            if self.vectors is not None or self.source_to_axis or self.source_to_detector:
+                raise ValueError("a parallel beam takes angles, and no source distances")
+        elif self.angles is not None:
             for key in ("source_to_axis", "source_to_detector", "pixel_size"):
                 if getattr(self, key) is None:
                     raise ValueError(f"{key} is missing; angles need it, in mm")
@@ -119,7 +131,7 @@ def is_description(path: Path) -> bool:
     return "projections" in keys or len(keys & set(Description.model_fields)) > 3
 
 
-def read_description(path: Path) -> Description:
+def read_keys(path: Path) -> dict[str, Any]:
     content = load_yaml(path)
     if not isinstance(content, dict):
         raise UnrollkitError(f"{path} must hold lines of key: value. Keys: {_keys()}.")
@@ -128,6 +140,10 @@ def read_description(path: Path) -> Description:
             close = difflib.get_close_matches(str(key).lower(), Description.model_fields, 1)
             hint = f" Did you mean {close[0]}?" if close else ""
             raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} Keys: {_keys()}.")
+    return content
+
+
+def describe(path: Path, content: dict[str, Any]) -> Description:
     try:
         return Description(**content)
     except ValidationError as error:

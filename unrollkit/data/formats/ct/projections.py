@@ -16,6 +16,8 @@ class Projections:
     values: np.ndarray
     geometry: ConeBeamGeometry
     notes: tuple[str, ...]
+    #: Why they should give no ground truth, where that shows only in the values.
+    doubt: str | None = None
 
 
 def spread_views(path: Path, total: int, wanted: int | None) -> np.ndarray:

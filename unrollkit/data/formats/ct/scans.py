@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from unrollkit.data.formats.checks import entries, stem, suffix
-from unrollkit.data.formats.ct.description import YAML_SUFFIXES, is_description
-from unrollkit.data.formats.ct.own_scan import OwnScan, open_own_scan
+from unrollkit.data.formats.ct.coverage import no_target_reason
+from unrollkit.data.formats.ct.description import YAML_SUFFIXES, is_description, read_keys
+from unrollkit.data.formats.ct.opening import open_own_scan, scanner_file
+from unrollkit.data.formats.ct.own_scan import OwnScan
 from unrollkit.data.formats.ct.projections import spread_views
+from unrollkit.data.formats.ct.rtk import is_rtk
+from unrollkit.data.formats.ct.synchrotron import HDF5_SUFFIXES, is_tomography
 from unrollkit.data.formats.ct.walnut import Walnut, is_walnut, open_walnut
 from unrollkit.data.scan import Scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.orbit import Orbit
 
-CT_FORMATS = "a Walnut-CBCT folder, a YAML file that describes projections"
+if TYPE_CHECKING:
+    from torch import Tensor
+
+CT_FORMATS = (
+    "a Walnut-CBCT folder, a YAML file that describes projections, a Nikon .xtekct file, "
+    "an RTK geometry, NXtomo, Data Exchange"
+)
 
 #: Each has `files`, `geometry`, `has_target`, `no_target_reason`, `notes` and `facts`.
 CTScan = Walnut | OwnScan
@@ -22,12 +35,19 @@ def is_ct_scan(path: Path) -> bool:
     """Whether a file holds or describes a CT scan, or a folder is a walnut."""
     if path.is_dir():
         return is_walnut(path)
-    return suffix(path) in YAML_SUFFIXES and is_description(path)
+    if suffix(path) in YAML_SUFFIXES:
+        return is_description(path)
+    if suffix(path) in HDF5_SUFFIXES:
+        return is_tomography(path)
+    return suffix(path) == ".xtekct" or suffix(path) == ".xml" and is_rtk(path)
 
 
 def ct_scans_in(folder: Path) -> list[Path]:
-    """The files directly in `folder` that hold or describe a CT scan."""
-    return [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
+    """The CT scans directly in `folder`. A scanner's file yields to a YAML file that names it."""
+    found = [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
+    named = [scanner_file(p, read_keys(p)) for p in found if suffix(p) in YAML_SUFFIXES]
+    taken = {path.resolve() for path in named if path}
+    return [path for path in found if path.resolve() not in taken]
 
 
 def open_ct_scan(path: Path) -> CTScan:
@@ -51,7 +71,7 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
     opened, truth = open_ct_scan(path), None
     if isinstance(opened, Walnut):
         read = opened.read(views)
-        y, geometry = torch.from_numpy(read.values)[None, None], read.geometry
+        y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
         if target and opened.truth:
             truth = torch.from_numpy(opened.truth.load())[None, None]
     else:
@@ -59,9 +79,43 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
         # The alignment and the ground truth come from every view, however few are kept.
         read = opened.read()
         y, geometry = torch.from_numpy(read.values)[None, None], read.geometry
-        if target and opened.has_target:
+        found, doubt = _at_the_sides(geometry, y)
+        doubt = read.doubt or doubt or (no_target_reason(geometry) if opened.has_target else None)
+        notes = (
+            *read.notes,
+            *found,
+            *([f"{doubt} The scan has no ground truth."] if doubt else []),
+        )
+        if target and opened.has_target and not doubt:
             truth = ConeBeam(geometry).fdk(y)
         if views is not None:
             y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
     voxel = geometry.voxel_size
-    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), (voxel, voxel, voxel), read.notes)
+    spacing = (voxel, voxel, voxel) if isinstance(opened, Walnut) or opened.has_units else None
+    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes)
+
+
+def _at_the_sides(geometry: ConeBeamGeometry, y: Tensor) -> tuple[list[str], str | None]:
+    """Notes on an object that the detector's sides cut off, and why FDK may not make up for it."""
+    from unrollkit.operators.cone_beam.overhang import find_overhang
+    from unrollkit.operators.cone_beam.silhouette import Silhouettes
+
+    orbit = Orbit(geometry)
+    overhang = find_overhang(Silhouettes(geometry, y[0, 0]), orbit)
+    if overhang is None or orbit.flaw():
+        return [], None
+    notes, (near, far) = [], sorted(orbit.reach())
+    if overhang.half_fan:
+        notes.append(
+            f"The detector is shifted, so FDK uses half-fan weights. The field of view is "
+            f"{2 * far:.0f} pixels across, and the volume {geometry.volume_shape[2]} voxels."
+        )
+    if overhang.width:
+        notes.append(
+            f"The object is wider than the field of view in {overhang.continued.any(axis=0).sum()} "
+            f"of {geometry.detector_shape[0]} rows. FDK continues them sideways, which is a guess."
+        )
+    if overhang.width and not orbit.closed and near < far / 2:
+        return notes, "A shifted detector needs a full turn."
+    unbounded = "The views do not show where the object ends, or the air level is too high."
+    return notes, None if overhang.is_bounded else unbounded

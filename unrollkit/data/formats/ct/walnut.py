@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.data.formats.checks import child, entries
+from unrollkit.data.formats.checks import child, entries, sizes
+from unrollkit.data.formats.ct.frames import image_frames
 from unrollkit.data.formats.ct.intensities import Detector
 from unrollkit.data.formats.ct.projections import Projections, spread_views
 from unrollkit.data.formats.ct.vectors import read_vectors
@@ -31,6 +32,7 @@ class Walnut:
     files: tuple[Path, ...]
     view_files: list[Path]
     vectors: np.ndarray
+    image_shape: tuple[int, int]
     detector: Detector
     truth: VolumeFile | None
     notes: tuple[str, ...] = ()
@@ -45,11 +47,16 @@ class Walnut:
 
     @property
     def facts(self) -> dict[str, str]:
-        return {"Format": "Walnut-CBCT"}
+        return {
+            "Format": "Walnut-CBCT",
+            "Beam": f"cone, from the vectors in {self.files[0].parent.name}/{self.files[0].name}",
+            "Images": f"{len(self.view_files)} of {sizes(self.image_shape)} pixels",
+            "Values": "intensities; 2 flats, 1 dark",
+        }
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
-        side = round(self.detector.shape[0] * _STEPS_PER_COLUMN) + 1
+        side = round(self.image_shape[0] * _STEPS_PER_COLUMN) + 1
         return self.truth.shape if self.truth else (side, side, side)
 
     @property
@@ -57,14 +64,15 @@ class Walnut:
         """Of all views."""
         return ConeBeamGeometry(
             self.vectors,
-            detector_shape=self.detector.shape[::-1],
+            detector_shape=self.image_shape[::-1],
             volume_shape=self.volume_shape,
             voxel_size=_EXTENT / (self.volume_shape[0] - 1),
         )
 
     def read(self, views: int | None) -> Projections:
         chosen = spread_views(self.path, len(self.view_files), views)
-        images, notes = self.detector.line_integrals([self.view_files[i] for i in chosen])
+        frames = image_frames([self.view_files[i] for i in chosen], self.image_shape)
+        images, notes = self.detector.line_integrals(frames)
         # Each image is flipped top to bottom, then transposed.
         values = np.ascontiguousarray(images[:, ::-1].transpose(2, 0, 1))
         return Projections(values, self.geometry.select(chosen), tuple(notes))
@@ -98,10 +106,11 @@ def open_walnut(path: Path) -> Walnut:
     view_files = _complete(orbit, "scan_", scans, len(vectors))[:0:-1]
     darks = _complete(orbit, "di", _numbered(orbit, "di"), 1)
     flats = _complete(orbit, "io", _numbered(orbit, "io"), 2)
-    detector = Detector(common_shape([*view_files, *darks, *flats]), darks, flats)
+    shape = common_shape([*view_files, *darks, *flats])
+    detector = Detector(image_frames(darks, shape), image_frames(flats, shape))
     truth = _open_truth(child(root, "Reconstructions"))
     files = (table, *darks, *flats, *view_files, *(truth.files if truth else ()))
-    return Walnut(path, files, view_files, vectors[:-1], detector, truth)
+    return Walnut(path, files, view_files, vectors[:-1], shape, detector, truth)
 
 
 def _open_truth(folder: Path | None) -> VolumeFile | None:

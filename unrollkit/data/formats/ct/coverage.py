@@ -1,0 +1,48 @@
+"""What a scan's views cover, and whether its FDK reconstruction can be its ground truth."""
+
+import numpy as np
+
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.orbit import Orbit
+
+# This many views, or one for each detector column, count as dense.
+DENSE_VIEWS = 100
+
+
+def covered_degrees(geometry: ConeBeamGeometry, period: float = 360) -> float:
+    """The arc of the source, counting one usual step for the last view."""
+    gaps = _gaps(geometry, period)
+    return float(period - gaps[-1] + gaps[-2])
+
+
+def _gaps(geometry: ConeBeamGeometry, period: float) -> np.ndarray:
+    x, y = geometry.vectors[:, :2].T
+    turn = np.sort(np.degrees(np.arctan2(y, x)) % period)
+    return np.sort(np.diff(turn, append=turn[0] + period))
+
+
+def _needed(geometry: ConeBeamGeometry) -> tuple[float, str]:
+    return (180, "half a turn") if Orbit(geometry).is_parallel else (360, "a full turn")
+
+
+def coverage_notes(geometry: ConeBeamGeometry) -> list[str]:
+    (period, turn), notes = _needed(geometry), []
+    if (covered := covered_degrees(geometry, period)) < period - 0.5:
+        hint = " Are the angles in radians? They must be in degrees." if covered < 6.5 else ""
+        notes.append(f"The {geometry.views} views cover {covered:.4g}°, not {turn}.{hint}")
+    if Orbit(geometry).flaw():
+        notes.append(f"{no_target_reason(geometry)} TV can reconstruct it.")
+    return notes
+
+
+def no_target_reason(geometry: ConeBeamGeometry) -> str | None:
+    if flaw := Orbit(geometry).flaw():
+        return f"{flaw}, so FDK is wrong and gives no ground truth."
+    period, turn = _needed(geometry)
+    if (covered := covered_degrees(geometry, period)) <= period * 35 / 36:
+        return f"Its views cover {covered:.4g}°; a ground truth by FDK needs {turn}."
+    if geometry.views < (needed := min(DENSE_VIEWS, geometry.detector_shape[1])):
+        return f"It has {geometry.views} views; a ground truth by FDK needs {needed}."
+    if (gap := _gaps(geometry, period)[-1]) > max(20, 6 * period / geometry.views):
+        return f"Its views leave gaps of {gap:.3g}°; a ground truth by FDK needs {turn}."
+    return None

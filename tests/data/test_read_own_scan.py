@@ -23,7 +23,7 @@ NO_CIRCLE = dict.fromkeys(["angles", "source_to_axis", "source_to_detector", "pi
 
 
 def orbit(angles=ANGLES, offset=0.0, tilt=0.0):
-    """The convention of docs/formats.md, written out."""
+    """The convention of docs/ct_scans.md, written out."""
     b, t = np.radians(angles)[:, None], np.radians(tilt)
     x, y, z = np.eye(3)
     across, ahead = np.cos(b) * x + np.sin(b) * y, np.cos(b) * y - np.sin(b) * x
@@ -181,6 +181,8 @@ def test_the_measured_lattice_is_sharp_at_both_ends(tmp_path, real_data):
         "voxel_size": 0.5,
     }
     auto = read_scan(describe(tmp_path, angles={"step": 3}, axis_offset="auto", **keys))
+
+    assert not any("wider" in note for note in auto.notes)  # Only its corners are dark.
 
     def axis_row(column):
         """The image row at which the plane through the source and the axis meets a column."""

@@ -85,6 +85,13 @@ def test_a_helix_is_announced():
         reconstruct(with_vectors(circle(), vectors))
 
 
+def test_laminography_is_announced():
+    vectors = circle().vectors.copy()
+    vectors[:, [2, 5]] += -20, 15
+    with pytest.warns(UserWarning, match="inclined by 27°"):
+        reconstruct(with_vectors(circle(), vectors))
+
+
 @pytest.mark.filterwarnings("ignore:The views")
 @pytest.mark.parametrize("views", [1, 2, 3, [10, 10]])
 def test_very_few_views_give_finite_values(views):

@@ -98,15 +98,12 @@ def _within(pixels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray
 def _sticks_out(seen: Silhouettes, low: np.ndarray, high: np.ndarray) -> bool:
     """Whether rays that miss the volume, or cross only its empty rim, show an object."""
 
-    def views_beyond(box: Box | None) -> np.ndarray:
-        first, final = seen.volume_bounds(box)
+    def views_beyond(radius: float) -> np.ndarray:
+        first, final = seen.volume_bounds(radius)
         return ((low < first) | (high > final)).any(axis=1)
 
-    nz, ny, nx = seen.geometry.volume_shape
     radius = _radius(seen) / seen.geometry.voxel_size
-    dy, dx = (math.floor(max(n / 2 - radius - 1, 0)) for n in (ny, nx))
-    core = Box((0, dy, dx), (nz, ny - 2 * dy, nx - 2 * dx))
-    return bool(views_beyond(None).any() or views_beyond(core).mean() > 0.25)
+    return bool(views_beyond(math.inf).any() or views_beyond(radius).mean() > 0.25)
 
 
 def _radius(seen: Silhouettes) -> float:

@@ -161,13 +161,16 @@ class ConeBeamGeometry:
         inverse = np.linalg.inv(vectors[:, :0:-1].swapaxes(1, 2))
         return np.concatenate([inverse, -inverse @ vectors[:, 0, :, None]], axis=2)
 
-    def shadow(self, box: Box, reach: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    def shadow(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest (row, col), each (views, 2), of the rays that can touch a box.
 
-        `reach` is in voxels beyond the outer voxels' centres: interpolation reaches one.
+        Interpolation reaches one voxel beyond the outer voxels' centres.
         """
         shape = np.array(box.shape)
-        corners = box.origin + (shape - 1) / 2 + _CORNERS * (shape - 1 + 2 * reach)
+        return self._shadow_of(box.origin + (shape - 1) / 2 + _CORNERS * (shape + 1))
+
+    def _shadow_of(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the convex hull of points (n, 3) in voxel indices."""
         matrices = self.projection_matrices()
         points = matrices[..., :3] @ corners.T + matrices[..., 3:]
         depth = points[:, 2:]

@@ -80,8 +80,9 @@ def find_overhang(seen: Silhouettes, orbit: Orbit) -> Overhang | None:
     half_fan = orbit.is_shifted and orbit.closed and bool(cut[..., near].any())
     if half_fan:
         cut[..., near] = False
+    weights_only = Overhang(True, np.zeros((2, rows), bool), edge) if half_fan else None
     if not cut.any():
-        return Overhang(half_fan, np.zeros((2, rows), bool), edge)
+        return weights_only
 
     blocks = ndimage.binary_dilation(cut.any(axis=0), np.ones((3, 1)))
     values = np.maximum(edges, 0) * blocks
@@ -93,6 +94,8 @@ def find_overhang(seen: Silhouettes, orbit: Orbit) -> Overhang | None:
     radii = np.hypot(edge, values / density)
     lost = (cut & (radii > (_TRUSTED * edge if found else 0))).any(axis=(0, 2))
     is_bounded = lost.sum() < 0.25 * (seen.images > seen.level(_CUT)).any(axis=(0, 2)).sum()
+    if not found and is_bounded:  # A few rows that darken outwards: a collimator's corners.
+        return weights_only
     width = int(np.ceil(min(radii.max(), _WIDEST * edge) - edge))
     continued = blocks[(np.arange(rows) / seen.block[0]).astype(int)].T
     return Overhang(half_fan, continued, edge, density, width, bool(is_bounded))

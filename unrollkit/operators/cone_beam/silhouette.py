@@ -4,7 +4,6 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 _MOST_VIEWS = 64
@@ -52,15 +51,23 @@ class Silhouettes:
             high.append(np.where(seen, centres, -np.inf).max(axis=1))
         return np.stack(low, axis=1), np.stack(high, axis=1)
 
-    def volume_bounds(self, box: Box | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The widest `bounds` that an object within a box, or within the volume, can have."""
-        low, high = self.geometry.shadow(box or Box((0, 0, 0), self.geometry.volume_shape))
-        half = self.block / 2 + (self.block > 1)  # Blocks may overlap by a pixel.
-        return low - half, high + half
+    def volume_bounds(self, radius: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """The widest `bounds` of an object within the volume, and `radius` voxels of the z axis."""
+        # Either the pixels have a width, or the projector interpolates half a voxel further.
+        (low, high), (first, last) = self._shadow(radius, 0), self._shadow(radius, 0.5)
+        pooled = (self.block > 1) * (self.block + 1) / 2  # Blocks may overlap by a pixel.
+        return np.minimum(low - 0.5, first) - pooled, np.maximum(high + 0.5, last) + pooled
+
+    def _shadow(self, radius: float, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        half = np.array(self.geometry.volume_shape) / 2
+        turn = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+        rim = min(1.01 * radius, 99 * half.max()) * np.stack([np.sin(turn), np.cos(turn)], axis=1)
+        points = np.concatenate([np.insert(rim, 0, z, axis=1) for z in (-np.inf, np.inf)])
+        return self.geometry._shadow_of(points.clip(-half - margin, half + margin) + half - 0.5)
 
     def sees_volume(self) -> np.ndarray:
         """Whether the volume lies within the detector's rows, and its columns, in every view."""
-        low, high = self.geometry.shadow(Box((0, 0, 0), self.geometry.volume_shape), reach=0.5)
+        low, high = self._shadow(np.inf, 0)
         return ((low > -0.51) & (high < np.array(self.geometry.detector_shape) - 0.49)).all(axis=0)
 
 

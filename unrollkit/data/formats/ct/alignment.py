@@ -16,11 +16,11 @@ _BANDS = 8
 _COMPARED_VIEWS = 60
 _FINEST_STEP = 0.05
 # The other sense must leave at most this share of the mismatch to count as the true one:
-# on a full turn, and where only some rays have twins.
+# where most rays have twins, and where few do.
 _CLEARLY_BETTER = 0.8
 _FAR_BETTER = 0.3
-# Below this mismatch the given angles are as good as right.
-_GOOD = 0.003
+# A mismatch below this is rounding.
+_GOOD = 1e-5
 # Above this one, the axis may lie outside the middle half of the detector.
 _POOR = 0.2
 _FEW_TWINS = 0.1
@@ -64,11 +64,17 @@ def align(values: np.ndarray, angles: np.ndarray, focal_length: float) -> Alignm
         signs = (1,) if is_parallel else (1, -1)
         return [_best_offset(bands, sign * angles, focal_length, reach) for sign in signs]
 
-    fits, needed = search(columns // 4), _CLEARLY_BETTER if is_full else _FAR_BETTER
+    fits, needed = search(columns // 4), _CLEARLY_BETTER if gaps.max() < 100 else _FAR_BETTER
     if is_full and (min(fits).mismatch > _POOR or abs(min(fits).offset) > columns // 4 - 1):
         wide = search(max(columns // 4, int(0.45 * columns) - 2))
         if min(wide).mismatch < 0.5 * min(fits).mismatch:
-            fits, needed = wide, _FAR_BETTER
+            fits = wide
+    if is_full and abs(min(fits).offset) > columns / 5:
+        # Smoothing bends the slopes at a border, so cut the overlap out with one on each side.
+        shift = round(2 * min(fits).offset)
+        bands = bands[..., max(shift, 0) : columns + min(shift, 0)]
+        fits = [fit._replace(offset=fit.offset + shift / 2) for fit in search(1)]
+        needed = _FAR_BETTER
     given, negated = fits[0], fits[-1]
     reverse = bool(
         _GOOD < given.mismatch < np.inf

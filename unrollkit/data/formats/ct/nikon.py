@@ -71,7 +71,7 @@ def open_nikon(path: Path) -> Stored:
         "source_to_axis": given.positive("SrcToObject"),
         "source_to_detector": given.positive("SrcToDetector"),
         "pixel_size": pixel,
-        "angles": {"start": given.number("InitialAngle", 0), "step": given.number("AngularStep")},
+        "angles": {"start": given.number("InitialAngle"), "step": given.number("AngularStep")},
         "air": given.positive("WhiteLevel"),
         "axis_offset": "auto",
     }

@@ -146,5 +146,6 @@ def _check_count(path: Path, key: str, count: int, stored: Stored) -> None:
     if count != len(views):
         raise UnrollkitError(
             f"{path} gives {count} {key}, but projections matches {len(views)} images, "
-            f"{Path(views[0]).name} to {Path(views[-1]).name}. A view or one of the {key} is missing."
+            f"{Path(views[0]).name} to {Path(views[-1]).name}. "
+            f"A view or one of the {key} is missing."
         )

@@ -206,8 +206,10 @@ class OwnScan:
         ]
         if found.reverse:
             notes.append(f"{_OPPOSITE}, so the angles were negated.")
-        elif not is_parallel and covered_degrees(self.geometry) < 350:
-            notes.append("The angles are used as given: a short arc may not show a wrong sense.")
+        elif not is_parallel and (covered_degrees(self.geometry) < 260 or abs(offset) > width / 4):
+            notes.append(
+                "The angles are used as given; few rays have a twin to confirm their sense."
+            )
         return Alignment(offset, found.tilt, found.reverse), notes, None
 
 

@@ -120,7 +120,7 @@ def _matrices(table: np.ndarray) -> np.ndarray:
 
 
 def _stack(path: Path, views: int) -> tuple[Path, VolumeFile]:
-    """The one stack with that many images; of several, the one named as projections or as `path`."""
+    """The stack with that many images; of several, the one named as `path` or as projections."""
     stacks = {file: open_volume(file) for file in entries(path.parent) if suffix(file) in _STACKS}
     fitting = [file for file, stack in stacks.items() if stack.shape[0] == views]
     found = (

@@ -49,6 +49,8 @@ def test_each_format_gives_the_object_in_its_orientation_and_scale(tmp_path, nam
 
 def test_a_description_states_keys_for_a_scanners_file(tmp_path):
     file = write_nikon(tmp_path, offset=1.0)
+    (tmp_path / "gear_recon.xtekct").write_bytes(file.read_bytes())
+    assert [source.path for source in discover(tmp_path)] == [file]
     path = describe(tmp_path, projections=file.name, bin=2, axis_offset=1.0)
     scan = read_scan(path)
     assert scan.target.shape[2:] == (11, 17, 17) and scan.notes == ()

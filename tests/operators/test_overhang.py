@@ -88,7 +88,7 @@ def test_an_object_within_the_volume_needs_no_larger_one(objects, vectors, detec
 @pytest.mark.parametrize(
     ("objects", "detector", "least", "most"),
     [
-        pytest.param(body(z=99), (24, 32), (2, 0, 0), (5, 0, 0), id="long"),
+        pytest.param(body(z=99), (24, 32), (4, 0, 0), (6, 0, 0), id="long"),
         pytest.param(body(7, 7, 12), (40, 60), (2, 0, 0), (6, 0, 0), id="long, large detector"),
         pytest.param(body(22, 11), (20, 32), (0, 0, 9), (0, 0, 13), id="wide"),
         pytest.param(body(22, 11), (20, 70), (0, 0, 9), (0, 0, 13), id="wide, large detector"),

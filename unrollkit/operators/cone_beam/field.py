@@ -92,7 +92,7 @@ def _margins(geometry: ConeBeamGeometry, y: Tensor) -> np.ndarray:
 
 
 def _within(pixels: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return ((pixels > low) & (pixels < high)).all(axis=1)
+    return np.all((pixels > low) & (pixels < high), axis=1)
 
 
 def _sticks_out(seen: Silhouettes, low: np.ndarray, high: np.ndarray) -> bool:
@@ -100,7 +100,7 @@ def _sticks_out(seen: Silhouettes, low: np.ndarray, high: np.ndarray) -> bool:
 
     def views_beyond(radius: float) -> np.ndarray:
         first, final = seen.volume_bounds(radius)
-        return ((low < first) | (high > final)).any(axis=1)
+        return np.any((low < first) | (high > final), axis=1)
 
     radius = _radius(seen) / seen.geometry.voxel_size
     return bool(views_beyond(math.inf).any() or views_beyond(radius).mean() > 0.25)

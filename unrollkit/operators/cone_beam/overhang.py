@@ -58,7 +58,11 @@ class Overhang:
             self.continued, (image[..., :count], image[..., -count:]), strict=True
         ):
             value = last.mean(-1, keepdim=True) * image.new_tensor(rows[:, None])
-            room = (value.detach() / self.density).square().clamp(1e-6, fall[-1])
+            room = (
+                (value.detach() / self.density)
+                .square()
+                .clamp(1e-6, self.width * (self.width + 2 * self.edge))
+            )
             sides.append(value * (1 - fall / room).clamp(min=0).sqrt())
         return torch.cat([sides[0].flip(-1), image, sides[1]], dim=-1)
 

@@ -23,12 +23,14 @@ class Silhouettes:
     def __init__(self, geometry: ConeBeamGeometry, y: Tensor) -> None:
         count = min(geometry.views, _MOST_VIEWS)
         chosen = np.arange(count) * geometry.views // count
-        blocks = tuple(n // -(-n // _MOST_BLOCKS) for n in geometry.detector_shape)
+        rows, cols = (n // -(-n // _MOST_BLOCKS) for n in geometry.detector_shape)
         views = (y[None, :, view].detach().float() for view in chosen.tolist())
-        pooled = [functional.adaptive_avg_pool2d(view, blocks).cpu().numpy() for view in views]
+        pooled = [
+            functional.adaptive_avg_pool2d(view, (rows, cols)).cpu().numpy() for view in views
+        ]
         self.geometry = geometry.select(chosen)
         self.images = np.nan_to_num(np.concatenate(pooled), posinf=0, neginf=0).astype(np.float64)
-        self.block = np.divide(geometry.detector_shape, blocks)
+        self.block = np.divide(geometry.detector_shape, (rows, cols))
         peaks = self.images.max(axis=(1, 2))
         self._peak = max(float(np.median(peaks)), 0.2 * peaks.max(), 0)
         self._noise = _noise(self.images)

@@ -43,7 +43,8 @@ class Reader:
     def need(self, *names: str) -> str:
         if (found := self.find(*names)) is None:
             link = self.group.get(names[0], getlink=True) if names[0] in self.group else None
-            cause = f", or {link.filename}, which holds it" if hasattr(link, "filename") else ""
+            is_linked = isinstance(link, h5py.ExternalLink)
+            cause = f", or {link.filename}, which holds it" if link and is_linked else ""
             raise UnrollkitError(f"{self.path} lacks {self._full(names[0])}{cause}.")
         return found
 

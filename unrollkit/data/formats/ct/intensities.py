@@ -95,7 +95,7 @@ def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> 
     """In intensities air is bright and lies at the sides. In line integrals it is near zero."""
     _, brighter, middle = _sides_and_middle(image)
     if 0 < image.max() < _MOST_ATTENUATION:
-        is_suspect = brighter < 0.9 * middle or np.mean(image <= 0) > 0.02
+        is_suspect = brighter < 0.9 * middle or float(np.mean(image <= 0)) > 0.02
     else:
         is_suspect = not has_flats and brighter < 0.4 * middle
     if is_suspect:

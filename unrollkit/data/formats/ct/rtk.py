@@ -72,7 +72,8 @@ def _read_table(path: Path) -> np.ndarray:
         if root.tag != _ROOT or root.get("version") not in ("2", "3"):
             raise UnrollkitError(f"{path} is no {_ROOT} of version 2 or 3.")
         # As in RTK, a value holds until another replaces it.
-        current, rows, matrices = dict.fromkeys(_PARAMETERS, 0.0), [], {}
+        current, matrices = dict.fromkeys(_PARAMETERS, 0.0), {}
+        rows: list[list[float]] = []
         for outer in root:
             for element in outer if outer.tag == "Projection" else [outer]:
                 if element.tag == "Matrix":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from unrollkit.data.formats.checks import entries, stem, suffix
 from unrollkit.data.formats.ct.coverage import no_target_reason
 from unrollkit.data.formats.ct.description import YAML_SUFFIXES, is_description, read_keys
+from unrollkit.data.formats.ct.nikon import open_nikon
 from unrollkit.data.formats.ct.opening import open_own_scan, scanner_file
 from unrollkit.data.formats.ct.own_scan import OwnScan
 from unrollkit.data.formats.ct.projections import spread_views
@@ -46,8 +47,17 @@ def ct_scans_in(folder: Path) -> list[Path]:
     """The CT scans directly in `folder`. A scanner's file yields to a YAML file that names it."""
     found = [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
     named = [scanner_file(p, read_keys(p)) for p in found if suffix(p) in YAML_SUFFIXES]
-    taken = {path.resolve() for path in named if path}
-    return [path for path in found if path.resolve() not in taken]
+    taken, scans = {_measurements(path) for path in named if path}, []
+    for path in found:
+        if (measurements := _measurements(path)) not in taken:
+            taken.add(measurements)
+            scans.append(path)
+    return scans
+
+
+def _measurements(path: Path) -> Path:
+    """Equal for files of one scan: Nikon's software saves a .xtekct for each reconstruction."""
+    return (open_nikon(path).files[-1] if suffix(path) == ".xtekct" else path).resolve()
 
 
 def open_ct_scan(path: Path) -> CTScan:

@@ -11,7 +11,7 @@ from unrollkit.settings.text import read_text
 _MAX_BYTES = 20_000_000
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 _FAILED_NUMBER = re.compile(r"(?i:[-+]?(?:nan|inf))|#.*")
-_DAMAGED_NUMBER = re.compile(rf"{_FAILED_NUMBER.pattern}|[-+.0-9].*")
+_TITLE = re.compile(r"(?i:(?!(?:nan|inf|n/?a)$))[^\W\d].*")
 # A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//")
 
@@ -39,14 +39,13 @@ def read_vectors(path: Path) -> np.ndarray:
 
 def read_angles(path: Path) -> np.ndarray:
     """(views,) in degrees: one a line, perhaps after the view's number, or all on one line."""
-    lines = []
+    lines: list[list[str]] = []
     for number, line in enumerate(read_text(path, _MAX_BYTES // 5).split("\n"), 1):
         line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
         fields = [field.strip(",") for field in re.split(r'[\s;:"°[\]]+', line) if field.strip(",")]
         parts = [part for field in fields for part in field.split(",")]
         wrong = [part for part in parts if not _NUMBER.fullmatch(part)]
-        # A title has words; "1.5x" is a damaged number.
-        is_title = not lines and wrong and not any(map(_DAMAGED_NUMBER.fullmatch, wrong))
+        is_title = not lines and parts and _TITLE.match(parts[0])
         if wrong and not is_title:
             raise UnrollkitError(f"{path}, line {number}: {wrong[0][:30]!r} is not an angle.")
         if fields and not is_title:

@@ -89,7 +89,7 @@ def check_vectors(path: Path, vectors: np.ndarray) -> np.ndarray:
     source, centre, u, v = np.split(vectors, 4, axis=1)
     with np.errstate(invalid="ignore", over="ignore"):
         volume = np.abs(np.sum(np.cross(u, v) * (centre - source), axis=1))
-    for view in np.flatnonzero(~((np.abs(vectors) < 1e12).all(axis=1) & (volume > 0)))[:1]:
+    for view in np.flatnonzero(~((np.abs(vectors) < 1e12).all(axis=1) & (volume > 1e-100)))[:1]:
         raise UnrollkitError(
             f"{path}: vector row {view + 1} describes no detector that faces the source. "
             "The order is source, detector centre, column step, row step."

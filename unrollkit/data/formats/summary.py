@@ -89,7 +89,9 @@ def _kspace(source: Source, with_values: bool) -> Summary:
 
 def _ct(source: Source, with_values: bool) -> Summary:
     opened = open_ct_scan(source.path)
-    facts, geometry = dict(opened.facts), opened.geometry
+    facts = {"kind": "CT scan"} | {label.lower(): text for label, text in opened.facts.items()}
+    geometry = opened.geometry
+    facts.setdefault("volume", f"(z, y, x) = {sizes(geometry.volume_shape)}")
     facts.setdefault("target", "yes" if opened.has_target else f"no. {opened.no_target_reason}")
     views = min(geometry.views, _WALNUT_VIEWS) if source.kind == "walnut" else geometry.views
     if not with_values:
@@ -100,7 +102,7 @@ def _ct(source: Source, with_values: bool) -> Summary:
     if opened.has_target and any("no ground truth" in note for note in scan.notes):
         facts["target"] = "no, because of what its images show: see the notes"
     y = scan.y[0, 0].numpy()
-    facts["values"] = f"line integrals from {y.min():.4g} to {y.max():.4g}"
+    facts["range"] = f"line integrals from {y.min() + 0:.4g} to {y.max():.4g}"
     shown = {view: y[:, view] for view in (0, views // 4)}
     sinogram = y[len(y) // 2]
     window = window_of(sinogram, *shown.values())

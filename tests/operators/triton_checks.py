@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.operators.cone_scenes import askew, circle, error, noise, rotated, with_vectors
+from tests.operators.cone_scenes import askew, circle, error, noise, rotated
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.joseph_triton import triton_project
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -22,6 +22,7 @@ SCANS = {
     "all axes dominate": askew(rotated(small(5), 50, 35, 10)),
     "rays at exactly 45°": small(8),
     "source inside, on a plane": small(4, source_to_axis=2, source_to_detector=9),
+    "almost parallel": small([7, 50], source_to_axis=5e4, source_to_detector=5e4, pixel_size=0.37),
     "one row": small(3, detector_shape=(1, 23)),
 }
 BOXES = Box((3, 2, 7), (4, 9, 6)), Box((5, 0, 8), (1, 13, 1))
@@ -72,7 +73,7 @@ def test_offsets_past_two_to_the_31(tmp_path):
     vectors = top.vectors.copy()
     vectors[:, [2, 5]] += (shape[0] - 8) / 2 * top.voxel_size
     vectors[:, 3:6] -= (detector[0] - 8) / 2 * vectors[:, 9:]
-    huge = type(top)(with_vectors(top, vectors).vectors, detector, shape, top.voxel_size)
+    huge = type(top)(vectors, detector, shape, top.voxel_size)
     volume, projections = (
         torch.from_numpy(np.memmap(tmp_path / name, np.float32, "w+", shape=size))
         for name, size in (("volume", shape), ("projections", huge.projection_shape))

@@ -52,3 +52,15 @@ def test_no_file_is_replaced_and_previews_do_not_join_the_slices(tmp_path, inspe
             inspect(".", out)
     assert mine.read_text() == "mine"
     np.testing.assert_array_equal(read_volume(tmp_path), slices)
+
+
+def test_headers_are_shown_even_if_the_values_cannot_be_read(tmp_path, inspect, capsys):
+    np.save("a.npy", np.full((3, 4, 5), np.nan))
+    with pytest.raises(UnrollkitError, match="60 NaN"):
+        inspect("a.npy")
+    assert "3×4×5" in capsys.readouterr().out and not list(tmp_path.glob("*.png"))
+
+
+def test_a_description_without_its_images(real_data, inspect):
+    text = inspect(real_data / "public_formats" / "nikon" / "settings.xtekct")
+    assert "76.71925" in text and "target no" in text

@@ -21,7 +21,13 @@ def run(path: str, out: str | None = None) -> int:
     rows: dict[str, list[Panel]] = {}
     sources = discover(data)
     for index, source in enumerate(sources):
-        summary = summarise(source, with_values=index < _SHOWN)
+        try:
+            summary = summarise(source, with_values=index < _SHOWN)
+        except UnrollkitError:
+            summary = summarise(source, with_values=False)
+            summary.facts["target"] = "no: its values cannot be read"
+            _print(source.name, summary)
+            raise
         _print(source.name, summary)
         if summary.panels:
             rows[_printable(source.name)] = summary.panels

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
-from unrollkit.data.formats.checks import Spacing, sizes
+from unrollkit.data.formats.checks import Spacing, sizes, suffix
 from unrollkit.data.formats.ct.scans import open_ct_scan, read_ct_scan
 from unrollkit.data.formats.discover import Source
 from unrollkit.data.formats.kspace import centred, open_kspace
@@ -18,6 +18,7 @@ from unrollkit.data.formats.volumes.levels import find_levels
 # Finding a CT scan's axis reads every view, which takes minutes beyond this many values.
 _MAX_CT_VALUES = 2**27
 _WALNUT_VIEWS = 60
+_DESCRIPTIONS = (".xtekct", ".yaml", ".yml", ".txt", ".ang")
 
 
 @dataclass
@@ -93,8 +94,9 @@ def _ct(source: Source, with_values: bool) -> Summary:
     geometry = opened.geometry
     facts.setdefault("volume", f"(z, y, x) = {sizes(geometry.volume_shape)}")
     facts.setdefault("target", "yes" if opened.has_target else f"no. {opened.no_target_reason}")
+    has_images = not all(suffix(file) in _DESCRIPTIONS for file in opened.files)
     views = min(geometry.views, _WALNUT_VIEWS) if source.kind == "walnut" else geometry.views
-    if not with_values:
+    if not with_values or not has_images:
         return Summary(facts, [])
     if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
         return Summary(facts, ["Its images are too many for a quick look, and were not read."])

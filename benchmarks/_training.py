@@ -16,7 +16,7 @@ from unrollkit.training.step import Trainer
 
 
 def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample]:
-    samples = [Sample(r, "cpu") for r in recipes(settings, catalog(settings), Path(cache), side)]
+    samples = [Sample(r) for r in recipes(settings, catalog(settings), Path(cache), side)]
     for sample in samples:
         sample.ensure("start")
         if side == "train":

@@ -1,6 +1,7 @@
 """Reconstruct a measured scan from a few views, and score each method on the views left out."""
 
 import argparse
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,23 +10,25 @@ from torch import Tensor
 
 import unrollkit as uk
 from unrollkit.data.formats.write import write_preview
-from unrollkit.methods.tv import total_variation
-from unrollkit.models.problem import pose
-from unrollkit.settings.run import resolve
-from unrollkit.training.methods import climb
+from unrollkit.methods.weighted import climb
+from unrollkit.models.problem import Measurements, pose
+from unrollkit.settings.parts import Context
+from unrollkit.settings.resolve import resolve
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", help="the scan's YAML file")
-    parser.add_argument("models", nargs="+", help="files of trained CT models")
+    parser.add_argument("models", nargs="+", help="cbct, or files of trained CT models")
     parser.add_argument("--views", type=int, default=30)
     parser.add_argument("--pictures", metavar="DIR", help="where to draw each reconstruction")
     flags = parser.parse_args()
     scan = uk.read_scan(flags.scan, target=False)
-    geometry = scan.physics.geometry
+    settings = resolve("demo-cbct", {"method": "tv"})
+    # Every method gets a volume that holds the whole object, or none could explain the views.
+    geometry = (settings.modality_part.enclose(scan.physics, scan.y) or [scan.physics])[0].geometry
 
-    def part(views: np.ndarray) -> tuple[Tensor, uk.ConeBeam]:  # type: ignore[name-defined]
+    def part(views: np.ndarray) -> tuple[Tensor, uk.ConeBeam]:
         return scan.y[:, :, :, views], uk.ConeBeam(geometry.select(views))
 
     used = np.arange(flags.views) * geometry.views // flags.views
@@ -41,13 +44,18 @@ def main() -> None:
         )
 
     y, ct = part(used)
-    settings = resolve("demo-cbct", {"method": "tv"})
-    problem, iterations = pose(y, ct, settings), settings.tv.iterations
-    weight, _ = climb(lambda w: -error(total_variation(problem, w, iterations), tuning), 1e-3, 4)
+    problem = pose(y, ct, settings)
+
+    @cache
+    def tv(weight: float) -> Tensor:
+        solve = settings.method_part.build(settings, Context("cpu", weight=weight))
+        return next(iter(solve(Measurements(y, ct, problem))))
+
+    weight, _ = climb(lambda w: -error(tv(w), tuning), 1e-3, 4)
     volumes = {
         "FDK": ct.fdk(y),
         "Least squares": problem.start,
-        f"TV, weight {weight:.2g}": total_variation(problem, weight, iterations),
+        f"TV, weight {weight:.2g}": tv(weight),
     } | {path: uk.load(path).reconstruct(y, ct) for path in flags.models}
     print(f"{geometry.volume_shape} voxels; {len(used)} views used, {len(scoring)} scored\n")
     rows = [

@@ -8,7 +8,7 @@ from typing import Any
 from _common import hardware, print_table
 from _training import ResidentPeak, new_trainer, prepared, resident
 
-from unrollkit.settings.run import resolve
+from unrollkit.settings.resolve import resolve
 from unrollkit.training.forecast import forecast
 from unrollkit.training.memory import TensorMeter
 

@@ -15,16 +15,17 @@ from torch.utils.flop_counter import FlopCounterMode
 from unrollkit.data.sample import Sample
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.operators.box import Box
-from unrollkit.settings.run import Settings, resolve
+from unrollkit.settings.resolve import from_flat, resolve
+from unrollkit.settings.run import Settings, flatten
 
 Step = Callable[[int], object]
 
 
 def cube(side: int) -> Settings:
-    """The demo's network and patch at 30 views, with the detector growing with the volume."""
+    """The default settings at 30 views, with the detector growing with the volume."""
     data = {"shape": [side] * 3, "detector": [side * 5 // 4, side * 3 // 2], "views": 30}
     data |= {"phantoms": 3, "oversampling": 1}
-    return resolve("demo-cbct", {"data": data, "start": "fdk", "precision": "fp32"})
+    return from_flat(flatten({"data": data, "start": "fdk", "precision": "fp32"}))
 
 
 def median_seconds(steps: list[Step], rounds: int, counts: list[int]) -> list[float]:

@@ -23,12 +23,13 @@ from unrollkit.data.catalog import catalog
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.prepare import recipes
 from unrollkit.data.sample import Sample
-from unrollkit.models.inference import passes
+from unrollkit.models.inference import two_passes
+from unrollkit.models.starts import least_squares, total_variation
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.settings.run import parse_overrides, resolve
+from unrollkit.settings.resolve import from_flat, parse_overrides
 from unrollkit.training.forecast import forecast
-from unrollkit.training.metrics import as_image, score
+from unrollkit.training.metrics import score
 
 VIEWS = 30
 SETTINGS = {"data.views": VIEWS, "start": "fdk", "patch": "8x128x128", "steps": 20}
@@ -70,7 +71,7 @@ def write_walnuts(folder: Path, shrink: int) -> None:
 
 
 def measure(folder: Path, overrides: dict[str, object]) -> None:
-    settings = resolve("demo-cbct", SETTINGS | overrides | {"data.path": folder / "data"})
+    settings = from_flat(SETTINGS | overrides | {"data.path": folder / "data"})
     rows = []
 
     @contextmanager
@@ -84,7 +85,7 @@ def measure(folder: Path, overrides: dict[str, object]) -> None:
     with stage("Read two scans into the cache"):
         found = catalog(settings)
         training, test = (
-            Sample(recipes(settings, found, folder / "cache", side)[0], "cpu")
+            Sample(recipes(settings, found, folder / "cache", side)[0])
             for side in ("train", "test")
         )
         for sample in (training, test):
@@ -100,19 +101,26 @@ def measure(folder: Path, overrides: dict[str, object]) -> None:
         trainer = new_trainer(settings, [training])
         for step in range(settings.steps):
             trainer.step(step)
-    estimates = passes(trainer.denoiser, test.problem())
+    estimates = two_passes(trainer.denoiser, test.problem(), 2)
     volumes = [test.read("start")]
     for name in ("First pass", "Second pass"):
         with stage(name):
             volumes.append(next(estimates))
     with stage("Score the start and both passes"):
-        truth = as_image(test.read("reference"))
-        scores = [score(as_image(x), truth, settings.protocol)[0] for x in volumes]
+        truth = test.read("reference")[0, 0].numpy()
+        scores = [score(x[0, 0].numpy(), truth, settings.protocol)[0] for x in volumes]
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    del volumes, truth, estimates
+    y, data = test.read("y"), test.data_step()
+    with stage("Two iterations of the least-squares start"):
+        x = least_squares(data.term, y, data.lipschitz, 2, True)
+    with stage("Two iterations of the TV start"):
+        total_variation(data.term, y, data.lipschitz, x, 1e-4, 2, True)
 
     print(f"\n{hardware()}\n")
     print_table(("Stage", "Seconds", "Resident peak (GiB)"), rows)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"\nThe kernel's count of the resident peak: {peak:.1f} GiB.")
+    print(f"\nThe kernel's count of the resident peak before the iterative starts: {peak:.1f} GiB.")
     print(f"PSNR of the start and both passes: {', '.join(f'{s:.2f}' for s in scores)} dB.")
     tensors, expected = trainer.meter_peak().peak, forecast(settings, found).total
     print(f"Training's tensor peak: {tensors / 2**20:.1f} MiB, forecast {expected / 2**20:.1f}.")

@@ -1,6 +1,8 @@
 name: recipe
 description: From the paper's recipe to the demo's, one change at a time, at equal steps.
 plot: {kind: recipe}
+set: {network.weights: null, approximation: false, inference.passes: 1}
+references: [tv]
 grid:
   - &paper
     label: paper's recipe
@@ -8,35 +10,50 @@ grid:
     filtered: false
     step_size: 0.99
     outer_skip: false
-    network.weights: null
     network.init: deepinv
     lr: 1e-4
     final_lr: 1e-8
     beta2: 0.999
     clip_norm: null
-    approximation: false
+    ramp_cap: null
+    network.sharpen: 1
+    non_negative: false
+    flips: false
+    average: 0
+    loss: mse
+    optimiser: adam
   - &adam
     <<: *paper
-    label: + faster Adam
+    label: + faster Adam, outer skip
     lr: 3e-3
     final_lr: 1e-6
     beta2: 0.95
     clip_norm: 1
-  - &skip {<<: *adam, label: + outer skip and its init, outer_skip: true, network.init: residual}
-  - &step {<<: *skip, label: + filtered step of 1.9/L, filtered: true, step_size: 1.9}
-  - &demo {<<: *step, label: + least-squares start (the demo), start: least_squares}
-  - {<<: *demo, label: + approximation, approximation: true, fit.form: increment}
-  - {<<: *demo, label: approximation in the paper's form, approximation: true, fit.form: paper}
+    outer_skip: true
+    network.init: residual
+  - &step {<<: *adam, label: "+ filtered step of 1.9/L, least-squares start", filtered: true, step_size: 1.9, start: least_squares}
+  - &cap {<<: *step, label: + capped ramp, ramp_cap: 1}
+  - &sharp {<<: *cap, label: + sharpened input, network.sharpen: 10}
+  - &tv {<<: *sharp, label: + TV start, start: tv}
+  - &clamp {<<: *tv, label: + non-negativity, non_negative: true}
+  - &flips {<<: *clamp, label: + flips and turns, flips: true}
+  - &average {<<: *flips, label: + averaged weights, average: 0.9}
+  - &muon {<<: *average, label: + Muon, optimiser: muon}
+  - {<<: *muon, label: + Charbonnier loss (the demo), loss: charbonnier}
 presets:
-  demo-mri:
+  demo-cbct:
     set: {patch: 8x24x24}
+  demo-mri:
+    set: {patch: 64x64}
     grid: &mri
       - {<<: *paper, start: adjoint}
-      - {<<: *adam, start: adjoint}
-      - {<<: *skip, start: adjoint}
-      - {<<: *step, label: + step of 1.9/L, start: adjoint, filtered: false}
-      - &mri_demo {<<: *demo, filtered: false}
-      - {<<: *mri_demo, label: + approximation, approximation: true, fit.form: increment}
-      - {<<: *mri_demo, label: approximation in the paper's form, approximation: true, fit.form: paper}
+      - &m_adam {<<: *adam, start: adjoint, lr: 4e-3}
+      - &m_step {<<: *m_adam, label: "+ step of 1.9/L, least-squares start", step_size: 1.9, start: least_squares}
+      - &m_sharp {<<: *m_step, label: + sharpened input, network.sharpen: 4}
+      - &m_tv {<<: *m_sharp, label: + TV start, start: tv}
+      - &m_flips {<<: *m_tv, label: + flips and turns, flips: true}
+      - &m_average {<<: *m_flips, label: + averaged weights, average: 0.9}
+      - &m_muon {<<: *m_average, label: + Muon, optimiser: muon}
+      - {<<: *m_muon, label: + Charbonnier loss (the demo), loss: charbonnier}
   smoke-mri: {grid: *mri}
   paper-mri: {grid: *mri}

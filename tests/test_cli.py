@@ -10,7 +10,7 @@ import unrollkit as uk
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import TINY
 from unrollkit.cli import main
-from unrollkit.settings.run import parse_bytes, resolve
+from unrollkit.settings.resolve import parse_bytes, resolve
 from unrollkit.study.tracking.store import connect, find_experiment
 
 SMALL = [word for key, value in TINY.items() for word in ("--set", f"{key}={value}")]

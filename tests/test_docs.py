@@ -8,6 +8,7 @@ import pytest
 from unrollkit.settings.run import Settings
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
+from unrollkit.study.run import execute
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,6 +55,13 @@ def test_the_api_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     volumes = [block[0].roll(shift, 3) for shift in range(3)]
     own = uk.train("smoke-cbct", physics=blur, volumes=volumes, steps=3)
     assert sorted(sum(own.split.values(), [])) == ["volume00", "volume01", "volume02"]
+
+
+def test_the_page_on_own_parts_plans_and_rehearses(tmp_path):
+    (tmp_path / "parts.py").write_text(*snippets("own_parts.md", "python"))
+    (tmp_path / "space.yaml").write_text(*snippets("own_parts.md", "yaml"))
+    study, status = execute(StudyRequest(str(tmp_path / "space.yaml"), dry_run=True))
+    assert (len(study.trials), status) == (3 + 2, 0)
 
 
 def test_the_settings_page_has_every_setting_and_no_other():

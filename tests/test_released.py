@@ -13,6 +13,7 @@ from unrollkit.cli import main
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.training.evaluate import score_scan
+from unrollkit.training.step import Trainer
 from unrollkit.training.trial import run_trial
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("v*"))
@@ -30,18 +31,18 @@ def test_the_finished_trial_is_reused_and_its_model_gives_its_score(study):
         uk.load(trial.folder / "model.safetensors"),
         samples(trial.settings, study.out),
     )
-    scored = score_scan(lambda s: [model.reconstruct(s.read("y"), s.physics)], sample)
+    scored = score_scan(lambda s: [model.reconstruct(s.y, s.physics)], sample)
     assert scored.psnr == pytest.approx(trial.record.psnr, abs=1e-2)
 
 
-def test_the_interrupted_trial_resumes(study):
+def test_the_interrupted_trial_resumes(study, monkeypatch):
     (trial,) = study.having("waiting")
     steps = []
-    record = run_trial(
-        trial.settings, trial.catalog, study.out, device="cpu", should_stop=lambda: steps.append(1)
-    )
-    # Two of its four steps are left, and two scans to score.
-    assert (record.status, record.notes, len(steps), len(record.curve)) == ("done", [], 4, 4)
+    step = Trainer.step
+    monkeypatch.setattr(Trainer, "step", lambda self, n: steps.append((self, n)) or step(self, n))
+    record = run_trial(trial.settings, trial.catalog, study.out, device="cpu")
+    assert (record.status, record.notes, len(record.curve)) == ("done", [], 4)
+    assert [n for trainer, n in steps if trainer is steps[-1][0]] == [2, 3]
 
 
 def test_the_report_is_rebuilt(study):

@@ -3,7 +3,7 @@
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import recipes
 from unrollkit.data.sample import Sample
-from unrollkit.settings.run import resolve
+from unrollkit.settings.resolve import resolve
 
 TINY = {
     "steps": 4,
@@ -23,6 +23,21 @@ def tiny(modality="cbct", **changes):
     return resolve(f"smoke-{modality}", TINY | changes)
 
 
+#: The demo's recipe, which the smoke presets leave out.
+RECIPE = {
+    "start": "tv",
+    "tv_start.iterations": 4,
+    "ramp_cap": 1,
+    "network.sharpen": 10,
+    "non_negative": True,
+    "flips": True,
+    "loss": "charbonnier",
+    "optimiser": "muon",
+    "average": 0.9,
+    "inference.passes": "auto",
+}
+
+
 def samples(settings, out, side="test"):
     found = catalog(settings)
-    return [Sample(recipe, "cpu") for recipe in recipes(settings, found, out / "cache", side)]
+    return [Sample(recipe) for recipe in recipes(settings, found, out / "cache", side)]

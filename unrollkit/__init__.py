@@ -4,32 +4,68 @@ The names in `__all__` are the public interface. Every submodule is private.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+__all__ = [
+    "Box",
+    "CartesianMRI",
+    "ConeBeam",
+    "ConeBeamGeometry",
+    "Model",
+    "NormalApproximation",
+    "Run",
+    "Scan",
+    "UnrollkitError",
+    "fit_normal",
+    "load",
+    "read_scan",
+    "read_volume",
+    "restrict",
+    "run_study",
+    "train",
+]
 
-# Loaded on first use: torch takes seconds to import, and `unrollkit --help` must not wait for it.
-_HOMES = {
-    "Box": "operators.box",
-    "CartesianMRI": "operators.mri.cartesian",
-    "ConeBeam": "operators.cone_beam.physics",
-    "ConeBeamGeometry": "operators.cone_beam.geometry",
-    "UnrollkitError": "errors",
-    "fit_normal": "operators.approximation.fit",
-    "load": "models.model",
-    "read_scan": "data.formats.scans",
-    "read_volume": "data.formats.volumes",
-    "restrict": "operators.restrict",
-    "train": "training.run",
-}
-__all__ = sorted(_HOMES)
+if TYPE_CHECKING:
+    from unrollkit.data.formats.scans import read_scan
+    from unrollkit.data.formats.volumes import read_volume
+    from unrollkit.data.scan import Scan
+    from unrollkit.errors import UnrollkitError
+    from unrollkit.models.model import Model, load
+    from unrollkit.operators.approximation.fit import fit_normal
+    from unrollkit.operators.approximation.normal import NormalApproximation
+    from unrollkit.operators.box import Box
+    from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+    from unrollkit.operators.cone_beam.physics import ConeBeam
+    from unrollkit.operators.mri.cartesian import CartesianMRI
+    from unrollkit.operators.restrict import restrict
+    from unrollkit.study.api import run_study
+    from unrollkit.training.run import Run, train
+else:
+    # Loaded on first use: torch takes seconds to import, and `unrollkit --help` must not wait.
+    _HOMES = {
+        "Box": "operators.box",
+        "CartesianMRI": "operators.mri.cartesian",
+        "ConeBeam": "operators.cone_beam.physics",
+        "ConeBeamGeometry": "operators.cone_beam.geometry",
+        "Model": "models.model",
+        "NormalApproximation": "operators.approximation.normal",
+        "Run": "training.run",
+        "Scan": "data.scan",
+        "UnrollkitError": "errors",
+        "fit_normal": "operators.approximation.fit",
+        "load": "models.model",
+        "read_scan": "data.formats.scans",
+        "read_volume": "data.formats.volumes",
+        "restrict": "operators.restrict",
+        "run_study": "study.api",
+        "train": "training.run",
+    }
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'unrollkit' has no attribute {name!r}")
+        return getattr(import_module(f"unrollkit.{_HOMES[name]}"), name)
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'unrollkit' has no attribute {name!r}")
-    return getattr(import_module(f"unrollkit.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -2,7 +2,15 @@
 
 
 class UnrollkitError(ValueError):
-    """Input that cannot be used. The message names the cause and what to do about it."""
+    """Input that cannot be used. The message names the cause and what to do about it.
+
+    Example::
+
+        try:
+            uk.read_scan("scan.yaml")
+        except uk.UnrollkitError as error:
+            print(error)
+    """
 
 
 class Interrupted(Exception):

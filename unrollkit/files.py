@@ -6,6 +6,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +39,11 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-def check_version(path: Path, found: object, readable: int) -> None:
+def check_version(path: Path, found: object, newest: int) -> None:
     """Refuse a stored file of a format that this release does not know."""
-    if str(found) != str(readable):
+    if str(found) not in map(str, range(1, newest + 1)):
         raise UnrollkitError(
-            f"{path} has format version {found}, and this unrollkit reads {readable}. "
+            f"{path} has format version {found}, and this unrollkit reads up to {newest}. "
             "Upgrade unrollkit."
         )
 
@@ -50,6 +51,12 @@ def check_version(path: Path, found: object, readable: int) -> None:
 def digest(value: Any) -> str:
     """SHA-256 of a JSON value, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+@cache
+def code_version() -> str:
+    """A digest of unrollkit's own source, which changes more often than its version number."""
+    return digest([file_digest(path) for path in sorted(Path(__file__).parent.rglob("*.py"))])[:12]
 
 
 def file_digest(path: Path) -> str:

@@ -81,9 +81,9 @@ def test_ct_is_measured_on_a_finer_grid_with_the_stated_noise(tmp_path):
 
 
 def test_fully_sampled_noiseless_mri_gives_back_the_target(tmp_path):
-    (sample,) = samples(tiny("mri", **{"data.rates": [1], "data.noise": 0}), tmp_path)
+    (sample,) = samples(tiny("mri", **{"data.rates": [1], "data.noise": 1e-9}), tmp_path)
     torch.testing.assert_close(sample.read("start"), sample.read("target"), atol=1e-4, rtol=0)
-    assert score_scan(lambda s: [s.read("start")], sample).psnr > 80
+    assert score_scan(lambda s: [s.problem.start], sample).psnr > 80
 
 
 def test_padding_is_not_scored(tmp_path):

@@ -1,11 +1,12 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from deepinv.models import DRUNet
 
 from tests.tiny import tiny
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.networks.pretrained import inflate, load_pretrained
+from unrollkit.models.networks.drunet.pretrained import inflate, load_pretrained
 from unrollkit.models.tiling import Tiling
 
 PLAIN = {"outer_skip": False, "network.init": "deepinv"}
@@ -24,12 +25,14 @@ def gradients(denoiser, x):
 @pytest.mark.parametrize("shape", [(8, 24, 24), (5, 9, 17), (32, 40, 32)])
 def test_padding_16_is_deepinvs_forward(shape):
     denoiser, x = network(2, padding=16), torch.randn(2, 2, *shape)
-    torch.testing.assert_close(denoiser(x), denoiser.unet(x, 0.03))
+    torch.testing.assert_close(denoiser(x), DRUNet.forward(denoiser.network, x, 0.03))
 
 
 def test_a_2d_network_takes_each_slice_alone():
     denoiser, x = network(patch="16x16"), torch.randn(2, 1, 3, 16, 16)
-    torch.testing.assert_close(denoiser(x)[:, :, 1], denoiser.unet(x[:, :, 1], 0.03))
+    torch.testing.assert_close(
+        denoiser(x)[:, :, 1], DRUNet.forward(denoiser.network, x[:, :, 1], 0.03)
+    )
 
 
 def test_with_the_outer_skip_and_a_zero_output_it_starts_as_the_identity():
@@ -67,12 +70,12 @@ def test_inflation_keeps_the_2d_convolution_and_the_norm():
 
 
 def test_2d_weights_load_into_a_3d_network_and_misfits_are_named(tmp_path):
-    flat, deep = network(patch="16x16").unet, network().unet
+    flat, deep = network(patch="16x16").network, network().network
     torch.save(flat.state_dict(), tmp_path / "w.pth")
     load_pretrained(deep, str(tmp_path / "w.pth"))
     assert torch.equal(deep.m_head.weight[:, :, 1], flat.m_head.weight)
     with pytest.raises(UnrollkitError, match="network.channels"):
-        load_pretrained(network(**{"network.blocks": 2}).unet, str(tmp_path / "w.pth"))
+        load_pretrained(network(**{"network.blocks": 2}).network, str(tmp_path / "w.pth"))
 
 
 def test_a_failed_download_names_the_setting(monkeypatch):
@@ -81,7 +84,7 @@ def test_a_failed_download_names_the_setting(monkeypatch):
 
     monkeypatch.setattr(torch.hub, "load_state_dict_from_url", offline)
     with pytest.raises(UnrollkitError, match="Set network.weights"):
-        load_pretrained(network().unet, "deepinv")
+        load_pretrained(network().network, "deepinv")
 
 
 def test_blending_the_tiles_of_any_volume_gives_it_back():

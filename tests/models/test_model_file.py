@@ -5,8 +5,9 @@ import torch
 from safetensors.torch import save_file
 
 import unrollkit as uk
-from tests.tiny import TINY, samples, tiny
-from unrollkit.training.metrics import as_image, score
+from tests.tiny import RECIPE, TINY, samples, tiny
+from unrollkit.training.evaluate import as_image
+from unrollkit.training.metrics import score
 
 
 @pytest.fixture(scope="module")
@@ -16,14 +17,20 @@ def out(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "modality, changes",
-    [("cbct", {}), ("cbct", {"approximation": True}), ("mri", {"patch": "16x16"})],
+    [
+        ("cbct", {}),
+        ("cbct", {"approximation": True}),
+        ("mri", {"patch": "16x16"}),
+        ("cbct", RECIPE),
+        ("mri", RECIPE),
+    ],
 )
 def test_a_loaded_model_gives_the_runs_score_in_any_units(out, modality, changes):
     run = uk.train(f"smoke-{modality}", out=out, **TINY | changes)
     (sample,) = samples(tiny(modality, **changes), out)
     model, y = uk.load(run.model_path), sample.read("y")
     volume = model.reconstruct(y, sample.physics)
-    psnr, ssim = score(as_image(volume), as_image(sample.read("reference")), "volume")
+    psnr, ssim = score(*(as_image(x, sample) for x in (volume, sample.read("reference"))), "volume")
     assert (psnr, ssim) == pytest.approx((run.psnr, run.ssim), abs=1e-4)
     scaled = model.reconstruct(torch.cat([y, y * 4096]), sample.physics)
     torch.testing.assert_close(scaled[1:] / 4096, volume)

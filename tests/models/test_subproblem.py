@@ -1,11 +1,13 @@
 """The partitioned problem against equations 4, 12 and 13 written with dense matrices."""
 
+import itertools
+
 import pytest
 import torch
 
 from tests.tiny import tiny
 from unrollkit.data.simulate import scanner
-from unrollkit.models.inference import passes
+from unrollkit.models.inference import two_passes
 from unrollkit.models.problem import Problem
 from unrollkit.models.subproblem import DataStep, unroll
 from unrollkit.operators.approximation.fit import fit_normal
@@ -81,7 +83,7 @@ def test_lipschitz_is_the_largest_eigenvalue(scene):
 
 
 def halving(settings):
-    def denoiser(x):
+    def denoiser(x, turn):
         return x / 2
 
     denoiser.settings = settings
@@ -95,7 +97,7 @@ def test_unrolling_is_equation_4(scene):
     for _ in range(3):
         x = (x - 1.5 / lipschitz * A.T @ scene.W @ (A @ x - y)) / 2
     problem = scene.subproblem(DataStep(scene.term, lipschitz))
-    close(unroll(halving(settings), scene.patch, [problem]), x)
+    close(unroll(halving(settings), scene.patch, [problem], itertools.repeat(0)), x)
 
 
 def test_two_passes_are_algorithm_1(scene):
@@ -103,7 +105,7 @@ def test_two_passes_are_algorithm_1(scene):
     lipschitz = scene.term.lipschitz("cpu")
     start, eta = torch.randn_like(scene.truth), settings.step_size / lipschitz
     problem = Problem(scene.y, start, 0.37, DataStep(scene.term, lipschitz))
-    first, second = passes(halving(settings), problem)
+    first, second = two_passes(halving(settings), problem, 2)
 
     def solve(A, y, x):
         for _ in range(2):

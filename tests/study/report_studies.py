@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unrollkit.files import digest, write_json
-from unrollkit.settings.run import resolve
+from unrollkit.settings.resolve import resolve
 from unrollkit.training.record import SLICES_FILE, Record
 
 MIB = 2**20

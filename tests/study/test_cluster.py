@@ -30,7 +30,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.study.environment import configure_mlflow
 from unrollkit.study.ray.resources import Share, share, working_nodes
 from unrollkit.study.request import StudyRequest
-from unrollkit.study.run import run_study
+from unrollkit.study.run import execute
 
 ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 CHECK_NODES = """
@@ -98,7 +98,7 @@ def test_a_server_that_was_down_is_filled_in_by_the_next_run(finished, tmp_path,
     uri = f"http://127.0.0.1:{port}"
     request = StudyRequest(str(tmp_path / "pair.yaml"), out=str(out), tracking_uri=uri)
 
-    assert run_study(request) == 0
+    assert execute(request)[1] == 0
     assert "MLflow is incomplete" in capsys.readouterr().out
     for trial_id, row in results(out / "pair").items():
         assert float(row["psnr"]) == pytest.approx(record(out, trial_id)["psnr"], abs=1e-3)
@@ -112,7 +112,7 @@ def test_a_server_that_was_down_is_filled_in_by_the_next_run(finished, tmp_path,
     command += ["--host", "127.0.0.1", "--backend-store-uri", "sqlite:///server.db"]
     with server(command, tmp_path, os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}):
         wait_for(listening)
-        assert run_study(request) == 0
+        assert execute(request)[1] == 0
         assert_mlflow_matches(out / "pair", uri)
         client, _, children = mlflow_runs(out, uri)
         files = client.list_artifacts(children[0].info.run_id)

@@ -22,7 +22,7 @@ from tests.study.running import (
 )
 from unrollkit.errors import UnrollkitError
 from unrollkit.study.request import StudyRequest
-from unrollkit.study.run import run_study
+from unrollkit.study.run import execute
 from unrollkit.study.tracking.model_uri import download_model
 
 
@@ -87,7 +87,7 @@ def test_another_study_reuses_trials_and_their_runs(finished, tmp_path, capsys):
     shutil.copytree(finished.out / "trials", out / "trials")
     for name in ("first", "second", "first"):
         (tmp_path / "space.yaml").write_text(SPACE.replace("name: pair", f"name: {name}"))
-        assert run_study(StudyRequest(str(tmp_path / "space.yaml"), out=str(out))) == 0
+        assert execute(StudyRequest(str(tmp_path / "space.yaml"), out=str(out)))[1] == 0
     assert "Ray" not in capsys.readouterr().out
     assert results(out / "first") == results(out / "second")
     _, parents, children = mlflow_runs(out)

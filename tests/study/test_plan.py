@@ -118,6 +118,19 @@ def test_changed_data_is_a_new_trial_and_a_path_is_taken_from_the_file(plan, tmp
     assert ids[0] == ids[1] != ids[2]
 
 
+def test_references_are_scored_on_each_problem_of_the_grid(plan, tmp_path):
+    for seed, name in enumerate("ab"):
+        write_volumes(tmp_path / name, seed)
+    study = plan("preset: smoke-cbct\nreferences: [tv]\ngrid: {data.path: [a, b], steps: [1, 2]}")
+    tv = [t.settings.data.path for t in study.trials.values() if t.settings.method == "tv"]
+    assert tv == [str(tmp_path / "a"), str(tmp_path / "b")]
+
+
+def test_a_study_can_hold_the_voxels_seen_equal(plan):
+    study = plan(HEAD + "set: {voxels: 163840}\ngrid: {patch: [16x16, 8x16x16, full]}")
+    assert column(study, "steps") == [320, 40, 5]
+
+
 def test_another_preset_or_data_set_gets_another_folder(plan, tmp_path):
     for parent in "ab":
         write_volumes(tmp_path / parent / "scans")

@@ -26,7 +26,7 @@ def start(folder, space, **flags):
 def finish(trial, val_psnr, psnr=0.0, **fields):
     memory = 1000 * trial.settings.unroll_depth
     record = replace(
-        Record.unfinished(trial.settings, trial.catalog, "done"),
+        Record.unfinished(trial.id, trial.settings, trial.catalog, "done"),
         val_psnr=val_psnr,
         psnr=psnr,
         peak_memory_bytes=memory,

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from unrollkit.data.catalog import catalog
-from unrollkit.settings.run import resolve
+from unrollkit.settings.resolve import resolve
 from unrollkit.study.ray.work import Work
 from unrollkit.study.trials import Assignment
 from unrollkit.training import trial as _trial
@@ -39,11 +39,12 @@ def test_over_the_budget_is_skipped_for_this_study_alone(assignment, monkeypatch
     assert Record.load(assignment.folder) is None
 
 
-@pytest.mark.parametrize(("device", "status"), [(None, "out_of_memory"), ("Other GPU", "failed")])
-def test_out_of_memory_is_kept_only_on_the_same_device(assignment, monkeypatch, device, status):
-    earlier = Record.unfinished(assignment.settings, assignment.catalog, "out_of_memory")
-    replace(earlier, hardware={"device": device or device_name("cpu")}).save(assignment.folder)
-    assert outcome(assignment, monkeypatch, KeyError()).record.status == status
+def test_out_of_memory_is_tried_again_as_another_process_may_have_caused_it(
+    assignment, monkeypatch
+):
+    earlier = Record.unfinished("t", assignment.settings, assignment.catalog, "out_of_memory")
+    replace(earlier, hardware={"device": device_name("cpu")}).save(assignment.folder)
+    assert outcome(assignment, monkeypatch, KeyError("ran")).record.reason == "KeyError: 'ran'"
 
 
 def test_an_exception_fails_the_trial_and_leaves_its_traceback(assignment, monkeypatch):

@@ -5,10 +5,11 @@ from torch.profiler import ProfilerActivity, profile
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import samples, tiny
 from unrollkit.data.catalog import catalog
-from unrollkit.data.disk import cache_bytes
+from unrollkit.data.cost import preparation_cost
 from unrollkit.data.prepare import preparation
+from unrollkit.data.sample import run_job
 from unrollkit.models.denoiser import Denoiser
-from unrollkit.settings.run import resolve
+from unrollkit.settings.resolve import resolve
 from unrollkit.training.budget import largest_patches
 from unrollkit.training.forecast import forecast
 from unrollkit.training.memory import TensorMeter
@@ -89,9 +90,9 @@ def test_the_disk_forecast_is_what_preparation_writes(tmp_path_factory, modality
     settings = unlike_the_preset(modality, data) if measured else tiny(modality)
     settings = settings.replace(approximation=True)
     found = catalog(settings)
-    for stage in preparation(settings, found, tmp_path):
-        for job in stage:
-            job.run("cpu")
-            assert job.done
+    jobs = [job for stage in preparation(settings, found, tmp_path) for job in stage]
+    for job in jobs:
+        run_job(job)
+        assert job.done
     written = sum(path.stat().st_size for path in tmp_path.rglob("*.npy"))
-    assert cache_bytes(settings, found) == pytest.approx(written, rel=0.1)
+    assert preparation_cost(jobs).cache_bytes == pytest.approx(written, rel=0.1)

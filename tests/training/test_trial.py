@@ -1,22 +1,25 @@
+import contextlib
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 import unrollkit as uk
-from tests.tiny import TINY, samples, tiny
-from unrollkit.data.catalog import catalog
+from tests.tiny import RECIPE, TINY, samples, tiny
+from unrollkit.data.catalog import Item, catalog
 from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted
 from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.inference import passes
 from unrollkit.training import device as _device
+from unrollkit.training import evaluate
 from unrollkit.training.evaluate import score_scan
 from unrollkit.training.forecast import BlankScan
-from unrollkit.training.methods import network_method
-from unrollkit.training.record import Record, trial_id
-from unrollkit.training.step import Trainer, learning_rate
-from unrollkit.training.trial import run_trial
+from unrollkit.training.identity import trial_id
+from unrollkit.training.optimiser import learning_rate
+from unrollkit.training.record import Record
+from unrollkit.training.step import Trainer
+from unrollkit.training.trial import network_method, run_trial
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +61,7 @@ def test_each_of_the_four_axes_changes_the_result(out, modality):
 
 def test_training_improves_on_the_untrained_network(out):
     settings = tiny(start="fdk", method="postprocess", steps=60, lr=1e-2)
-    untrained = score_scan(network_method(Denoiser(settings, 1)), samples(settings, out)[0])
+    untrained = score_scan(network_method(Denoiser(settings, 1), 1), samples(settings, out)[0])
     assert trial(settings, out).psnr > untrained.psnr + 0.5
 
 
@@ -67,23 +70,30 @@ def test_one_reconstruction_scores_the_same_through_2d_and_3d(out):
     scores = []
     for patch in ("8x8", "4x8x8"):
         settings = tiny(patch=patch, **{"inference.passes": 1})
-        scores.append(score_scan(network_method(Denoiser(settings, 1)), samples(settings, out)[0]))
+        scores.append(
+            score_scan(network_method(Denoiser(settings, 1), 1), samples(settings, out)[0])
+        )
     assert (scores[0].psnr, scores[0].ssim) == pytest.approx((scores[1].psnr, scores[1].ssim))
 
 
-def test_reconstruction_never_reads_the_ground_truth(tmp_path):
-    settings = tiny(approximation=True)
-    (sample,) = samples(settings, tmp_path)
-    denoiser = Denoiser(settings, 1)
-    *_, before = passes(denoiser, sample.problem())
-    (sample.ensure("scans")[0] / "target.npy").unlink()
-    *_, after = passes(denoiser, samples(settings, tmp_path)[0].problem())
-    assert torch.equal(before, after)
+@pytest.fixture
+def steps(monkeypatch):
+    """The steps that are taken on real data."""
+    taken, step = [], Trainer.step
+
+    def counted(self, index):
+        taken.extend([index] * isinstance(self.scans[0], Sample))
+        return step(self, index)
+
+    monkeypatch.setattr(Trainer, "step", counted)
+    return taken
 
 
-@pytest.mark.parametrize("damage", [None, "truncate", "flip"])
-def test_a_resumed_trial_equals_an_uninterrupted_one(out, tmp_path, damage):
-    settings = tiny(steps=7, save_interval=0)
+@pytest.mark.parametrize(
+    "damage, recipe", [(None, RECIPE), (None, {}), ("truncate", {}), ("flip", RECIPE)]
+)
+def test_a_resumed_trial_equals_an_uninterrupted_one(out, tmp_path, steps, damage, recipe):
+    settings = tiny(steps=7, save_interval=0, **recipe)
     whole = trial(settings, out)
     with pytest.raises(Interrupted):
         trial(settings, tmp_path, stop_after=4)
@@ -93,11 +103,56 @@ def test_a_resumed_trial_equals_an_uninterrupted_one(out, tmp_path, damage):
     if damage == "flip":
         content[len(content) // 2 : len(content) // 2 + 400] = bytes(range(200)) * 2
     (folder / "checkpoint.pt").write_bytes(content[:1000] if damage == "truncate" else content)
-    # Three steps and two scans are left: a run from the start would be stopped.
-    resumed = trial(settings, tmp_path, stop_after=5)
+    steps.clear()
+    resumed = trial(settings, tmp_path)
+    assert steps == [4, 5, 6]
     assert (resumed.psnr, resumed.curve) == (whole.psnr, whole.curve)
     assert bool(resumed.notes) == bool(damage)
     assert not list(folder.glob("checkpoint*"))
+
+
+def test_a_start_from_damaged_checkpoints_has_the_pretrained_weights(out, tmp_path):
+    plain = {"outer_skip": False, "network.init": "deepinv"}
+    torch.save(Denoiser(tiny(**plain), 1).network.state_dict(), tmp_path / "w.pth")
+    settings = tiny(**plain, **{"network.weights": tmp_path / "w.pth"})
+    whole = trial(settings, out)
+    (tmp_path / "trials" / whole.trial_id).mkdir(parents=True)
+    (tmp_path / "trials" / whole.trial_id / "checkpoint.pt").write_bytes(b"cut short")
+    assert trial(settings, tmp_path).psnr == whole.psnr
+
+
+@pytest.mark.parametrize("changes", [{"validate_every": 2}, {"method": "tv"}])
+def test_validation_tuning_and_scoring_go_on_scan_by_scan(out, tmp_path, monkeypatch, changes):
+    """Each run is stopped within its second scan, and yet the trial ends as an unbroken one."""
+    settings = tiny(**changes, **{"data.views": [4, 6]})
+    whole, begun, ended, score = trial(settings, out), [], [], evaluate.score_scan
+
+    def counted(*arguments):
+        begun.append(1)
+        ended.append(score(*arguments))
+        return ended[-1]
+
+    monkeypatch.setattr(evaluate, "score_scan", counted)
+    data, stops = catalog(settings), 0
+    for stops in range(40):  # noqa: B007
+        begun.clear()
+        with contextlib.suppress(Interrupted):
+            record = run_trial(
+                settings, data, tmp_path, device="cpu", should_stop=lambda: begun[1:]
+            )
+            break
+    assert (record.psnr, record.val_psnr, record.curve) == (whole.psnr, whole.val_psnr, whole.curve)
+    assert len(ended) == stops + 1 >= 6
+
+
+def test_reading_ahead_changes_nothing(out):
+    settings, losses = tiny(accumulation=2, **RECIPE), []
+    for reader in (None, ThreadPoolExecutor(1)):
+        torch.manual_seed(0)
+        trainer = Trainer(Denoiser(settings, 1), samples(settings, out, "train"))
+        trainer.reader = reader
+        losses.append([float(trainer.step(index)) for index in (0, 1, 2, 5)])
+    assert losses[0] == losses[1]
 
 
 def test_a_non_finite_loss_fails_the_trial(out):
@@ -107,7 +162,7 @@ def test_a_non_finite_loss_fails_the_trial(out):
 
 
 def test_out_of_memory_is_a_result(out, monkeypatch):
-    monkeypatch.setattr(Sample, "read", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(Sample, "load", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     record = trial(tiny(seed=5), out)
     assert (record.status, record.psnr) == ("out_of_memory", None)
     assert Record.load(out / "trials" / record.trial_id) == record
@@ -142,11 +197,11 @@ def test_the_schedule_is_torchs_cosine():
 
 
 @pytest.mark.parametrize("modality", ["cbct", "mri"])
-@pytest.mark.parametrize("changes", [{}, {"approximation": True, "fit.form": "paper"}])
+@pytest.mark.parametrize("changes", [{}, {"approximation": True, "fit.form": "paper"}, RECIPE])
 def test_the_step_makes_no_stray_cpu_tensor(modality, changes):
     settings, channels = tiny(modality, **changes), 1 + (modality == "mri")
-    scan = BlankScan(settings, settings.data.shape, channels, views=6)
-    scan.read = lambda _, box: torch.zeros((1, channels, *box.shape), device="meta")
+    scan = BlankScan(settings, Item("", "", settings.data.shape, channels=channels), 6)
+    scan.load = lambda _, box: torch.zeros((1, channels, *box.shape), device="meta")
     trainer = Trainer(Denoiser(settings, channels).to("meta"), [scan])
     assert trainer.step(0).is_meta and all(w.grad.is_meta for w in trainer.weights)
 

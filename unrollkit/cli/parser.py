@@ -46,6 +46,7 @@ def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tracking-uri", metavar="URI", help="log to this MLflow server")
     parser.add_argument("--dry-run", action="store_true", help="list the trials and run none")
     parser.add_argument("--budget", metavar="SIZE", help="skip cells forecast above, say, 24GB")
+    parser.add_argument("--rerun", action="store_true", help="run finished trials again")
     search = parser.add_argument_group("for a search")
     search.add_argument("--trials", type=int, metavar="N", help="how many cells to try in all")
     search.add_argument("--early-stopping", action="store_true", help="stop unpromising trials")
@@ -54,6 +55,12 @@ def _study(parser: argparse.ArgumentParser) -> None:
 def _train(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser)
     _add_out(parser)
+    parser.add_argument("--rerun", action="store_true", help="train again even if it is done")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", metavar="PATH", help="a volume, a scan, or a folder of them")
+    parser.add_argument("--out", metavar="FILE.png", help="the preview (default: NAME-inspect.png)")
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
@@ -65,15 +72,25 @@ def _plan(parser: argparse.ArgumentParser) -> None:
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN", help="a scan's YAML file, a walnut, or k-space")
+    parser.add_argument("scan", metavar="SCAN", help="a CT scan's file or folder, or k-space")
     how = parser.add_mutually_exclusive_group(required=True)
-    how.add_argument("--model", metavar="M", help="a model.safetensors, or runs:/MLFLOW_RUN_ID")
+    how.add_argument(
+        "--model",
+        metavar="M",
+        help="cbct or mri for the shipped weights, a model.safetensors, or runs:/MLFLOW_RUN_ID",
+    )
     how.add_argument("--method", choices=["fdk", "rss", "tv"], help="a method without a model")
     parser.add_argument("--out", required=True, metavar="FILE", help=".nii, .nii.gz, .tif or .npy")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("--views", type=int, metavar="N", help="use N evenly spread CT views")
     parser.add_argument(
         "--tv-weight", type=float, metavar="W", help="relative, as a study's tuned_weight"
+    )
+    parser.add_argument(
+        "--network", metavar="FILE.py:NAME", help="the model's own network, if it has one"
+    )
+    parser.add_argument(
+        "--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: auto"
     )
     parser.add_argument("--tv-iterations", type=int, metavar="N", help="of FISTA")
     parser.add_argument("--runs", default="runs", metavar="DIR", help="the --out of the MLflow run")
@@ -96,10 +113,11 @@ _COMMANDS = {
     "study": (_study, "run a study with Ray Tune and log it to MLflow"),
     "train": (_train, "train and score one model, without Ray"),
     "plan": (_plan, "forecast the memory and disk that a run needs"),
+    "inspect": (_inspect, "say how a file is understood, and draw a preview"),
     "reconstruct": (_reconstruct, "reconstruct one scan"),
     "report": (_report, "rebuild a study's report from its saved results"),
     "ui": (_ui, "open the MLflow UI on the runs"),
-    "doctor": (lambda parser: None, "check the installation and the GPU projector"),
+    "doctor": (lambda parser: None, "check the installation, the GPU projectors and the forecast"),
 }
 
 

@@ -1,14 +1,17 @@
 """`unrollkit plan`."""
 
 import json as json_format
+from pathlib import Path
 from typing import Any
 
 from unrollkit.cli.shared import settings_from
 from unrollkit.data.catalog import catalog
-from unrollkit.data.disk import cache_bytes
+from unrollkit.data.cost import preparation_cost
+from unrollkit.data.prepare import preparation
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.run import parse_bytes
+from unrollkit.settings.resolve import parse_bytes
 from unrollkit.study.report.words import bytes_text
+from unrollkit.training.gpus import has_gpu
 
 
 def run(
@@ -21,18 +24,23 @@ def run(
         )
     limit = None if budget is None else parse_bytes(budget)
     found = catalog(settings)
-    found.check(settings)
+    settings = found.fitted(settings)
 
     # Only now, so that bad input is refused without waiting for torch.
     from unrollkit.training.budget import largest_patches
     from unrollkit.training.forecast import forecast
 
     expected = forecast(settings, found)
+    device = "cuda" if settings.device != "cpu" and has_gpu() else "cpu"
+    stages = preparation(settings, found, Path("cache"), device)
+    cost = preparation_cost(job for stage in stages for job in stage)
     plan: dict[str, Any] = {
         "forecast_memory_bytes": expected.total,
         "parameters": expected.parameters,
         "parts": expected.parts,
-        "cache_bytes": cache_bytes(settings, found),
+        "cache_bytes": cost.cache_bytes,
+        "preparation_memory_bytes": cost.peak_bytes,
+        "preparation_operator_calls": [cost.fewest_calls, cost.most_calls],
     }
     if limit is not None:
         plan["budget_bytes"] = limit
@@ -40,11 +48,12 @@ def run(
             {"flags": " ".join(f"--set {k}={v}" for k, v in changes.items()), "bytes": size}
             for changes, size in largest_patches(settings, found, limit)
         ]
-    print(json_format.dumps(plan, indent=1) if json else _describe(plan, settings.patch))
+    notes = [cost.describe(bytes_text), *settings.modality_part.caveats]
+    print(json_format.dumps(plan, indent=1) if json else _describe(plan, settings.patch, notes))
     return 0
 
 
-def _describe(plan: dict[str, Any], patch: str) -> str:
+def _describe(plan: dict[str, Any], patch: str, notes: list[str]) -> str:
     sizes = {f"  {part}": size for part, size in plan["parts"].items()}
     sizes |= {
         "Peak of tensors": plan["forecast_memory_bytes"],
@@ -55,6 +64,7 @@ def _describe(plan: dict[str, Any], patch: str) -> str:
     lines += [
         "Weights include their gradients. On a GPU, leave room for what is not a tensor: the",
         "CUDA context, cuDNN's workspace, ASTRA's buffers and the allocator's slack.",
+        *notes,
     ]
     if "fits" in plan:
         budget = bytes_text(plan["budget_bytes"])

@@ -5,7 +5,7 @@ from pathlib import Path
 from rich.console import Console
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.run import unknown
+from unrollkit.settings.resolve import unknown
 from unrollkit.study.report.build import build_report, print_table
 from unrollkit.study.report.saved import STUDY_FILE
 

@@ -7,7 +7,8 @@ from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from unrollkit.settings.presets import DEFAULT_PRESET
-from unrollkit.settings.run import Settings, parse_overrides, resolve
+from unrollkit.settings.resolve import parse_overrides, resolve
+from unrollkit.settings.run import Settings
 
 
 def settings_from(preset: str | None, data: str | None, overrides: list[str]) -> Settings:

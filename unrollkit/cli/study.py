@@ -3,14 +3,15 @@
 from typing import Any
 
 from unrollkit.cli.shared import settings_from
-from unrollkit.study.pictures.run import PICTURE_STUDIES, run_picture_study
+from unrollkit.study.pictures.run import run_picture_study
 from unrollkit.study.request import StudyRequest
-from unrollkit.study.run import run_study
+from unrollkit.study.run import execute
+from unrollkit.study.space import PICTURE_STUDIES
 
 
 def run(**flags: Any) -> int:
     request = StudyRequest(**flags)
     if request.study not in PICTURE_STUDIES:
-        return run_study(request)
+        return execute(request)[1]
     settings = settings_from(request.preset, request.data, request.overrides)
     return run_picture_study(request, settings)

@@ -9,14 +9,14 @@ from unrollkit.study.signals import stop_on_signals
 from unrollkit.training.record import MODEL_FILE
 
 
-def run(preset: str | None, data: str | None, overrides: list[str], out: str) -> int:
+def run(preset: str | None, data: str | None, overrides: list[str], out: str, rerun: bool) -> int:
     settings = settings_from(preset, data, overrides)
     folder = Path(out).expanduser().resolve()
     found = catalog(settings, folder / "cache")
-    found.check(settings)
+    found.fitted(settings)
 
     # Only now, so that bad input is refused without waiting for torch.
-    from unrollkit.training.device import default_device
+    from unrollkit.training.device import choose_device
     from unrollkit.training.run import run_here
 
     with stop_on_signals() as stop, progress_bars() as show:
@@ -24,7 +24,8 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str) ->
             settings,
             found,
             folder,
-            default_device(),
+            choose_device(settings.device),
+            rerun,
             on_prepare=lambda done, total: show("prepare", done, total),
             on_progress=lambda progress: show(progress.phase, progress.step, progress.total),
             should_stop=lambda: bool(stop),
@@ -38,6 +39,8 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str) ->
         print(f"Step time        {record.seconds_per_step:.3f} s")
     for note in record.notes:
         print(f"Note             {note}")
+    if record.from_other_code:
+        print("Note             Reused from another version of unrollkit. --rerun renews it.")
     if settings.trains:
         print(f"Model            {folder / 'trials' / record.trial_id / MODEL_FILE}")
     return 0

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unrollkit.data.formats.discover import Source, discover, find_masks
+from unrollkit.data.formats.discover import Source, discover, find_masks, revision
 from unrollkit.data.formats.volumes import read_volume
 from unrollkit.data.split import Split, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
 from unrollkit.operators.box import Shape, as_shape
+from unrollkit.settings.parts import built_in
 from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
@@ -25,12 +27,13 @@ if TYPE_CHECKING:
 
 #: Part of every fingerprint. Raise it when the same input would be prepared into other numbers.
 PREPARATION_VERSION = 1
-_MODALITY = {"walnut": "cbct", "cone_beam": "cbct", "kspace": "mri"}
+#: Raise it when `objects.generate` would give other objects.
+_OBJECTS_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Item:
-    """One volume: a file's, an array in memory, or a phantom if it has neither."""
+    """One volume: a file's, an array in memory, a generated object, or else a phantom."""
 
     name: str
     #: A digest of all that its measurements are made from, besides the settings.
@@ -40,6 +43,16 @@ class Item:
     array: np.ndarray | None = None
     #: Calgary's mask files that fit it, by rate.
     masks: dict[float, Path] = field(default_factory=dict)
+    channels: int = 1
+    #: The operator of `uk.train(physics=...)`.
+    physics: LinearPhysics | None = None
+    #: A generated object's kind, and the settings that it is measured with in place of the run's.
+    kind: str | None = None
+    changes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def measured(self) -> bool:
+        return self.source is not None and self.source.kind != "volume"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +60,10 @@ class Catalog:
     items: dict[str, Item]
     split: Split
     notes: list[str]
-    #: The user's own operator, and a digest of its response.
-    physics: LinearPhysics | None = None
+    #: What the modality adds to the fingerprint: the response of a user's operator.
     physics_fingerprint: str = ""
+    #: Objects that join the training set. `data.generated` stands for them in a trial's identity.
+    generated: list[Item] = field(default_factory=list)
 
     @property
     def fingerprint(self) -> str:
@@ -62,11 +76,25 @@ class Catalog:
     def side(self, name: str) -> list[Item]:
         return [self.items[volume] for volume in self.split[name]]
 
-    def check(self, settings: Settings) -> None:
-        """Refuse settings that these data cannot serve."""
+    def fitted(self, settings: Settings) -> Settings:
+        """The settings with `voxels` turned into steps, if these data can serve them."""
         settings.identity()  # Names a missing file of weights.
-        for item in self.side("train") if settings.uses("patch") else []:
+        if not settings.uses("patch"):
+            return settings
+        for item in self.side("train"):
             check_patch(settings, item.shape, item.name)
+        if settings.voxels is None:
+            return settings
+        return settings.replace(steps=max(1, round(settings.voxels / self.step_voxels(settings))))
+
+    def step_voxels(self, settings: Settings) -> float:
+        """The voxels that one training step sees, on average."""
+        boxes = [
+            math.prod(map(min, settings.box_shape(item.shape), item.shape))
+            for item in self.side("train") * len(settings.modality_part.samplings(settings))
+            + self.generated
+        ]
+        return settings.batch_size * settings.accumulation * sum(boxes) / len(boxes)
 
 
 def check_patch(settings: Settings, shape: Shape, name: str) -> None:
@@ -78,15 +106,6 @@ def check_patch(settings: Settings, shape: Shape, name: str) -> None:
         )
 
 
-def samplings(settings: Settings) -> dict[str, float]:
-    """The view counts or acceleration rates by their labels, the sparsest first."""
-    if settings.modality == "cbct":
-        return {f"{views}_views": views for views in sorted(settings.data.views)}
-    if settings.modality == "mri":
-        return {f"R{rate:g}": rate for rate in sorted(settings.data.rates, reverse=True)}
-    return {"measured": 1}
-
-
 def _stamp(files: Sequence[Path]) -> str:
     """Changes whenever a file does: unlike its modification time, ctime cannot be set back."""
     stats = [(str(file), file.stat()) for file in files]
@@ -96,12 +115,15 @@ def _stamp(files: Sequence[Path]) -> str:
 @lru_cache(maxsize=4096)
 def _content(source: Source, stamp: str, cache: Path | None) -> str:
     """The digest of a source's bytes. Hashing Walnut-CBCT takes minutes, so `cache` keeps it."""
-    memo = cache / "digests" / f"{stamp}.json" if cache else None
+    memo = cache / "contents" / f"{stamp}.json" if cache else None
     if memo and memo.is_file():
         return read_json(memo)
     if source.kind == "volume" and not np.ptp(read_volume(source.path)) > 0:
         raise UnrollkitError(f"{source.path} holds one value throughout: remove it from the data.")
     content = digest([file_digest(file) for file in source.files])
+    # Version 1 of the cache may hold a wrong target for a scan that was cut off or off-centre.
+    if (changed := 2 if source.kind == "cone_beam" else revision(source)) > 1:
+        content = digest([content, changed])
     if memo:
         with contextlib.suppress(OSError):
             write_json(memo, content)
@@ -109,21 +131,18 @@ def _content(source: Source, stamp: str, cache: Path | None) -> str:
 
 
 def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Path | None) -> Item:
-    modality = _MODALITY.get(source.kind, settings.modality)
-    if modality != settings.modality:
+    takers = (
+        name for name, part in built_in("modalities").items() if source.kind in part.scan_kinds
+    )
+    if (modality := next(takers, settings.modality)) != settings.modality:
         raise UnrollkitError(
             f"{source.path} is a {modality} scan, and the preset is for {settings.modality}. "
             f"Valid choices of --preset: demo-{modality}, smoke-{modality}, paper-{modality}."
         )
     if not source.has_target:
         raise UnrollkitError(
-            f"{source.path} is not fully sampled, so it has no ground truth to train or score "
-            "on. Move it out of the data; `unrollkit reconstruct` takes such scans."
-        )
-    if source.views is not None and source.views < max(settings.data.views):
-        raise UnrollkitError(
-            f"{source.path} has {source.views} views, fewer than data.views="
-            f"{list(settings.data.views)} asks for."
+            f"{source.path} has no ground truth to train or score on. {source.no_target_reason} "
+            "Move it out of the data; `unrollkit reconstruct` takes such scans."
         )
     shape = settings.data.shape if source.kind == "volume" else as_shape(source.shape, "A scan")
     own = {
@@ -137,9 +156,30 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
     return Item(source.name, content, shape, source=source, masks=own)
 
 
-def _assemble(items: list[Item], settings: Settings, **operator: Any) -> Catalog:
-    split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
-    return Catalog({item.name: item for item in items}, split, notes, **operator)
+def _generated(settings: Settings) -> list[Item]:
+    """Each has its own kind, sampling and noise, which follow from `data.seed`."""
+    data, modality, items = settings.data, settings.modality_part, []
+    if data.generated and not modality.objects:
+        raise UnrollkitError(
+            f"There are no generated objects for {modality.label}: set data.generated=0."
+        )
+    for index in range(data.generated):
+        rng = np.random.default_rng([data.seed, index, _OBJECTS_VERSION])
+        noise = float(f"{data.noise * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
+        kind = modality.objects[index % len(modality.objects)]
+        content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind])
+        changes = modality.vary(settings, rng) | {"data.noise": noise}
+        name, channels = f"{kind}{index:02}", modality.channels
+        items.append(Item(name, content, data.shape, channels=channels, kind=kind, changes=changes))
+    return items
+
+
+def _source_notes(items: list[Item]) -> list[str]:
+    names: dict[str, list[str]] = {}
+    for item in items:
+        for note in item.source.notes if item.source else ():
+            names.setdefault(note, []).append(item.name)
+    return [f"{', '.join(some)}: {note}" for note, some in names.items()]
 
 
 def _items(settings: Settings, cache: Path | None) -> list[Item]:
@@ -150,29 +190,33 @@ def _items(settings: Settings, cache: Path | None) -> list[Item]:
             for i in range(data.phantoms)
         ]
     sources = discover(Path(data.path))
-    masks = find_masks(Path(data.path)) if settings.modality == "mri" else {}
+    masks = find_masks(Path(data.path)) if sources[0].kind == "kspace" else {}
     return [_item(source, settings, masks, cache) for source in sources]
 
 
-def catalog(settings: Settings, cache: Path | None = None) -> Catalog:
-    """Find, check and split the data. `cache` is where digests of unchanged files are kept."""
-    if settings.modality == "custom":
-        raise UnrollkitError("modality=custom needs an operator: call uk.train(physics=...).")
-    return _assemble(_items(settings, cache), settings)
-
-
-def custom_catalog(
-    settings: Settings, physics: LinearPhysics, volumes: Sequence[Any] | None
+def catalog(
+    settings: Settings,
+    cache: Path | None = None,
+    physics: LinearPhysics | None = None,
+    volumes: Sequence[Any] | None = None,
 ) -> Catalog:
-    """The data for a user's own operator: `volumes` as they are, or else those of the settings."""
-    from unrollkit.operators.response import response_fingerprint  # Imports torch.
+    """Find, check and split the data. `cache` is where digests of unchanged files are kept.
 
-    items = _items(settings, None) if volumes is None else _array_items(volumes)
-    shapes = {(1, *item.shape) if item.array is None else item.array.shape for item in items}
-    if len(shapes) != 1:
-        raise UnrollkitError(f"One operator needs volumes of one shape, got {sorted(shapes)}.")
-    fingerprint = response_fingerprint(physics, shapes.pop())
-    return _assemble(items, settings, physics=physics, physics_fingerprint=fingerprint)
+    `physics` and `volumes` are those of `uk.train`.
+    """
+    modality = settings.modality_part
+    items = _items(settings, cache) if volumes is None else _array_items(volumes)
+    items = [
+        replace(item, physics=physics, channels=max(item.channels, modality.channels))
+        for item in items
+    ]
+    for item in items:
+        modality.check(settings, item)
+    split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
+    fingerprint, notes = modality.fingerprint(settings, items), notes + _source_notes(items)
+    return Catalog(
+        {item.name: item for item in items}, split, notes, fingerprint, _generated(settings)
+    )
 
 
 def _array_items(volumes: Sequence[Any]) -> list[Item]:
@@ -186,5 +230,7 @@ def _array_items(volumes: Sequence[Any]) -> list[Item]:
             )
         array = np.ascontiguousarray(array.reshape(-1, *array.shape[-3:]), np.float32)
         content = digest([array.shape, hashlib.sha256(array.data).hexdigest()])
-        items.append(Item(f"volume{index:02}", content, array.shape[1:], array=array))
+        items.append(
+            Item(f"volume{index:02}", content, array.shape[1:], array=array, channels=len(array))
+        )
     return items

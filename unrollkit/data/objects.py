@@ -48,7 +48,7 @@ def _machined(shape: Shape, rng: Generator) -> Tensor:
         distance = part(0.35, rng.uniform(0.2, 0.65, 3))
         volume[distance < 0] = body if rng.random() < 0.7 else rng.uniform(0.15, 1)
         if rng.random() < 0.5:
-            volume[distance < -rng.uniform(0.04, 0.15)] = 0
+            volume[distance < -np.exp(rng.uniform(-3.8, -1.9))] = 0
     for _ in range(rng.integers(12, 28)):
         sizes = np.array([rng.uniform(0.1, 0.8), *np.exp(rng.uniform(-3.7, -1.5, 2))])
         volume[part(0.65, sizes) < 0] = rng.choice([0, 0, body, rng.uniform(0.2, 1.3)])
@@ -101,15 +101,16 @@ def _anatomical(shape: Shape, rng: Generator) -> Tensor:
     for value in (soft * rng.uniform(0.8, 1.3), rng.choice([1, 1, 0.1]), soft):
         volume[body + depth * (1 + 0.25 * smooth_field(shape, 0.15, rng)) < 0] = value
         depth += rng.uniform(0.03, 0.09)
-    if rng.random() < 0.2:
-        volume[body < -depth] = 0
+    if rng.random() < 0.3:  # Dry bone.
+        depth = rng.uniform(0.02, 0.07)
+        volume = ((body < 0) & (body > -depth * (1 + 0.3 * smooth_field(shape, 0.2, rng)))).float()
     for _ in range(3):
         organ = smooth_field(shape, rng.uniform(0.08, 0.25), rng) > rng.uniform(0, 1.2)
         volume[organ & (body < -depth)] *= rng.uniform(0.75, 1.25)
     busy = (smooth_field(shape, 0.4, rng) > rng.uniform(0, 0.8)) & (body < -0.04)
     field = smooth_field(shape, rng.uniform(0.08, 0.14), rng)
     volume[busy & (field > 0.5)] = rng.uniform(0.7, 1)
-    volume[busy & (field > 1)] = rng.choice([0, 0.6 * soft])
+    volume[busy & (field > rng.uniform(0.8, 1.2))] = rng.choice([0, 0.6 * soft])
     return volume
 
 
@@ -140,5 +141,5 @@ def generate(kind: str, shape: Shape, oversampling: int, rng: Generator) -> Tens
         cut = round(shape[axis] * rng.uniform(0.05, 0.2))
         padding = [cut * (side // 2 == 2 - axis) for side in range(6)]
         volume = F.pad(volume.narrow(axis, cut, shape[axis] - 2 * cut), padding)
-    blur = oversampling * rng.uniform(0.15, 0.65)
+    blur = oversampling * (rng.uniform(0.15, 0.33) if rng.random() < 0.8 else 0.5)
     return torch.from_numpy(gaussian_filter(volume.numpy(), blur))

@@ -1,26 +1,35 @@
 """Which cache entries a run needs, as jobs. Planning them needs no torch."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.catalog import Catalog, Item, samplings
+from unrollkit.data.catalog import Catalog, Item
 from unrollkit.settings.run import Settings
 
 Part = Literal["scans", "start", "residual", "fit"]
-_SPLIT_KEYS = ("data.phantoms", "data.validation", "data.test", "data.groups")
+_SPLIT_KEYS = ("data.phantoms", "data.validation", "data.test", "data.groups", "data.generated")
+
+
+def ramp_key(ramp: float | None) -> bool | float:
+    """A ramp as the cache names it."""
+    return False if ramp is None else True if math.isinf(ramp) else ramp
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """One sampling of one volume, and where each thing made from it is cached."""
+    """One sampling of one volume on one device, and where each thing made from it is cached."""
 
     settings: Settings
-    catalog: Catalog
+    physics_fingerprint: str
     cache: Path
     item: Item
     label: str
+    device: str
+    #: The measured scan whose H this one takes, if their operators are close enough.
+    leader: Item | None = None
 
     def options(self, group: str) -> dict[str, object]:
         used = self.settings.identity().items()
@@ -32,29 +41,49 @@ class Recipe:
         return self.options("fit") | {"fit.form": None}
 
     @property
-    def start(self) -> str:
-        return "least_squares" if self.settings.method == "least_squares" else self.settings.start
+    def backend(self) -> list[str]:
+        """What sets this device's operator apart from the CPU's, for the cache's keys."""
+        return list(filter(None, [self.settings.modality_part.backend(self.settings, self.device)]))
 
     def entry(self, part: Part) -> Entry:
-        settings = self.settings
-        key = [self.item.content, settings.modality, self.catalog.physics_fingerprint]
-        key += [str(self.options("data"))]
+        settings, ramp = self.settings, str(ramp_key(self.settings.ramp))
+        key = [self.item.content, settings.modality, self.physics_fingerprint]
+        key += [str(self.options("data")), *self.backend]
         if part == "start":
-            key += [self.label, self.start, str(self.options("least_squares"))]
+            options = self.options("least_squares") | self.options("tv_start")
+            key += [self.label, str(settings.method_part.start(settings)), str(options)]
         elif part == "residual":
-            key += [self.label, str(settings.filters)]
+            key += [self.label, ramp]
         elif part == "fit":
-            key += [self.label, str(settings.filters), str(self.fit_options)]
+            key += [self.label, ramp, str(self.fit_options)]
+            key += [self.leader.content] if self.leader else []
         return Entry.named(self.cache, part, *key)
 
+    def of_leader(self) -> "Recipe":
+        return replace(self, item=self.leader or self.item, leader=None)
 
-def recipes(settings: Settings, catalog: Catalog, cache: Path, side: str) -> list[Recipe]:
+
+def recipes(
+    settings: Settings, catalog: Catalog, cache: Path, side: str, device: str = "cpu"
+) -> list[Recipe]:
     """Every sampling of every volume on one side of the split."""
-    return [
-        Recipe(settings, catalog, cache, item, label)
-        for item in catalog.side(side)
-        for label in samplings(settings)
-    ]
+    modality, first, found = settings.modality_part, catalog.side("train")[0], []
+    for item in catalog.side(side) + (catalog.generated if side == "train" else []):
+        own = settings.replace(**item.changes) if item.changes else settings
+        shares = item.measured and item is not first and "shared_fit" in modality.offers
+        found += [
+            Recipe(
+                own,
+                catalog.physics_fingerprint,
+                cache,
+                item,
+                label,
+                device,
+                first if shares else None,
+            )
+            for label in modality.samplings(own)
+        ]
+    return found
 
 
 @dataclass(frozen=True)
@@ -74,19 +103,20 @@ class Job:
     def done(self) -> bool:
         return self.recipe.entry(self.part).done
 
-    def run(self, device: str) -> None:
-        from unrollkit.data.sample import Sample  # Imports torch.
 
-        Sample(self.recipe, device).ensure(self.part)
-
-
-def preparation(settings: Settings, catalog: Catalog, cache: Path) -> list[list[Job]]:
+def preparation(
+    settings: Settings, catalog: Catalog, cache: Path, device: str = "cpu"
+) -> list[list[Job]]:
     """The jobs that a run needs, in stages. The jobs of one stage can run side by side."""
-    scored = [r for side in ("validation", "test") for r in recipes(settings, catalog, cache, side)]
-    trained = recipes(settings, catalog, cache, "train") if settings.trains else []
-    every = trained + scored
-    scans = list({r.item.name: Job(r, "scans") for r in every}.values())
-    derived = [Job(r, "start") for r in every if settings.method not in ("fdk", "rss")]
-    derived += [Job(r, "residual") for r in trained if settings.method == "unrolled"]
+    method = settings.method_part
+    trained = recipes(settings, catalog, cache, "train", device) if method.trains else []
+    every = trained + [
+        recipe
+        for side in ("validation", "test")
+        for recipe in recipes(settings, catalog, cache, side, device)
+    ]
+    scans = list({r.item.content: Job(r, "scans") for r in every}.values())
+    derived = [Job(r, "start") for r in every if method.start(settings)]
+    derived += [Job(r, "residual") for r in trained if method.takes_data_steps]
     fits = [Job(r, "fit") for r in every if settings.approximates]
     return [stage for stage in (scans, derived, fits) if stage]

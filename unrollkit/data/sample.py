@@ -1,7 +1,8 @@
 """One sampling of one volume, read from the cache and written to it where it is missing."""
 
+import time
 from dataclasses import astuple
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,16 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.measure import measure
-from unrollkit.data.prepare import Part, Recipe
+from unrollkit.data.prepare import Job, Part, Recipe, ramp_key
 from unrollkit.files import atomic_path
-from unrollkit.models.problem import Problem, first_estimate, fit_approximation, scale_of
+from unrollkit.models.problem import Measurements, OnProgress, Problem, Terms
+from unrollkit.models.starts import scale_of
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.fit import probe_error
 from unrollkit.operators.approximation.normal import NormalApproximation, relative_error
-from unrollkit.operators.box import Box
-from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.approximation.sharing import fit_serves
+from unrollkit.operators.box import Box, as_shape
+from unrollkit.settings.parts import Modality
 
 #: Each open operator holds a few files open, and their number is limited.
 _OPEN_OPERATORS = 64
@@ -33,144 +33,188 @@ def _save(path: Path, values: Tensor | np.ndarray) -> None:
 
 
 @lru_cache(_OPEN_OPERATORS)
-def _open_physics(folder: Path, modality: str) -> LinearPhysics:
+def _open_physics(folder: Path, modality: Modality, backend: str) -> LinearPhysics | None:
     arrays = {path.stem: np.load(path, mmap_mode="r") for path in folder.glob("*.npy")}
-    return (ConeBeam if modality == "cbct" else CartesianMRI).from_arrays(arrays)
+    return modality.restore(arrays, backend) if arrays else None
 
 
 _open_approximation = lru_cache(_OPEN_OPERATORS)(NormalApproximation.load)
 
 
+def run_job(job: Job) -> None:
+    Sample(job.recipe).ensure(job.part)
+
+
 class Sample:
     """Holds paths and scalars only, so memory does not grow with the number of scans."""
 
-    def __init__(self, recipe: Recipe, device: str) -> None:
-        self.recipe, self.settings, self.device = recipe, recipe.settings, device
-        self.label, self.volume_shape = recipe.label, recipe.item.shape
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.settings, self.device = recipe, recipe.settings, recipe.device
+        self.name, self.label, self.channels = recipe.item.name, recipe.label, recipe.item.channels
         self._entries: dict[Part, tuple[Path, dict[str, Any]]] = {}
+        self._norms: dict[float | None, float] = {}
 
     def ensure(self, part: Part) -> tuple[Path, dict[str, Any]]:
         """The folder of `part` and its facts."""
         if part not in self._entries:
-            builders = {
-                "scans": self._build_scans,
-                "start": self._build_start,
-                "residual": self._build_residual,
-                "fit": self._build_fit,
-            }
             entry = self.recipe.entry(part)
             with torch.no_grad():
-                self._entries[part] = entry.folder, entry.ensure(builders[part])
+                self._entries[part] = entry.folder, entry.ensure(getattr(self, f"_build_{part}"))
         return self._entries[part]
 
-    def read(self, name: str, box: Box | None = None) -> Tensor:
-        """`y`, `target`, `reference`, `start` or `residual`. Of a box, only the box is read."""
+    def load(self, name: str, box: Box | None = None) -> Tensor:
+        """`y`, `target`, `reference`, `start` or `residual`, on the CPU. A box is read alone."""
         if name in ("start", "residual"):
             path = self.ensure("start" if name == "start" else "residual")[0] / f"{name}.npy"
         else:
             path = self.ensure("scans")[0] / self._facts["files"][name]
         array = np.load(path, mmap_mode="r")
-        return torch.from_numpy(np.array(box.crop(array) if box else array)).to(self.device)
+        return torch.from_numpy(np.array(box.crop(array) if box else array))
 
-    @property
-    def channels(self) -> int:
-        return self._facts["channels"]
+    def read(self, name: str, box: Box | None = None) -> Tensor:
+        return self.load(name, box).to(self.device)
 
     @property
     def scale(self) -> float:
         return self.ensure("start")[1]["scale"]
 
     @property
+    def start_seconds(self) -> float | None:
+        """What the method's first estimate took. Version 1 of the cache does not say."""
+        starts = self.settings.method_part.start(self.settings)
+        return self.ensure("start")[1].get("seconds") if starts else 0.0
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        """Larger than the item's where the object reaches outside that."""
+        return as_shape(self._facts.get("shape", self.recipe.item.shape), "A cached scan")
+
+    @property
     def region(self) -> Box:
+        """The part that is scored."""
         return Box(*self._facts["region"] or ((0, 0, 0), self.volume_shape))
 
     @property
+    def known(self) -> Box:
+        """The part whose ground truth is known, from which training draws its boxes."""
+        shape = self.recipe.item.shape
+        return Box((0, 0, 0), shape) if shape == self.volume_shape else self.region
+
+    @property
     def notes(self) -> list[str]:
-        return [f"{self.recipe.item.name}: {note}" for note in self._facts["notes"]]
+        """What the values showed, beyond the headers' notes in the catalog."""
+        source = self.recipe.item.source
+        said = source.notes if source else ()
+        return [f"{self.name}: {note}" for note in self._facts["notes"] if note not in said]
 
     @property
     def physics(self) -> LinearPhysics:
-        if self.recipe.catalog.physics is not None:
-            return self.recipe.catalog.physics
-        return _open_physics(self.ensure("scans")[0] / self.label, self.settings.modality)
+        settings, modality = self.settings, self.settings.modality_part
+        folder = self.ensure("scans")[0] / self.label
+        if (stored := _open_physics(folder, modality, settings.operator.backend)) is not None:
+            return stored
+        amount = modality.samplings(settings)[self.label]
+        return modality.operator(settings, self.recipe.item, amount, self.device)
 
     def data_step(self) -> DataStep:
-        settings, fitted = self.settings, None
-        if settings.approximates:
-            fitted = _open_approximation(self.recipe.cache / self.ensure("fit")[1]["folder"])
-        term = self._term(settings.filters)
-        return DataStep(term, self._own_lipschitz, fitted, settings.fit.form == "paper")
+        terms = self._terms(self.settings.ramp)
+        if self.settings.approximates:
+            folder = self.recipe.cache / self.ensure("fit")[1]["folder"]
+            terms.known["H"] = _open_approximation(folder)
+        return terms.data_step()
 
     def problem(self) -> Problem:
         return Problem(self.read("y"), self.read("start"), self.scale, self.data_step())
+
+    def measurements(self, progress: OnProgress | None = None) -> Measurements:
+        """All that a method gets to see."""
+        y, problem = self.read("y"), None
+        if self.settings.method_part.start(self.settings):
+            problem = Problem(y, self.read("start"), self.scale, self.data_step())
+        return Measurements(y, self.physics, problem, self.label, progress)
 
     @property
     def _facts(self) -> dict[str, Any]:
         return self.ensure("scans")[1][self.label]
 
-    def _term(self, filtered: bool) -> DataTerm:
-        return DataTerm(self.physics, self.channels, self.volume_shape, filtered)
-
-    def _of_operator(self, kind: str, *key: Any) -> Entry:
+    def _of_operator(self, kind: str, ramp: float | None, *key: Any) -> Entry:
         """An entry that all scans with this operator share."""
-        return Entry.named(self.recipe.cache, kind, self._facts["operator"], *key)
+        recipe, operator = self.recipe, self._facts["operator"]
+        return Entry.named(recipe.cache, kind, operator, ramp_key(ramp), *key, *recipe.backend)
 
-    @cached_property
-    def _own_lipschitz(self) -> float:
-        return self._lipschitz(self.settings.filters)
-
-    def _lipschitz(self, filtered: bool) -> float:
-        def build(_: Path) -> dict[str, Any]:
-            return {"norm": self._term(filtered).lipschitz(self.device)}
-
-        return self._of_operator("norm", filtered).ensure(build)["norm"]
+    def _terms(self, *ramps: float | None) -> Terms:
+        """The data terms, with the norms of `ramps` from the cache."""
+        terms = Terms(self.settings, self.physics, self.channels, self.volume_shape, self.device)
+        for ramp in ramps:
+            if ramp not in self._norms:
+                entry = self._of_operator("norm", ramp)
+                facts = entry.ensure(lambda _, ramp=ramp: {"norm": terms.norm(ramp)})  # type: ignore[misc]
+                self._norms[ramp] = facts["norm"]
+        terms.known |= self._norms
+        return terms
 
     def _build_scans(self, folder: Path) -> dict[str, Any]:
-        recipe, facts = self.recipe, {}
-        own = recipe.catalog.physics
-        for scan in measure(recipe.item, self.settings, own, self.device):
+        """Noise and masks follow from the item's content and `data.seed`."""
+        recipe, modality, facts = self.recipe, self.settings.modality_part, {}
+        rng = np.random.default_rng([int(recipe.item.content[:16], 16), self.settings.data.seed])
+        for scan in modality.measure(self.settings, recipe.item, rng, self.device):
             files = {"y": f"{scan.label}_y.npy", "target": "target.npy", "reference": "target.npy"}
             if scan.reference is not None:
                 files |= {"target": f"{scan.label}_target.npy", "reference": "reference.npy"}
             for name, file in files.items():
                 if not (folder / file).exists():
                     _save(folder / file, getattr(scan, name))
-            for name, array in (scan.physics.to_arrays() if own is None else {}).items():
+            arrays = modality.store(scan.physics)
+            for name, array in arrays.items():
                 _save(folder / scan.label / f"{name}.npy", array)
+            operator = (
+                recipe.physics_fingerprint or f"{recipe.entry('scans').folder.name} {scan.label}"
+            )
             facts[scan.label] = {
                 "files": files,
-                "operator": recipe.catalog.physics_fingerprint or scan.physics.fingerprint(),
-                "channels": scan.target.shape[1],
+                "operator": scan.physics.fingerprint() if arrays else operator,
+                "shape": scan.target.shape[2:],
                 "region": astuple(scan.region) if scan.region else None,
                 "notes": scan.notes,
             }
         return facts
 
     def _build_start(self, folder: Path) -> dict[str, Any]:
-        kind, iterations = self.recipe.start, self.settings.least_squares.iterations
-        lipschitz = None if kind == "fdk" else self._lipschitz(False)
-        start = first_estimate(self._term(False), self.read("y"), kind, iterations, lipschitz)
+        settings, y = self.settings, self.read("y")
+        direct = settings.method_part.start(settings) == "fdk"
+        terms = self._terms() if direct else self._terms(settings.start_ramp)
+        began = time.perf_counter()
+        start = terms.first_estimate(y).cpu()
+        seconds = time.perf_counter() - began
         _save(folder / "start.npy", start)
-        return {"scale": scale_of(start)}
+        return {"scale": scale_of(start), "seconds": seconds}
 
     def _build_residual(self, folder: Path) -> dict[str, Any]:
-        term = self._term(self.settings.filters)
+        term = self._terms(self.settings.ramp).term(self.settings.ramp)
         _save(folder / "residual.npy", term.gradient(self.read("target"), self.read("y")))
-        return {"norm": self._own_lipschitz}
+        return {}
 
-    def _build_fit(self, _: Path) -> dict[str, Any]:
-        """The fit is shared by all scans of one geometry; its error on a volume is the scan's."""
-        term = self._term(self.settings.filters)
+    def _own_fit(self) -> Path:
+        """The folder of the H of this very operator, which all its scans share."""
 
         def build(folder: Path) -> dict[str, Any]:
-            fitted = fit_approximation(term, self.settings, self.device)
-            fitted.save(folder)
-            return {"fit_error_probes": probe_error(fitted, term.normal, term.shape, self.device)}
+            self._terms().approximation().save(folder)
+            return {}
 
-        shared = self._of_operator("approximation", term.filtered, self.recipe.fit_options)
-        facts = shared.ensure(build)
-        fitted = _open_approximation(shared.folder)
-        return facts | {
-            "folder": shared.folder.relative_to(self.recipe.cache).as_posix(),
+        entry = self._of_operator("approximation", self.settings.ramp, self.recipe.fit_options)
+        entry.ensure(build)
+        return entry.folder
+
+    def _build_fit(self, _: Path) -> dict[str, Any]:
+        ramp, leader = self.settings.ramp, Sample(self.recipe.of_leader())
+        term, folder = self._terms().term(ramp), leader._own_fit()
+        if leader._facts["operator"] != self._facts["operator"]:
+            theirs = leader._terms().term(ramp)
+            if not fit_serves(_open_approximation(folder), theirs, term, self.device):
+                folder = self._own_fit()
+        fitted = _open_approximation(folder)
+        return {
+            "folder": folder.relative_to(self.recipe.cache).as_posix(),
+            "fit_error_probes": probe_error(fitted, term.normal, term.shape, self.device),
             "fit_error_volume": relative_error(fitted, term.normal, self.read("target")),
         }

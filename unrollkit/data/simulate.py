@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unrollkit.data.phantoms import coordinates, smooth_field
 from unrollkit.operators.box import Shape, as_shape
+from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.fourier import fft2c
@@ -44,10 +45,12 @@ def add_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
     return clean.add(noise.to(clean.device), alpha=level * float(clean.square().mean().sqrt()))
 
 
-def project(fine: Tensor, finer: int, detector: tuple[int, int], views: int) -> Tensor:
+def project(
+    fine: Tensor, finer: int, detector: tuple[int, int], views: int, backend: Backend = "auto"
+) -> Tensor:
     """Noiseless line integrals of a fine volume, on a fine detector that is then binned."""
     shape = as_shape([n // finer for n in fine.shape], "data.shape")
-    y = scanner(shape, detector, views, finer).A(fine[None, None])
+    y = ConeBeam(scanner(shape, detector, views, finer).geometry, backend).A(fine[None, None])
     return F.avg_pool3d(y, (finer, 1, finer))
 
 

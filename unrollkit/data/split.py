@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.run import unknown
+from unrollkit.settings.resolve import unknown
 from unrollkit.settings.schema import Data
 
 Split = dict[str, list[str]]

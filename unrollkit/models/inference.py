@@ -1,25 +1,15 @@
 """Algorithm 1: reconstruct a whole volume with a network that was trained on patches."""
 
-import itertools
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.problem import Problem
+from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.models.subproblem import unroll
 from unrollkit.models.tiling import Tiling
 from unrollkit.operators.box import Box
-
-#: Called with the work done and the work in all.
-OnProgress = Callable[[int, int], None]
-
-
-def ticker(progress: OnProgress | None, total: int) -> Callable[[], None]:
-    """A function to call after each of `total` pieces of work."""
-    done = itertools.count(1)
-    return lambda: progress(next(done), total) if progress else None
 
 
 def _crops(volume: Tensor, boxes: list[Box]) -> Tensor:
@@ -36,10 +26,12 @@ class TiledPrior:
             tile = (tile[0], *shape[1:])
         self.tiling = Tiling(shape, tile, settings.inference.overlap)
         self.denoiser, self.scale = denoiser, problem.scale
+        # Each batch of tiles takes another turn, so that their errors partly cancel.
+        self.turns = draw_turns(settings)
 
     def __call__(self, x: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
         def denoise(boxes: list[Box]) -> Tensor:
-            return self.denoiser(_crops(x, boxes) / self.scale)
+            return self.denoiser(_crops(x, boxes) / self.scale, next(self.turns))
 
         return self.tiling.blend(denoise, x, tick).mul_(self.scale)
 
@@ -59,34 +51,31 @@ def _second_pass(
 ) -> Tensor:
     """Each box's own subproblem, with the first pass where training had the ground truth."""
     step, scale = problem.step, problem.scale
-    residual = step.term.gradient(context, problem.y)
+    residual, turns = step.term.gradient(context, problem.y), draw_turns(denoiser.settings)
 
     def solve(boxes: list[Box]) -> Tensor:
         parts = [
             step.subproblem(box, box.crop(context) / scale, box.crop(residual) / scale)
             for box in boxes
         ]
-        return unroll(denoiser, _crops(problem.start, boxes) / scale, parts)
+        return unroll(denoiser, _crops(problem.start, boxes) / scale, parts, turns)
 
     return tiling.blend(solve, context, tick).mul_(scale)
 
 
 @torch.no_grad()
-def passes(
-    denoiser: Denoiser, problem: Problem, progress: OnProgress | None = None
+def two_passes(
+    denoiser: Denoiser, problem: Problem, most: int, progress: OnProgress | None = None
 ) -> Iterator[Tensor]:
     """The estimate after each pass, in the data's units. The last is the reconstruction."""
     settings, shape = denoiser.settings, problem.step.term.volume_shape
     prior = TiledPrior(denoiser, problem)
-    work = len(prior.tiling.batches)
-    if settings.method != "unrolled":
-        yield prior(problem.start, ticker(progress, work))
-        return
+    work = len(prior.tiling.batches) * settings.unroll_depth
     boxes = Tiling(shape, settings.box_shape(shape), settings.inference.overlap)
     # With the exact operator, the subproblem of the whole volume is the first pass over again.
     repeats = boxes.tile == shape and problem.step.approximation is None
-    refine = settings.inference.passes == 2 and not repeats
-    tick = ticker(progress, settings.unroll_depth * work + refine * len(boxes.batches))
+    refine = most == 2 and not repeats
+    tick = ticker(progress, work + refine * len(boxes.batches))
     context = _first_pass(prior, problem, tick)
     yield context
     if refine:

@@ -1,21 +1,32 @@
 """A scan made ready for a method: its first estimate, its scale and its data step."""
 
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.models.starts import least_squares, scale_of, tv_start
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.fit import fit_normal
 from unrollkit.operators.approximation.normal import NormalApproximation
-from unrollkit.operators.box import as_shape
-from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.data_term import DataTerm
-from unrollkit.operators.mri.cartesian import CartesianMRI
-from unrollkit.operators.solvers import fista
 from unrollkit.settings.run import Settings
+
+#: Called with the work done and the work in all.
+OnProgress = Callable[[int, int], None]
+
+
+def ticker(progress: OnProgress | None, total: int) -> Callable[[], None]:
+    """A function to call after each of `total` pieces of work."""
+    done = itertools.count(1)
+    return lambda: progress(next(done), total) if progress else None
 
 
 @dataclass(frozen=True)
@@ -33,64 +44,92 @@ class Problem:
         return self.step.term.physics
 
 
-def modality_of(physics: LinearPhysics) -> str:
-    if isinstance(physics, ConeBeam):
-        return "cbct"
-    return "mri" if isinstance(physics, CartesianMRI) else "custom"
+@dataclass(frozen=True)
+class Measurements:
+    """What a method is handed of a scan. One that has no start gets no problem."""
+
+    y: Tensor
+    physics: LinearPhysics
+    _problem: Problem | None = None
+    label: str = ""
+    progress: OnProgress | None = None
+
+    @property
+    def problem(self) -> Problem:
+        assert self._problem is not None, "a method that needs the problem must have a start"
+        return self._problem
 
 
-def least_squares(term: DataTerm, y: Tensor, lipschitz: float, iterations: int) -> Tensor:
-    """Accelerated gradient descent from zero, stopped early. Attenuation is kept non-negative."""
-    non_negative = modality_of(term.physics) == "cbct"
+@dataclass
+class Terms:
+    """An operator's data terms. A ramp is None for the plain one, or else the filter's cap."""
 
-    def step(x: Tensor) -> Tensor:
-        x = x.sub(term.gradient(x, y), alpha=1 / lipschitz)
-        return x.clamp_(min=0) if non_negative else x
+    settings: Settings
+    physics: LinearPhysics
+    channels: int
+    volume_shape: Shape
+    device: str
+    #: The norms and the approximation that have been computed for this operator.
+    known: dict[Any, Any] = field(default_factory=dict)
 
-    return fista(step, y.new_zeros((1, *term.shape)), iterations)
+    def term(self, ramp: float | None) -> DataTerm:
+        capped = ramp is not None and math.isfinite(ramp)
+        physics = self.physics._with_capped_ramp(ramp) if capped else self.physics
+        return DataTerm(physics, self.channels, self.volume_shape, ramp is not None)
+
+    def norm(self, ramp: float | None) -> float:
+        if ramp not in self.known:
+            self.known[ramp] = self.term(ramp).lipschitz(self.device)
+        return self.known[ramp]
+
+    def approximation(self) -> NormalApproximation:
+        """H for the operator that the data step uses."""
+        if "H" not in self.known:
+            term = self.term(self.settings.ramp)
+            options: dict[str, Any] = self.settings.fit.model_dump(exclude={"form"}) | {
+                "device": self.device
+            }
+            self.known["H"] = fit_normal(
+                term.physics, term.shape, filtered=term.filtered, **options
+            )
+        return self.known["H"]
+
+    def data_step(self) -> DataStep:
+        settings = self.settings
+        fitted = self.approximation() if settings.approximates else None
+        paper = settings.fit.form == "paper"
+        return DataStep(self.term(settings.ramp), self.norm(settings.ramp), fitted, paper)
+
+    def first_estimate(self, y: Tensor) -> Tensor:
+        """x₀ of the whole scan."""
+        settings, ramp = self.settings, self.settings.start_ramp
+        kind, term = settings.method_part.start(settings), self.term(ramp)
+        non_negative = settings.modality_part.non_negative
+        if kind == "fdk":
+            return self.physics.fdk(y)
+        if kind == "adjoint":
+            return term.back_project(y) / self.norm(ramp)
+        if kind == "tv":
+            return tv_start(term, y, self.norm(ramp), settings.tv_start, non_negative)
+        iterations = settings.least_squares.iterations
+        return least_squares(term, y, self.norm(ramp), iterations, non_negative)
 
 
-def first_estimate(
-    term: DataTerm, y: Tensor, kind: str, iterations: int, lipschitz: float | None = None
-) -> Tensor:
-    """x₀ of the whole scan. `term` is unfiltered, and `lipschitz` its norm if that is known."""
-    if kind == "fdk":
-        return term.physics.fdk(y)
-    lipschitz = lipschitz or term.lipschitz(y.device)
-    if kind == "adjoint":
-        return term.back_project(y) / lipschitz
-    return least_squares(term, y, lipschitz, iterations)
+def volume_of(physics: LinearPhysics, y: Tensor) -> tuple[int, Shape]:
+    """The channels and the shape of the volumes that the operator measures."""
+    if hasattr(physics, "channels") and hasattr(physics, "volume_shape"):
+        return physics.channels, physics.volume_shape
+    channels, *sides = physics.A_adjoint(y).shape[1:]
+    return channels, as_shape(sides, "The operator's volume")
 
 
-def scale_of(start: Tensor) -> float:
-    """The 99.5th percentile of the estimate's magnitude: its brightness, less a few outliers."""
-    values = start.flatten(2)[0]
-    # An odd stride keeps the sample of a large volume from lining up with its rows.
-    magnitude = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0).sqrt()
-    return float(magnitude.quantile(0.995)) or float(magnitude.max()) or 1.0
-
-
-def fit_approximation(
-    term: DataTerm, settings: Settings, device: torch.device | str
-) -> NormalApproximation:
-    """H for the operator that the data step uses."""
-    options = settings.fit.model_dump(exclude={"form"})
-    return fit_normal(term.physics, term.shape, filtered=term.filtered, device=device, **options)
-
-
-def pose(y: Tensor, physics: LinearPhysics, settings: Settings) -> Problem:
-    """The problem of one scan, from its measurements alone."""
+def pose(
+    y: Tensor, physics: LinearPhysics, settings: Settings, known: dict[Any, Any] | None = None
+) -> Problem:
+    """The problem of one scan, from its measurements alone. `known` is that of `Terms`."""
     if not torch.isfinite(y).all():
         raise UnrollkitError("The measurements hold NaN or infinite values.")
-    if modality_of(physics) == "custom":
-        channels, *sides = physics.A_adjoint(y).shape[1:]
-    else:
-        channels, sides = physics.channels, physics.volume_shape
-    plain = DataTerm(physics, channels, as_shape(sides, "The operator's volume"))
-    term = DataTerm(physics, channels, plain.volume_shape, settings.filters)
-    lipschitz = term.lipschitz(y.device)
-    known = None if term.filtered else lipschitz
-    start = first_estimate(plain, y, settings.start, settings.least_squares.iterations, known)
-    fitted = fit_approximation(term, settings, y.device) if settings.approximates else None
-    step = DataStep(term, lipschitz, fitted, settings.fit.form == "paper")
-    return Problem(y, start, scale_of(start), step)
+    known = {} if known is None else known
+    terms = Terms(settings, physics, *volume_of(physics, y), str(y.device), known)
+    start = terms.first_estimate(y)
+    return Problem(y, start, scale_of(start), terms.data_step())

@@ -1,6 +1,6 @@
 """Domain partitioning: the inverse problem of one box, with the rest of the volume held fixed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -54,7 +54,9 @@ class DataStep:
         return self.term.gradient(x, y)
 
 
-def unroll(denoiser: Denoiser, start: Tensor, problems: Sequence[Subproblem]) -> Tensor:
+def unroll(
+    denoiser: Denoiser, start: Tensor, problems: Sequence[Subproblem], turns: Iterator[int]
+) -> Tensor:
     """Equation 4 on a batch of patches, each with its own subproblem."""
     settings = denoiser.settings
     x = start
@@ -63,5 +65,5 @@ def unroll(denoiser: Denoiser, start: Tensor, problems: Sequence[Subproblem]) ->
             problem.gradient(patch) / problem.lipschitz
             for problem, patch in zip(problems, x.split(1), strict=True)
         ]
-        x = denoiser(x - settings.step_size * torch.cat(descent))
+        x = denoiser(x - settings.step_size * torch.cat(descent), next(turns))
     return x

@@ -1,10 +1,21 @@
-"""Named sets of settings. Whatever a preset leaves out has the default in `config.Settings`."""
+"""Named sets of settings. Whatever a preset leaves out has the default in `Settings`."""
 
 from typing import Any
 
 DEFAULT_PRESET = "demo-cbct"
 
-_DEMO_MRI = {
+#: What lets a small network learn in a few hundred steps. studies/recipe.py measures each part.
+_RECIPE = {
+    "steps": 200,
+    "start": "tv",
+    "flips": True,
+    "loss": "charbonnier",
+    "optimiser": "muon",
+    "average": 0.9,
+    "inference.passes": "auto",
+}
+
+_MRI = {
     "modality": "mri",
     "filtered": False,
     "unroll_depth": 5,
@@ -67,11 +78,26 @@ _PAPER = {
     "inr.hidden": 64,
 }
 
+#: What a preset adds when it is given the user's data, and what every one adds for their operator.
+WITH_DATA: dict[str, dict[str, Any]] = {
+    # Clean objects with thin walls need a TV start that is nearer convergence than phantoms do.
+    "demo-cbct": {
+        "data.generated": 24,
+        "steps": 400,
+        "lr": 2e-3,
+        "tv_start.strength": 0.3,
+        "tv_start.iterations": 50,
+    },
+    "demo-mri": {"data.generated": 24},
+}
+WITH_OWN_OPERATOR = {"modality": "custom", "filtered": False, "data.generated": 0}
+
 PRESETS: dict[str, dict[str, Any]] = {
-    "demo-cbct": {},
-    "demo-mri": _DEMO_MRI,
+    "demo-cbct": _RECIPE
+    | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "loss_knee": 0.04},
+    "demo-mri": _MRI | _RECIPE | {"steps": 240, "lr": 4e-3, "network.sharpen": 4.0},
     "smoke-cbct": _SMOKE,
-    "smoke-mri": _DEMO_MRI | _SMOKE,
+    "smoke-mri": _MRI | _SMOKE,
     "paper-cbct": _PAPER
     | {
         "patch": "8x384x384",

@@ -1,9 +1,13 @@
-"""Value types and groups of settings. `config.Settings` puts them together."""
+"""Value types and groups of settings. `Settings` puts them together.
+
+A default is what a stored model or trial means by leaving a setting out, so it never changes. A
+better recipe goes into a preset.
+"""
 
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, PlainValidator
 
 
 def _sides(text: str) -> list[int] | None:
@@ -55,6 +59,9 @@ Patch = Annotated[str, BeforeValidator(_patch)]
 Share = Annotated[int | float | tuple[str, ...], BeforeValidator(_share)]
 Weight = Positive | Literal["auto"]
 Rate = Annotated[float, Field(ge=1)]
+Decay = Annotated[float, Field(ge=0, lt=1)]
+#: Text that may be a `Reference`, which pydantic's own check would turn into a plain string.
+Name = Annotated[str, PlainValidator(lambda value: value)]
 
 
 class Section(BaseModel):
@@ -76,6 +83,7 @@ class Data(Section):
     test: Share = 0.19
     groups: Annotated[tuple[str, ...], BeforeValidator(_several)] = ()
     seed: Whole = 0
+    generated: Annotated[int, Field(ge=0, le=10_000), BeforeValidator(_number)] = 0
 
 
 class Network(Section):
@@ -84,6 +92,15 @@ class Network(Section):
     sigma: NonNegative = 0.03
     weights: str | None = None
     init: Literal["residual", "deepinv"] = "residual"
+    sharpen: Positive = 1.0
+    factory: Name | None = None
+    options: dict[str, JsonValue] = {}
+
+
+class Operator(Section):
+    backend: Literal["auto", "numba", "astra", "triton"] = "auto"
+    factory: Name | None = None
+    options: dict[str, JsonValue] = {}
 
 
 class Fit(Section):
@@ -98,7 +115,7 @@ class Fit(Section):
 
 
 class Inference(Section):
-    passes: Literal[1, 2] = 2
+    passes: Literal[1, 2, "auto"] = 2
     tiles: Literal["slab", "patch"] = "slab"
     overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
 
@@ -107,32 +124,6 @@ class LeastSquares(Section):
     iterations: Count = 30
 
 
-class TotalVariation(Section):
-    weight: Weight = "auto"
-    iterations: Count = 150
-
-
-class PlugAndPlay(Section):
-    weight: Weight = "auto"
-    iterations: Count = 12
-
-
-class Dpir(Section):
-    weight: Weight = "auto"
-    iterations: Count = 8
-    sigma_start: Positive = 49 / 255
-    sigma_end: Positive = 2e-3
-    weights: str | None = None
-
-
-class Inr(Section):
-    steps: Count = 500
-    lr: Positive = 4e-3
-    final_lr: NonNegative = 1e-3
-    hidden: Count = 32
-    features: Count = 4
-    resolution: Side = 48
-    levels: Count = 3
-    base_resolution: Side = 8
-    table_size: Count = 2**19
-    rays: Count = 512
+class TvStart(Section):
+    strength: Positive = 0.5
+    iterations: Count = 25

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.run import takes_list
+from unrollkit.settings.resolve import takes_list
 from unrollkit.study.space import MAX_TRIALS, Grid, Range, dotted, validated
 
 Axis = list[Any] | Range

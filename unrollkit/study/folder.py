@@ -1,6 +1,7 @@
 """Where a study lives under `--out`, and the lock that keeps a second copy from starting."""
 
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +30,19 @@ def folder_name(name: str, preset: str | None, data: Path | None) -> str:
     if data:
         parts += [safe_name(data.name), digest(str(data))[:6]]
     return "-".join(parts)
+
+
+def keep_report(folder: Path) -> Path:
+    """Copy a study's report into the next free `earlier/N` in its folder."""
+    files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
+    number = 1 + max(
+        (int(p.name) for p in folder.glob("earlier/*") if p.name.isdecimal()), default=0
+    )
+    kept = folder / "earlier" / str(number)
+    kept.mkdir(parents=True)
+    for path in files:
+        shutil.copy2(path, kept)
+    return kept
 
 
 @contextmanager

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.run import REFERENCES, Settings, parse_bytes, parse_overrides, resolve
+from unrollkit.settings.resolve import parse_bytes, parse_overrides, resolve
+from unrollkit.settings.run import Settings
 from unrollkit.study.axes import (
     Axis,
     Cell,
@@ -17,10 +19,24 @@ from unrollkit.study.axes import (
     split_overrides,
 )
 from unrollkit.study.folder import folder_name
+from unrollkit.study.report.saved import of_problem
 from unrollkit.study.request import StudyRequest
-from unrollkit.study.space import MAX_TRIALS, Plot, Space, find_space, load_space, shipped_spaces
+from unrollkit.study.space import (
+    MAX_TRIALS,
+    PICTURE_STUDIES,
+    Plot,
+    Space,
+    find_space,
+    load_space,
+    shipped_spaces,
+    validated,
+)
 from unrollkit.study.state import Study, end_unfinished
+from unrollkit.training.identity import Hardware, hardware_of
+from unrollkit.training.rehearsal import check_options
 
+#: Where a search space that was given from Python is kept, in the study's folder.
+SPACE_FILE = "space.yaml"
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
 _SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
@@ -33,9 +49,11 @@ class SearchPlan:
     axes: dict[str, Axis]
     trials: int
     early_stopping: bool
+    #: Where the user's code is looked for.
+    folder: Path
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
-        settings = resolve(self.preset, {**self.fixed, **point})
+        settings = resolve(self.preset, {**self.fixed, **point}, [self.folder])
         if self.early_stopping and not settings.validate_every:
             return settings.replace(validate_every=max(1, settings.steps // _CHECKS))
         return settings
@@ -43,8 +61,16 @@ class SearchPlan:
 
 def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     """Check the space, the settings and the data, and find the results that are already there."""
-    path = find_space(request.study)
-    space = load_space(path)
+    if request.study in PICTURE_STUDIES and request.space is None:
+        raise UnrollkitError(
+            f"{request.study} runs no trials. Use: unrollkit study {request.study}"
+        )
+    if request.space is None:
+        path = find_space(request.study)
+        space = load_space(path)
+    else:
+        path = Path.cwd() / "the search space"
+        space = validated(Space, {"name": request.study, **request.space}, path.name)
     for name in space.presets:
         resolve(name, {})
     preset = request.preset or space.preset
@@ -60,20 +86,25 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     replaced = {key: [value] for key, value in given.items()} | swept
     budget = request.budget or (space.search.budget if space.search else None)
     out = Path(request.out).expanduser().resolve()
+    folder = out / folder_name(space.name, preset if preset != space.preset else None, data)
+    file = str(path if request.space is None else folder / SPACE_FILE)
+    named = request.study in shipped_spaces() and request.space is None
     study = Study(
         name=space.name,
         description=space.description,
         preset=preset,
         command=replace(
             request,
-            study=request.study if request.study in shipped_spaces() else str(path),
+            study=request.study if named else file,
             data=str(data) if request.data else None,
             out=str(out),
         ).command(),
         plot=(space.plot or Plot(kind="search" if space.search else "tradeoff")).model_dump(),
-        folder=out / folder_name(space.name, preset if preset != space.preset else None, data),
+        folder=folder,
         budget=parse_bytes(budget) if budget else None,
         cache=None if request.dry_run else out / "cache",
+        hardware=cache(partial(_hardware, request)),
+        rerun=request.rerun,
     )
 
     search = None
@@ -86,23 +117,48 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             },
             trials=request.trials or space.search.trials,
             early_stopping=request.early_stopping or space.search.early_stopping,
+            folder=path.parent,
         )
-        settings = _add_search(study, search)
+        resolved = _add_search(study, search)
+        problems = [(fixed, resolved[0])]
     else:
         seeds = request.seeds or space.seeds
         cells = [
             Cell(_beside(path, cell.values, unless=replaced), cell.label)
             for cell in grid_cells(space.grid or {}, replaced, seeds)
         ]
-        settings = _add_grid(study, fixed, cells, seeds)
+        resolved = _add_grid(study, fixed, cells, seeds, path.parent)
+        problems = [
+            (
+                fixed | {key: value for key, value in cell.values.items() if of_problem(key)},
+                settings,
+            )
+            for cell, settings in zip(cells, resolved, strict=True)
+        ]
 
-    if (x := study.plot["x"]) and x not in (valid := settings.flat()):
+    settings = resolved[0]
+    check_options(resolved)
+    if (x := study.plot["x"]) and x not in (valid := {k: None for s in resolved for k in s.flat()}):
         raise UnrollkitError(f"{path}: plot.x is {x!r}. The settings are {', '.join(valid)}.")
     _check_axes(study, settings)
-    references = space.references
-    for method in REFERENCES.get(settings.modality, ()) if references is None else references:
-        study.add(resolve(preset, {**fixed, "method": method}))
+    for values, cell in {repr(values): (values, cell) for values, cell in problems}.values():
+        for method in (
+            cell.modality_part.references if space.references is None else space.references
+        ):
+            study.add(resolve(preset, {**values, "method": method}, [path.parent]))
     return study, search
+
+
+def _hardware(request: StudyRequest, device: str) -> list[Hardware]:
+    if request.address in (None, "local"):
+        from unrollkit.training.device import choose_device
+
+        return [hardware_of(choose_device(device))]
+    if request.dry_run:  # It joins no cluster.
+        return []
+    from unrollkit.study.ray.cluster import cluster_hardware
+
+    return cluster_hardware(request.address, device)
 
 
 def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
@@ -130,10 +186,9 @@ def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
 
 def _check_axes(study: Study, settings: Settings) -> None:
     """Equal scans under different labels would read as a finding."""
-    measured = all(
-        item.source and item.source.kind != "volume"
-        for item in study.catalog(settings).items.values()
-    )
+    if "device" in study.axes:
+        raise UnrollkitError("device cannot be an axis. Run the study once on each device.")
+    measured = all(item.measured for item in study.catalog(settings).items.values())
     for key in _SIMULATION if measured and "data.path" not in study.axes else ():
         if key in study.axes:
             raise UnrollkitError(
@@ -152,26 +207,28 @@ def _beside(
     return {**values, "data.path": str(space_file.parent / Path(data).expanduser())}
 
 
-def _add_grid(study: Study, fixed: dict[str, Any], cells: list[Cell], seeds: int) -> Settings:
-    """Add each cell once for each seed, and return the settings of the first."""
-    resolved = [resolve(study.preset, {**fixed, **cell.values}) for cell in cells]
+def _add_grid(
+    study: Study, fixed: dict[str, Any], cells: list[Cell], seeds: int, folder: Path
+) -> list[Settings]:
+    """Add each cell once for each seed, and return the cells' settings."""
+    resolved = [resolve(study.preset, {**fixed, **cell.values}, [folder]) for cell in cells]
     flat = [settings.flat() for settings in resolved]
     keys = dict.fromkeys(key for cell in cells for key in cell.values if key != "seed")
     study.axes = [key for key in keys if len({str(values.get(key)) for values in flat}) > 1]
     for cell, settings in zip(cells, resolved, strict=True):
         for repeat in range(seeds):
             study.add(settings.replace(seed=settings.seed + repeat), cell.label)
-    return resolved[0]
+    return resolved
 
 
-def _add_search(study: Study, search: SearchPlan) -> Settings:
-    """Check the space, add what earlier runs proposed, and return the settings of one point."""
+def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
+    """Check the space, add what earlier runs proposed, and return the settings of some points."""
     if not search.axes:
         raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
     study.axes = [key for key in search.axes if key != "seed"]
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
-        study.catalog(settings)
+        study.catalog(settings).fitted(settings)
     for entry in study.saved_entries():
         if contains(search.axes, entry.get("point", {})):
             trial = study.add(search.settings(entry["point"]))
@@ -180,4 +237,4 @@ def _add_search(study: Study, search: SearchPlan) -> Settings:
             if was_pruned and search.early_stopping and not trial.ended:
                 trial.forecast = entry.get("forecast_memory_bytes")
                 end_unfinished(trial, "pruned", entry["reason"])
-    return samples[0]
+    return samples

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study
-from unrollkit.study.trials import Trial, training_cost
+from unrollkit.study.trials import Trial
 
 _LIVE_SECONDS = 0.5
 _PLAIN_SECONDS = 30.0
@@ -78,7 +78,7 @@ class Display:
 
     def seconds_left(self) -> float | None:
         """From each running trial's own pace, and from the pace so far for those that wait."""
-        costs = {trial: training_cost(trial.settings) for trial in self._study.trials.values()}
+        costs = {trial: trial.cost for trial in self._study.trials.values()}
         typical = statistics.fmean([cost for cost in costs.values() if cost] or [1.0])
         costs = {trial: cost or _EVALUATION * typical for trial, cost in costs.items()}
         spans = {trial: (t1 - t0, f1 - f0) for trial, (t0, f0, t1, f1) in self._seen.items()}

@@ -1,6 +1,7 @@
 """What the user asked a study to do."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from unrollkit.errors import UnrollkitError
 
@@ -23,6 +24,9 @@ class StudyRequest:
     trials: int | None = None
     budget: str | None = None
     early_stopping: bool = False
+    rerun: bool = False
+    #: A search space that was given from Python, in place of a file.
+    space: dict[str, Any] | None = None
 
     def check_tracking_uri(self) -> None:
         if self.tracking_uri and "://" not in self.tracking_uri:
@@ -32,7 +36,7 @@ class StudyRequest:
             )
 
     def command(self) -> list[str]:
-        """The words that run this study again."""
+        """The words that resume this study."""
         words = ["unrollkit", "study", self.study]
         for name in ("preset", "data", "seeds", "trials", "budget", "address", "tracking_uri"):
             if (value := getattr(self, name)) is not None:

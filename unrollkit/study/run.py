@@ -8,40 +8,52 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import yaml
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from unrollkit.data.cost import preparation_cost
+from unrollkit.data.prepare import preparation
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.study.folder import claimed
-from unrollkit.study.plan import SearchPlan, plan_study
+from unrollkit.files import atomic_path
+from unrollkit.study.axes import extremes
+from unrollkit.study.folder import claimed, keep_report
+from unrollkit.study.plan import SPACE_FILE, SearchPlan, plan_study
 from unrollkit.study.progress import Display
+from unrollkit.study.report.words import bytes_text
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.signals import Stop, stop_on_signals
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.tracker import Tracker
+from unrollkit.training.gpus import has_gpu
+from unrollkit.training.identity import set_aside
 from unrollkit.training.record import Record
+from unrollkit.training.rehearsal import rehearse
 
 if TYPE_CHECKING:
     from unrollkit.study.search import Search
 
 
-def run_study(request: StudyRequest) -> int:
+def execute(request: StudyRequest) -> tuple[Study, int]:
     """Run what is left of the study and report on it.
 
-    Returns 0, 1 if a trial failed, or 128 plus the number of the signal that stopped it.
+    The status is 0, 1 if a trial failed, or 128 plus the number of the signal that stopped it.
     """
     started = time.time()
     console = Console(highlight=False, markup=False, emoji=False)
     study, plan = plan_study(request)
+    _rehearse(study, plan)
     _introduce(study, plan, console)
     if request.dry_run:
         console.print(_trial_list(study))
-        return 0
+        console.print(_preparation(study), soft_wrap=True)
+        return study, 0
 
     with claimed(study.folder), stop_on_signals() as stop:
         tracker = Tracker(study, request.tracking_uri)
         try:
+            _make_room(study, request, console)
             study.save()
             workers = _run_trials(study, plan, request.address, tracker, stop, console)
             tracker.flush()
@@ -61,7 +73,50 @@ def run_study(request: StudyRequest) -> int:
         tracker.finish(files, "KILLED" if stop else "FAILED" if failed else "FINISHED")
     for line in _closing_lines(study, request, files, tracker, stop):
         console.print(line, soft_wrap=True)
-    return stop.exit_code or int(bool(failed))
+    return study, stop.exit_code or int(bool(failed))
+
+
+def _rehearse(study: Study, plan: SearchPlan | None) -> None:
+    cells = [trial.settings for trial in study.having("waiting")]
+    cells += [plan.settings(point) for point in extremes(plan.axes)] if plan else []
+    # Seeds do not matter to a signature or a shape.
+    for settings in {repr(cell.identity() | {"seed": 0}): cell for cell in cells}.values():
+        rehearse(settings, study.catalog(settings))
+
+
+def _make_room(study: Study, request: StudyRequest, console: Console) -> None:
+    """Keep the report that this run would replace by one of other trials, and what it reruns."""
+    earlier = study.saved_entries()
+    ids = {entry["trial_id"] for entry in earlier}
+    scored = any("status" not in entry for entry in earlier)
+    if (
+        scored
+        and (ids != set(study.trials) or study.rerun)
+        and (study.folder / "results.csv").exists()
+    ):
+        kept = _shortest(keep_report(study.folder))
+        console.print(
+            f"This run replaces the study's report. The last one is kept in {kept}.", soft_wrap=True
+        )
+    if request.space is not None:
+        with atomic_path(study.folder / SPACE_FILE) as path:
+            path.write_text(yaml.safe_dump({"name": study.name, **request.space}, sort_keys=False))
+    if study.rerun:
+        for trial in study.trials.values():
+            set_aside(trial.folder)
+
+
+def _preparation(study: Study) -> str:
+    device = "cuda" if has_gpu() else "cpu"
+    jobs = [
+        job
+        for trial in study.having("waiting")
+        for where in ["cpu" if trial.settings.device == "cpu" else device]
+        for stage in preparation(trial.settings, trial.catalog, study.out / "cache", where)
+        for job in stage
+    ]
+    jobs = [job for job in {job.key: job for job in jobs}.values() if not job.done]
+    return preparation_cost(jobs).describe(bytes_text) if jobs else "No data are left to prepare."
 
 
 def _run_trials(
@@ -122,10 +177,9 @@ def _introduce(study: Study, plan: SearchPlan | None, console: Console) -> None:
     lines = [f"{study.name} on {study.preset}: {total} trials, {done} already done."]
     if total > len(study.trials):
         lines.append(f"Optuna has yet to propose {total - len(study.trials)} of them.")
-    if swept := [key for key in study.axes if key.startswith("data.")]:
+    if stale := sum(bool(t.record and t.record.from_other_code) for t in study.having("done")):
         lines.append(
-            f"`references` are not swept over {', '.join(swept)}. To score them at each value, "
-            "list them on the `method` axis."
+            f"{stale} of those came from another version of unrollkit. --rerun renews all trials."
         )
     console.print("\n".join(lines), soft_wrap=True)
 
@@ -140,9 +194,7 @@ def _trial_list(study: Study) -> Table:
         if not trial.ended:
             earlier = Record.load(trial.folder)
             state = "to resume" if any(trial.folder.glob("checkpoint*.pt")) else "to run"
-            if earlier and earlier.status == "out_of_memory":
-                state = "out_of_memory (run again on another kind of device)"
-            elif earlier:
+            if earlier:
                 state = f"to run again ({earlier.status})"
         table.add_row(trial.id, Text(study.title(trial)), state)
     return table

@@ -20,6 +20,7 @@ from unrollkit.study.plan import SearchPlan
 from unrollkit.study.space import Range
 from unrollkit.study.state import Study
 from unrollkit.study.trials import Trial
+from unrollkit.training.identity import set_aside
 
 _STARTUP_TRIALS = 6
 #: TPE repeats itself in a small space. After so many repeats, cells are drawn at random.
@@ -43,7 +44,7 @@ class Search:
         sample = plan.settings(extremes(plan.axes)[0])
         values = sample.flat()
         self._distributions = {
-            key: _distribution(axis, isinstance(values[key], int))
+            key: _distribution(axis, isinstance(values.get(key), int))
             for key, axis in plan.axes.items()
         }
         seed = (sample.seed + 1000 * len(self.proposed)) % 2**32
@@ -115,6 +116,8 @@ class Search:
                 trial = None  # Each value is valid, but not this combination of them.
             if trial and trial.point is None:
                 trial.point = point
+                if self.study.rerun:
+                    set_aside(trial.folder)
                 self._open[trial] = asked or self._ask_for(point)
                 return trial
             if asked:

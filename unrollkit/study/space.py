@@ -12,6 +12,8 @@ from unrollkit.settings.text import load_yaml
 from unrollkit.study.report.saved import PLOT_KINDS
 
 MAX_TRIALS = 10_000
+#: The studies that train nothing, and so have no search space.
+PICTURE_STUDIES = ("scaling", "approximation")
 Grid = dict[str, Any] | list[dict[str, Any]]
 
 

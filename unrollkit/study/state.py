@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import Catalog, catalog
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import check_version, read_json, write_json
-from unrollkit.settings.run import Settings, prerequisite
+from unrollkit.files import check_version, code_version, read_json, write_json
+from unrollkit.settings.parts import method_traits
+from unrollkit.settings.run import Settings
 from unrollkit.study.report.saved import FORMAT_VERSION, STUDY_FILE
-from unrollkit.study.trials import Trial, training_cost
-from unrollkit.training.record import Record, trial_id
+from unrollkit.study.trials import Trial
+from unrollkit.training.identity import Hardware, trial_id
+from unrollkit.training.record import Record
 
 
 @dataclass
@@ -26,34 +29,39 @@ class Study:
     budget: int | None
     #: Where digests of the data are kept. None in a dry run, which writes nothing.
     cache: Path | None
+    #: What the workers compute on, by the setting `device`. Asked only if a result is in question.
+    hardware: Callable[[str], Collection[Hardware]] = lambda device: ()
+    #: Whether finished trials count as still to run.
+    rerun: bool = False
     axes: list[str] = field(default_factory=list)
     trials: dict[str, Trial] = field(default_factory=dict)
     mlflow_run_id: str | None = None
     timing: dict[str, float] = field(default_factory=dict)
-    _catalogs: dict[tuple, Catalog] = field(default_factory=dict)
+    _catalogs: dict[str, Catalog] = field(default_factory=dict)
 
     @property
     def out(self) -> Path:
         return self.folder.parent
 
     def catalog(self, settings: Settings) -> Catalog:
-        """The data of these settings, once it is sure that they can serve them."""
-        key = (settings.modality, settings.data)
+        key = repr(
+            (settings.modality, settings.data, settings.operator.options, _operator(settings))
+        )
         if key not in self._catalogs:
             self._catalogs[key] = catalog(settings, self.cache)
-        self._catalogs[key].check(settings)
         return self._catalogs[key]
 
     def add(self, settings: Settings, label: str = "") -> Trial:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
         data = self.catalog(settings)
-        key = trial_id(settings, data.fingerprint)
+        settings, trials = data.fitted(settings), self.out / "trials"
+        key = trial_id(settings, data.fingerprint, trials, lambda: self.hardware(settings.device))
         if key not in self.trials:
-            first = prerequisite(settings)
-            trial = Trial(key, settings, data, self.out / "trials" / key, label)
+            first = settings.method_part.prerequisite(settings)
+            trial = Trial(key, settings, data, trials / key, label)
             trial.needs = self.add(first) if first else None
             record = Record.load(trial.folder)
-            if record and record.status == "done":
+            if record and record.status == "done" and not self.rerun:
                 trial.end(record)
             self.trials[key] = trial
         trial = self.trials[key]
@@ -68,16 +76,18 @@ class Study:
         waiting = self.having("waiting")
         awaited = {trial.needs for trial in waiting}
         ready = [trial for trial in waiting if trial.needs is None or trial.needs.ended]
-        return max(ready, key=lambda t: (t in awaited, training_cost(t.settings)), default=None)
+        return max(ready, key=lambda t: (t in awaited, t.cost), default=None)
 
     def title(self, trial: Trial) -> str:
         """A trial's name: its method, and its place on the axes that apply to it."""
-        values = trial.settings.identity()
-        words = [trial.label or values["method"]]
+        values = _shown(trial.settings)
+        words = [trial.label or str(values["method"])]
         for key in [*self.axes, "seed"]:
             if key in values and key != "method" and (key != "seed" or values[key]):
                 value = str(values[key]).lower() if isinstance(values[key], bool) else values[key]
                 words.append(str(value) if key == "patch" else f"{key}={value}")
+            elif key == "data.path" and trial.settings.data.path:
+                words.append(Path(trial.settings.data.path).name)
         return " ".join(words)
 
     def saved_entries(self) -> list[dict[str, Any]]:
@@ -109,6 +119,7 @@ class Study:
             "mlflow_run_id": self.mlflow_run_id,
             "budget_bytes": self.budget,
             "timing": self.timing,
+            "code": code_version(),
             "trials": [_entry(trial) for trial in trials],
         }
         write_json(self.folder / STUDY_FILE, content)
@@ -116,17 +127,33 @@ class Study:
 
 def end_unfinished(trial: Trial, status: Any, reason: str) -> None:
     """End a trial for this study alone. Its folder stays as it is, for others to go on from."""
-    record = Record.unfinished(trial.settings, trial.catalog, status, reason)
+    record = Record.unfinished(trial.id, trial.settings, trial.catalog, status, reason)
     trial.end(replace(record, forecast_memory_bytes=trial.forecast))
 
 
+def _operator(settings: Settings) -> tuple[Any, ...]:
+    return settings.operator.factory, getattr(settings.operator.factory, "digest", None)
+
+
+def _shown(settings: Settings) -> dict[str, Any]:
+    """The settings that apply, with those that decide others and are no part of the identity."""
+    given = {"voxels": settings.voxels if settings.uses("steps") else None}
+    return settings.shown() | {key: value for key, value in given.items() if value}
+
+
 def _entry(trial: Trial) -> dict[str, Any]:
+    settings = trial.settings
     entry: dict[str, Any] = {
         "trial_id": trial.id,
-        "settings": trial.settings.identity(),
+        "settings": settings.identity(),
+        "shown_settings": _shown(settings),
+        "data_fingerprint": trial.catalog.fingerprint,
+        "method_label": method_traits(settings.method).label,
+        "trains": settings.trains,
         "mlflow_run_id": trial.mlflow_run_id,
     }
     optional: dict[str, Any] = {
+        "data_path": settings.data.path,
         "label": trial.label,
         "point": trial.point,
         "worker": trial.worker,

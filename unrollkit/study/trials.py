@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,8 @@ class Assignment:
     """All that a worker needs to run one trial."""
 
     settings: Settings
-    catalog: Catalog
+    #: A reference to the catalog in Ray's object store: Tune copies an assignment into each report.
+    catalog: Any
     out: Path
     folder: Path
     threads: int
@@ -50,6 +50,10 @@ class Trial:
         return self.status not in ("waiting", "running")
 
     @property
+    def cost(self) -> float:
+        return self.settings.method_part.cost(self.settings)
+
+    @property
     def curve(self) -> Curve:
         if self.record and self.record.curve:
             return self.record.curve
@@ -58,16 +62,3 @@ class Trial:
     def end(self, record: Record) -> None:
         self.record = record
         self.status = record.status
-
-
-def training_cost(settings: Settings) -> float:
-    """A rough count of the voxels that pass through the network, to order and pace trials."""
-    if settings.method == "tv":
-        # With its tuning, an iteration costs about what a voxel does in training.
-        return float(settings.tv.iterations * math.prod(settings.data.shape))
-    if not settings.trains:
-        return 0.0
-    # A step has a fixed cost of about a small patch's.
-    voxels = 4096 + math.prod(settings.box_shape(settings.data.shape))
-    depth = settings.unroll_depth if settings.uses("unroll_depth") else 1
-    return float(settings.steps * settings.batch_size * settings.accumulation * depth * voxels)

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 
 from unrollkit.files import atomic_path, check_version
 
-FORMAT_VERSION = 1
+#: Version 1 has Adam's state alone, and calls the network `unet`.
+FORMAT_VERSION = 2
 _LAST, _PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 
 
@@ -45,6 +47,10 @@ def load_checkpoint(folder: Path, notes: list[str]) -> dict[str, Any] | None:
             notes.append(f"{path.name} was damaged; training went on from an earlier state.")
         else:
             check_version(path, state.pop("format_version", None), FORMAT_VERSION)
+            state["weights"] = {
+                re.sub(r"^unet\.", "network.", name): value
+                for name, value in state["weights"].items()
+            }
             return state
     return None
 

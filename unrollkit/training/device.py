@@ -12,6 +12,7 @@ import torch
 
 import unrollkit
 from unrollkit.errors import UnrollkitError
+from unrollkit.files import code_version
 from unrollkit.training.gpus import Gpu, remedy, visible_gpus
 
 _PACKAGES = (
@@ -93,7 +94,11 @@ def device_name(device: str) -> str:
 
 
 def versions() -> dict[str, str]:
-    found = {"unrollkit": unrollkit.__version__, "python": platform.python_version()}
+    found = {
+        "unrollkit": unrollkit.__version__,
+        "code": code_version(),
+        "python": platform.python_version(),
+    }
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)

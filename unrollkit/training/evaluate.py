@@ -1,56 +1,113 @@
 """Score a method on validation and test scans. A method sees their measurements only."""
 
+import contextlib
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unrollkit.data.sample import Sample
-from unrollkit.files import atomic_path
-from unrollkit.training.metrics import as_image, score
+from unrollkit.files import atomic_path, code_version, read_json, write_json
+from unrollkit.models.problem import OnProgress
+from unrollkit.settings.parts import Reconstruct, built_in, modality_of
+from unrollkit.training.metrics import score
 
-#: From a scan to its estimates, one for each pass. The last is the reconstruction.
-Method = Callable[[Sample], Iterable[Tensor]]
+#: It is removed with the checkpoints.
+_LEDGER = "checkpoint.scores.json"
 
 
 @dataclass(frozen=True)
 class Scored:
-    label: str
-    psnr: float
-    ssim: float
-    #: Of the first pass, where there were two.
-    first_pass_psnr: float | None
+    volume: str
+    sampling: str
+    #: PSNR, SSIM and the seconds taken so far, after each pass. The start's time is left out.
+    passes: list[list[float]]
+
+    @property
+    def psnr(self) -> float:
+        return self.passes[-1][0]
+
+    @property
+    def ssim(self) -> float:
+        return self.passes[-1][1]
 
 
-def score_scan(method: Method, sample: Sample, slices: Path | None = None) -> Scored:
+def as_image(volume: Tensor, sample: Sample) -> np.ndarray:
+    """As the sample's modality shows it; or, for a user's operator, as that operator's does."""
+    own = sample.recipe.item.physics
+    name = sample.settings.modality if own is None else modality_of(own)
+    return built_in("modalities")[name].image(volume)
+
+
+@torch.no_grad()
+def score_scan(
+    method: Reconstruct,
+    sample: Sample,
+    slices: Path | None = None,
+    progress: OnProgress | None = None,
+) -> Scored:
     """Reconstruct and score one scan, and write its central slices to `slices` if given."""
-    reference = sample.region.crop(as_image(sample.read("reference")))
-    scores = []
-    for estimate in method(sample):
-        image = sample.region.crop(as_image(estimate))
-        scores.append(score(image, reference, sample.settings.protocol))
+    scan, passes, seconds = sample.measurements(progress), [], 0.0
+    reference = sample.region.crop(as_image(sample.load("reference"), sample))
+    began = time.perf_counter()
+    for estimate in method(scan):
+        image = sample.region.crop(as_image(estimate, sample))
+        seconds += time.perf_counter() - began
+        passes.append([*score(image, reference, sample.settings.protocol), seconds])
+        began = time.perf_counter()
     if slices:
-        _save_slices(slices, image, reference)
-    return Scored(sample.label, *scores[-1], scores[0][0] if len(scores) > 1 else None)
+        _save_slices(slices, *(v.reshape(-1, *v.shape[-3:])[0] for v in (image, reference)))
+    return Scored(sample.name, sample.label, passes)
 
 
-def mean_psnr(method: Method, samples: Sequence[Sample]) -> float:
-    return fmean(score_scan(method, sample).psnr for sample in samples)
+class Scorer:
+    """Keeps each scan's scores in the trial's folder, so that a resumed trial goes on from there.
+
+    `poll` is called between scans and within them, and may raise to stop.
+    """
+
+    def __init__(self, folder: Path, poll: Callable[[], None]) -> None:
+        self._path, self._poll = folder / _LEDGER, poll
+        self._scores: dict[str, Scored] = {}
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            stored = read_json(self._path)[code_version()]
+            self._scores = {key: Scored(**value) for key, value in stored.items()}
+
+    def forget(self) -> None:
+        self._scores = {}
+        self._path.unlink(missing_ok=True)
+
+    def score(
+        self, name: str, method: Reconstruct, sample: Sample, slices: Path | None = None
+    ) -> Scored:
+        """`name` tells this method from the others that the trial scores."""
+        key = f"{name}/{sample.name}/{sample.label}"
+        if key not in self._scores:
+            self._poll()
+            self._scores[key] = score_scan(method, sample, slices, lambda *_: self._poll())
+            scores = {key: asdict(value) for key, value in self._scores.items()}
+            write_json(self._path, {code_version(): scores})
+        return self._scores[key]
+
+    def mean_psnr(self, name: str, method: Reconstruct, samples: Sequence[Sample]) -> float:
+        return fmean(self.score(name, method, sample).psnr for sample in samples)
 
 
 def summarise(scores: Sequence[Scored]) -> dict[str, float]:
     """Means over all scans, and over those of each view count or rate."""
     values = defaultdict(list)
     for one in scores:
-        for suffix in ("", f"_{one.label}"):
+        for suffix in ("", f"_{one.sampling}"):
             values[f"psnr{suffix}"].append(one.psnr)
             values[f"ssim{suffix}"].append(one.ssim)
-        if one.first_pass_psnr is not None:
-            values["first_pass_psnr"].append(one.first_pass_psnr)
+        if len(one.passes) > 1:
+            values["first_pass_psnr"].append(one.passes[0][0])
     return {name: fmean(numbers) for name, numbers in values.items()}
 
 

@@ -3,22 +3,17 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 
-from unrollkit.data.catalog import Catalog, samplings
-from unrollkit.data.formats.discover import Source
-from unrollkit.data.simulate import scanner
+from unrollkit.data.catalog import Catalog, Item
+from unrollkit.data.catalog import catalog as find_catalog
 from unrollkit.models.denoiser import Denoiser, resolve_precision
+from unrollkit.models.problem import Terms
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.normal import NormalApproximation
-from unrollkit.operators.box import Box, Shape
-from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.operators.mri.cartesian import CartesianMRI
+from unrollkit.operators.box import Box
 from unrollkit.settings.run import Settings
 from unrollkit.training.device import default_device
 from unrollkit.training.step import Trainer
@@ -38,51 +33,29 @@ class Forecast:
 
 
 class BlankScan:
-    """A scan with no data. Its operator is that of a measured `source`, or else the settings'."""
+    """A scan with no data, and an operator of the sizes of `item`'s."""
 
     scale = 1.0
 
-    def __init__(
-        self,
-        settings: Settings,
-        shape: Shape,
-        channels: int,
-        views: int,
-        source: Source | None = None,
-    ) -> None:
-        self.volume_shape, self.channels = shape, channels
-        physics = _blank_physics(settings, shape, views, source)
-        term = DataTerm(physics, channels, shape, settings.filters)
-        fitted = None
+    def __init__(self, settings: Settings, item: Item, amount: float) -> None:
+        self.known, self.channels = Box((0, 0, 0), item.shape), item.channels
+        modality = settings.modality_part
+        physics = modality.blank(settings, item, amount)
+        terms = Terms(settings, physics, item.channels, item.shape, "cpu", {settings.ramp: 1.0})
         if settings.approximates:
-            fitted = NormalApproximation.identity(
-                term.shape,
+            terms.known["H"] = NormalApproximation.identity(
+                (item.channels, *item.shape),
                 factors=settings.fit.factors,
-                two_sided=settings.modality == "mri",
+                two_sided=modality.two_sided,
                 symmetric=settings.fit.symmetric,
             )
-        self._step = DataStep(term, 1.0, fitted, settings.fit.form == "paper")
+        self._step = terms.data_step()
 
-    def read(self, name: str, box: Box) -> Tensor:
+    def load(self, name: str, box: Box) -> Tensor:
         return torch.zeros((1, self.channels, *box.shape))
 
     def data_step(self) -> DataStep:
         return self._step
-
-
-def _blank_physics(
-    settings: Settings, shape: Shape, views: int, source: Source | None
-) -> LinearPhysics:
-    if settings.modality == "cbct":
-        if source and source.detector:
-            return ConeBeam(source.geometry(views))
-        return scanner(shape, settings.data.detector, views)
-    if settings.modality == "mri":
-        coils = source and source.coils or settings.data.coils
-        maps = np.broadcast_to(np.ones((), np.complex64), (coils, *shape))
-        return CartesianMRI(np.ones(shape[1:], bool), maps)
-    # A user's operator may not run on fake tensors, so its own memory is left out.
-    return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 
 
 def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
@@ -90,37 +63,48 @@ def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
     with unset_fake_temporarily(), torch.device("meta"):
         denoiser = Denoiser(settings, channels)
     blank = {
-        name: torch.empty(weight.shape, memory_format=denoiser.layout)
+        name: torch.empty_strided(weight.shape, weight.stride(), dtype=weight.dtype)
         for name, weight in denoiser.state_dict().items()
     }
     denoiser.load_state_dict(blank, assign=True)
     return denoiser
 
 
-def _blank_scans(settings: Settings, catalog: Catalog | None) -> list[BlankScan]:
+def _blank_scans(settings: Settings, catalog: Catalog) -> list[BlankScan]:
     """A stand-in for each training scan, so that the steps draw the boxes that training does.
 
-    All have the size of the largest volume.
+    The user's volumes all have the size of the largest.
     """
-    shape, channels = settings.data.shape, 2 if settings.modality == "mri" else 1
-    source, volumes = None, 1
-    if catalog is not None:
-        largest = max(catalog.side("train"), key=lambda item: math.prod(item.shape))
-        shape, source, volumes = largest.shape, largest.source, len(catalog.side("train"))
-        channels = channels if largest.array is None else len(largest.array)
-    amounts = samplings(settings).values()
-    return [BlankScan(settings, shape, channels, int(n), source) for n in amounts] * volumes
+    largest = max(catalog.side("train"), key=lambda item: math.prod(item.shape))
+    samplings = settings.modality_part.samplings
+    scans = [BlankScan(settings, largest, amount) for amount in samplings(settings).values()]
+    return scans * len(catalog.side("train")) + [
+        BlankScan(settings, item, *samplings(settings.replace(**item.changes)).values())
+        for item in catalog.generated
+    ]
 
 
 def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
     """Count the tensors of the steps that a run on a CPU measures."""
-    scans = _blank_scans(settings, catalog)
+    scans = _blank_scans(settings, catalog or find_catalog(settings))
+    device = "cpu" if settings.device == "cpu" else default_device()
     # A second micro-batch finds the first one's gradients in place; later ones add nothing.
     settings = settings.replace(
         accumulation=min(settings.accumulation, 2),
-        precision=resolve_precision(settings.precision, torch.device(default_device())),
+        precision=resolve_precision(settings.precision, torch.device(device)),
     )
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        trainer = Trainer(fake_denoiser(settings, scans[0].channels), scans)
-        parts = trainer.meter_peak().parts()
-    return Forecast({part: parts[part] for part in PARTS}, sum(w.numel() for w in trainer.weights))
+
+    def metered(denoiser: Denoiser) -> Forecast:
+        trainer = Trainer(denoiser, scans)
+        parts, count = trainer.meter_peak().parts(), sum(w.numel() for w in trainer.weights)
+        return Forecast({part: parts[part] for part in PARTS}, count)
+
+    try:
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            return metered(fake_denoiser(settings, scans[0].channels))
+    except Exception:
+        if settings.network_part.blank_weights:
+            raise
+    # A user's network may need its values. Then the steps are really taken, on the CPU.
+    with torch.random.fork_rng(devices=[]):
+        return metered(Denoiser(settings, scans[0].channels))

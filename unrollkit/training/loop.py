@@ -3,17 +3,20 @@
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import torch
 
 from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.operators.kept import release_constants
 from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
 from unrollkit.training.memory import TensorMeter
+from unrollkit.training.optimiser import learning_rate
 from unrollkit.training.record import Curve, Progress
-from unrollkit.training.step import Trainer, learning_rate
+from unrollkit.training.step import Trainer, TrainingScan
 
 #: Counting tensors slows a step, so on a CPU only these and the heaviest one are metered.
 _WARM_UP_STEPS = 2
@@ -44,13 +47,23 @@ class History:
 class Loop:
     """Trains to `settings.steps`, from the folder's checkpoint if there is one."""
 
-    def __init__(self, trainer: Trainer, folder: Path, notes: list[str]) -> None:
-        self.trainer, self.folder, self.history = trainer, folder, History()
-        self.device = trainer.weights[0].device
-        self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        scans: Sequence[TrainingScan],
+        device: str,
+        folder: Path,
+        notes: list[str],
+    ) -> None:
         if state := load_checkpoint(folder, notes):
-            trainer.denoiser.load_state_dict(state["weights"])
-            trainer.optimiser.load_state_dict(state["optimiser"])
+            denoiser.load_state_dict(state["weights"])
+        else:
+            denoiser.settings.network_part.initialise(denoiser.settings, denoiser.network)
+        self.trainer = trainer = Trainer(denoiser.to(device), scans)
+        self.folder, self.history, self.device = folder, History(), trainer.device
+        self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None
+        if state:
+            trainer.optimiser.restore(state)
             self.history = History(**state["history"])
         history = self.history
         if history.device_type != self.device.type and history.step < trainer.settings.steps:
@@ -58,27 +71,41 @@ class Loop:
 
     def run(
         self,
-        validate: Callable[[], float],
+        validate: Callable[[int], float],
         on_progress: Callable[[Progress], None],
         should_stop: Callable[[], bool],
     ) -> History:
         settings, history = self.trainer.settings, self.history
         saved = reported = time.monotonic()
+
+        def due() -> bool:
+            every = settings.validate_every
+            return every > 0 and history.step % every == 0 and 0 < history.step < settings.steps
+
+        def validated() -> None:
+            history.curve[-1]["val_psnr"] = validate(history.step)
+            release_constants()  # Whole scans' operators must not count in a step's peak.
+
+        release_constants()
+        last_point = history.curve[-1] if history.curve else {}
+        if due() and last_point.get("step") == history.step and "val_psnr" not in last_point:
+            validated()
         while history.step < settings.steps:
             if should_stop():
                 self._save()
                 raise Interrupted
             self._step()
-            last = history.step == settings.steps
-            every = settings.validate_every
-            validating = every > 0 and history.step % every == 0 and not last
-            if last or validating or history.step % max(1, settings.steps // _CURVE_POINTS) == 0:
-                self._add_point({"val_psnr": validate()} if validating else {})
+            pausing = due() or history.step == settings.steps
+            if pausing or history.step % max(1, settings.steps // _CURVE_POINTS) == 0:
+                self._add_point()
             now = time.monotonic()
-            if last or now - saved >= settings.save_interval:
+            # A validation that is cut short goes on from this checkpoint.
+            if pausing or now - saved >= settings.save_interval:
                 self._save()
                 saved = time.monotonic()
-            if last or validating or now - reported >= 1:
+            if due():
+                validated()
+            if pausing or now - reported >= 1:
                 on_progress(Progress("train", history.step, settings.steps, list(history.curve)))
                 reported = now
         return history
@@ -106,17 +133,17 @@ class Loop:
             history.durations = [*history.durations[-_TIMED_STEPS:], duration]
         history.losses.append(loss)
 
-    def _add_point(self, extra: dict[str, float]) -> None:
+    def _add_point(self) -> None:
         history = self.history
         lr = learning_rate(self.trainer.settings, history.step - 1)
         loss = statistics.fmean(history.losses)
-        history.curve.append({"step": history.step, "loss": loss, "lr": lr, **extra})
+        history.curve.append({"step": history.step, "loss": loss, "lr": lr})
         history.losses = []
 
     def _save(self) -> None:
         state = {
             "weights": self.trainer.denoiser.state_dict(),
-            "optimiser": self.trainer.optimiser.state_dict(),
+            **self.trainer.optimiser.state(),
             "history": asdict(self.history),
         }
         save_checkpoint(self.folder, state)

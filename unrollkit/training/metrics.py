@@ -1,10 +1,10 @@
 """PSNR and SSIM. One image moves by many dB with the protocol, so each is named and stated."""
 
 import math
+from statistics import fmean
 
 import numpy as np
 from skimage.metrics import structural_similarity
-from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 
@@ -24,12 +24,6 @@ PROTOCOLS = {
     "fastmri": "PSNR of each volume and SSIM averaged over its slices, with the reference "
     "volume's maximum as the peak",
 }
-
-
-def as_image(volume: Tensor) -> np.ndarray:
-    """(1, C, z, y, x) as it is scored: itself with one channel, its magnitude with several."""
-    image = volume[0, 0] if volume.shape[1] == 1 else volume[0].square().sum(0).sqrt()
-    return image.cpu().numpy()
 
 
 def _psnr(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
@@ -67,22 +61,28 @@ def _calgary(estimate: np.ndarray, reference: np.ndarray) -> tuple[float, float]
 
 
 def score(estimate: np.ndarray, reference: np.ndarray, protocol: str) -> tuple[float, float]:
-    """PSNR in dB and SSIM of a (z, y, x) image."""
+    """PSNR in dB and SSIM of a (z, y, x) image.
+
+    Of (C, z, y, x), PSNR is taken over all channels together and SSIM is the channels' mean.
+    """
     if not np.isfinite(estimate).all():
         raise UnrollkitError("The reconstruction holds NaN or infinite values.")
+    estimate, reference = (image.reshape(-1, *image.shape[-3:]) for image in (estimate, reference))
     if protocol == "calgary":
-        return _calgary(estimate, reference)
+        psnr, ssim = np.mean([*map(_calgary, estimate, reference)], axis=0).tolist()
+        return psnr, ssim
     if protocol.startswith("paper_ct"):
-        kept = [round(n * 300 / 501) for n in reference.shape]
+        kept = [round(n * 300 / 501) for n in reference.shape[1:]]
         crop = tuple(
             slice((n - k) // 2, (n - k) // 2 + k)
-            for n, k in zip(reference.shape, kept, strict=True)
+            for n, k in zip(reference.shape[1:], kept, strict=True)
         )
-        estimate, reference = estimate[crop], reference[crop]
+        estimate, reference = estimate[:, *crop], reference[:, *crop]
     peak = float(reference.max())
     if protocol == "paper_ct_fixed_peak":
         estimate, reference, peak = estimate.clip(min=0), reference.clip(min=0), _FIXED_PEAK
     if not peak > 0:
         raise UnrollkitError(f"The reference has no positive value where {protocol} scores it.")
-    ssim = _ssim_by_slice if protocol == "fastmri" else _ssim
-    return _psnr(estimate, reference, peak), ssim(estimate, reference, peak)
+    measure = _ssim_by_slice if protocol == "fastmri" else _ssim
+    ssim = fmean(measure(*pair, peak) for pair in zip(estimate, reference, strict=True))
+    return _psnr(estimate, reference, peak), ssim

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import check_version, digest, read_json, write_json
+from unrollkit.files import check_version, code_version, read_json, write_json
 
 if TYPE_CHECKING:
     from unrollkit.data.catalog import Catalog
     from unrollkit.settings.run import Settings
 
-FORMAT_VERSION = 1
+#: Version 1 has no `scores`.
+FORMAT_VERSION = 2
 RESULT_FILE = "result.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
@@ -24,11 +25,6 @@ FIGURES = (
 
 Status = Literal["done", "failed", "out_of_memory", "pruned", "skipped"]
 Curve = list[dict[str, float]]
-
-
-def trial_id(settings: Settings, fingerprint: str) -> str:
-    """A trial's identity: the settings that bear on its result, and its data."""
-    return digest([settings.identity(), fingerprint])[:16]
 
 
 @dataclass(frozen=True)
@@ -61,8 +57,9 @@ class Record:
     forecast_memory_bytes: int | None = None
     seconds_per_step: float | None = None
     #: `psnr_30_views` and `ssim_30_views` (CT), `psnr_R5` and `ssim_R5` (MRI), `first_pass_psnr`,
-    #: `parameters`, `tuned_weight_*`, `fit_error_probes`, `fit_error_volume`, `train_seconds`
-    #: and `evaluate_seconds`, as far as they apply.
+    #: `parameters`, `tuned_weight_*`, `fit_error_probes`, `fit_error_volume`, `voxels_seen`,
+    #: `second_pass_gain`, `train_seconds`, `evaluate_seconds` and `reconstruct_seconds`, as far as
+    #: they apply.
     metrics: dict[str, float] = field(default_factory=dict)
     curve: Curve = field(default_factory=list)
     #: `volume`, `sampling`, `psnr` and `ssim` of each test scan.
@@ -77,11 +74,11 @@ class Record:
 
     @classmethod
     def unfinished(
-        cls, settings: Settings, catalog: Catalog, status: Status, reason: str = ""
+        cls, trial_id: str, settings: Settings, catalog: Catalog, status: Status, reason: str = ""
     ) -> Record:
         """A record with no figures yet."""
         return cls(
-            trial_id=trial_id(settings, catalog.fingerprint),
+            trial_id=trial_id,
             status=status,
             settings=settings.identity(),
             dims=settings.dims,
@@ -89,6 +86,10 @@ class Record:
             split=catalog.split,
             reason=reason,
         )
+
+    @property
+    def from_other_code(self) -> bool:
+        return self.versions.get("code") != code_version()
 
     def save(self, folder: Path) -> None:
         write_json(folder / RESULT_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})

@@ -1,28 +1,35 @@
 """`uk.train`: one run in this process, with no Ray and no MLflow."""
 
+import math
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from deepinv.physics import LinearPhysics
 
-from unrollkit.data.catalog import Catalog, catalog, custom_catalog
+from unrollkit.data.cache import Entry
+from unrollkit.data.catalog import Catalog, catalog
 from unrollkit.data.prepare import preparation
+from unrollkit.data.sample import run_job
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.operators.cone_beam.check import check_gpu_projector
-from unrollkit.operators.response import device_of
-from unrollkit.settings.presets import DEFAULT_PRESET
-from unrollkit.settings.run import Settings, prerequisite, resolve
-from unrollkit.training.device import default_device
+from unrollkit.operators.data_term import DataTerm
+from unrollkit.operators.response import device_of, response_fingerprints
+from unrollkit.settings.presets import DEFAULT_PRESET, WITH_OWN_OPERATOR
+from unrollkit.settings.resolve import resolve
+from unrollkit.settings.run import Settings
+from unrollkit.training.device import choose_device
+from unrollkit.training.identity import set_aside
 from unrollkit.training.record import MODEL_FILE, Progress, Record
-from unrollkit.training.trial import run_trial
+from unrollkit.training.rehearsal import check_options, rehearse
+from unrollkit.training.trial import id_on, run_trial
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run. The figures are those of `results.csv`."""
+    """What `uk.train` returns: the figures of `results.csv`, PSNR in dB and memory in bytes."""
 
     trial_id: str
     #: None for a method that trains no network.
@@ -38,6 +45,8 @@ class Run:
     curve: list[dict[str, float]]
     split: dict[str, list[str]]
     protocol: str
+    #: Warnings that belong beside the figures.
+    notes: list[str]
 
 
 def run_here(
@@ -45,28 +54,50 @@ def run_here(
     data: Catalog,
     out: Path,
     device: str,
+    rerun: bool = False,
     on_prepare: Callable[[int, int], None] = lambda done, total: None,
     on_progress: Callable[[Progress], None] | None = None,
     should_stop: Callable[[], bool] | None = None,
 ) -> Record:
     """Prepare and run one trial, after any that it needs. One that does not finish raises."""
-    data.check(settings)
-    if (needed := prerequisite(settings)) is not None:
-        run_here(needed, data, out, device, on_prepare, on_progress, should_stop)
-    if device.startswith("cuda") and settings.modality == "cbct":
-        check_gpu_projector(device)
-    jobs = [job for stage in preparation(settings, data, out / "cache") for job in stage]
+    settings = data.fitted(settings)
+    check_options([settings])
+    folder = out / "trials" / id_on(device, settings, data, out)
+    saved = None if rerun else Record.load(folder)
+    if saved is not None and saved.status == "done":
+        return saved
+    rehearse(settings, data)
+    if (needed := settings.method_part.prerequisite(settings)) is not None:
+        run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
+    settings.modality_part.check_device(settings, device)
+    if rerun:
+        set_aside(folder)
+    jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
     for index, job in enumerate(jobs):
         if should_stop is not None and should_stop():
             raise Interrupted
         on_prepare(index, len(jobs))
-        job.run(device)
-    record = run_trial(
-        settings, data, out, device=device, on_progress=on_progress, should_stop=should_stop
-    )
+        run_job(job)
+    watching: dict[str, Any] = {"on_progress": on_progress, "should_stop": should_stop}
+    record = run_trial(settings, data, out, device=device, key=folder.name, **watching)
     if record.status != "done":
         raise UnrollkitError(f"The run ended as {record.status}. {record.reason}")
     return record
+
+
+def _as_first_released(found: Catalog, physics: LinearPhysics, cache: Path) -> Catalog:
+    """The catalog under the fingerprint of A alone, if the cache shows that Aᵀ is as it was then.
+
+    Scores of several channels were taken wrongly under that fingerprint, so they are not reused.
+    """
+    item = found.side("train")[0]
+    old = response_fingerprints(physics, (item.channels, *item.shape))[1]
+    entry = Entry.named(cache, "norm", old, False)
+    if item.channels == 1 and entry.done:
+        norm = DataTerm(physics, 1, item.shape).lipschitz(device_of(physics))
+        if math.isclose(norm, entry.facts["norm"], rel_tol=1e-7):
+            return replace(found, physics_fingerprint=old)
+    return found
 
 
 def train(
@@ -76,6 +107,7 @@ def train(
     out: str | os.PathLike[str] = "runs",
     physics: LinearPhysics | None = None,
     volumes: Sequence[Any] | None = None,
+    rerun: bool = False,
     **settings: Any,
 ) -> Run:
     """Train and score one model. The same call again resumes it, or returns it if it is done.
@@ -84,20 +116,36 @@ def train(
     :param out: the folder for the cache and the trials, which studies may share.
     :param physics: your own deepinv operator. It measures the volumes, and its device is used.
     :param volumes: with `physics`, arrays (z, y, x) or (channels, z, y, x) to use as they are.
+    :param rerun: train again even if the run is done.
     :param settings: any setting; groups as dicts, such as `network={"blocks": 2}`.
+    :return: the scores, with PSNR in dB and memory in bytes, and the model's path.
+
+    Example::
+
+        run = uk.train("smoke-cbct", patch="8x16x16", network={"blocks": 2})
+        model = uk.load(run.model_path)
     """
     if data is not None:
         settings |= {"data": data} if isinstance(data, Mapping) else {"data.path": data}
     folder = Path(out).expanduser().resolve()
     if physics is not None:
-        resolved = resolve(preset, {"modality": "custom", "filtered": False} | settings)
-        found, device = custom_catalog(resolved, physics, volumes), str(device_of(physics))
+        resolved = resolve(preset, WITH_OWN_OPERATOR | settings)
+        if resolved.operator.factory:
+            raise UnrollkitError("Give physics or operator.factory, not both.")
+        found = catalog(resolved, None, physics, volumes)
+        found, device = (
+            _as_first_released(found, physics, folder / "cache"),
+            str(device_of(physics)),
+        )
     elif volumes is not None:
         raise UnrollkitError("volumes needs physics. For CT or MRI, give a folder as data.")
     else:
         resolved = resolve(preset, settings)
-        found, device = catalog(resolved, folder / "cache"), default_device()
-    record = run_here(resolved, found, folder, device)
+        found, device = catalog(resolved, folder / "cache"), choose_device(resolved.device)
+    record = run_here(resolved, found, folder, device, rerun)
+    if record.from_other_code:
+        message = "This result is reused from another version of unrollkit. rerun=True renews it."
+        warnings.warn(message, stacklevel=2)
     model = folder / "trials" / record.trial_id / MODEL_FILE if resolved.trains else None
     figures = {name: getattr(record, name) for name in Run.__annotations__ if name != "model_path"}
     return Run(model_path=model, **figures)

@@ -1,7 +1,8 @@
 """One training step on random boxes: equation 13, or equation 3 for post-processing."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -10,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.subproblem import DataStep, Subproblem, unroll
-from unrollkit.operators.box import Box, Shape
-from unrollkit.settings.run import Settings
+from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.subproblem import DataStep, Subproblem
+from unrollkit.operators.box import Box, as_shape
 from unrollkit.training.memory import TensorMeter
+from unrollkit.training.optimiser import Optimiser
 
 _SURVEYED_BOXES = 200
 
@@ -23,14 +24,16 @@ class TrainingScan(Protocol):
     """What a step needs of a scan."""
 
     @property
-    def volume_shape(self) -> Shape: ...
+    def known(self) -> Box: ...
     @property
     def scale(self) -> float: ...
-    def read(self, name: str, box: Box) -> Tensor: ...
+    def load(self, name: str, box: Box) -> Tensor: ...
     def data_step(self) -> DataStep: ...
 
 
 _Draw = tuple[TrainingScan, Box]
+#: A box's start, its target and, for a method that takes data steps, its residual.
+_Crops = list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -40,36 +43,33 @@ class _Example:
     problem: Subproblem | None
 
 
-def learning_rate(settings: Settings, step: int) -> float:
-    """Cosine decay from `lr` to `final_lr`."""
-    share = (1 + math.cos(math.pi * step / settings.steps)) / 2
-    return settings.final_lr + (settings.lr - settings.final_lr) * share
-
-
 class Trainer:
     """A network, its optimiser and the scans. Step n's boxes follow from the seed and n alone."""
 
     def __init__(self, denoiser: Denoiser, scans: Sequence[TrainingScan]) -> None:
         self.denoiser, self.scans, self.settings = denoiser, scans, denoiser.settings
-        self.weights = list(denoiser.parameters())
-        # The fused update needs no temporary copy of the weights.
-        betas, fused = (0.9, self.settings.beta2), not self.weights[0].is_meta
-        self.optimiser = torch.optim.Adam(self.weights, betas=betas, fused=fused)
+        self.weights: list[Tensor] = [w for w in denoiser.parameters() if w.requires_grad]
+        self.device = self.weights[0].device
+        self.optimiser = Optimiser(self.settings, self.weights)
         self._operator: Callable[[], AbstractContextManager[None]] = nullcontext
+        #: While a GPU computes, a thread reads the next step's boxes.
+        self.reader = ThreadPoolExecutor(1) if self.device.type == "cuda" else None
+        self._ahead: dict[int, Future[list[list[_Crops]]]] = {}
 
     def step(self, index: int) -> Tensor:
         """Update the weights once, and return the loss."""
-        settings = self.settings
-        self.optimiser.zero_grad()
-        losses = []
-        for batch in self._draw(index):
-            loss = self._loss([self._example(scan, box) for scan, box in batch])
-            (loss / settings.accumulation).backward()
-            losses.append(loss.detach())
-        if settings.clip_norm is not None:
-            torch.nn.utils.clip_grad_norm_(self.weights, settings.clip_norm)
-        self.optimiser.param_groups[0]["lr"] = learning_rate(settings, index)
-        self.optimiser.step()
+        settings, losses = self.settings, []
+        turns = draw_turns(settings, settings.seed, index)
+        self.denoiser.train().zero_grad()
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            torch.manual_seed(hash((settings.seed, index)))  # For a network with dropout.
+            for batch, crops in zip(self._draw(index), self._crops(index), strict=True):
+                examples = [self._example(*draw, crops.pop(0)) for draw in batch]
+                loss = self._loss(examples, turns)
+                del examples
+                (loss / settings.accumulation).backward()
+                losses.append(loss.detach())
+        self.optimiser.step(index)
         return torch.stack(losses).mean()
 
     def heaviest_step(self) -> int:
@@ -82,7 +82,7 @@ class Trainer:
 
         def load(batch: list[_Draw]) -> tuple[int, int]:
             voxels = sum(math.prod(box.shape) for _, box in batch)
-            if settings.method != "unrolled":
+            if not settings.method_part.takes_data_steps:
                 return voxels, 0
             return voxels, max(scan.data_step().term.box_workspace(box) for scan, box in batch)
 
@@ -111,28 +111,46 @@ class Trainer:
 
     def _claim(self, meter: TensorMeter) -> None:
         meter.claim([*self.weights, *(weight.grad for weight in self.weights)], "weights")
-        meter.claim(self.optimiser.state.values(), "optimiser")
+        meter.claim(self.optimiser.tensors(), "optimiser")
 
     def _draw(self, index: int) -> list[list[_Draw]]:
-        """The batches of one step."""
+        """The batches of one step. A generated object may be smaller than the patch."""
         settings = self.settings
         rng = np.random.default_rng([settings.seed, index])
 
         def one() -> _Draw:
             scan = self.scans[int(rng.integers(len(self.scans)))]
-            shape = settings.box_shape(scan.volume_shape)
-            z, y, x = rng.integers(np.subtract(scan.volume_shape, shape) + 1).tolist()
+            known = scan.known
+            shape = as_shape([*map(min, settings.box_shape(known.shape), known.shape)], "A box")
+            z, y, x = (rng.integers(np.subtract(known.shape, shape) + 1) + known.origin).tolist()
             return scan, Box((z, y, x), shape)
 
         return [[one() for _ in range(settings.batch_size)] for _ in range(settings.accumulation)]
 
-    def _example(self, scan: TrainingScan, box: Box) -> _Example:
-        start, target = (scan.read(name, box) / scan.scale for name in ("start", "target"))
-        if self.settings.method != "unrolled":
+    def _crops(self, index: int) -> Iterator[list[_Crops]]:
+        """What each batch reads from disk."""
+        names = ("start", "target", "residual")[: 2 + self.settings.method_part.takes_data_steps]
+
+        def read(index: int) -> Iterator[list[_Crops]]:
+            pin = Tensor.pin_memory if self.device.type == "cuda" else lambda crop: crop
+            for batch in self._draw(index):
+                yield [[pin(scan.load(name, box)) for name in names] for scan, box in batch]
+
+        if self.reader is None:
+            return read(index)
+        ready = self._ahead.pop(index, None) or self.reader.submit(list, read(index))
+        self._ahead = {index + 1: self.reader.submit(list, read(index + 1))}
+        return iter(ready.result())
+
+    def _example(self, scan: TrainingScan, box: Box, crops: _Crops) -> _Example:
+        def scaled() -> Tensor:
+            return crops.pop(0).to(self.device, non_blocking=True) / scan.scale
+
+        start, target = scaled(), scaled()
+        if not crops:
             return _Example(start, target, None)
         with self._operator():
-            residual = scan.read("residual", box) / scan.scale
-            problem = scan.data_step().subproblem(box, target, residual)
+            problem = scan.data_step().subproblem(box, target, scaled())
 
         def normal(patch: Tensor) -> Tensor:
             with self._operator():
@@ -140,14 +158,16 @@ class Trainer:
 
         return _Example(start, target, replace(problem, normal=normal))
 
-    def _loss(self, examples: list[_Example]) -> Tensor:
+    def _loss(self, examples: list[_Example], turns: Iterator[int]) -> Tensor:
         errors = []
-        # With `patch=full`, scans of different sizes cannot go through the network together.
+        # Boxes of different sizes cannot go through the network together.
         for shape in dict.fromkeys(example.start.shape for example in examples):
             batch = [example for example in examples if example.start.shape == shape]
             start = torch.cat([example.start for example in batch])
             problems = [example.problem for example in batch if example.problem]
-            out = unroll(self.denoiser, start, problems) if problems else self.denoiser(start)
-            target = torch.cat([example.target for example in batch])
-            errors.append((out - target).square().flatten(1).mean(1))
+            out = self.settings.method_part.apply(self.denoiser, start, problems, turns)
+            error = (out - torch.cat([example.target for example in batch])).square()
+            if self.settings.loss == "charbonnier":
+                error = (error + self.settings.loss_knee**2).sqrt()
+            errors.append(error.flatten(1).mean(1))
         return torch.cat(errors).mean()

@@ -15,11 +15,10 @@ from unrollkit.operators.approximation.probes import Prober, ProbeSet, gaussian
 from unrollkit.operators.approximation.solvers import Parameters, adam, alternate
 from unrollkit.operators.cost import ERROR_PROBES, FIT_NORM_CALLS, default_probes
 from unrollkit.operators.data_term import Operator, normal_operator
-from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.operators.response import device_of
 from unrollkit.operators.solvers import largest_eigenvalue
 
-SOLVERS = ("alternating", "adam")
+SOLVERS: tuple[Literal["alternating", "adam"], ...] = ("alternating", "adam")
 # Gradient steps are at most 1.9 / L, and stable below 2 / L.
 _NORM_MARGIN = 1.05
 
@@ -59,13 +58,13 @@ def fit_normal(
     >>> H.restrict(Box(origin=(0, 4, 4), shape=(2, 8, 8)))(torch.ones(1, 2, 2, 8, 8)).shape
     torch.Size([1, 2, 2, 8, 8])
     """
-    is_mri = isinstance(physics, CartesianMRI)
-    two_sided = is_mri if two_sided is None else two_sided
+    complex_slices = getattr(physics, "_complex_slices", False)
+    two_sided = complex_slices if two_sided is None else two_sided
     _check_operator(physics, shape, factors, two_sided)
     if solver not in SOLVERS:
         raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
-    probes = default_probes(factors, is_mri) if probes is None else probes
-    lr = (2.5e-2 if is_mri else 2e-2) if lr is None else lr
+    probes = default_probes(factors, complex_slices) if probes is None else probes
+    lr = (2.5e-2 if complex_slices else 2e-2) if lr is None else lr
     for name, value in {
         "probes": probes,
         "steps": steps,
@@ -87,7 +86,7 @@ def fit_normal(
     ):
         prober = Prober(normal, shape, two_sided, seed, device)
         # MRI samples every slice alike, so there each slice is one more probe for λ.
-        size = shape[2:] if is_mri or shape[1] == 1 else shape[1:]
+        size = shape[2:] if complex_slices or shape[1] == 1 else shape[1:]
         dtype = torch.complex64 if two_sided else torch.float32
         start = torch.ones((1 if two_sided else shape[0], *shape[1:]), dtype=dtype, device=device)
         model = Parameters(start, size, factors)

@@ -45,6 +45,8 @@ class CartesianMRI(LinearPhysics):
     """
 
     channels = 2
+    #: Its images are complex and its slices are sampled alike, which sets the defaults of a fit.
+    _complex_slices = True
 
     def __init__(self, mask: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
         super().__init__()

@@ -8,11 +8,9 @@ import torch
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import recipes
 from unrollkit.data.sample import Sample
-from unrollkit.operators.cone_beam.check import check_gpu_projector
 from unrollkit.settings.run import Settings
 from unrollkit.study.report.approximation import draw_approximation
-from unrollkit.training.device import default_device
-from unrollkit.training.metrics import as_image
+from unrollkit.training.device import choose_device
 
 
 def _middle(volume: np.ndarray) -> np.ndarray:
@@ -23,10 +21,14 @@ def _middle(volume: np.ndarray) -> np.ndarray:
 @torch.no_grad()
 def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
     settings = settings.replace(method="unrolled", approximation=True)
-    recipe = recipes(settings, catalog(settings, out / "cache"), out / "cache", "test")[0]
-    sample = Sample(recipe, default_device())
-    if sample.device == "cuda" and settings.modality == "cbct":
-        check_gpu_projector(sample.device)
+    device, cache, as_image = (
+        choose_device(settings.device),
+        out / "cache",
+        settings.modality_part.image,
+    )
+    settings.modality_part.check_device(settings, device)
+    recipe = recipes(settings, catalog(settings, cache), cache, "test", device)[0]
+    sample = Sample(recipe)
     step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
     fitted = step.approximation
     assert fitted is not None
@@ -41,7 +43,7 @@ def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
     }
     title = (
         f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
-        f"{', ramp-filtered operator' if settings.filters else ''}: relative error "
+        f"{', ramp-filtered operator' if settings.ramp else ''}: relative error "
         f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
     )
     print(title)

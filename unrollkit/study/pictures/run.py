@@ -12,8 +12,7 @@ from unrollkit.study.folder import claimed, folder_name
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.tracking.store import connect, creation_lock, experiment, study_run
 
-PICTURE_STUDIES = ("scaling", "approximation")
-_FOR_TRIALS = ("seeds", "address", "trials", "budget", "early_stopping")
+_FOR_TRIALS = ("seeds", "address", "trials", "budget", "early_stopping", "rerun")
 
 
 def run_picture_study(request: StudyRequest, settings: Settings) -> int:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from unrollkit.data.catalog import Item
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.settings.run import Settings
 from unrollkit.study.report.scaling import draw_scaling
-from unrollkit.training.device import capacity, default_device
+from unrollkit.training.device import capacity, choose_device
 from unrollkit.training.forecast import BlankScan, fake_denoiser
 from unrollkit.training.memory import TensorMeter
 
@@ -28,7 +29,8 @@ def _data_step(settings: Settings, size: int, channels: int) -> Step:
     growth = size / max(settings.data.shape)
     detector = [max(8, round(n * growth)) for n in settings.data.detector]
     grown = settings.replace(**{"data.detector": detector})
-    scan = BlankScan(grown, (size,) * 3, channels, max(settings.data.views))
+    item = Item("blank", "", (size,) * 3, channels=channels)
+    scan = BlankScan(grown, item, max(settings.modality_part.samplings(settings).values()))
     normal = scan.data_step().term.normal
     return lambda x: x - normal(x)
 
@@ -60,7 +62,7 @@ def _measured(step: Step, shape: tuple[int, ...], device: str) -> tuple[int, flo
 
 
 def _rows(settings: Settings, component: str, device: str) -> Iterator[dict[str, Any]]:
-    channels, last = 2 if settings.modality == "mri" else 1, 0.0
+    channels, last = settings.modality_part.channels, 0.0
     for size in _SIZES:
         shape = (1, channels, size, size, size)
         data_step = _data_step(settings, size, channels) if component == "data step" else None
@@ -87,5 +89,7 @@ def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
         raise UnrollkitError("scaling measures blank volumes, so --data does not apply.")
     settings = settings.replace(method="unrolled", approximation=False)
     components = ("data step", "network step")
-    rows = [row for part in components for row in _rows(settings, part, default_device())]
+    rows = [
+        row for part in components for row in _rows(settings, part, choose_device(settings.device))
+    ]
     return draw_scaling(rows, folder)

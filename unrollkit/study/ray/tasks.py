@@ -13,14 +13,17 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from unrollkit import __version__
 from unrollkit.data.prepare import Job
 from unrollkit.errors import UnrollkitError
+from unrollkit.files import code_version
+from unrollkit.settings.run import Settings
 from unrollkit.study.ray.resources import share
 from unrollkit.study.ray.worker import assigned_device, run_jobs
 from unrollkit.study.signals import Stop
+from unrollkit.training.identity import Hardware, hardware_of
 
 
 def check_nodes(nodes: Sequence[Mapping], data: Sequence[str], folder: Path, stop: Stop) -> None:
     """Make sure that each node has this unrollkit, the data and the very same `--out`."""
-    version = __version__
+    version, code = __version__, code_version()
 
     # Nested, and so sent by value: a node that lacks the package can still run it.
     def lacks(marker: str) -> list[str]:
@@ -29,7 +32,9 @@ def check_nodes(nodes: Sequence[Mapping], data: Sequence[str], folder: Path, sto
             importlib.import_module("unrollkit.study.ray.worker")
             if (theirs := importlib.import_module("unrollkit").__version__) != version:
                 found.append(f"unrollkit {version} (it has {theirs})")
-        except ImportError as error:
+            elif importlib.import_module("unrollkit.files").code_version() != code:
+                found.append(f"this copy of unrollkit {version} (its source differs)")
+        except (ImportError, AttributeError) as error:
             found.append(f"unrollkit {version} ({error})")
         found += [f"the data at {path}" for path in data if not os.access(path, os.R_OK)]
         if not Path(marker).exists():
@@ -52,12 +57,23 @@ def check_nodes(nodes: Sequence[Mapping], data: Sequence[str], folder: Path, sto
         )
 
 
-def check_projectors(nodes: Sequence[Mapping], stop: Stop) -> None:
-    """Hold ASTRA to the CPU projector on one GPU of each node."""
+def check_devices(nodes: Sequence[Mapping], cells: Sequence[Settings], stop: Stop) -> list[str]:
+    """On one GPU of each node, see that torch can use it and that the operators are right."""
+    tasks = {_on(n, _check_device, num_cpus=0, num_gpus=1).remote(cells): _name(n) for n in nodes}
+    return [device for _, device in _results(tasks, stop)]
+
+
+def node_hardware(nodes: Sequence[Mapping]) -> list[Hardware]:
+    def probe() -> Hardware:
+        return hardware_of(assigned_device())
+
     tasks = {
-        _on(node, _check_projector, num_cpus=0, num_gpus=1).remote(): _name(node) for node in nodes
+        _on(
+            node, probe, num_cpus=0, num_gpus=min(1, int(node["Resources"].get("GPU", 0)))
+        ).remote(): _name(node)
+        for node in nodes
     }
-    list(_results(tasks, stop))
+    return [hardware for _, hardware in _results(tasks, Stop())]
 
 
 def prepare(
@@ -81,11 +97,11 @@ def prepare(
             on_progress(finished, total)
 
 
-def _check_projector() -> None:
-    from unrollkit.operators.cone_beam.check import check_gpu_projector
-
-    if (device := assigned_device()) != "cpu":
-        check_gpu_projector(device)
+def _check_device(cells: Sequence[Settings]) -> str:
+    device = assigned_device()
+    for settings in cells:
+        settings.modality_part.check_device(settings, device)
+    return device
 
 
 def _on(node: Mapping, function: Callable, **resources: int) -> Any:

@@ -10,6 +10,7 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import ray
 from pyarrow.fs import LocalFileSystem
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
@@ -69,6 +70,7 @@ class _Dispatcher(Searcher):
         super().__init__()
         self.study, self.search, self.share, self.stop = study, search, share, stop
         self.trials: dict[str, Trial] = {}
+        self._stored: dict[Any, Any] = {}
 
     def suggest(self, trial_id: str) -> Any:
         study, search = self.study, self.search
@@ -86,9 +88,11 @@ class _Dispatcher(Searcher):
             return self.suggest(trial_id)
         trial.status = "running"
         self.trials[trial_id] = trial
+        if trial.catalog not in self._stored:
+            self._stored[trial.catalog] = ray.put(trial.catalog)
         assignment = Assignment(
             trial.settings,
-            trial.catalog,
+            self._stored[trial.catalog],
             study.out,
             trial.folder,
             self.share.threads,

@@ -13,8 +13,7 @@ from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.files import atomic_path
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.trials import Assignment
-from unrollkit.training import trial as _trial
-from unrollkit.training.device import device_name
+from unrollkit.training import trial
 from unrollkit.training.forecast import forecast
 from unrollkit.training.record import RESULT_FILE, Progress, Record
 
@@ -57,21 +56,20 @@ class Work:
         assignment = self._assignment
         settings, catalog, budget = assignment.settings, assignment.catalog, assignment.budget
         torch.set_num_threads(assignment.threads)
-        saved = Record.load(assignment.folder)
-        same_device = saved and saved.hardware.get("device") == device_name(self._device)
-        if saved and saved.status == "out_of_memory" and same_device:
-            return saved
         if settings.trains and (budget or assignment.wants_forecast):
             need = self.forecast = forecast(settings, catalog).total
             if budget and need > budget:
                 reason = f"Forecast to need {bytes_text(need)}; the budget is {bytes_text(budget)}."
-                record = Record.unfinished(settings, catalog, "skipped", reason)
+                record = Record.unfinished(
+                    assignment.folder.name, settings, catalog, "skipped", reason
+                )
                 return replace(record, forecast_memory_bytes=need)
-        return _trial.run_trial(
+        return trial.run_trial(
             settings,
             catalog,
             assignment.out,
             device=self._device,
+            key=assignment.folder.name,
             on_progress=lambda progress: setattr(self, "progress", progress),
             should_stop=self.stop.is_set,
         )
@@ -81,7 +79,7 @@ def _failure(assignment: Assignment, error: Exception) -> Record:
     """The record of a trial that raised, with the traceback left in its folder if there is room."""
     settings, catalog, folder = assignment.settings, assignment.catalog, assignment.folder
     reason = str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
-    record = Record.unfinished(settings, catalog, "failed", reason)
+    record = Record.unfinished(folder.name, settings, catalog, "failed", reason)
     with contextlib.suppress(OSError):
         with atomic_path(folder / "traceback.txt") as path:
             path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")

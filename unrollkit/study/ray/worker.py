@@ -33,17 +33,19 @@ class Update:
 
 def assigned_device() -> str:
     """The GPU that Ray gave this worker. One that was given none can still see them all."""
-    import torch
+    from unrollkit.training.device import choose_device
 
-    return "cuda:0" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
+    return "cuda:0" if ray.get_gpu_ids() and choose_device() == "cuda" else "cpu"
 
 
 def run_jobs(jobs: Sequence[Job], threads: int) -> int:
     import torch
 
+    from unrollkit.data.sample import run_job
+
     torch.set_num_threads(threads)  # The projector follows this count.
     for job in jobs:
-        job.run(assigned_device())
+        run_job(replace(job, recipe=replace(job.recipe, device=assigned_device())))
     return len(jobs)
 
 
@@ -63,7 +65,9 @@ class TrialWorker(tune.Trainable):
             "threads": assignment.threads,
             "started": time.time(),
         }
-        self._work = Work(assignment, assigned_device())
+        self._work = Work(
+            replace(assignment, catalog=ray.get(assignment.catalog)), assigned_device()
+        )
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()

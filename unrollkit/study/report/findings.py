@@ -112,6 +112,10 @@ def caveats(study: Study, cells: Sequence[Cell]) -> list[str]:
             f"Trials come from {len(codes)} versions of unrollkit's code, which may itself have "
             "moved their scores. Add --rerun to run them all with this one."
         )
+    elif codes and study.code not in (None, *codes):
+        notes.append(
+            "The trials are reused from another version of unrollkit. --rerun renews them."
+        )
     if len(problems := by_problem(cells)) > 1:
         notes.append(
             f"The cells belong to {len(problems)} problems, which differ in their data, operator "

@@ -75,6 +75,8 @@ class Study:
         self.command: list[str] = stored["command"]
         self.axes: list[str] = stored["axes"]
         self.split: dict[str, list[str]] = stored["split"]
+        #: The version of unrollkit's code that last ran the study.
+        self.code: str | None = stored.get("code")
         self.budget_bytes: int | None = stored.get("budget_bytes")
         self.trials = [Trial(entry, trials_folder) for entry in stored["trials"]]
         _infer_data(self.trials)
@@ -89,12 +91,6 @@ class Study:
         self.samplings.sort(key=lambda name: [*map(float, re.findall(r"\d+\.?\d*", name))])
 
 
-def check_study_version(path: Path, found: object) -> None:
-    """Version 1 only lacks some keys of each trial's entry."""
-    if str(found) != "1":
-        check_version(path, found, FORMAT_VERSION)
-
-
 def load_study(folder: Path) -> Study:
     """Read a study's folder, and the trial folders beside it."""
     folder = folder.absolute()
@@ -105,7 +101,7 @@ def load_study(folder: Path) -> Study:
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
     try:
         stored = read_json(path)
-        check_study_version(path, stored["format_version"])
+        check_version(path, stored["format_version"], FORMAT_VERSION)
         return Study(stored, folder.resolve().parent / "trials")
     except UnrollkitError:
         raise

@@ -18,6 +18,7 @@ from unrollkit.study.report.slices import slice_pictures
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.store import creation_lock, experiment, study_run
 from unrollkit.study.trials import Trial
+from unrollkit.training.identity import attempts
 from unrollkit.training.record import FIGURES, MODEL_FILE, SLICES_FILE, Record
 
 _RUN_STATUS = {"done": "FINISHED", "out_of_memory": "FINISHED", "failed": "FAILED"}
@@ -58,7 +59,11 @@ class Runs:
 
         tags |= {"status": "interrupted" if status == "waiting" else status, "run_by": self._key}
         tags |= {f"worker.{k}": trial.worker[k] for k in ("host", "gpus") if k in trial.worker}
-        values = {**trial.settings.identity(), "dims": trial.settings.dims}
+        values = {
+            **trial.settings.shown(),
+            **trial.settings.identity(),
+            "dims": trial.settings.dims,
+        }
         params = [Param(k, str(v)) for k, v in values.items() if k not in run.data.params]
         metrics = self._new_points(run, trial)
         if record:
@@ -88,8 +93,12 @@ class Runs:
 
     def _run_of(self, trial: Trial) -> Run:
         with creation_lock(self._study.out):
-            if found := self._find(f"tags.trial_id = '{trial.id}'"):
-                return found[0]
+            attempt = str(attempts(trial.folder))
+            for run in self._find(f"tags.trial_id = '{trial.id}'"):
+                if run.data.tags.get("attempt", "0") == attempt:
+                    return run
+                # MLflow cannot remove a curve's points, so a trial that is rerun gets a new run.
+                self._client.delete_run(run.info.run_id)
             started = trial.worker.get("started", time.time())
             return self._client.create_run(
                 self._experiment,
@@ -97,6 +106,7 @@ class Runs:
                 run_name=self._study.title(trial),
                 tags={
                     "trial_id": trial.id,
+                    "attempt": attempt,
                     "mlflow.parentRunId": self._parent,
                     "run_by": self._key,
                 },

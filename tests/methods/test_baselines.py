@@ -12,16 +12,16 @@ from tests.tiny import TINY, samples, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import Unavailable
-from unrollkit.methods.dpir import dpir, load_ram
-from unrollkit.methods.encodings import HashedGrid
-from unrollkit.methods.inr import integrate, voxel_means
+from unrollkit.methods.dpir.solver import dpir, load_ram
+from unrollkit.methods.inr.encodings import HashedGrid
+from unrollkit.methods.inr.fields import integrate, voxel_means
 from unrollkit.methods.pnp import plug_and_play
-from unrollkit.methods.tv import total_variation
-from unrollkit.models.problem import Problem, least_squares
+from unrollkit.methods.weighted import climb
+from unrollkit.models.problem import Problem
+from unrollkit.models.starts import least_squares, total_variation
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.training.evaluate import score_scan
-from unrollkit.training.methods import climb
 from unrollkit.training.trial import run_trial
 
 
@@ -38,7 +38,8 @@ def denoising(y):
 def test_tv_denoises_like_scikit_image():
     y = torch.randn(1, 1, 6, 7, 8, generator=torch.Generator().manual_seed(0))
     expected = denoise_tv_chambolle(y[0, 0].double().numpy(), 0.2, eps=1e-9, max_num_iter=3000)
-    np.testing.assert_allclose(total_variation(denoising(y), 0.2, 150)[0, 0], expected, atol=2e-3)
+    actual = total_variation(denoising(y).step.term, y, 1.0, y, 0.2, 150, False)
+    np.testing.assert_allclose(actual[0, 0], expected, atol=2e-3)
 
 
 def test_least_squares_converges_to_scipys_nnls():
@@ -47,12 +48,12 @@ def test_least_squares_converges_to_scipys_nnls():
     y = ct.A(torch.randn(1, *term.shape, generator=torch.Generator().manual_seed(0)))
     matrix = ct.A(torch.eye(18).view(18, *term.shape)).flatten(1).T
     expected, _ = nnls(matrix.double().numpy(), y.flatten().double().numpy())
-    actual = least_squares(term, y, term.lipschitz("cpu"), 600)
+    actual = least_squares(term, y, term.lipschitz("cpu"), 600, True)
     np.testing.assert_allclose(actual.flatten(), expected, atol=2e-3)
 
 
 def test_plug_and_play_relaxes_the_network():
-    def halve(x):
+    def halve(x, turn):
         return x / 2
 
     halve.settings, y = tiny(), torch.rand(1, 1, 8, 8, 8)
@@ -100,12 +101,12 @@ def test_dpir_with_a_small_trained_denoiser_beats_its_start(out):
     (sample,) = samples(settings, out)
 
     def psnr(prior):
-        return score_scan(lambda s: [dpir(s.problem(), 0.5, prior, settings.dpir)], sample).psnr
+        return score_scan(lambda s: [dpir(s.problem, 0.5, prior, settings.dpir)], sample).psnr
 
     assert (
         psnr(denoise)
         > psnr(lambda x, sigma: x)
-        > score_scan(lambda s: [s.read("start")], sample).psnr
+        > score_scan(lambda s: [s.problem.start], sample).psnr
     )
 
 

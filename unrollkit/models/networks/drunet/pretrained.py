@@ -1,4 +1,4 @@
-"""Pretrained 2D DRUNet weights, and the paper's inflation of them to 3D."""
+"""Pretrained DRUNet weights, and their passage between 2D and 3D."""
 
 import math
 import pickle
@@ -20,6 +20,12 @@ def inflate(kernel: Tensor) -> Tensor:
         return torch.stack([kernel, kernel], dim=2) / math.sqrt(2)
     zeros = torch.zeros_like(kernel)
     return torch.stack([zeros, kernel, zeros], dim=2)
+
+
+def flatten(kernel: Tensor, name: str) -> Tensor:
+    """The 2D kernel that acts on a slice as the 3D one does on a stack of its copies."""
+    upsamples = name.startswith("m_up") and kernel.shape[-1] == 2
+    return kernel.mean(2) if upsamples else kernel.sum(2)
 
 
 def read_weights(path: str, setting: str) -> dict[str, Tensor]:
@@ -55,6 +61,11 @@ def load_pretrained(unet: DRUNet, source: str) -> None:
     if unet.dim == 3:
         weights = {
             name: inflate(kernel) if getattr(kernel, "ndim", 0) == 4 else kernel
+            for name, kernel in weights.items()
+        }
+    else:
+        weights = {
+            name: flatten(kernel, name) if getattr(kernel, "ndim", 0) == 5 else kernel
             for name, kernel in weights.items()
         }
     try:

@@ -1,4 +1,4 @@
-"""DPIR: half-quadratic splitting with a 2D denoiser, by default deepinv's RAM."""
+"""DPIR's iteration and its denoiser."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,10 @@ from deepinv.utils import DownloadError
 from torch import Tensor
 
 from unrollkit.errors import Unavailable, UnrollkitError
-from unrollkit.models.networks.pretrained import read_weights
-from unrollkit.models.problem import Problem
+from unrollkit.methods.dpir import Options
+from unrollkit.models.networks.drunet.pretrained import read_weights
+from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.operators.solvers import conjugate_gradient
-from unrollkit.settings.schema import Dpir
 
 #: From slices (B, C, y, x) of about unit brightness, and their noise level, to clean slices.
 SliceDenoiser = Callable[[Tensor, float], Tensor]
@@ -43,14 +43,20 @@ def load_ram(weights: str | None, device: str) -> SliceDenoiser:
 
 
 @torch.no_grad()
-def dpir(problem: Problem, weight: float, denoise: SliceDenoiser, options: Dpir) -> Tensor:
+def dpir(
+    problem: Problem,
+    weight: float,
+    denoise: SliceDenoiser,
+    options: Options,
+    progress: OnProgress | None = None,
+) -> Tensor:
     """Alternate the proximal step of the data term with denoising at a falling noise level.
 
     As in deepinv's DPIR, the step is weight·(σ / max(σ_end, 0.01))², on the operator of norm 1.
     """
     term, lipschitz = problem.step.term, problem.step.lipschitz
     back_projected = term.back_project(problem.y) / (lipschitz * problem.scale)
-    x = problem.start / problem.scale
+    x, tick = problem.start / problem.scale, ticker(progress, options.iterations)
     for sigma in np.geomspace(options.sigma_start, options.sigma_end, options.iterations).tolist():
         gamma = weight * (sigma / max(options.sigma_end, 0.01)) ** 2
 
@@ -60,4 +66,5 @@ def dpir(problem: Problem, weight: float, denoise: SliceDenoiser, options: Dpir)
         x = conjugate_gradient(system, x + gamma * back_projected, x, _CG_ITERATIONS)
         slices = x[0].transpose(0, 1).split(_SLICES_AT_ONCE)
         x = torch.cat([denoise(some, sigma) for some in slices]).transpose(0, 1)[None].contiguous()
+        tick()
     return x * problem.scale

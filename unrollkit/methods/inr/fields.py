@@ -1,4 +1,4 @@
-"""An implicit neural representation, fitted to the measurements of one scan."""
+"""Fitting a neural field to rays, or to all measurements at once."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrollkit.methods.encodings import DenseGrid, HashGrid
-from unrollkit.models.problem import Problem, modality_of
+from unrollkit.methods.inr import Options
+from unrollkit.methods.inr.encodings import DenseGrid, HashGrid
+from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.settings.schema import Inr
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:
@@ -20,7 +20,9 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:
     )
 
 
-def _minimise(loss: Callable[[], Tensor], field: nn.Module, options: Inr) -> None:
+def _minimise(
+    loss: Callable[[], Tensor], field: nn.Module, options: Options, tick: Callable[[], None]
+) -> None:
     optimiser = torch.optim.Adam(field.parameters(), options.lr, eps=1e-15, fused=True)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps, options.final_lr)
     for _ in range(options.steps):
@@ -28,6 +30,7 @@ def _minimise(loss: Callable[[], Tensor], field: nn.Module, options: Inr) -> Non
         loss().backward()
         optimiser.step()
         decay.step()
+        tick()
 
 
 def integrate(
@@ -67,7 +70,7 @@ def voxel_means(field: Callable[[Tensor], Tensor], shape: Shape, device: torch.d
     return torch.stack([field(p).view(2, len(ys), 2, len(xs), 2).mean((0, 2, 4)) for p in planes])
 
 
-def _fit_rays(problem: Problem, options: Inr) -> Tensor:
+def _fit_rays(problem: Problem, options: Options, tick: Callable[[], None]) -> Tensor:
     """CT: a hash grid, fitted to random rays."""
     geometry, y = problem.physics.geometry, problem.y[0, 0] / problem.scale
     sizes = (options.levels, options.base_resolution, options.resolution)
@@ -83,11 +86,11 @@ def _fit_rays(problem: Problem, options: Inr) -> Tensor:
         jitter = torch.rand(options.rays, samples).to(y.device)
         return (integrate(field, geometry, pixels, jitter) - y[pixels.unbind(1)]).square().mean()
 
-    _minimise(loss, field, options)
+    _minimise(loss, field, options, tick)
     return voxel_means(field, geometry.volume_shape, y.device)[None, None]
 
 
-def _fit_volume(problem: Problem, options: Inr) -> Tensor:
+def _fit_volume(problem: Problem, options: Options, tick: Callable[[], None]) -> Tensor:
     """Any other operator: a dense grid, fitted to all measurements at once."""
     term, device = problem.step.term, problem.y.device
     grid = DenseGrid(options.resolution, options.features).to(device)
@@ -102,13 +105,15 @@ def _fit_volume(problem: Problem, options: Inr) -> Tensor:
         x = render()
         return (x * (term.normal(x.detach()) - back_projected)).mean() / problem.step.lipschitz
 
-    _minimise(loss, nn.ModuleList([grid, mlp]), options)
+    _minimise(loss, nn.ModuleList([grid, mlp]), options, tick)
     return render().detach()
 
 
 @torch.enable_grad()
-def inr(problem: Problem, options: Inr, seed: int) -> Tensor:
-    fit = _fit_rays if modality_of(problem.physics) == "cbct" else _fit_volume
+def inr(
+    problem: Problem, options: Options, seed: int, rays: bool, progress: OnProgress | None
+) -> Tensor:
+    fit = _fit_rays if rays else _fit_volume
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        return fit(problem, options) * problem.scale
+        return fit(problem, options, ticker(progress, options.steps)) * problem.scale

@@ -1,0 +1,82 @@
+"""What preparing a run's data will cost, from sizes alone."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from unrollkit.data.prepare import Job
+from unrollkit.operators.cost import ERROR_PROBES, SHARING_CALLS, fit_cost, norm_cost
+
+#: The TV start's evaluations besides its `iterations`, and the volumes that each start holds.
+_TV_START_CALLS = 17
+_START_VOLUMES = {"fdk": 2, "adjoint": 2, "least_squares": 5, "tv": 12}
+
+
+@dataclass
+class Preparation:
+    cache_bytes: int = 0
+    #: The peak of tensors in any one job.
+    peak_bytes: int = 0
+    #: Evaluations of AᵀA on a volume: if every geometry that may share an H does, and if none.
+    fewest_calls: int = 0
+    most_calls: int = 0
+
+    def describe(self, size: Callable[[float], str]) -> str:
+        calls = " to ".join(f"{n:,}" for n in sorted({self.fewest_calls, self.most_calls}))
+        return (
+            f"Preparing the data takes about {calls} evaluations of AᵀA, {size(self.peak_bytes)} "
+            f"of tensors at its peak, and {size(self.cache_bytes)} of disk."
+        )
+
+
+def preparation_cost(jobs: Iterable[Job]) -> Preparation:
+    total, seen = Preparation(), set()
+
+    def once(*key: Any) -> bool:
+        new = repr(key) not in seen
+        seen.add(repr(key))
+        return new
+
+    for job in {job.key: job for job in jobs}.values():
+        recipe, settings, item = job.recipe, job.recipe.settings, job.recipe.item
+        modality, shape = settings.modality_part, (item.channels, *item.shape)
+        volume, amount = 4 * math.prod(shape), modality.samplings(settings)[recipe.label]
+        if job.part == "scans":
+            total.cache_bytes += 4 * modality.cached_numbers(settings, item)
+            continue
+        pixels, start = (
+            modality.workspace(settings, item, amount),
+            settings.method_part.start(settings),
+        )
+        # Simulated scans share their operator, unless each has coil maps of its own.
+        own = item.content if item.measured or modality.two_sided else shape
+        operator = own, recipe.label, pixels, recipe.physics_fingerprint, recipe.backend
+        ramp = settings.start_ramp if job.part == "start" else settings.ramp
+        sizes: dict[str, Any] = {
+            "pixels": pixels,
+            "filtered": bool(ramp),
+            "matched": not recipe.backend,
+        }
+        norm = norm_cost(shape, **sizes)
+        calls, peak, spared = 1, norm.peak_bytes, 0
+        if job.part == "start" and start:
+            iterations = {
+                "least_squares": settings.least_squares.iterations,
+                "tv": _TV_START_CALLS + settings.tv_start.iterations,
+            }
+            calls = iterations.get(start, 1)
+            peak = max(peak, _START_VOLUMES[start] * volume + 16 * pixels)
+        if (job.part, start) != ("start", "fdk") and once("norm", operator, ramp):
+            calls += norm.calls
+        if job.part != "fit":
+            total.cache_bytes += volume
+        elif once("fit", operator, ramp, recipe.fit_options):
+            fit = fit_cost(shape, **sizes, mri=modality.two_sided, **settings.fit.model_dump())
+            calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if recipe.leader else 0)
+            peak, spared = max(peak, fit.peak_bytes), fit.calls if recipe.leader else 0
+            total.cache_bytes += settings.fit.factors * volume * (1 if modality.two_sided else 2)
+        total.peak_bytes = max(total.peak_bytes, peak)
+        total.most_calls += calls
+        total.fewest_calls += calls - spared
+    return total

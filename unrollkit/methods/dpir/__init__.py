@@ -1,0 +1,38 @@
+"""DPIR: half-quadratic splitting with a 2D denoiser, by default deepinv's RAM."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from unrollkit.methods.weighted import Solve, Weighted
+from unrollkit.settings.parts import Context
+from unrollkit.settings.schema import Count, Positive, Section, Weight
+
+if TYPE_CHECKING:
+    from unrollkit.settings.run import Settings
+
+
+class Options(Section):
+    weight: Weight = "auto"
+    iterations: Count = 8
+    sigma_start: Positive = 49 / 255
+    sigma_end: Positive = 2e-3
+    weights: str | None = None
+
+
+class Dpir(Weighted):
+    label, settings, options, search = "DPIR", {"start", "dpir"}, Options, (1 / 0.23, 4.0)
+
+    def dims(self, settings: Settings) -> int:
+        return 2
+
+    def solver(self, settings: Settings, context: Context) -> Solve:
+        from unrollkit.methods.dpir.solver import dpir, load_ram
+
+        ram = load_ram(settings.options.weights, context.device)
+        return lambda problem, weight, progress: dpir(
+            problem, weight, ram, settings.options, progress
+        )
+
+
+PART = Dpir()

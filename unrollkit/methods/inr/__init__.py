@@ -1,0 +1,47 @@
+"""An implicit neural representation, fitted to the measurements of one scan."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from unrollkit.settings.parts import Context, Method, Reconstruct
+from unrollkit.settings.schema import Count, NonNegative, Positive, Section, Side
+
+if TYPE_CHECKING:
+    from unrollkit.settings.run import Settings
+
+
+_FOR_RAYS = ("inr.levels", "inr.base_resolution", "inr.table_size", "inr.rays")
+
+
+class Options(Section):
+    steps: Count = 500
+    lr: Positive = 4e-3
+    final_lr: NonNegative = 1e-3
+    hidden: Count = 32
+    features: Count = 4
+    resolution: Side = 48
+    levels: Count = 3
+    base_resolution: Side = 8
+    table_size: Count = 2**19
+    rays: Count = 512
+
+
+class Inr(Method):
+    label, settings, options = "INR", {"start", "seed", "inr"}, Options
+
+    def uses(self, settings: Settings, key: str) -> bool:
+        idle = key in _FOR_RAYS and "rays" not in settings.modality_part.offers
+        return not idle and super().uses(settings, key)
+
+    def dims(self, settings: Settings) -> int:
+        return 3
+
+    def build(self, settings: Settings, context: Context) -> Reconstruct:
+        from unrollkit.methods.inr.fields import inr
+
+        rays, options = "rays" in settings.modality_part.offers, settings.options
+        return lambda scan: [inr(scan.problem, options, settings.seed, rays, scan.progress)]
+
+
+PART = Inr()

@@ -1,0 +1,43 @@
+"""Proximal gradient descent with the network as its prior (equation 4 of the paper)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from unrollkit.methods.postprocess import PostProcessing
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from unrollkit.models.denoiser import Denoiser
+    from unrollkit.models.problem import OnProgress, Problem
+    from unrollkit.models.subproblem import Subproblem
+    from unrollkit.settings.run import Settings
+
+
+class Unrolled(PostProcessing):
+    label, takes_data_steps = "Unrolled", True
+    settings = PostProcessing.settings | {
+        "unroll_depth", "approximation", "filtered", "ramp_cap", "step_size", "fit", "inference",
+    }  # fmt: skip
+
+    def cost(self, settings: Settings) -> float:
+        return settings.unroll_depth * super().cost(settings)
+
+    def apply(
+        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], turns: Iterator[int]
+    ) -> Tensor:
+        from unrollkit.models.subproblem import unroll
+
+        return unroll(denoiser, start, problems, turns)
+
+    def passes(
+        self, denoiser: Denoiser, problem: Problem, most: int, progress: OnProgress | None = None
+    ) -> Iterator[Tensor]:
+        from unrollkit.models.inference import two_passes
+
+        return two_passes(denoiser, problem, most, progress)
+
+
+PART = Unrolled()

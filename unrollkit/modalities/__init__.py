@@ -1,0 +1,1 @@
+"""The kinds of scan, one file each. Private: see `unrollkit.__all__`."""

@@ -1,0 +1,171 @@
+"""Cone-beam CT."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.cone_beam.backends import resolve_backend
+from unrollkit.settings.parts import Modality
+
+if TYPE_CHECKING:
+    import numpy as np
+    from deepinv.physics import LinearPhysics
+    from torch import Tensor
+
+    from unrollkit.data.catalog import Item
+    from unrollkit.data.measure import Measured
+    from unrollkit.operators.box import Box, Shape
+    from unrollkit.settings.run import Settings
+
+
+#: With more than this share of the views that its target was made from, a scan gets a warning.
+_MOST_SHARED = 0.25
+_TARGET_ITERATIONS = 30
+
+
+class ConeBeamCT(Modality):
+    label, references = "cone-beam CT", ("fdk", "least_squares", "tv")
+    settings = {
+        "filtered", "ramp_cap", "non_negative", "data.views", "data.detector", "operator.backend",
+    }  # fmt: skip
+    offers, scan_kinds = {"fdk", "ramp", "rays", "shared_fit"}, ("walnut", "cone_beam")
+    objects = (*("machined", "anatomical", "grown") * 2, "porous", "walnut")
+    non_negative = in_units = True
+    tv_weight = 3e-4
+
+    def samplings(self, settings: Settings) -> dict[str, float]:
+        return {f"{views}_views": views for views in sorted(settings.data.views)}
+
+    def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
+        few, many = min(settings.data.views), max(settings.data.views)
+        views = rng.choice([0.75 * few, *settings.data.views, min(1.5 * many, 4096)])
+        return {"data.views": [math.ceil(views)]}
+
+    def check(self, settings: Settings, item: Item) -> None:
+        source, asked = item.source, f"data.views={list(settings.data.views)}"
+        if source is None or source.views is None:
+            return
+        if source.views < max(settings.data.views):
+            raise UnrollkitError(
+                f"{source.path} has {source.views} views, fewer than {asked} asks for."
+            )
+        if source.kind == "cone_beam" and source.views == max(settings.data.views):
+            raise UnrollkitError(
+                f"{asked} keeps all views of {source.path}. Its ground truth is made from those "
+                "very views, so a method would be scored against itself. Keep fewer, such as "
+                f"{max(1, source.views // 6)}."
+            )
+
+    def check_device(self, settings: Settings, device: str) -> None:
+        if device.startswith("cuda"):
+            from unrollkit.operators.cone_beam.check import check_gpu_projector
+
+            check_gpu_projector(device, settings.operator.backend)
+
+    def backend(self, settings: Settings, device: str) -> str:
+        return "astra" if resolve_backend(settings.operator.backend, device) == "astra" else ""
+
+    def owns(self, physics: LinearPhysics) -> bool:
+        from unrollkit.operators.cone_beam.physics import ConeBeam
+
+        return isinstance(physics, ConeBeam)
+
+    def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
+        from unrollkit.data.simulate import scanner
+        from unrollkit.operators.cone_beam.physics import ConeBeam
+
+        if item.source and item.measured:
+            return ConeBeam(item.source.geometry(int(amount)))
+        return scanner(item.shape, settings.data.detector, int(amount))
+
+    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
+        from unrollkit.data.phantoms import walnut
+
+        return walnut(shape, rng)
+
+    def measure(
+        self, settings: Settings, item: Item, rng: np.random.Generator, device: str
+    ) -> Iterator[Measured]:
+        from unrollkit.data import simulate
+        from unrollkit.data.measure import Measured, true_volume
+
+        if item.measured:
+            yield from self._thinned(settings, item, device)
+            return
+        data, truth = settings.data, true_volume(settings, item, rng)
+        fine, backend = truth.fine.to(device), settings.operator.backend
+        for label, views in self.samplings(settings).items():
+            clean = simulate.project(fine, data.oversampling, data.detector, int(views), backend)
+            physics = self.operator(settings, item, views, device)
+            y = simulate.add_noise(clean, data.noise, rng)
+            yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
+
+    def _thinned(self, settings: Settings, item: Item, device: str) -> Iterator[Measured]:
+        """A measured scan with most of its views left out."""
+        from unrollkit.data.formats.scans import read_scan
+        from unrollkit.data.measure import Measured, target_of
+        from unrollkit.operators.cone_beam.physics import ConeBeam
+
+        assert item.source is not None
+        path, total, from_views = item.source.path, item.source.views, item.source.kind != "walnut"
+        # Only a target that is made from the views needs them all.
+        whole = read_scan(path, views=None if from_views else min(settings.data.views))
+        target, notes = target_of(whole, path), whole.notes
+        grown, region = (from_views and self.enclose(whole.physics, whole.y)) or (None, None)
+        if grown is not None and region is not None:
+            inside, target = target, self._surroundings(grown, whole.y.to(device)).cpu()
+            region.crop(target).copy_(inside)
+        del whole
+        for label, views in self.samplings(settings).items():
+            scan, said = read_scan(path, views=int(views), target=False), notes
+            if from_views and total and views > _MOST_SHARED * total:
+                said += (
+                    f"{views} of the {total} views that its ground truth is made from are kept, "
+                    "so a method that keeps their noise, as FDK does, scores too well.",
+                )
+            physics = scan.physics
+            if grown is not None:
+                ours = physics.geometry
+                sizes = ours.detector_shape, grown.volume_shape, ours.voxel_size
+                physics = ConeBeam(type(ours)(ours.vectors, *sizes))
+            yield Measured(label, scan.y, physics, target, None, region, said)
+
+    def _surroundings(self, grown: LinearPhysics, y: Tensor) -> Tensor:
+        """What lies outside the volume, where FDK is wrong. It is context, and never scored."""
+        from unrollkit.models.starts import least_squares
+        from unrollkit.operators.data_term import DataTerm
+
+        term = DataTerm(grown, 1, grown.volume_shape)
+        return least_squares(term, y, term.lipschitz(y.device), _TARGET_ITERATIONS, True)
+
+    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
+        return physics.to_arrays()
+
+    def restore(self, arrays: Mapping[str, np.ndarray], backend: Any) -> LinearPhysics:
+        from unrollkit.operators.cone_beam.physics import ConeBeam
+
+        return ConeBeam.from_arrays(arrays, backend)
+
+    def enclose(self, physics: LinearPhysics, y: Tensor) -> tuple[LinearPhysics, Box] | None:
+        from unrollkit.operators.cone_beam.field import enclosing
+        from unrollkit.operators.cone_beam.physics import ConeBeam
+
+        # A subclass may have another A, and bad measurements are refused where they are used.
+        usable = type(physics) is ConeBeam and y.shape[2:] == physics.geometry.projection_shape
+        found = enclosing(physics.geometry, y) if usable and y.isfinite().all() else None
+        return (ConeBeam(found[0], physics.backend), found[1]) if found else None
+
+    def workspace(self, settings: Settings, item: Item, amount: float) -> int:
+        return int(amount) * math.prod(
+            item.source and item.source.detector or settings.data.detector
+        )
+
+    def cached_numbers(self, settings: Settings, item: Item) -> int:
+        views = self.samplings(settings).values()
+        return math.prod(item.shape) + sum(self.workspace(settings, item, n) for n in views)
+
+
+PART = ConeBeamCT()

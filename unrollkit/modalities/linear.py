@@ -1,0 +1,41 @@
+"""A modality whose scans are its operator applied to a volume, with noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from unrollkit.settings.parts import Modality
+
+if TYPE_CHECKING:
+    import numpy as np
+    from torch import Tensor
+
+    from unrollkit.data.catalog import Item
+    from unrollkit.data.measure import Measured
+    from unrollkit.operators.box import Shape
+    from unrollkit.settings.run import Settings
+
+
+class Linear(Modality):
+    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
+        from unrollkit.data.phantoms import walnut
+
+        return walnut(shape, rng)
+
+    def measure(
+        self, settings: Settings, item: Item, rng: np.random.Generator, device: str
+    ) -> Iterator[Measured]:
+        from unrollkit.data.measure import Measured, true_volume
+        from unrollkit.data.simulate import add_noise
+
+        truth = true_volume(settings, item, rng)
+        for label, amount in self.samplings(settings).items():
+            physics = self.operator(settings, item, amount, device)
+            y = add_noise(physics.A(truth.target.to(device)), settings.data.noise, rng)
+            yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
+
+    def cached_numbers(self, settings: Settings, item: Item) -> int:
+        """The measurements are taken to be as many as the voxels."""
+        return self.channels * math.prod(item.shape) * (1 + len(self.samplings(settings)))

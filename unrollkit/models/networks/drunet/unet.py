@@ -1,0 +1,64 @@
+"""deepinv's DRUNet, in 2D or 3D, with its noise channel built in."""
+
+import torch
+import torch.nn.functional as F
+from deepinv.models import DRUNet
+from deepinv.models.drunet import ResBlock
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from unrollkit.settings.run import Settings
+
+
+class UNet(DRUNet):
+    """Takes sides that are multiples of 8, and can checkpoint each residual block."""
+
+    def __init__(self, settings: Settings, channels: int) -> None:
+        network = settings.network
+        sizes = {"nc": network.channels, "nb": network.blocks, "dim": settings.dims or 3}
+        super().__init__(channels, channels, pretrained=None, **sizes)
+        self.sigma, self.by_block = network.sigma, settings.checkpointing == "block"
+        self.layout = torch.channels_last if settings.dims == 2 else torch.channels_last_3d
+        if network.init == "residual":
+            # Layers that keep the signal's size, as deepinv's shrink it fivefold; a zero output.
+            for name, weight in self.named_parameters():
+                nn.init.orthogonal_(weight, gain=0.4 if name.endswith("res.2.weight") else 1.0)
+            nn.init.zeros_(self.m_tail.weight)
+        for weight in self.parameters():
+            weight.data = weight.data.contiguous(memory_format=self.layout)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = torch.cat([x, torch.full_like(x[:, :1], self.sigma)], dim=1)
+        x = self.m_head(x.contiguous(memory_format=self.layout))
+        skips = [x]
+        for stage in (self.m_down1, self.m_down2, self.m_down3):
+            x = self._stage(stage, x)
+            skips.append(x)
+        x = self._stage(self.m_body, x)
+        for stage in (self.m_up3, self.m_up2, self.m_up1, self.m_tail):
+            x = self._stage(stage, x + skips.pop())
+        return x
+
+    def _stage(self, stage: nn.Module, x: Tensor) -> Tensor:
+        by_block = self.by_block and torch.is_grad_enabled()
+        for layer in stage if isinstance(stage, nn.Sequential) else [stage]:
+            if not isinstance(layer, ResBlock):
+                x = layer(x)
+            elif by_block:
+                x = checkpoint(_residual, layer, x, use_reentrant=False, preserve_rng_state=False)
+            else:
+                x = _residual(layer, x)
+        return x
+
+
+def _residual(block: ResBlock, x: Tensor) -> Tensor:
+    first, activation, second = block.res
+    return x + _convolve(second, activation(_convolve(first, x)))
+
+
+def _convolve(layer: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
+    # With torch 2.14 on a CPU, oneDNN's bf16 weight gradient of a padded 3D convolution reads
+    # uninitialised memory at a depth of exactly 2, which a patch of depth 8 has at its third scale.
+    if x.ndim == 5 and x.shape[2] == 2 and x.dtype == torch.bfloat16 and x.device.type == "cpu":
+        return F.conv3d(F.pad(x, (0, 0, 0, 0, 1, 1)), layer.weight, padding=(0, 1, 1))
+    return layer(x)

@@ -1,0 +1,101 @@
+"""First estimates by iteration: least squares and total variation."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from unrollkit.operators.data_term import DataTerm
+from unrollkit.operators.solvers import fista
+from unrollkit.settings.schema import TvStart
+
+#: Dual steps in each proximal step. Few are needed, as each call goes on from the last.
+_DUAL_STEPS = 4
+#: The TV start's rough estimate: iterations of least squares, then of TV at a typical weight.
+_ROUGH, _SMOOTHED, _TYPICAL_WEIGHT = 5, 10, 3e-3
+
+
+def scale_of(start: Tensor) -> float:
+    """The 99.5th percentile of the estimate's magnitude: its brightness, less a few outliers."""
+    values = start.flatten(2)[0]
+    # An odd stride keeps the sample of a large volume from lining up with its rows.
+    magnitude = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0).sqrt()
+    return float(magnitude.quantile(0.995)) or float(magnitude.max()) or 1.0
+
+
+def least_squares(
+    term: DataTerm, y: Tensor, lipschitz: float, iterations: int, non_negative: bool
+) -> Tensor:
+    """Accelerated gradient descent from zero, stopped early."""
+
+    def step(x: Tensor) -> Tensor:
+        x = x.sub(term.gradient(x, y), alpha=1 / lipschitz)
+        return x.clamp_(min=0) if non_negative else x
+
+    return fista(step, y.new_zeros((1, *term.shape), dtype=y.real.dtype), iterations)
+
+
+class _Prox:
+    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally with x ≥ 0.
+
+    deepinv's `TVPrior` has no such constraint. All channels share one gradient norm.
+    """
+
+    def __init__(self, like: Tensor, weight: float, non_negative: bool) -> None:
+        self.dual = like.new_zeros((3, *like.shape[1:]))
+        self.weight, self.non_negative = weight, non_negative
+        self.axes = [(axis, axis - 3, like.shape[axis - 3] - 1) for axis in range(3)]
+
+    def _primal(self, v: Tensor) -> Tensor:
+        x = v[0] + self.dual.sum(0)
+        for axis, dim, n in self.axes:
+            x.narrow(dim, 1, n).sub_(self.dual[axis].narrow(dim, 0, n))
+        return x.clamp_(min=0) if self.non_negative else x
+
+    def __call__(self, v: Tensor) -> Tensor:
+        for _ in range(_DUAL_STEPS):
+            x = self._primal(v)
+            for axis, dim, n in self.axes:
+                # ‖∇‖² ≤ 12, and a projected gradient step may be up to twice the inverse of that.
+                self.dual[axis].narrow(dim, 0, n).add_(x.diff(dim=dim), alpha=1 / 6.5)
+            length = self.dual.square().sum((0, 1)).sqrt_()
+            self.dual /= length.div_(self.weight).clamp_(min=1)
+        return self._primal(v)[None]
+
+
+@torch.no_grad()
+def total_variation(
+    term: DataTerm,
+    y: Tensor,
+    lipschitz: float,
+    start: Tensor,
+    weight: float,
+    iterations: int,
+    non_negative: bool,
+    tick: Callable[[], None] = lambda: None,
+) -> Tensor:
+    """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
+    prox, back_projected = _Prox(start, weight, non_negative), term.back_project(y)
+
+    def step(x: Tensor) -> Tensor:
+        return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
+
+    return fista(step, start, iterations, tick)
+
+
+def tv_start(
+    term: DataTerm, y: Tensor, lipschitz: float, options: TvStart, non_negative: bool
+) -> Tensor:
+    """TV with a weight in proportion to the noise that one data step brings into the volume.
+
+    So it suits any size, geometry and noise level, and needs no ground truth.
+    """
+    x = least_squares(term, y, lipschitz, _ROUGH, non_negative)
+    weight = _TYPICAL_WEIGHT * scale_of(x)
+    x = total_variation(term, y, lipschitz, x, weight, _SMOOTHED, non_negative)
+    # Random signs turn what the estimate leaves unexplained into noise of the same strength.
+    signs = torch.randint(2, y.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8)
+    noise = term.back_project((term.physics.A(x) - y).mul_(signs.mul_(2).sub_(1).to(y.device)))
+    weight = options.strength * float(noise.square_().mean().sqrt()) / lipschitz or weight
+    del noise
+    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)

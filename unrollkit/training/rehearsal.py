@@ -1,0 +1,77 @@
+"""Try a user's network and method on a small blank scan, so that a fault shows before any work."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from unrollkit.data.catalog import Catalog
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.code import Reference
+from unrollkit.settings.parts import Context
+from unrollkit.settings.run import Settings
+
+_SIDE = 32
+
+
+def check_options(cells: Iterable[Settings]) -> None:
+    """Options that no factory takes would give equal results under different labels."""
+    cells = list(cells)
+    for group in ("network", "operator"):
+        sections = [getattr(settings, group) for settings in cells]
+        if any(s.options for s in sections) and not any(s.factory for s in sections):
+            raise UnrollkitError(
+                f"{group}.options are passed to {group}.factory, which is not set."
+            )
+
+
+def rehearse(settings: Settings, catalog: Catalog) -> None:
+    tries = (
+        (settings.network.factory if settings.uses("network") else None, _network),
+        (settings.method, _method),
+    )
+    for name, attempt in tries:
+        if isinstance(name, Reference):
+            try:
+                attempt(settings, catalog)
+            except Exception as error:
+                ours = isinstance(error, UnrollkitError)
+                if ours and name.partition(":")[0] in str(error):
+                    raise
+                cause = error if ours else f"{type(error).__name__}: {error}"
+                raise UnrollkitError(f"{name}: {cause}") from error
+
+
+def _network(settings: Settings, catalog: Catalog) -> None:
+    import torch
+
+    from unrollkit.models.denoiser import Denoiser
+
+    item = catalog.side("train")[0]
+    box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
+    with torch.random.fork_rng(devices=[]):
+        denoiser = Denoiser(settings, item.channels)
+        # Training gives it boxes, and reconstruction gives it slabs, which may be oblong.
+        denoiser(torch.rand(2, item.channels, *box)).sum().backward()
+        if settings.inference.tiles == "slab":
+            slab = [min(side, 2 * _SIDE) for side in item.shape[1:]]
+            denoiser.eval()(torch.rand(1, item.channels, box[0], *slab))
+
+
+def _method(settings: Settings, catalog: Catalog) -> None:
+    import torch
+
+    from unrollkit.models.problem import Measurements
+    from unrollkit.operators.box import as_shape
+    from unrollkit.operators.response import device_of
+    from unrollkit.training.device import default_device
+
+    item, modality = catalog.side("test")[0], settings.modality_part
+    device = "cpu" if settings.device == "cpu" else default_device()
+    device = device if item.physics is None else str(device_of(item.physics))
+    if not catalog.physics_fingerprint:  # A user's operator may come in one size only.
+        item = replace(item, source=None, shape=as_shape([min(n, _SIDE) for n in item.shape], ""))
+        settings = settings.replace(**{"data.detector": (_SIDE, _SIDE)})
+    amount = next(iter(modality.samplings(settings).values()))
+    physics = modality.operator(settings, item, amount, device)
+    x = torch.rand((1, item.channels, *item.shape), generator=torch.Generator().manual_seed(0))
+    scan = Measurements(physics.A(x.to(device)), physics)
+    list(settings.method_part.build(settings, Context(device))(scan))

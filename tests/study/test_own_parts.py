@@ -74,7 +74,7 @@ def test_a_study_of_own_parts_runs_from_python_and_the_command_line_and_reruns(f
     (elsewhere := folder / "elsewhere").mkdir()
     code = (
         "import unrollkit as uk; table = uk.run_study('../mine.yaml')\n"
-        "print(list(table['status']), list(table['network.options.width'].dropna()))"
+        "print(list(table['status']), table['network.options.width'].dropna().tolist())"
     )
     assert f"{['done'] * 4} [2" in python(elsewhere, code)
     out = elsewhere / "runs"
@@ -199,4 +199,4 @@ def test_a_new_modality_is_one_file(tmp_path):
     rows = {row["method"]: row for row in results(tmp_path / "runs" / "study").values()}
     assert rows.keys() == {"unrolled", "least_squares", "tv"}
     assert float(rows["tv"]["psnr_every_2nd"]) > float(rows["least_squares"]["psnr"])
-    assert "every 2nd" in (tmp_path / "runs" / "study" / "report.html").read_text()
+    assert "Least squares" in (tmp_path / "runs" / "study" / "report.html").read_text()

@@ -102,6 +102,12 @@ def test_reconstruct_writes_the_datas_units_and_keeps_existing_files(tmp_path, c
     )
 
 
+def test_inspect_says_what_it_read_and_draws_it(tmp_path, capsys):
+    np.save(tmp_path / "v.npy", np.random.default_rng(0).random((5, 6, 7)))
+    assert main(["inspect", str(tmp_path / "v.npy"), "--out", str(tmp_path / "v.png")]) == 0
+    assert "volume" in capsys.readouterr().out and (tmp_path / "v.png").is_file()
+
+
 def test_doctor(capsys):
     assert main(["doctor"]) == 0
     assert "projector adjoint" in capsys.readouterr().out

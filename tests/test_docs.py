@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from unrollkit.settings.run import Settings
+from unrollkit.settings.resolve import resolve
+from unrollkit.settings.run import _ALWAYS_IN_IDENTITY, Settings
+from unrollkit.settings.text import parse_yaml
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
@@ -55,6 +57,14 @@ def test_the_api_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     volumes = [block[0].roll(shift, 3) for shift in range(3)]
     own = uk.train("smoke-cbct", physics=blur, volumes=volumes, steps=3)
     assert sorted(sum(own.split.values(), [])) == ["volume00", "volume01", "volume02"]
+
+
+@pytest.mark.parametrize("preset", ["demo-cbct", "demo-mri"])
+def test_the_settings_page_leads_back_to_the_first_demos(preset):
+    (snippet,) = snippets("settings.md", "yaml")
+    identity = resolve(preset, parse_yaml(snippet, "")["set"]).identity()
+    assert identity.keys() <= _ALWAYS_IN_IDENTITY
+    assert (identity["start"], identity["steps"], identity["lr"]) == ("least_squares", 400, 3e-3)
 
 
 def test_the_page_on_own_parts_plans_and_rehearses(tmp_path):

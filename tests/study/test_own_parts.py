@@ -24,6 +24,8 @@ from deepinv.physics import Blur
 from torch import nn
 from layers import convolution
 
+SHARE = torch.ones(())
+
 def make(channels, dims, width=2):
     conv = convolution(dims)
     return nn.Sequential(
@@ -34,7 +36,7 @@ def blur(shape, side=3):
     return Blur(filter=torch.rand(1, 1, side, side, side), padding="circular")
 
 def solve(y, physics):
-    return physics.A_adjoint(y) / physics.filter.sum() ** 2
+    return SHARE * physics.A_adjoint(y) / physics.filter.sum() ** 2
 """
 LAYERS = """
 from torch import nn
@@ -112,6 +114,20 @@ def test_an_edit_changes_exactly_the_trials_that_use_the_file(folder):
         assert [a != b for a, b in zip(before, ids(), strict=True)] == [
             n == changed for n in range(4)
         ]
+
+
+@pytest.mark.parametrize("name", ["nets/net.py:make", "nets.net:make", "nets:make"])
+def test_an_edit_within_a_package_is_seen(tmp_path, name):
+    (tmp_path / "nets").mkdir()
+    (tmp_path / "nets/__init__.py").write_text("from .net import make")
+    (tmp_path / "nets/net.py").write_text("from nets.sizes import W\ndef make(): return W")
+    digests = set()
+    for width in (3, 4):
+        (tmp_path / "nets/sizes.py").write_text(f"W = {width}")
+        reference = Reference.read(name, [tmp_path])
+        digests.add(reference.digest)
+        assert reference.load()() == width
+    assert len(digests) == 2
 
 
 def test_a_reference_runs_the_source_that_it_was_read_from(folder):

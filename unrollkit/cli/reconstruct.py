@@ -60,6 +60,8 @@ def run(
             problem, box = None, None
             if settings.method_part.start(settings):
                 physics, box = modality.enclose(physics, y) or (physics, None)
+                if box:
+                    print("The object sticks out of the volume: a larger one is solved, then cut.")
                 problem = pose(y, physics, settings)
             context = Context(device, weight=tv_weight or modality.tv_weight)
             solve = settings.method_part.build(settings, context)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 #: Part of every fingerprint. Raise it when the same input would be prepared into other numbers.
 PREPARATION_VERSION = 1
-#: Raise it when `objects.generate` would give other objects.
+#: Stored trials mean these very objects by `data.generated`: other ones need a new setting.
 _OBJECTS_VERSION = 1
 
 

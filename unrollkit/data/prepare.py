@@ -1,12 +1,16 @@
 """Which cache entries a run needs, as jobs. Planning them needs no torch."""
 
 import math
+import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
+from uuid import uuid4
 
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog, Item
+from unrollkit.files import code_version
 from unrollkit.settings.run import Settings
 
 Part = Literal["scans", "start", "residual", "fit"]
@@ -102,6 +106,26 @@ class Job:
     @property
     def done(self) -> bool:
         return self.recipe.entry(self.part).done
+
+
+def stamp() -> dict[str, str]:
+    """The fact that says which version of unrollkit's code filled an entry."""
+    return {"by code": code_version()}
+
+
+def forget_older(jobs: Iterable[Job]) -> None:
+    """Remove what other versions of unrollkit cached for these jobs, and all their norms."""
+    entries = {job.recipe.entry(job.part): job.recipe.cache for job in jobs}
+    shared = [
+        Entry(cache / entry.facts["folder"])
+        for entry, cache in entries.items()
+        if entry.done and "folder" in entry.facts
+    ]
+    shared += [Entry(path) for cache in set(entries.values()) for path in cache.glob("norm/*")]
+    for entry in (*entries, *shared):
+        if entry.done and not stamp().items() <= entry.facts.items():
+            # Renamed first, so that no half-removed entry passes for a whole one.
+            shutil.rmtree(entry.folder.rename(entry.folder.with_suffix(f".old-{uuid4().hex}")))
 
 
 def preparation(

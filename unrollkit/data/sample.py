@@ -12,7 +12,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.prepare import Job, Part, Recipe, ramp_key
+from unrollkit.data.prepare import Job, Part, Recipe, ramp_key, stamp
 from unrollkit.files import atomic_path
 from unrollkit.models.problem import Measurements, OnProgress, Problem, Terms
 from unrollkit.models.starts import scale_of
@@ -57,9 +57,10 @@ class Sample:
     def ensure(self, part: Part) -> tuple[Path, dict[str, Any]]:
         """The folder of `part` and its facts."""
         if part not in self._entries:
-            entry = self.recipe.entry(part)
+            entry, build = self.recipe.entry(part), getattr(self, f"_build_{part}")
             with torch.no_grad():
-                self._entries[part] = entry.folder, entry.ensure(getattr(self, f"_build_{part}"))
+                facts = entry.ensure(lambda folder: build(folder) | stamp())
+            self._entries[part] = entry.folder, facts
         return self._entries[part]
 
     def load(self, name: str, box: Box | None = None) -> Tensor:
@@ -148,7 +149,7 @@ class Sample:
         for ramp in ramps:
             if ramp not in self._norms:
                 entry = self._of_operator("norm", ramp)
-                facts = entry.ensure(lambda _, ramp=ramp: {"norm": terms.norm(ramp)})  # type: ignore[misc]
+                facts = entry.ensure(lambda _, ramp=ramp: {"norm": terms.norm(ramp)} | stamp())  # type: ignore[misc]
                 self._norms[ramp] = facts["norm"]
         terms.known |= self._norms
         return terms
@@ -199,7 +200,7 @@ class Sample:
 
         def build(folder: Path) -> dict[str, Any]:
             self._terms().approximation().save(folder)
-            return {}
+            return stamp()
 
         entry = self._of_operator("approximation", self.settings.ramp, self.recipe.fit_options)
         entry.ensure(build)

@@ -78,8 +78,10 @@ class ConeBeamCT(Modality):
         from unrollkit.operators.cone_beam.physics import ConeBeam
 
         if item.source and item.measured:
-            return ConeBeam(item.source.geometry(int(amount)))
-        return scanner(item.shape, settings.data.detector, int(amount))
+            geometry = item.source.geometry(int(amount))
+        else:
+            geometry = scanner(item.shape, settings.data.detector, int(amount)).geometry
+        return ConeBeam(geometry, settings.operator.backend)
 
     def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
         from unrollkit.data.phantoms import walnut
@@ -116,6 +118,7 @@ class ConeBeamCT(Modality):
         target, notes = target_of(whole, path), whole.notes
         grown, region = (from_views and self.enclose(whole.physics, whole.y)) or (None, None)
         if grown is not None and region is not None:
+            grown = ConeBeam(grown.geometry, settings.operator.backend)
             inside, target = target, self._surroundings(grown, whole.y.to(device)).cpu()
             region.crop(target).copy_(inside)
         del whole

@@ -87,6 +87,10 @@ class Custom(Linear):
             )
         return digest([found.pop(), getattr(name, "digest", "")])
 
+    def backend(self, settings: Settings, device: str) -> str:
+        """On a GPU it may be another operator, as `ConeBeam` is with ASTRA."""
+        return "gpu" if device.startswith("cuda") else ""
+
     def blank(self, settings: Settings, item: Item, amount: float) -> LinearPhysics:
         """A user's operator may not run on fake tensors, so the identity stands in for it."""
         from deepinv.physics import LinearPhysics

@@ -24,6 +24,8 @@ from unrollkit.files import digest
 Sources = dict[str, tuple[Path, bytes]]
 _MAIN = "_unrollkit_user_code"
 _INSTALLED = {"site-packages", "dist-packages"}
+#: Never a user's code, wherever they lie.
+_LIBRARIES = {"unrollkit", "deepinv", "torch", *sys.stdlib_module_names}
 
 
 class Reference(str):
@@ -49,16 +51,22 @@ class Reference(str):
         sources: Sources = {}
         if place.endswith(".py"):
             path = _find_file(place, folders)
-            module, place = _MAIN, path.name
-            _collect(module, path, path.parent, sources)
+            module, place, root = f"{_MAIN}_{digest(str(path))[:8]}", path.name, path.parent
+            _collect(module, path, [root, *folders, *_local_paths()], sources)
         else:
             module, root = place, _find_root(place, folders)
             if not _INSTALLED & set(root.parts):
-                _follow(module, root, sources)
+                _follow(module, [root, *folders, *_local_paths()], sources)
                 if module not in sources:
                     raise UnrollkitError(f"There is no module {module} in {root}.")
         self = cls(f"{place}:{attribute}")
-        self.module, self.sources = module, sources
+        self.module = module
+        # What lies elsewhere on Python's path counts in the digest, but is imported as usual.
+        self.sources = {
+            name: source
+            for name, source in sources.items()
+            if name == module or source[0].parents[_depth(name, source[0])] in (root, *folders)
+        }
         contents = [source for _, (_, source) in sorted(sources.items())]
         contents = contents or [file.read_bytes() for file in _package_files(root, module)]
         self.digest = digest([hashlib.sha256(content).hexdigest() for content in contents])[:16]
@@ -95,8 +103,13 @@ def call(
     return function(*values, **options)
 
 
-def importing_user_code() -> bool:
-    return _IMPORTER.depth > 0
+def refuse_on_import(function: str) -> None:
+    """A script that holds a part is imported again to get at it, and must not start over then."""
+    if _IMPORTER.depth:
+        raise UnrollkitError(
+            f"A file that holds a network, an operator or a method calls uk.{function} when it is "
+            'imported. Put that call under `if __name__ == "__main__":`.'
+        )
 
 
 def name_of(function: Any) -> str:
@@ -107,7 +120,8 @@ def name_of(function: Any) -> str:
             f"{function!r} is not defined at the top level of a file, so a worker cannot import "
             "it. Put it in one (in a notebook, with %%writefile) and give it as file.py:name."
         )
-    return f"{function.__module__ if '.' in function.__module__ else file}:{attribute}"
+    in_package = "." in function.__module__ or Path(file).name == "__init__.py"
+    return f"{function.__module__ if in_package else file}:{attribute}"
 
 
 def _find_file(name: str, folders: Sequence[Path]) -> Path:
@@ -136,22 +150,34 @@ def _package_files(root: Path, module: str) -> list[Path]:
     return sorted([*root.glob(f"{top}.py"), *(root / top).rglob("*.py")])
 
 
-def _follow(name: str, root: Path, sources: Sources) -> None:
-    """Collect the module `name` and its packages, as far as they lie under `root`."""
+def _local_paths() -> list[Path]:
+    """The folders on Python's path that hold neither Python's own nor installed packages."""
+    paths = (Path(entry).absolute() for entry in sys.path)
+    return [path for path in paths if not _INSTALLED & set(path.parts)]
+
+
+def _depth(name: str, path: Path) -> int:
+    """How many folders lie between a module's file and the folder that it is imported from."""
+    return name.count(".") + (path.name == "__init__.py")
+
+
+def _follow(name: str, roots: list[Path], sources: Sources) -> None:
+    """Collect the module `name` and its packages, as far as they lie in one of `roots`."""
     parts = name.split(".")
-    for depth in range(1, len(parts) + 1):
-        module, stem = ".".join(parts[:depth]), root.joinpath(*parts[:depth])
-        for path in (stem / "__init__.py", stem.parent / f"{stem.name}.py"):
-            if module not in sources and parts[0] != "unrollkit" and path.is_file():
-                _collect(module, path, root, sources)
+    for depth in range(1, len(parts) + 1 if parts[0] not in _LIBRARIES else 0):
+        module = ".".join(parts[:depth])
+        for stem in (root.joinpath(*parts[:depth]) for root in roots):
+            for path in (stem / "__init__.py", stem.parent / f"{stem.name}.py"):
+                if module not in sources and path.is_file():
+                    _collect(module, path, roots, sources)
 
 
-def _collect(name: str, path: Path, root: Path, sources: Sources) -> None:
+def _collect(name: str, path: Path, roots: list[Path], sources: Sources) -> None:
     sources[name] = path, path.read_bytes()
     package = name.split(".") if path.name == "__init__.py" else name.split(".")[:-1]
     for level, imported in _imports(*sources[name]):
         base = package[: len(package) - level + 1] if level else []
-        _follow(".".join([*base, imported]), root, sources)
+        _follow(".".join([*base, imported]), roots, sources)
 
 
 @lru_cache
@@ -181,7 +207,7 @@ class _Loader(importlib.machinery.SourceFileLoader):
 
 
 class _Importer(importlib.abc.MetaPathFinder):
-    """Serves the sources of the reference that was loaded last, which may import lazily."""
+    """Serves the newest sources of the references that were loaded, which may import lazily."""
 
     def __init__(self) -> None:
         self.depth, self._lock = 0, threading.RLock()
@@ -189,11 +215,15 @@ class _Importer(importlib.abc.MetaPathFinder):
 
     def module(self, reference: Reference) -> Any:
         with self._lock:
-            if reference.sources and reference.sources != self._sources:
-                for name in (*self._sources, *reference.sources):
+            held, given = self._sources, reference.sources
+            if any(held.get(name, source) != source for name, source in given.items()):
+                for name in held:  # Any of them may have imported the one that changed.
                     sys.modules.pop(name, None)
-                self._sources = reference.sources
-                sys.meta_path[:] = [self, *(other for other in sys.meta_path if other is not self)]
+            for name in given.keys() - held.keys():  # The caller may hold an older version.
+                sys.modules.pop(name, None)
+            self._sources = held | given
+            if given and self not in sys.meta_path:
+                sys.meta_path.insert(0, self)
             self.depth += 1
             try:
                 return importlib.import_module(reference.module)

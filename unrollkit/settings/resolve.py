@@ -109,6 +109,10 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
         base |= WITH_OWN_OPERATOR
     if given.get("network.weights") == SHIPPED and not given.get("network.factory"):
         base |= shipped_architecture((DEFAULTS | base | given)["modality"], given)
+    elif given.get("network.weights"):  # They expect plain images, and Muon would soon undo them.
+        base |= {"network.sharpen": 1.0, "optimiser": "adam"}
+    if "least_squares.iterations" in given and base.get("start") == "tv":
+        base["start"] = "least_squares"  # Or the setting would do nothing.
     return from_flat(base | given, folders)
 
 

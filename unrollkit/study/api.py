@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.settings.code import importing_user_code, name_of
+from unrollkit.settings.code import name_of, refuse_on_import
 from unrollkit.settings.run import CODE, flatten
 from unrollkit.study.request import StudyRequest
 
@@ -72,11 +72,7 @@ def run_study(
     from unrollkit.study.report.csv import results_frame
     from unrollkit.study.run import execute
 
-    if importing_user_code():
-        raise UnrollkitError(
-            "A file that holds a part of a study starts a study when it is imported. Put its "
-            'uk.run_study(...) under `if __name__ == "__main__":`.'
-        )
+    refuse_on_import("run_study")
     space = _plain(study) if isinstance(study, Mapping) else None
     overrides = flatten(_plain(set or {}))
     request = StudyRequest(

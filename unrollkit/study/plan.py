@@ -53,10 +53,7 @@ class SearchPlan:
     folder: Path
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
-        settings = resolve(self.preset, {**self.fixed, **point}, [self.folder])
-        if self.early_stopping and not settings.validate_every:
-            return settings.replace(validate_every=max(1, settings.steps // _CHECKS))
-        return settings
+        return resolve(self.preset, {**self.fixed, **point}, [self.folder])
 
 
 def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
@@ -130,7 +127,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         resolved = _add_grid(study, fixed, cells, seeds, path.parent)
         problems = [
             (
-                fixed | {key: value for key, value in cell.values.items() if of_problem(key)},
+                fixed | {key: value for key, value in cell.values.items() if _for_references(key)},
                 settings,
             )
             for cell, settings in zip(cells, resolved, strict=True)
@@ -142,11 +139,16 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         raise UnrollkitError(f"{path}: plot.x is {x!r}. The settings are {', '.join(valid)}.")
     _check_axes(study, settings)
     for values, cell in {repr(values): (values, cell) for values, cell in problems}.values():
+        values = values | {"filtered": cell.filtered}  # No reference uses it, but it is checked.
         for method in (
             cell.modality_part.references if space.references is None else space.references
         ):
             study.add(resolve(preset, {**values, "method": method}, [path.parent]))
     return study, search
+
+
+def _for_references(key: str) -> bool:
+    return of_problem(key) or key in ("device", "operator.backend")
 
 
 def _hardware(request: StudyRequest, device: str) -> list[Hardware]:
@@ -226,6 +228,7 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
     if not search.axes:
         raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
     study.axes = [key for key in search.axes if key != "seed"]
+    study.checks = _CHECKS * search.early_stopping
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
         study.catalog(settings).fitted(settings)
@@ -234,7 +237,7 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
             trial = study.add(search.settings(entry["point"]))
             trial.point = entry["point"]
             was_pruned = entry["trial_id"] == trial.id and entry.get("status") == "pruned"
-            if was_pruned and search.early_stopping and not trial.ended:
+            if was_pruned and search.early_stopping and not (trial.ended or study.rerun):
                 trial.forecast = entry.get("forecast_memory_bytes")
                 end_unfinished(trial, "pruned", entry["reason"])
     return samples

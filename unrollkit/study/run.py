@@ -27,7 +27,6 @@ from unrollkit.study.signals import Stop, stop_on_signals
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.tracker import Tracker
 from unrollkit.training.gpus import has_gpu
-from unrollkit.training.identity import set_aside
 from unrollkit.training.record import Record
 from unrollkit.training.rehearsal import rehearse
 
@@ -85,7 +84,7 @@ def _rehearse(study: Study, plan: SearchPlan | None) -> None:
 
 
 def _make_room(study: Study, request: StudyRequest, console: Console) -> None:
-    """Keep the report that this run would replace by one of other trials, and what it reruns."""
+    """Keep the report that this run would replace by one of other trials."""
     earlier = study.saved_entries()
     ids = {entry["trial_id"] for entry in earlier}
     scored = any("status" not in entry for entry in earlier)
@@ -101,9 +100,6 @@ def _make_room(study: Study, request: StudyRequest, console: Console) -> None:
     if request.space is not None:
         with atomic_path(study.folder / SPACE_FILE) as path:
             path.write_text(yaml.safe_dump({"name": study.name, **request.space}, sort_keys=False))
-    if study.rerun:
-        for trial in study.trials.values():
-            set_aside(trial.folder)
 
 
 def _preparation(study: Study) -> str:

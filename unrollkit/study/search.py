@@ -20,7 +20,6 @@ from unrollkit.study.plan import SearchPlan
 from unrollkit.study.space import Range
 from unrollkit.study.state import Study
 from unrollkit.study.trials import Trial
-from unrollkit.training.identity import set_aside
 
 _STARTUP_TRIALS = 6
 #: TPE repeats itself in a small space. After so many repeats, cells are drawn at random.
@@ -43,8 +42,11 @@ class Search:
         self.exhausted = False
         sample = plan.settings(extremes(plan.axes)[0])
         values = sample.flat()
+        # A user's option has no type of its own: it is whole if both ends of its range are.
         self._distributions = {
-            key: _distribution(axis, isinstance(values.get(key), int))
+            key: _distribution(
+                axis, _whole(axis) if ".options." in key else isinstance(values[key], int)
+            )
             for key, axis in plan.axes.items()
         }
         seed = (sample.seed + 1000 * len(self.proposed)) % 2**32
@@ -116,8 +118,6 @@ class Search:
                 trial = None  # Each value is valid, but not this combination of them.
             if trial and trial.point is None:
                 trial.point = point
-                if self.study.rerun:
-                    set_aside(trial.folder)
                 self._open[trial] = asked or self._ask_for(point)
                 return trial
             if asked:
@@ -169,6 +169,10 @@ class Search:
             else:
                 params[key] = self._random.uniform(axis.low, axis.high)
         return params
+
+
+def _whole(axis: Axis) -> bool:
+    return isinstance(axis, Range) and isinstance(axis.low, int) and isinstance(axis.high, int)
 
 
 def _distribution(axis: Axis, whole: bool) -> BaseDistribution:

@@ -14,7 +14,7 @@ from unrollkit.settings.parts import method_traits
 from unrollkit.settings.run import Settings
 from unrollkit.study.report.saved import FORMAT_VERSION, STUDY_FILE
 from unrollkit.study.trials import Trial
-from unrollkit.training.identity import Hardware, trial_id
+from unrollkit.training.identity import Hardware, set_aside, trial_id
 from unrollkit.training.record import Record
 
 
@@ -33,10 +33,13 @@ class Study:
     hardware: Callable[[str], Collection[Hardware]] = lambda device: ()
     #: Whether finished trials count as still to run.
     rerun: bool = False
+    #: Into how many parts validations divide a training, where `validate_every` does not say.
+    checks: int = 0
     axes: list[str] = field(default_factory=list)
     trials: dict[str, Trial] = field(default_factory=dict)
     mlflow_run_id: str | None = None
     timing: dict[str, float] = field(default_factory=dict)
+    _cleared: bool = False
     _catalogs: dict[str, Catalog] = field(default_factory=dict)
 
     @property
@@ -55,6 +58,8 @@ class Study:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
         data = self.catalog(settings)
         settings, trials = data.fitted(settings), self.out / "trials"
+        if self.checks and not settings.validate_every:
+            settings = settings.replace(validate_every=max(1, settings.steps // self.checks))
         key = trial_id(settings, data.fingerprint, trials, lambda: self.hardware(settings.device))
         if key not in self.trials:
             first = settings.method_part.prerequisite(settings)
@@ -63,10 +68,18 @@ class Study:
             record = Record.load(trial.folder)
             if record and record.status == "done" and not self.rerun:
                 trial.end(record)
+            if self._cleared:
+                set_aside(trial.folder)
             self.trials[key] = trial
         trial = self.trials[key]
         trial.label = trial.label or label
         return trial
+
+    def clear(self) -> None:
+        """Set aside what its trials have, and what those that are added later will have."""
+        for trial in self.trials.values():
+            set_aside(trial.folder)
+        self._cleared = True
 
     def having(self, *statuses: str) -> list[Trial]:
         return [trial for trial in list(self.trials.values()) if trial.status in statuses]

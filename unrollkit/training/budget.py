@@ -31,6 +31,8 @@ def largest_patches(
     reached = 0
     for rung in _RUNGS:
         flags = {**({"padding": 8} if settings.padding != 8 else {}), **rung}
+        if settings.network.factory and "checkpointing" in flags:
+            flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
         # `auto` would mean this machine's choice, not that of the machine that is planned for.
         flags.setdefault(
             "precision", "fp32" if settings.precision == "auto" else settings.precision

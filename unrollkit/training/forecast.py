@@ -14,6 +14,7 @@ from unrollkit.models.problem import Terms
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Box
+from unrollkit.settings.code import Reference
 from unrollkit.settings.run import Settings
 from unrollkit.training.device import default_device
 from unrollkit.training.step import Trainer
@@ -60,8 +61,11 @@ class BlankScan:
 
 def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
     """The network with weights that hold no data. Call it under `FakeTensorMode`."""
-    with unset_fake_temporarily(), torch.device("meta"):
-        denoiser = Denoiser(settings, channels)
+    with unset_fake_temporarily():
+        if isinstance(settings.network.factory, Reference):
+            settings.network.factory.load()  # The tensors of its module must be real.
+        with torch.device("meta"):
+            denoiser = Denoiser(settings, channels)
     blank = {
         name: torch.empty_strided(weight.shape, weight.stride(), dtype=weight.dtype)
         for name, weight in denoiser.state_dict().items()

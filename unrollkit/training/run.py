@@ -12,11 +12,12 @@ from deepinv.physics import LinearPhysics
 
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog, catalog
-from unrollkit.data.prepare import preparation
+from unrollkit.data.prepare import forget_older, preparation
 from unrollkit.data.sample import run_job
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.response import device_of, response_fingerprints
+from unrollkit.settings.code import refuse_on_import
 from unrollkit.settings.presets import DEFAULT_PRESET, WITH_OWN_OPERATOR
 from unrollkit.settings.resolve import resolve
 from unrollkit.settings.run import Settings
@@ -70,9 +71,10 @@ def run_here(
     if (needed := settings.method_part.prerequisite(settings)) is not None:
         run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
     settings.modality_part.check_device(settings, device)
+    jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
     if rerun:
         set_aside(folder)
-    jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
+        forget_older(jobs)
     for index, job in enumerate(jobs):
         if should_stop is not None and should_stop():
             raise Interrupted
@@ -125,6 +127,7 @@ def train(
         run = uk.train("smoke-cbct", patch="8x16x16", network={"blocks": 2})
         model = uk.load(run.model_path)
     """
+    refuse_on_import("train")
     if data is not None:
         settings |= {"data": data} if isinstance(data, Mapping) else {"data.path": data}
     folder = Path(out).expanduser().resolve()

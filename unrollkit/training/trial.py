@@ -211,7 +211,7 @@ class _Trial:
 
     def _evaluate_network(self, denoiser: Denoiser) -> None:
         """With `inference.passes=auto`, validation decides on the second pass."""
-        asked, own = self.settings.inference.passes, self.train[0].recipe.item.physics
+        asked = self.settings.inference.passes
         passes = 1 if asked == 1 else 2
         validation = self._score("final", network_method(denoiser, passes), self.validation)
         gains = [one.psnr - one.passes[0][0] for one in validation]
@@ -220,7 +220,7 @@ class _Trial:
         if asked == "auto" and (fmean(gains) < _WORTH_A_PASS or min(gains) < 0):
             passes = 1
             validation = [Scored(one.volume, one.sampling, one.passes[:1]) for one in validation]
-        operator = self.settings.modality if own is None else modality_of(own)
+        operator = modality_of(self.train[0].physics)
         save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes)
         self._evaluate(network_method(denoiser, passes), validation)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.run import Settings
-from unrollkit.study.folder import claimed, folder_name
+from unrollkit.study.folder import claimed, folder_name, keep_report
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.tracking.store import connect, creation_lock, experiment, study_run
 
@@ -27,6 +27,10 @@ def run_picture_study(request: StudyRequest, settings: Settings) -> int:
     out, data = Path(request.out).expanduser().resolve(), settings.data.path
     folder = out / folder_name(request.study, request.preset, Path(data) if data else None)
     with claimed(folder):
+        marker, asked = folder / ".settings", repr(settings.flat())
+        if any(folder.glob("*.png")) and not (marker.is_file() and marker.read_text() == asked):
+            print(f"This run replaces other pictures, which are kept in {keep_report(folder)}.")
+        marker.write_text(asked)
         files = import_module(f"unrollkit.study.pictures.{request.study}").draw(
             settings, out, folder
         )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
-from unrollkit.data.prepare import Job, preparation
+from unrollkit.data.prepare import Job, forget_older, preparation
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.run import Settings
 from unrollkit.study.axes import extremes
@@ -35,10 +35,11 @@ def run_on_ray(
     if search and search.remaining:
         cells += [search.plan.settings(point) for point in extremes(search.plan.axes)]
     wanted = cells[0].device
+    needs_gpu = wanted == "cuda"
     if address in (None, "local") and wanted != "cpu" and (wanted == "cuda" or has_gpu()):
         from unrollkit.training.device import choose_device
 
-        choose_device(wanted)  # Stops at a GPU that torch cannot use.
+        needs_gpu = choose_device(wanted) == "cuda"  # Stops at a GPU that torch cannot use.
     if search:  # It finds trials while Ray runs, when the cluster cannot be joined to ask.
         study.hardware(wanted)
     display.say(f"Joining Ray at {address}." if address else "Starting Ray.")
@@ -59,11 +60,16 @@ def run_on_ray(
             check_nodes(nodes, sorted(data), study.folder, stop)
         if each.gpus:
             display.say("Checking each node's GPU, as soon as it has one free.")
-        elif wanted == "cuda":
-            raise UnrollkitError("device=cuda, but no node of the Ray cluster offers a GPU.")
+        elif needs_gpu:
+            raise UnrollkitError("Ray finds no GPU. Check nvidia-smi, or set device=cpu.")
         checked = list({(c.modality, c.operator.backend): c for c in cells}.values())
         devices = check_devices(nodes, checked, stop) if each.gpus else ["cpu"]
-        prepare(_stages(study, cells, max(devices)), nodes, stop, display.preparing)
+        stages = _stages(study, cells, max(devices))
+        if study.rerun:  # Only now that nothing is left to stop the study from running.
+            study.clear()
+            forget_older(job for stage in stages for job in stage)
+        stages = [[job for job in stage if not job.done] for stage in stages]
+        prepare(stages, nodes, stop, display.preparing)
         stop.check()
         display.say(f"Running trials, {each}.")
         run_trials(study, search, each, stop, display)
@@ -80,11 +86,11 @@ def cluster_hardware(address: str | None, wanted: str) -> list[Hardware]:
 
 
 def _stages(study: Study, cells: Sequence[Settings], device: str) -> list[list[Job]]:
-    """The jobs that the cells still need, each once."""
+    """The jobs that the cells need, each once."""
     each_cell = [
         preparation(cell, study.catalog(cell), study.out / "cache", device) for cell in cells
     ]
     return [
-        [job for job in {job.key: job for jobs in stage for job in jobs}.values() if not job.done]
+        list({job.key: job for jobs in stage for job in jobs}.values())
         for stage in zip_longest(*each_cell, fillvalue=[])
     ]

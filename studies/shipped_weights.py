@@ -17,13 +17,12 @@ import unrollkit as uk
 SHARED = {"data.phantoms": 3, "inference.passes": 1, "inference.overlap": 0.5, "average": 0.98}
 SETTINGS: dict[str, dict[str, Any]] = {
     "cbct": {
-        "data.generated": 64,
-        "data.noise": 0.013,
+        "data.generated": 56,
         "tv_start": {"strength": 0.3, "iterations": 50},
-        "steps": 3000,
+        "steps": 2600,
         "lr": 1.5e-3,
     },
-    "mri": {"data.generated": 70, "data.noise": 0.09, "steps": 1500, "lr": 2.5e-3},
+    "mri": {"data.generated": 49, "data.noise": 0.09, "steps": 1200, "lr": 2.5e-3},
 }
 
 if __name__ == "__main__":

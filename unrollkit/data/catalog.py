@@ -165,7 +165,8 @@ def _generated(settings: Settings) -> list[Item]:
         )
     for index in range(data.generated):
         rng = np.random.default_rng([data.seed, index, _OBJECTS_VERSION])
-        noise = float(f"{data.noise * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
+        level = min(4 * data.noise, max(data.noise, 0.1)) if index % 5 == 4 else data.noise
+        noise = float(f"{level * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
         kind = modality.objects[index % len(modality.objects)]
         content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind])
         changes = modality.vary(settings, rng) | {"data.noise": noise}

@@ -109,7 +109,12 @@ def test_the_tv_start_beats_least_squares_at_low_and_high_noise(out, modality):
             settings = tiny(
                 modality,
                 start=start,
-                **{"data.noise": noise, "data.shape": [16, 32, 32], "data.detector": [24, 48]},
+                **{
+                    "data.noise": noise,
+                    "data.shape": [16, 32, 32],
+                    "data.detector": [24, 48],
+                    "data.views": [16],
+                },
             )
             (sample,) = samples(settings, out)
             errors.append((sample.read("start") - sample.read("target")).norm())

@@ -26,7 +26,7 @@ def test_no_default_has_moved_and_no_later_setting_enters_an_id_at_its_default()
     stored = json.loads((FIRST / "result.json").read_text())
     assert from_flat(stored["settings"]).identity() == stored["settings"]
     assert trial_id(from_flat(stored["settings"]), stored["data_fingerprint"]) == FIRST.name
-    pinned = json.loads((FIRST.parents[2] / "defaults.json").read_text())
+    pinned = json.loads(Path(__file__).with_name("defaults.json").read_text())
     assert {key: DEFAULTS[key] for key in pinned} == pinned
 
 

@@ -80,6 +80,7 @@ def test_dry_run_shows_that_a_new_value_adds_only_its_cell(finished):
         line.split()[2]: line.split(maxsplit=3)[3].strip() for line in output.splitlines()[2:]
     }
     assert states == {"8x16x16": "done", "16x16": "to run"}
+    assert "No data are left to prepare" in output
 
 
 def test_another_study_reuses_trials_and_their_runs(finished, tmp_path, capsys):

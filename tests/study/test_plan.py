@@ -1,6 +1,7 @@
 """From a search space and flags to trials, without running any."""
 
 import codecs
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 
 from tests.data.layouts import write_calgary
 from tests.study.running import free_port
+from unrollkit.cli import main
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.presets import PRESETS
 from unrollkit.study.plan import plan_study
@@ -129,6 +131,14 @@ def test_references_are_scored_on_each_problem_of_the_grid(plan, tmp_path):
 def test_a_study_can_hold_the_voxels_seen_equal(plan):
     study = plan(HEAD + "set: {voxels: 163840}\ngrid: {patch: [16x16, 8x16x16, full]}")
     assert column(study, "steps") == [320, 40, 5]
+
+
+def test_a_dry_run_counts_the_papers_fits(capsys, tmp_path):
+    words = ["study", "patch_size", "--preset", "paper-cbct", "--dry-run", "--out", str(tmp_path)]
+    assert main([*words, "--set", "network.weights=null"]) == 0
+    calls = re.search(r"about ([\d,]+) evaluations", capsys.readouterr().out)[1]
+    # Adam's 3,000 steps of four probes for each of three view counts, and a little besides.
+    assert 36_000 < int(calls.replace(",", "")) < 38_000
 
 
 def test_another_preset_or_data_set_gets_another_folder(plan, tmp_path):

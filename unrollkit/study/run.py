@@ -43,10 +43,9 @@ def execute(request: StudyRequest) -> tuple[Study, int]:
     console = Console(highlight=False, markup=False, emoji=False)
     study, plan = plan_study(request)
     _rehearse(study, plan)
-    _introduce(study, plan, console)
+    _introduce(study, plan, _preparation(study) if request.dry_run else "", console)
     if request.dry_run:
         console.print(_trial_list(study))
-        console.print(_preparation(study), soft_wrap=True)
         return study, 0
 
     with claimed(study.folder), stop_on_signals() as stop:
@@ -164,13 +163,13 @@ def _report(study: Study, console: Console) -> list[Path]:
     return files
 
 
-def _introduce(study: Study, plan: SearchPlan | None, console: Console) -> None:
+def _introduce(study: Study, plan: SearchPlan | None, more: str, console: Console) -> None:
     total = len(study.trials)
     if plan:
         proposed = sum(trial.point is not None for trial in study.trials.values())
         total += max(0, plan.trials - proposed)
     done = len(study.having("done"))
-    lines = [f"{study.name} on {study.preset}: {total} trials, {done} already done."]
+    lines = [f"{study.name} on {study.preset}: {total} trials, {done} already done. {more}".strip()]
     if total > len(study.trials):
         lines.append(f"Optuna has yet to propose {total - len(study.trials)} of them.")
     if stale := sum(bool(t.record and t.record.from_other_code) for t in study.having("done")):

@@ -56,7 +56,7 @@ def check_form(shape: Sequence[int], factors: int, two_sided: bool) -> None:
 
 
 class NormalApproximation:
-    """H = Π diag(m) F⁻¹ diag(λ) F on (B, channels, nz, ny, nx), as `fit_normal` returns it.
+    """H = Π diag(m) F⁻¹ diag(λ) F on (B, channels, nz, ny, nx), as `uk.fit_normal` returns it.
 
     λ is real, as the spectrum of a normal operator is. Each channel has its own m and λ, except
     in the two-sided form diag(m)ᴴ F⁻¹ diag(λ) F diag(m), where two channels are one complex

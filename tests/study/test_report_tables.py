@@ -217,7 +217,7 @@ def test_a_users_parts_are_reported_without_their_code(builder) -> None:
         builder.add({}, psnr, 20, shown, extra=extra, metrics=metrics)
     builder.add({"method": "fdk"}, 20, extra={"method": "parts.py:solve"})
     own = {"method_label": "Mine", "trains": True}
-    builder.add({}, 25, 5, own, extra={"method": "parts.py:fit"})
+    builder.add({"flips": False}, 25, 5, own, extra={"method": "parts.py:fit"})
     folder = builder.write("baselines", ("network.factory", "flips"))
     rows = table_rows(folder)
     assert rows["Method"][:2] == ["PSNR Rough", "PSNR fine"]

@@ -35,7 +35,7 @@ def main() -> None:
     flags = parser.parse_args()
     given, rows = parse_overrides(flags.set) | {"data.path": flags.data}, []
     for name in flags.test or catalog(resolve(flags.preset, given)).items:
-        fold = given | {"data.test": [name]}
+        fold: dict[str, Any] = given | {"data.test": [name]}
         tv = uk.train(flags.preset, out=flags.out, method="tv", **fold)
         runs = [uk.train(flags.preset, out=flags.out, seed=n, **fold) for n in range(flags.seeds)]
         # Volumes of one group are tested together.

@@ -10,6 +10,7 @@ presets:
   smoke-cbct: &smoke
     grid: {method: [inr, dpir, pnp, postprocess, unrolled], patch: [16x16, 8x16x16]}
   smoke-mri: *smoke
+  smoke-radial: *smoke
   paper-cbct:
     references: [fdk, tv]
     grid:

@@ -12,6 +12,7 @@ presets:
   smoke-cbct: &smoke
     grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16]}
   smoke-mri: *smoke
+  smoke-radial: *smoke
   paper-cbct:
     grid: {method: [unrolled, postprocess], patch: [384x384, 8x384x384]}
   paper-mri:

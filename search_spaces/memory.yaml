@@ -14,6 +14,8 @@ presets:
     set: {steps: 200, data.shape: 24x32x32, data.detector: 32x48, data.views: [10, 15]}
   demo-mri:
     set: {steps: 200, data.shape: 24x32x32, data.centre_radius: 3}
+  demo-radial:
+    set: {steps: 200, data.shape: 24x32x32, data.centre_radius: 4, data.spokes: [70, 140]}
   paper-cbct:
     grid:
       - {patch: &ct [full, 8x384x384]}

@@ -6,9 +6,12 @@ grid:
 presets:
   demo-mri:
     grid: {method: [unrolled, postprocess], patch: [64x64, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
+  demo-radial:
+    grid: {method: [unrolled, postprocess], patch: [48x48, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
   smoke-cbct: &smoke
     grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16, 8x32x32]}
   smoke-mri: *smoke
+  smoke-radial: *smoke
   paper-cbct:
     grid:
       method: [unrolled, postprocess]

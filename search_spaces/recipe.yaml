@@ -55,5 +55,18 @@ presets:
       - &m_average {<<: *m_flips, label: + averaged weights, average: 0.9}
       - &m_muon {<<: *m_average, label: + Muon, optimiser: muon}
       - {<<: *m_muon, label: + Charbonnier loss (the demo), loss: charbonnier}
+  demo-radial:
+    set: {patch: 48x48}
+    grid: &radial
+      - {<<: *paper, start: adjoint}
+      - *m_adam
+      - {<<: *m_step, label: "+ density weights, step of 1.9/L, least-squares start", filtered: true}
+      - {<<: *m_sharp, filtered: true}
+      - {<<: *m_tv, filtered: true}
+      - {<<: *m_flips, filtered: true}
+      - {<<: *m_average, filtered: true}
+      - {<<: *m_muon, filtered: true}
+      - {<<: *m_muon, filtered: true, label: + Charbonnier loss (the demo), loss: charbonnier}
+  smoke-radial: {grid: *radial}
   smoke-mri: {grid: *mri}
   paper-mri: {grid: *mri}

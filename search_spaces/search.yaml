@@ -17,6 +17,7 @@ presets:
         approximation: [false, true]
         lr: {low: 5e-4, high: 6e-3, log: true}
   smoke-mri: *smoke
+  smoke-radial: *smoke
   paper-cbct:
     search:
       trials: 24

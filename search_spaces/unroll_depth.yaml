@@ -8,3 +8,4 @@ presets:
   demo-cbct: &demo
     set: {patch: 8x24x24}
   demo-mri: *demo
+  demo-radial: *demo

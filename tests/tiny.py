@@ -15,6 +15,7 @@ TINY = {
     "data.detector": [12, 24],
     "data.views": [6],
     "data.rates": [3],
+    "data.spokes": [20],
     "fit.probes": 8,
 }
 

@@ -6,13 +6,14 @@ The names in `__all__` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Box",
     "CartesianMRI",
     "ConeBeam",
     "ConeBeamGeometry",
     "Model",
+    "NonCartesianMRI",
     "NormalApproximation",
     "Run",
     "Scan",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
     from unrollkit.operators.cone_beam.physics import ConeBeam
     from unrollkit.operators.mri.cartesian import CartesianMRI
+    from unrollkit.operators.mri.noncartesian import NonCartesianMRI
     from unrollkit.operators.restrict import restrict
     from unrollkit.study.api import run_study
     from unrollkit.training.run import Run, train
@@ -49,6 +51,7 @@ else:
         "ConeBeam": "operators.cone_beam.physics",
         "ConeBeamGeometry": "operators.cone_beam.geometry",
         "Model": "models.model",
+        "NonCartesianMRI": "operators.mri.noncartesian",
         "NormalApproximation": "operators.approximation.normal",
         "Run": "training.run",
         "Scan": "data.scan",

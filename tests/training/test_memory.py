@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -44,13 +46,15 @@ def test_the_meter_agrees_with_the_allocators_own_record():
     assert meter.peak == pytest.approx(int(sizes.cumsum(0).max()), rel=0.01)
 
 
-def test_the_papers_model_is_forecast_near_its_figure_and_shrinks_below_4_gib():
+def test_the_papers_model_is_forecast_near_its_figure_and_shrinks_to_2_2_gib():
     paper = resolve("paper-cbct", {"accumulation": 1})
     expected = forecast(paper)
     assert expected.parameters == pytest.approx(96.5e6, rel=1e-3)
     assert expected.parts["optimiser"] == pytest.approx(8 * expected.parameters, rel=1e-3)
     assert expected.total / 2**30 == pytest.approx(44.7, rel=0.2)
     assert forecast(paper.replace(padding=8, checkpointing="block", precision="bf16")).total < 2**32
+    tiled = resolve("paper-cbct", {"padding": 8, "checkpointing": "tiles", "precision": "bf16"})
+    assert tiled.accumulation == 4 and forecast(tiled).total < 2.2 * 2**30
 
 
 def test_the_budget_gives_the_largest_patch_that_fits():
@@ -83,8 +87,10 @@ def test_the_peak_and_its_forecast_are_those_of_all_steps_on_measured_scans(tmp_
     assert record.forecast_memory_bytes == pytest.approx(meter.peak, rel=0.05)
 
 
-@pytest.mark.parametrize("measured", [False, True])
-@pytest.mark.parametrize("modality", ["cbct", "mri"])
+@pytest.mark.parametrize(
+    ("modality", "measured"),
+    [*itertools.product(["cbct", "mri"], [False, True]), ("radial", False)],
+)
 def test_the_disk_forecast_is_what_preparation_writes(tmp_path_factory, modality, measured):
     data, tmp_path = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("cache")
     settings = unlike_the_preset(modality, data) if measured else tiny(modality)

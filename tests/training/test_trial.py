@@ -38,7 +38,7 @@ def trial(settings, out, stop_after=None):
     )
 
 
-@pytest.mark.parametrize("modality", ["cbct", "mri"])
+@pytest.mark.parametrize("modality", ["cbct", "mri", "radial"])
 def test_each_of_the_four_axes_changes_the_result(out, modality):
     cells = [
         {},
@@ -196,10 +196,13 @@ def test_the_schedule_is_torchs_cosine():
         schedule.step()
 
 
-@pytest.mark.parametrize("modality", ["cbct", "mri"])
-@pytest.mark.parametrize("changes", [{}, {"approximation": True, "fit.form": "paper"}, RECIPE])
+@pytest.mark.parametrize("modality", ["cbct", "mri", "radial"])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"approximation": True, "fit.form": "paper"}, RECIPE | {"checkpointing": "tiles"}],
+)
 def test_the_step_makes_no_stray_cpu_tensor(modality, changes):
-    settings, channels = tiny(modality, **changes), 1 + (modality == "mri")
+    settings, channels = tiny(modality, **changes), 1 + (modality != "cbct")
     scan = BlankScan(settings, Item("", "", settings.data.shape, channels=channels), 6)
     scan.load = lambda _, box: torch.zeros((1, channels, *box.shape), device="meta")
     trainer = Trainer(Denoiser(settings, channels).to("meta"), [scan])
@@ -207,7 +210,7 @@ def test_the_step_makes_no_stray_cpu_tensor(modality, changes):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("modality", ["cbct", "mri"])
+@pytest.mark.parametrize("modality", ["cbct", "mri", "radial"])
 def test_a_gpu_run_scores_like_the_cpu(tmp_path, modality):
     on_gpu = uk.train(f"smoke-{modality}", out=tmp_path / "gpu", **TINY)
     assert on_gpu.memory_kind == "cuda"

@@ -36,8 +36,8 @@ def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "study",
         metavar="NAME|FILE.yaml",
-        help="patch_size, unroll_depth, dimensions, ablation, recipe, memory, search, baselines, "
-        "scaling, approximation, or your own search space",
+        help="patch_size, unroll_depth, dimensions, ablation, recipe, memory, tiling, savings, "
+        "search, baselines, scaling, approximation, or your own search space",
     )
     _add_settings(parser)
     _add_out(parser)
@@ -83,6 +83,9 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help=".nii, .nii.gz, .tif or .npy")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("--views", type=int, metavar="N", help="use N evenly spread CT views")
+    parser.add_argument(
+        "--trajectory", metavar="FILE", help="of non-Cartesian k-space: .npy, .cfl or .mat"
+    )
     parser.add_argument(
         "--tv-weight", type=float, metavar="W", help="relative, as a study's tuned_weight"
     )

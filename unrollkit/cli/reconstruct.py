@@ -27,6 +27,7 @@ def run(
     out: str,
     overwrite: bool,
     views: int | None,
+    trajectory: str | None,
     tv_weight: float | None,
     tv_iterations: int | None,
     runs: str,
@@ -34,7 +35,7 @@ def run(
     network: str | None,
     device: str,
 ) -> int:
-    _check_flags(Path(scan), Path(out), method, tv_weight, tv_iterations)
+    _check_flags([scan, trajectory], Path(out), method, tv_weight, tv_iterations)
     check_output(out, overwrite)
     if model is not None and model.startswith("runs:"):
         model = str(download_model(model, runs, tracking_uri))
@@ -42,7 +43,7 @@ def run(
         raise UnrollkitError("--network applies only to --model.")
     factory = None if network is None else Reference.read(network).load()
     trained, device = None if model is None else load(model, factory), choose_device(device)
-    read = read_scan(scan, views=views, target=False)
+    read = read_scan(scan, views=views, target=False, trajectory=trajectory)
     for note in read.notes:
         print(note)
     # The demo's settings, which also refuse FDK on k-space and RSS on projections.
@@ -74,9 +75,13 @@ def run(
 
 
 def _check_flags(
-    scan: Path, out: Path, method: str | None, weight: float | None, iterations: int | None
+    inputs: list[str | None],
+    out: Path,
+    method: str | None,
+    weight: float | None,
+    iterations: int | None,
 ) -> None:
-    if out.exists() and scan.exists() and out.samefile(scan):
+    if out.exists() and any(out.samefile(file) for file in inputs if file and Path(file).exists()):
         raise UnrollkitError(f"--out {out} is the scan itself. Choose another name.")
     if (weight, iterations) != (None, None) and f"{method}.weight" not in DEFAULTS:
         raise UnrollkitError("--tv-weight and --tv-iterations apply only to --method tv.")

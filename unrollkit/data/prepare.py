@@ -56,6 +56,7 @@ class Recipe:
         if part == "start":
             options = self.options("least_squares") | self.options("tv_start")
             key += [self.label, str(settings.method_part.start(settings)), str(options)]
+            key += [ramp] if settings.modality_part.always_weighted else []
         elif part == "residual":
             key += [self.label, ramp]
         elif part == "fit":

@@ -18,7 +18,8 @@ class Scan:
         y: For CT, line integrals (1, 1, rows, views, cols), which have no unit. For MRI, k-space
             (1, 2, coils, nx, ny, nz) in the file's own units: the channels are the real and
             imaginary parts, x is image space, and the last two axes are centred k-space.
-        physics: The operator A with y ≈ A x: a `ConeBeam` or a `CartesianMRI`.
+            Non-Cartesian k-space is as `NonCartesianMRI` gives it.
+        physics: The operator A with y ≈ A x: a `ConeBeam`, `CartesianMRI` or `NonCartesianMRI`.
         target: The ground truth, or None if the scan is too sparse to give one. For CT it is
             (1, 1, nz, ny, nx) in 1/mm; for MRI the root sum of squares, (1, 1, nx, ny, nz).
         name: What tables and pictures call the scan.

@@ -1,11 +1,13 @@
 """Simulated scanners. They measure a finer grid than the one that is reconstructed."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.fft import fftn, fftshift, ifftn, ifftshift
 
 from unrollkit.data.phantoms import coordinates, smooth_field
 from unrollkit.operators.box import Shape, as_shape
@@ -13,6 +15,7 @@ from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.fourier import fft2c
+from unrollkit.operators.mri.nufft import Nufft
 
 _WIDTH_MM = 50.0
 _SOURCE_TO_AXIS_MM = 150.0
@@ -54,25 +57,55 @@ def project(
     return F.avg_pool3d(y, (finer, 1, finer))
 
 
-def coil_kspace(fine: Tensor, finer: int, coils: int, rng: np.random.Generator) -> Tensor:
-    """Noiseless k-space (coils, nx, ny, nz) of a fine magnitude volume.
-
-    The volume gets a smooth phase and is seen by a ring of coils. Only the middle of the fine
-    k-space is kept, so edges ring as they do in a scanner.
-    """
+def _coil_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator[Tensor]:
+    """A magnitude volume with a smooth phase, as each of a ring of coils sees it."""
     shape = as_shape(fine.shape, "data.shape")
     image = torch.polar(fine, 0.8 * smooth_field(shape, 0.5, rng))
     along, down, across = coordinates(shape)
-    middle = [slice(n // 2 - n // finer // 2, None) for n in shape[1:]]
     turn = rng.uniform(0, 2 * math.pi)
-    kspace = []
     for coil in range(coils):
         angle = turn + 2 * math.pi * coil / coils
         dy, dx = down - 1.5 * math.sin(angle), across - 1.5 * math.cos(angle)
         squared = (along - 0.3 * (-1) ** coil) ** 2 + dy**2 + dx**2
         phase = (torch.atan2(dy, dx) + rng.uniform(0, 2 * math.pi)).expand(shape)
-        seen = image * torch.polar(squared.rsqrt(), phase)
-        slices = seen.unflatten(0, (-1, finer)).mean(1)
-        kept = fft2c(slices)[:, middle[0], middle[1]][:, : shape[1] // finer, : shape[2] // finer]
-        kspace.append(kept / finer)
-    return torch.stack(kspace)
+        yield image * torch.polar(squared.rsqrt(), phase)
+
+
+def coil_kspace(fine: Tensor, finer: int, coils: int, rng: np.random.Generator) -> Tensor:
+    """Noiseless k-space (coils, nx, ny, nz) of a fine magnitude volume.
+
+    Only the middle of the fine k-space is kept, so edges ring as they do in a scanner.
+    """
+    middle = [_middle(n, finer) for n in fine.shape[1:]]
+    slices = (seen.unflatten(0, (-1, finer)).mean(1) for seen in _coil_images(fine, coils, rng))
+    return torch.stack([fft2c(each)[:, middle[0], middle[1]] / finer for each in slices])
+
+
+def radial_trajectory(shape: Shape, spokes: int) -> np.ndarray:
+    """(samples, 3): spokes through the centre in evenly spread directions, oversampled twofold."""
+    index = np.arange(spokes)
+    height, angle = (index + 0.5) / spokes, index * math.pi * (3 - math.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    directions = np.stack([height, ring * np.sin(angle), ring * np.cos(angle)], axis=1)
+    readout = np.linspace(-0.5, 0.5, 2 * max(shape), endpoint=False)
+    return (directions[:, None] * readout[:, None] * shape).reshape(-1, 3).astype(np.float32)
+
+
+def coil_samples(
+    fine: Tensor, finer: int, coils: int, points: np.ndarray, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """A fine volume's noiseless k-space at `points`, (coils, samples), and the coil images that
+    a full Cartesian scan would give on the coarse grid."""
+    transform, _ = Nufft(points, fine.shape).transforms(fine.device)
+    middle, samples, images = tuple(_middle(n, finer) for n in fine.shape), [], []
+    for seen in _coil_images(fine / finer**1.5, coils, rng):
+        samples.append(transform(seen))
+        kspace = fftshift(fftn(ifftshift(seen), norm="ortho"))[middle]
+        images.append(fftshift(ifftn(ifftshift(kspace), norm="ortho")))
+    return torch.stack(samples), torch.stack(images)
+
+
+def _middle(side: int, finer: int) -> slice:
+    """The frequencies of a fine axis that the coarse one has."""
+    start = side // 2 - side // finer // 2
+    return slice(start, start + side // finer)

@@ -23,7 +23,7 @@ class PostProcessing(Method):
         "patch", "slab_depth", "steps", "batch_size", "accumulation", "lr", "final_lr", "beta2",
         "clip_norm", "seed", "precision", "checkpointing", "padding", "start", "outer_skip",
         "network", "non_negative", "flips", "loss", "loss_knee", "optimiser", "average",
-        "inference.tiles", "inference.overlap",
+        "inference.tiles", "inference.overlap", "tile",
     }  # fmt: skip
 
     def cost(self, settings: Settings) -> float:

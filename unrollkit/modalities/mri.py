@@ -20,13 +20,29 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 
-class CartesianMri(Modality):
-    label, references = "multi-coil MRI", ("rss", "least_squares", "tv")
-    settings = {"data.rates", "data.coils", "data.centre_radius", "slab_depth"}
-    offers, scan_kinds = {"rss"}, ("kspace",)
+class Mri(Modality):
+    """What all multi-coil MRI shares, whatever its trajectory."""
+
+    references = ("rss", "least_squares", "tv")
     objects = ("brain", "anatomical", "grown", "brain", "anatomical", "porous", "machined")
-    channels, slice_wise, two_sided, tv_weight = 2, True, True, 1.5e-3
+    channels, two_sided = 2, True
     protocol = "Magnitudes, against the fully sampled root sum of squares."
+
+    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
+        from unrollkit.data.phantoms import brain
+
+        return brain(shape, rng)
+
+    def image(self, volume: Tensor) -> np.ndarray:
+        """The magnitude."""
+        complex_ = volume.shape[1] == 2
+        return super().image(volume.square().sum(1, keepdim=True).sqrt() if complex_ else volume)
+
+
+class CartesianMri(Mri):
+    label = "multi-coil MRI"
+    settings = {"data.rates", "data.coils", "data.centre_radius", "slab_depth"}
+    offers, scan_kinds, slice_wise, tv_weight = {"rss"}, ("kspace",), True, 1.5e-3
 
     def samplings(self, settings: Settings) -> dict[str, float]:
         return {f"R{rate:g}": rate for rate in sorted(settings.data.rates, reverse=True)}
@@ -59,11 +75,6 @@ class CartesianMri(Modality):
         coils = item.source and item.source.coils or settings.data.coils
         maps = np.broadcast_to(np.ones((), np.complex64), (coils, *item.shape))
         return CartesianMRI(np.ones(item.shape[1:], bool), maps)
-
-    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
-        from unrollkit.data.phantoms import brain
-
-        return brain(shape, rng)
 
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
@@ -112,11 +123,6 @@ class CartesianMri(Modality):
         from unrollkit.operators.mri.cartesian import CartesianMRI
 
         return CartesianMRI.from_arrays(arrays)
-
-    def image(self, volume: Tensor) -> np.ndarray:
-        """The magnitude."""
-        complex_ = volume.shape[1] == 2
-        return super().image(volume.square().sum(1, keepdim=True).sqrt() if complex_ else volume)
 
     def cached_numbers(self, settings: Settings, item: Item) -> int:
         """The reference; and at each rate the complex k-space and maps, and the target."""

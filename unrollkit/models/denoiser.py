@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.models.tiled import by_tiles
 from unrollkit.settings.run import Settings
 
 #: The flips of three axes, each with and without swapping the last two.
@@ -56,13 +58,16 @@ class Denoiser(nn.Module):
         self._non_negative = settings.non_negative and settings.uses("non_negative")
 
     def forward(self, x: Tensor, turn: int = 0) -> Tensor:
+        if self.settings.checkpointing == "tiles":
+            return by_tiles(partial(self.at_once, turn=turn), x, self.settings.seen(x.shape[2:]))
         if self.settings.checkpointing != "none" and torch.is_grad_enabled():
             return checkpoint(
-                self._denoise, x, turn, use_reentrant=False, preserve_rng_state=self._random
+                self.at_once, x, turn, use_reentrant=False, preserve_rng_state=self._random
             )
-        return self._denoise(x, turn)
+        return self.at_once(x, turn)
 
-    def _denoise(self, x: Tensor, turn: int) -> Tensor:
+    def at_once(self, x: Tensor, turn: int) -> Tensor:
+        """D on all of x, with no tiles and no checkpoint around it."""
         out = _turned(self._through_network(_turned(self._sharpened(x), turn)), turn, back=True)
         out = x + out if self.settings.outer_skip else out
         if self._non_negative:  # The gradient passes straight through, so that no voxel is stuck.

@@ -21,7 +21,7 @@ class TiledPrior:
 
     def __init__(self, denoiser: Denoiser, problem: Problem) -> None:
         settings, shape = denoiser.settings, problem.step.term.volume_shape
-        tile = settings.box_shape(shape)
+        tile = settings.seen(settings.box_shape(shape))
         if settings.inference.tiles == "slab":
             tile = (tile[0], *shape[1:])
         self.tiling = Tiling(shape, tile, settings.inference.overlap)
@@ -31,7 +31,7 @@ class TiledPrior:
 
     def __call__(self, x: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
         def denoise(boxes: list[Box]) -> Tensor:
-            return self.denoiser(_crops(x, boxes) / self.scale, next(self.turns))
+            return self.denoiser.at_once(_crops(x, boxes) / self.scale, next(self.turns))
 
         return self.tiling.blend(denoise, x, tick).mul_(self.scale)
 

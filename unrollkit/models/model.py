@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 from collections.abc import Callable
@@ -60,19 +61,24 @@ class Model:
             volume = uk.load("cbct").reconstruct(scan.y, scan.physics)
         """
         kinds, found = built_in("modalities"), modality_of(physics)
-        if self._operator not in (None, found):
+        denoiser, (lender, changes) = self._denoiser, kinds[found].borrows or (None, {})
+        if lender is not None and lender == self._operator:
+            denoiser = copy.copy(denoiser)
+            denoiser.settings = denoiser.settings.model_copy(update={"modality": found, **changes})
+        elif self._operator not in (None, found):
             raise UnrollkitError(
                 f"This model was trained for {kinds[str(self._operator)].label}, and the scan is "
                 f"from {kinds[found].label}. Use a model trained on that kind of scan."
             )
         with torch.no_grad():
             scans = (y if y.is_complex() else y.float()).split(1)
-            volumes = [self._reconstruct(scan, physics, progress) for scan in scans]
+            volumes = [self._reconstruct(denoiser, scan, physics, progress) for scan in scans]
         return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
 
-    def _reconstruct(self, y: Tensor, physics: LinearPhysics, progress: Any) -> Tensor:
-        denoiser = self._denoiser.to(y.device)
-        settings = denoiser.settings
+    def _reconstruct(
+        self, denoiser: Denoiser, y: Tensor, physics: LinearPhysics, progress: Any
+    ) -> Tensor:
+        settings = denoiser.to(y.device).settings
         physics, box = settings.modality_part.enclose(physics, y) or (physics, None)
         channels, shape = volume_of(physics, y)
         if channels != denoiser.channels:

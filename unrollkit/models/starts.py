@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.solvers import fista
-from unrollkit.settings.schema import TvStart
+from unrollkit.settings.schema import Refit, TvStart
 
 #: Dual steps in each proximal step. Few are needed, as each call goes on from the last.
 _DUAL_STEPS = 4
@@ -36,21 +36,21 @@ def least_squares(
 
 
 class _Prox:
-    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally with x ≥ 0.
+    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally x ≥ floor.
 
     deepinv's `TVPrior` has no such constraint. All channels share one gradient norm.
     """
 
-    def __init__(self, like: Tensor, weight: float, non_negative: bool) -> None:
+    def __init__(self, like: Tensor, weight: float, floor: Tensor | float | None) -> None:
         self.dual = like.new_zeros((3, *like.shape[1:]))
-        self.weight, self.non_negative = weight, non_negative
+        self.weight, self.floor = weight, floor
         self.axes = [(axis, axis - 3, like.shape[axis - 3] - 1) for axis in range(3)]
 
     def _primal(self, v: Tensor) -> Tensor:
         x = v[0] + self.dual.sum(0)
         for axis, dim, n in self.axes:
             x.narrow(dim, 1, n).sub_(self.dual[axis].narrow(dim, 0, n))
-        return x.clamp_(min=0) if self.non_negative else x
+        return x if self.floor is None else x.clamp_(min=self.floor)  # type: ignore[arg-type]
 
     def __call__(self, v: Tensor) -> Tensor:
         for _ in range(_DUAL_STEPS):
@@ -75,7 +75,20 @@ def total_variation(
     tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
-    prox, back_projected = _Prox(start, weight, non_negative), term.back_project(y)
+    prox = _Prox(start, weight, 0.0 if non_negative else None)
+    return _minimise(term, y, lipschitz, start, prox, iterations, tick)
+
+
+def _minimise(
+    term: DataTerm,
+    y: Tensor,
+    lipschitz: float,
+    start: Tensor,
+    prox: _Prox,
+    iterations: int,
+    tick: Callable[[], None] = lambda: None,
+) -> Tensor:
+    back_projected = term.back_project(y)
 
     def step(x: Tensor) -> Tensor:
         return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
@@ -93,9 +106,28 @@ def tv_start(
     x = least_squares(term, y, lipschitz, _ROUGH, non_negative)
     weight = _TYPICAL_WEIGHT * scale_of(x)
     x = total_variation(term, y, lipschitz, x, weight, _SMOOTHED, non_negative)
-    # Random signs turn what the estimate leaves unexplained into noise of the same strength.
-    signs = torch.randint(2, y.shape, generator=torch.Generator().manual_seed(0), dtype=torch.int8)
-    noise = term.back_project((term.physics.A(x) - y).mul_(signs.mul_(2).sub_(1).to(y.device)))
-    weight = options.strength * float(noise.square_().mean().sqrt()) / lipschitz or weight
-    del noise
+    weight = options.strength * _noise(term, term.physics.A(x) - y) / lipschitz or weight
     return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
+
+
+def _noise(term: DataTerm, residual: Tensor) -> float:
+    """The back-projection's noise. Random signs turn the residual into noise of its strength."""
+    generator = torch.Generator().manual_seed(0)
+    signs = torch.randint(2, residual.shape, generator=generator, dtype=torch.int8)
+    noise = term.back_project(residual * signs.mul_(2).sub_(1).to(residual.device))
+    return float(noise.square_().mean().sqrt())
+
+
+@torch.no_grad()
+def refit(
+    term: DataTerm, y: Tensor, lipschitz: float, x: Tensor, options: Refit, non_negative: bool
+) -> Tensor:
+    """x + d, with d a correction of small total variation that explains what x leaves of y.
+
+    TV's weight follows the residual, so one that is only noise gives almost no correction.
+    """
+    residual = y - term.physics.A(x)
+    if not (weight := options.strength * _noise(term, residual) / lipschitz):
+        return x
+    prox = _Prox(x, weight, -x[0] if non_negative else None)
+    return _minimise(term, residual, lipschitz, torch.zeros_like(x), prox, options.iterations) + x

@@ -1,4 +1,7 @@
-"""The data term ½‖A x − y‖², plain or weighted by the ramp filter W, for any linear operator."""
+"""The data term ½‖A x − y‖², for any linear operator, plain or weighted by W.
+
+W is the ramp filter in CT, and the density weights in non-Cartesian MRI.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,9 @@ def normal_operator(physics: LinearPhysics, filtered: bool) -> Operator:
     if not filtered:
         return physics.A_adjoint_A
     if not hasattr(physics, "filtered_normal"):
-        raise UnrollkitError(f"filtered needs a ConeBeam operator, not {type(physics).__name__}.")
+        raise UnrollkitError(
+            f"filtered needs a ConeBeam or NonCartesianMRI operator, not {type(physics).__name__}."
+        )
     return physics.filtered_normal
 
 

@@ -58,6 +58,11 @@ class Modality:
     slice_wise = False
     #: Whether H is fitted in the form for complex images.
     two_sided = False
+    #: Whether `filtered` applies to the starts and the baselines too, which without it would
+    #: take thousands of iterations.
+    always_weighted = False
+    #: Another modality whose models serve this one, and the settings that they then run with.
+    borrows: tuple[str, dict[str, Any]] | None = None
     #: TV's relative weight for a lone scan, which has nothing to tune it on.
     tv_weight = 5e-4
     #: What the scoring protocol must add for this modality, as a sentence.

@@ -27,6 +27,15 @@ _MRI = {
     "inr.steps": 100,
 }
 
+_RADIAL = _MRI | {
+    "modality": "radial",
+    "filtered": True,
+    "data.noise": 0.005,
+    "data.shape": (32, 48, 48),
+    "data.coils": 4,
+    "fit.probes": 32,
+}
+
 _SMOKE = {
     "patch": "8x16x16",
     "steps": 20,
@@ -89,6 +98,7 @@ WITH_DATA: dict[str, dict[str, Any]] = {
         "tv_start.iterations": 50,
     },
     "demo-mri": {"data.generated": 24},
+    "demo-radial": {"data.generated": 24},
 }
 WITH_OWN_OPERATOR = {"modality": "custom", "filtered": False, "data.generated": 0}
 
@@ -96,8 +106,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "loss_knee": 0.04},
     "demo-mri": _MRI | _RECIPE | {"steps": 240, "lr": 4e-3, "network.sharpen": 4.0},
+    "demo-radial": _RADIAL | _RECIPE | {"unroll_depth": 3, "lr": 4e-3, "network.sharpen": 4.0},
     "smoke-cbct": _SMOKE,
     "smoke-mri": _MRI | _SMOKE,
+    "smoke-radial": _RADIAL | _SMOKE | {"data.spokes": (40, 80)},
     "paper-cbct": _PAPER
     | {
         "patch": "8x384x384",

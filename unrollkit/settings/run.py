@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -67,7 +67,8 @@ class _Core(schema.Section):
     seed: Whole = 0
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["auto", "fp32", "bf16"] = "auto"
-    checkpointing: Literal["none", "iteration", "block"] = "none"
+    checkpointing: Literal["none", "iteration", "block", "tiles"] = "none"
+    tile: Patch = "8x128x128"
     padding: Literal[8, 16] = 8
     protocol: Literal["volume", "paper_ct", "paper_ct_fixed_peak", "calgary", "fastmri"] = "volume"
     validate_every: Whole = 0
@@ -104,7 +105,8 @@ class _Core(schema.Section):
                 raise ValueError("network.weights needs network.init=deepinv")
         if self.uses("network") and self.network.factory and self.checkpointing == "block":
             raise ValueError("checkpointing=block needs the built-in network: use iteration")
-        for name, values in (("views", self.data.views), ("rates", self.data.rates)):
+        for name in ("views", "rates", "spokes"):
+            values = getattr(self.data, name)
             if len(set(values)) < len(values):
                 raise ValueError(f"data.{name} holds a value twice: {list(values)}")
         return self
@@ -133,11 +135,14 @@ class _Core(schema.Section):
     @property
     def ramp(self) -> float | None:
         """The cap on the data step's ramp filter, which may be infinite. None without a filter."""
-        return (self.ramp_cap or float("inf")) if self.filtered and self.uses("filtered") else None
+        cap = self.ramp_cap if "ramp_cap" in self.modality_part.settings else None
+        return (cap or float("inf")) if self.filtered and self.uses("filtered") else None
 
     @property
     def start_ramp(self) -> float | None:
         """That of the start. Under a capped ramp, TV converges in a few dozen iterations."""
+        if self.modality_part.always_weighted:
+            return self.ramp
         filters = self.method_part.start(self) == "tv" and "ramp" in self.modality_part.offers
         return 1.0 if filters else None
 
@@ -157,6 +162,12 @@ class _Core(schema.Section):
         z, y, x = [1, *map(int, self.patch.split("x"))][-3:]
         return z, y, x
 
+    def seen(self, box: Sequence[int]) -> tuple[int, ...]:
+        """How much of a box (z, y, x) the network sees at once: all of it, or one tile."""
+        if self.checkpointing != "tiles" or self.tile == "full":
+            return tuple(box)
+        return tuple(map(min, box, [box[0], *map(int, self.tile.split("x"))][-3:]))
+
     def uses(self, key: str) -> bool:
         """Whether the setting, or group of settings, can change this run's result."""
         group, method = key.partition(".")[0], self.method_part
@@ -170,6 +181,7 @@ class _Core(schema.Section):
             or (name in _owned("modalities") and name not in self.modality_part.settings)
             or (name in _owned("models.networks") and name not in self.network_part.settings)
             or (key == "slab_depth" and self.patch != "full")
+            or (key == "tile" and self.checkpointing != "tiles")
             or (key == "loss_knee" and self.loss != "charbonnier")
             or (key == "ramp_cap" and not self.filtered)
             or (key == "network.sharpen" and not self.outer_skip)
@@ -177,7 +189,8 @@ class _Core(schema.Section):
             or (key in ("fit.steps", "fit.batch_size", "fit.lr") and self.fit.solver != "adam")
             or (key == "fit.probes" and self.fit.solver == "adam")
         )
-        return not idle and (group in _EVERY_METHOD or method.uses(self, key))
+        weighted = key == "filtered" and self.modality_part.always_weighted and method.start(self)
+        return not idle and (group in _EVERY_METHOD or bool(weighted) or method.uses(self, key))
 
     def flat(self) -> dict[str, Any]:
         """All settings by their dotted names."""

@@ -59,6 +59,7 @@ Patch = Annotated[str, BeforeValidator(_patch)]
 Share = Annotated[int | float | tuple[str, ...], BeforeValidator(_share)]
 Weight = Positive | Literal["auto"]
 Rate = Annotated[float, Field(ge=1)]
+Spokes = Annotated[int, Field(gt=0, le=10**6), BeforeValidator(_number)]
 Decay = Annotated[float, Field(ge=0, lt=1)]
 #: Text that may be a `Reference`, which pydantic's own check would turn into a plain string.
 Name = Annotated[str, PlainValidator(lambda value: value)]
@@ -77,6 +78,10 @@ class Data(Section):
     views: Annotated[tuple[Side, ...], Field(min_length=1), BeforeValidator(_several)] = (20, 30)
     detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = (80, 96)
     rates: Annotated[tuple[Rate, ...], Field(min_length=1), BeforeValidator(_several)] = (5.0, 10.0)
+    spokes: Annotated[tuple[Spokes, ...], Field(min_length=1), BeforeValidator(_several)] = (
+        150,
+        300,
+    )
     coils: Annotated[int, Field(ge=1, le=128)] = 6
     centre_radius: Count = 6
     validation: Share = 0.1
@@ -127,3 +132,8 @@ class LeastSquares(Section):
 class TvStart(Section):
     strength: Positive = 0.5
     iterations: Count = 25
+
+
+class Refit(Section):
+    iterations: Whole = 0
+    strength: Positive = 1.0

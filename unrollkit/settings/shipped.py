@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings.parts import built_in
 
 SHIPPED = "shipped"
 _FOLDER = Path(__file__).parents[1] / "models" / "weights"
@@ -22,7 +23,9 @@ def shipped_models() -> dict[str, Path]:
 
 
 def shipped_path(modality: str) -> Path:
-    models = shipped_models()
+    models, part = shipped_models(), built_in("modalities").get(modality)
+    if part and part.borrows:
+        return models[part.borrows[0]]
     if modality not in models:
         raise UnrollkitError(
             f"No weights are shipped for modality {modality}, only for {' and '.join(models)}."

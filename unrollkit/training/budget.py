@@ -13,6 +13,7 @@ _RUNGS: tuple[dict[str, object], ...] = (
     {},
     {"checkpointing": "block"},
     {"checkpointing": "block", "precision": "bf16"},
+    {"checkpointing": "tiles", "precision": "bf16"},
 )
 
 
@@ -31,7 +32,7 @@ def largest_patches(
     reached = 0
     for rung in _RUNGS:
         flags = {**({"padding": 8} if settings.padding != 8 else {}), **rung}
-        if settings.network.factory and "checkpointing" in flags:
+        if settings.network.factory and flags.get("checkpointing") == "block":
             flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
         # `auto` would mean this machine's choice, not that of the machine that is planned for.
         flags.setdefault(

@@ -16,7 +16,8 @@ from unrollkit.files import code_version
 from unrollkit.training.gpus import Gpu, remedy, visible_gpus
 
 _PACKAGES = (
-    "torch", "deepinv", "numpy", "numba", "astra-toolbox", "triton", "ray", "optuna", "mlflow",
+    "torch", "deepinv", "numpy", "numba", "astra-toolbox", "triton", "finufft", "ray", "optuna",
+    "mlflow",
 )  # fmt: skip
 # Only torch's own CUDA allocator has an exception for it.
 _NO_MEMORY = re.compile("can't allocate memory|out of memory|_ALLOC_FAILED|ALLOCATION_FAILED")

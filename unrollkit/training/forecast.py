@@ -48,6 +48,7 @@ class BlankScan:
                 (item.channels, *item.shape),
                 factors=settings.fit.factors,
                 two_sided=modality.two_sided,
+                by_slice=modality.slice_wise,
                 symmetric=settings.fit.symmetric,
             )
         self._step = terms.data_step()

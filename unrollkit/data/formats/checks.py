@@ -62,11 +62,11 @@ def as_spacing(steps: Iterable[float], units: Sequence[str] = ()) -> Spacing | N
     return found[0], found[1], found[2]
 
 
-def check_size(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
+def check_size(path: Path, shape: Sequence[int], itemsize: int = 4, most: int = MAX_SIDE) -> None:
     """Refuse a declared shape that is absurd or too large, before anything is allocated."""
-    if not all(1 <= side <= MAX_SIDE for side in shape):
+    if not all(1 <= side <= most for side in shape):
         raise UnrollkitError(
-            f"{path} declares a size of {sizes(shape)}; a side must be 1 to {MAX_SIDE:,}."
+            f"{path} declares a size of {sizes(shape)}; a side must be 1 to {most:,}."
         )
     check_memory(path, shape, itemsize)
 
@@ -112,7 +112,7 @@ def check_finite(path: Path, array: np.ndarray) -> None:
         raise UnrollkitError(f"{path} holds {count:,} NaN or infinite values. Replace them.")
 
 
-def npy_header(path: Path) -> tuple[tuple[int, ...], np.dtype]:
+def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dtype]:
     """Shape and type of a .npy file that is whole and small enough to load."""
     with reading(path), path.open("rb") as file:
         head = io.BytesIO(file.read(2**16))  # NumPy would read any length that the header claims.
@@ -122,7 +122,7 @@ def npy_header(path: Path) -> tuple[tuple[int, ...], np.dtype]:
             shape, _, dtype = np.lib.format.read_array_header_2_0(head)
         if dtype.hasobject:
             raise UnrollkitError(f"{path} holds pickled objects. Save a plain array of numbers.")
-        check_size(path, shape, max(dtype.itemsize, 4))
+        check_size(path, shape, max(dtype.itemsize, 4), most)
         end = file.seek(head.tell() + math.prod(shape) * dtype.itemsize)
         if file.read(np.lib.format.MAGIC_LEN)[:-2] != np.lib.format.MAGIC_PREFIX:  # Another array.
             check_exact_length(path, path.stat().st_size, end)

@@ -9,15 +9,22 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from unrollkit.data.formats.checks import stem
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings.schema import Side
 from unrollkit.settings.text import load_yaml
 
-Axis = Literal["coil", "slice", "frame", "kx", "ky", "kz", "x", "y", "z", "real_imag", "coil_pairs"]
+Axis = Literal[
+    "coil", "slice", "frame", "kx", "ky", "kz", "x", "y", "z", "real_imag", "coil_pairs", "sample"
+]
 Place = Literal["centre", "corner"]
 Length = Annotated[float, Field(gt=0)]
 
 _NAME = re.compile(r"(.+\.)?layout\.ya?ml")
-_SPELLINGS = {"center": "centre", "coils": "coil", "slices": "slice", "frames": "frame"}
-_KEYS = {"a volume": ("air", "padding"), "k-space": ("axes", "variable", "dc", "origin")}
+_SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
+_KEYS = {
+    "a volume": ("air", "padding"),
+    "k-space": ("axes", "variable", "dc", "origin"),
+    "non-Cartesian k-space": ("axes", "variable", "matrix"),
+}
 
 
 class Layout(BaseModel):
@@ -36,13 +43,18 @@ class Layout(BaseModel):
     axes: tuple[Axis | Annotated[int, Field(ge=0)], ...] | None = Field(
         default=None,
         description="a list such as [slice, coil, kx, ky], of coil, slice, frame, kx, ky, kz, "
-        "x, y, z, real_imag, coil_pairs, or the index to keep",
+        "x, y, z, real_imag, coil_pairs, sample, or the index to keep",
     )
     variable: str | None = Field(default=None, description="the name of the array in the file")
+    matrix: tuple[Side, Side] | tuple[Side, Side, Side] | None = Field(
+        default=None, description="the image's two or three sides, up to 4096, as [192, 192]"
+    )
     dc: Place = Field(default="centre", description="centre or corner")
     origin: Place = Field(default="centre", description="centre or corner")
 
-    @field_validator("voxel_size", "air", "padding", "axes", "dc", "origin", mode="before")
+    @field_validator(
+        "voxel_size", "air", "padding", "axes", "matrix", "dc", "origin", mode="before"
+    )
     @classmethod
     def _as_typed(cls, value: Any) -> Any:
         if isinstance(value, str) and re.search(r",\s", value):
@@ -76,7 +88,7 @@ def stated_layout(path: Path, kind: str | None) -> tuple[Layout, tuple[Path, ...
     """What is stated for the data at `path`, and the file that states it, if one does.
 
     NAME.layout.yaml comes first, then layout.yaml inside a folder of slices, then the one beside.
-    `kind` is "a volume" or "k-space", and limits the keys to those that apply.
+    `kind` is one of `_KEYS`, and limits the keys to those that apply.
     """
     places = [path.parent / f"{name}.layout" for name in (stem(path), path.name)]
     for place in (*places, path / "layout", path.parent / "layout"):

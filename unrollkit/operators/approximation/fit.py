@@ -41,7 +41,8 @@ def fit_normal(
 ) -> NormalApproximation:
     """Fit H ≈ AᵀA, at the operator's own scale, for volumes of `shape` (channels, nz, ny, nx).
 
-    :param filtered: approximate AᵀWA, with the ramp filter W of `ConeBeam`.
+    :param filtered: approximate AᵀWA, with W the ramp filter of `ConeBeam` or the
+        density weights of `NonCartesianMRI`.
     :param solver: "alternating" updates m and λ in closed form on a fixed set of `probes`;
         "adam" is the paper's recipe, `steps` steps on `batch_size` fresh probes at rate `lr`.
     :param factors: the number of diagonal-circulant factors.
@@ -58,13 +59,13 @@ def fit_normal(
     >>> H.restrict(Box(origin=(0, 4, 4), shape=(2, 8, 8)))(torch.ones(1, 2, 2, 8, 8)).shape
     torch.Size([1, 2, 2, 8, 8])
     """
-    complex_slices = getattr(physics, "_complex_slices", False)
-    two_sided = complex_slices if two_sided is None else two_sided
+    mri, by_slice = (getattr(physics, trait, False) for trait in ("_complex", "_by_slice"))
+    two_sided = mri if two_sided is None else two_sided
     _check_operator(physics, shape, factors, two_sided)
     if solver not in SOLVERS:
         raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
-    probes = default_probes(factors, complex_slices) if probes is None else probes
-    lr = (2.5e-2 if complex_slices else 2e-2) if lr is None else lr
+    probes = default_probes(factors, mri) if probes is None else probes
+    lr = (2.5e-2 if mri else 2e-2) if lr is None else lr
     for name, value in {
         "probes": probes,
         "steps": steps,
@@ -85,8 +86,8 @@ def fit_normal(
         torch.autocast(device.type, enabled=False),
     ):
         prober = Prober(normal, shape, two_sided, seed, device)
-        # MRI samples every slice alike, so there each slice is one more probe for λ.
-        size = shape[2:] if complex_slices or shape[1] == 1 else shape[1:]
+        # Where every slice is sampled alike, each is one more probe for λ.
+        size = shape[2:] if by_slice or shape[1] == 1 else shape[1:]
         dtype = torch.complex64 if two_sided else torch.float32
         start = torch.ones((1 if two_sided else shape[0], *shape[1:]), dtype=dtype, device=device)
         model = Parameters(start, size, factors)

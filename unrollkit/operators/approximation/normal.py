@@ -84,13 +84,14 @@ class NormalApproximation:
         *,
         factors: int = 1,
         two_sided: bool = False,
+        by_slice: bool = False,
         symmetric: bool = False,
     ) -> NormalApproximation:
         """H = I with the arithmetic of a fitted H, at no cost in memory until it is applied."""
         check_form(shape, factors, two_sided)
         dtype = np.complex64 if two_sided else np.float32
         layout = (factors, 1 if two_sided else shape[0])
-        kernels = np.zeros((*layout, 1 if two_sided else shape[1], *shape[2:]), dtype)
+        kernels = np.zeros((*layout, 1 if by_slice else shape[1], *shape[2:]), dtype)
         kernels[..., 0, 0, 0] = 1
         return cls(np.broadcast_to(np.ones((), dtype), (*layout, *shape[1:])), kernels, symmetric)
 

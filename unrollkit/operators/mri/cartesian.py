@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,15 +16,12 @@ from unrollkit.operators.arrays import as_array, as_tensor, check_batch
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
-from unrollkit.operators.kept import can_keep, on_device
+from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.masks import as_mask
+from unrollkit.operators.mri.sense import as_maps, coil_groups, coil_normal
 from unrollkit.operators.restrict import Restriction
 
 FORMAT_VERSION = 1
-# Coils go through the FFT in groups of about this many voxels: small groups stay in a CPU's
-# cache, and a GPU needs larger ones to be kept busy.
-_CPU_GROUP_VOXELS = 2**16
-_GPU_GROUP_VOXELS = 2**24
 
 
 class CartesianMRI(LinearPhysics):
@@ -46,16 +43,13 @@ class CartesianMRI(LinearPhysics):
 
     channels = 2
     #: Its images are complex and its slices are sampled alike, which sets the defaults of a fit.
-    _complex_slices = True
+    _complex = _by_slice = True
 
     def __init__(self, mask: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
         super().__init__()
-        maps = as_array(coil_maps)
-        if maps.ndim != 4 or not len(maps):
-            raise UnrollkitError(f"coil_maps must be (coils, nx, ny, nz), got shape {maps.shape}")
-        self.volume_shape = as_shape(maps.shape[1:], "The volume of coil_maps")
-        self._mask = as_mask(as_array(mask), maps.shape[-2:])
-        self._maps = (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)
+        self._maps = as_maps(coil_maps)
+        self.volume_shape = as_shape(self._maps.shape[1:], "The volume of coil_maps")
+        self._mask = as_mask(as_array(mask), self._maps.shape[-2:])
         # Circulants commute with the shifts of the centred FFT, so Fᴴ M F needs none.
         self._point_spread = Circulant(np.fft.ifft2(np.fft.ifftshift(self._mask))[None])
 
@@ -74,7 +68,7 @@ class CartesianMRI(LinearPhysics):
         check_batch(x, (2, *self.volume_shape), "The image")
         image, mask = to_complex(x)[:, None], self._mask_on(x.device)
         y = image.real.new_empty((len(x), 2, *self._maps.shape))
-        for coils, maps in _coil_groups(self._maps, x):
+        for coils, maps in coil_groups(self._maps, x):
             y[:, :, coils] = to_channels(fft2c(maps * image) * mask)
         return y
 
@@ -83,12 +77,12 @@ class CartesianMRI(LinearPhysics):
         self._check_kspace(y)
         parts = (
             (maps.conj() * self._zero_filled(y[:, :, coils])).sum(1)
-            for coils, maps in _coil_groups(self._maps, y)
+            for coils, maps in coil_groups(self._maps, y)
         )
         return to_channels(sum(parts, next(parts)))
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return _normal(x, self._maps, self._point_spread)
+        return coil_normal(x, self._maps, self._point_spread)
 
     def rss(self, y: Tensor) -> Tensor:
         """The root sum of squares of the zero-filled coil images: (B, 1, nx, ny, nz)."""
@@ -139,23 +133,4 @@ class _BoxMRI(Restriction):
         self._maps, self._point_spread = box.crop(maps), point_spread
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return _normal(x, self._maps, self._point_spread)
-
-
-def _normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:
-    """Σ_c conj(s_c) Fᴴ M F (s_c x), on the voxels that `maps` covers."""
-    check_batch(x, (2, *maps.shape[1:]), "The image")
-    image = to_complex(x)[:, None]
-    parts = ((s.conj() * point_spread(s * image)).sum(1) for _, s in _coil_groups(maps, x))
-    return to_channels(sum(parts, next(parts)))
-
-
-def _coil_groups(maps: np.ndarray, batch: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    voxels = _CPU_GROUP_VOXELS if batch.device == torch.device("cpu") else _GPU_GROUP_VOXELS
-    step = max(1, voxels // (len(batch) * maps[0].size))
-    whole = (
-        on_device(maps, "maps", maps.view, batch.device) if can_keep(maps, batch.device) else None
-    )
-    for start in range(0, len(maps), step):
-        coils = slice(start, start + step)
-        yield coils, as_tensor(maps[coils], batch.device) if whole is None else whole[coils]
+        return coil_normal(x, self._maps, self._point_spread)

@@ -41,6 +41,8 @@ def setting_text(key: str, value: Any, *, rounded: bool = True) -> str:
     match key:
         case "patch":
             return text.replace("x", "×")
+        case "tile":
+            return f"tiles of {text.replace('x', '×')}"
         case "approximation":
             return "approximated" if value else "exact"
         case "unroll_depth":

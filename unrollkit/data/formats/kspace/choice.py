@@ -5,7 +5,14 @@ from pathlib import Path
 
 from unrollkit.data.formats.checks import sizes
 from unrollkit.data.formats.kspace.evidence import Survey
-from unrollkit.data.formats.kspace.stored import IMAGE_AXES, K_AXES, PAIRS, Axes, Stored
+from unrollkit.data.formats.kspace.stored import (
+    IMAGE_AXES,
+    K_AXES,
+    NEEDS_TRAJECTORY,
+    PAIRS,
+    Axes,
+    Stored,
+)
 from unrollkit.data.formats.layout import Layout, how_to_state
 from unrollkit.errors import UnrollkitError
 
@@ -56,6 +63,7 @@ def _stated_names(
     beyond = any(isinstance(n, int) and n >= side for n, side in zip(names, shape, strict=True))
     pairs = sum(word in PAIRS for word in words)
     faults = {
+        f"`sample` is for non-Cartesian k-space. {NEEDS_TRAJECTORY}": "sample" in words,
         "Name each axis once.": len({*words}) < len(words)
         or len({*letters}) < len(letters)
         or len(coils) > 1,
@@ -137,9 +145,7 @@ def _refusal(path: Path, stored: Stored, usual: list[Axes]) -> UnrollkitError:
     advice = how_to_state(path, *_suggestion(stored, survey, first, seems))
     start += f", and seems to be {seems}." if seems else "."
     if seems == _NON_CARTESIAN:
-        return UnrollkitError(
-            f"{start} Only Cartesian k-space is read: grid it first. Is it Cartesian? {advice}"
-        )
+        return UnrollkitError(f"{start} {NEEDS_TRAJECTORY} Is it Cartesian? {advice}")
     return UnrollkitError(
         f"{start} {expected} {advice} That is a guess: check which axis is coil, slice or frame."
     )

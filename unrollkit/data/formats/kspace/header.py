@@ -32,20 +32,20 @@ class Header:
     ) -> Spacing | None:
         """The voxels of the image of `shape`, whose axes came from those called `names`."""
         across = slice_step or next(
-            (step for space in ("recon", "encoded") if (step := self._step(space, "z")) > 0), 0.0
+            (step for space in ("recon", "encoded") if (step := self.step(space, "z")) > 0), 0.0
         )
         return as_spacing(
             self._pixel(name[1], side) if name in ("kx", "ky", "kz") else across
             for name, side in zip(map(str, names), shape, strict=True)
         )
 
-    def _step(self, space: str, axis: str) -> float:
+    def step(self, space: str, axis: str) -> float:
         count = self.number(f"{space}Space matrixSize {axis}")
         return self.number(f"{space}Space fieldOfView_mm {axis}") / count if count else math.nan
 
     def _pixel(self, axis: str, samples: int) -> float:
         """The image has a pixel for each sample, whatever matrix the scanner would have shown."""
-        encoded, shown = self._step("encoded", axis), self._step("recon", axis)
+        encoded, shown = self.step("encoded", axis), self.step("recon", axis)
         count = self.number(f"encodedSpace matrixSize {axis}")
         if samples == count:
             return encoded

@@ -17,7 +17,7 @@ from unrollkit.errors import UnrollkitError
 # Flags, by their numbers in the standard.
 _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSED = 20, 21, 22
 _NOT_IMAGING = (19, 23, 24, 26, 27, 28, 29, 30, 31)  # Noise, navigators, feedback and the like.
-_FRAME_COUNTERS = ("repetition", "phase", "contrast", "set")
+FRAME_COUNTERS = ("repetition", "phase", "contrast", "set")
 _AXES = Axes(("frame", "slice", "coil", "kx", "ky", "kz"))
 _BLOCK = 1024
 
@@ -37,17 +37,17 @@ def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
     header, name = Header(xml), records.name
     check_memory(path, records.shape, 4 * records.dtype.itemsize)
     heads = np.concatenate([records[at : at + _BLOCK]["head"] for at in _blocks(len(records))])
-    rows = _imaging_rows(path, header, heads)
+    rows = imaging_rows(path, header, heads, cartesian=True)
     notes = []
     if len(rows) < len(heads):
         left = len(heads) - len(rows)
         notes.append(f"Readouts of noise, calibration and the like are left out: {left}.")
     heads = heads[rows]
 
-    counters = np.stack([heads["idx"][counter] for counter in _FRAME_COUNTERS], axis=1)
+    counters = np.stack([heads["idx"][counter] for counter in FRAME_COUNTERS], axis=1)
     frames = np.unique(counters, axis=0, return_inverse=True)[1].reshape(-1)
-    slices, slice_step = _slices(heads)
-    (ky, ny), (kz, nz) = (_lines(path, header, heads, step) for step in (1, 2))
+    slices, slice_step = slices_of(heads)
+    (ky, ny), (kz, nz) = (lines_of(path, header, heads, step) for step in (1, 2))
     starts, nx = _readout_starts(path, header, heads)
     coils = int(heads["active_channels"][0])
     shape = (int(frames.max()) + 1, int(slices.max()) + 1, coils, nx, ny, nz)
@@ -90,7 +90,7 @@ def _blocks(count: int) -> range:
     return range(0, count, _BLOCK)
 
 
-def _imaging_rows(path: Path, header: Header, heads: np.ndarray) -> np.ndarray:
+def imaging_rows(path: Path, header: Header, heads: np.ndarray, cartesian: bool) -> np.ndarray:
     def flagged(*numbers: int) -> np.ndarray:
         return heads["flags"].astype(np.uint64) & np.uint64(sum(1 << n - 1 for n in numbers)) != 0
 
@@ -100,15 +100,19 @@ def _imaging_rows(path: Path, header: Header, heads: np.ndarray) -> np.ndarray:
     keep = ~flagged(*_NOT_IMAGING) & (heads["encoding_space_ref"] == 0)
     if header.text("parallelImaging calibrationMode").lower() in ("separate", "external", "other"):
         keep &= ~flagged(_CALIBRATION) | flagged(_CALIBRATION_AND_IMAGING)
-    if trajectory != "cartesian" or (keep & flagged(_REVERSED)).any():
-        kind = "reversed readouts, as in EPI" if trajectory == "cartesian" else trajectory[:40]
-        raise UnrollkitError(f"{path} is not plain Cartesian ({kind}). Grid it first.")
+    if cartesian and trajectory != "cartesian":
+        raise UnrollkitError(
+            f"{path} is not plain Cartesian ({trajectory[:40]}). Only `unrollkit reconstruct` and "
+            "`uk.read_scan` read such a scan."
+        )
+    if (keep & flagged(_REVERSED)).any():
+        raise UnrollkitError(f"{path} has reversed readouts, as in EPI. Grid it first.")
     if not keep.any() or np.ptp(heads["active_channels"][keep]):
         raise UnrollkitError(f"{path} holds no imaging readouts with one number of coils.")
     return np.flatnonzero(keep)
 
 
-def _slices(heads: np.ndarray) -> tuple[np.ndarray, float | None]:
+def slices_of(heads: np.ndarray) -> tuple[np.ndarray, float | None]:
     """Each readout's slice, and their distance. Some scanners count slices as they acquire them."""
     _, first, slices = np.unique(heads["idx"]["slice"], return_index=True, return_inverse=True)
     heights = heads["position"][first].astype(float) @ heads["slice_dir"][0]
@@ -119,7 +123,7 @@ def _slices(heads: np.ndarray) -> tuple[np.ndarray, float | None]:
     return slices, round(float(np.median(steps)), 4)
 
 
-def _lines(path: Path, header: Header, heads: np.ndarray, step: int) -> tuple[np.ndarray, int]:
+def lines_of(path: Path, header: Header, heads: np.ndarray, step: int) -> tuple[np.ndarray, int]:
     """Each readout's index along a phase axis, with DC in the middle, and that axis's size."""
     lines = heads["idx"][f"kspace_encode_step_{step}"].astype(int)
     side = _side(path, header, "xyz"[step])

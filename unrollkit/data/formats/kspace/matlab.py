@@ -1,5 +1,6 @@
 """K-space in MAT files: up to version 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -59,8 +60,15 @@ def may_hold_kspace(path: Path) -> bool:
         return bool(_complex_arrays(path, _arrays(path)))
 
 
-def _arrays(path: Path) -> dict[str, Shape]:
-    """The sizes, in MATLAB's order, of the arrays of numbers that are no vectors."""
+def matlab_arrays(path: Path) -> dict[str, np.ndarray]:
+    """All arrays of more than three numbers, read whole."""
+    shapes = {name: shape for name, shape in _arrays(path, 1).items() if math.prod(shape) > 3}
+    check_memory(path, [sum(map(math.prod, shapes.values()))], 16)
+    return {name: _open(path, name)[1]((slice(None),) * len(s)) for name, s in shapes.items()}
+
+
+def _arrays(path: Path, axes: int = 2) -> dict[str, Shape]:
+    """The sizes, in MATLAB's order, of the arrays of numbers with at least so many long axes."""
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             found = {
@@ -71,7 +79,7 @@ def _arrays(path: Path) -> dict[str, Shape]:
             }
     else:
         found = {name: shape for name, shape, kind in scipy.io.whosmat(path) if kind in _NUMBERS}
-    return {name: shape for name, shape in found.items() if sum(side > 1 for side in shape) > 1}
+    return {name: shape for name, shape in found.items() if sum(side > 1 for side in shape) >= axes}
 
 
 def _complex_arrays(path: Path, shapes: dict[str, Shape]) -> list[str]:

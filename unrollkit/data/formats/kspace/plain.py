@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.data.formats.checks import check_exact_length, child, npy_header
+from unrollkit.data.formats.checks import MAX_SIDE, check_exact_length, child, npy_header
 from unrollkit.data.formats.kspace.stored import Axes, Stored, check_kspace_size, fitting
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.text import read_text
@@ -33,7 +33,8 @@ def open_npy(path: Path) -> Stored:
     )
 
 
-def open_bart(path: Path) -> Stored:
+def bart_array(path: Path, most: int = MAX_SIDE) -> tuple[np.ndarray, tuple[Path, Path]]:
+    """The mapped values, with at least four axes, and the two files."""
     data, header = (child(path.parent, path.stem + end) for end in BART_SUFFIXES)
     if data is None or header is None:
         missing = path.with_suffix(".hdr" if data else ".cfl")
@@ -44,19 +45,24 @@ def open_bart(path: Path) -> Stored:
     if not 0 < len(words) <= 32 or not all(word.isdecimal() for word in words):
         raise UnrollkitError(f"{header} needs a line of sizes after '# Dimensions'.")
     shape = tuple(int(word) for word in words)
-    check_kspace_size(header, shape)
+    check_kspace_size(header, shape, most=most)
     check_exact_length(data, data.stat().st_size, math.prod(shape) * 8)
     shape += (1,) * (4 - len(shape))
+    return np.memmap(data, "<c8", "r", shape=shape, order="F"), (data, header)
+
+
+def open_bart(path: Path) -> Stored:
+    array, files = bart_array(path)
+    shape = array.shape
     is_usual = all(side == 1 or axis in _BART_AXES for axis, side in enumerate(shape))
     usual = (Axes(tuple(_BART_AXES.get(axis, 0) for axis in range(len(shape)))),)
     convention = (
         "(readout, phase 1, phase 2, coils), with frames in dimension 10 or slices in 13; "
         "`bart slice` takes one of any other"
     )
-    array = np.memmap(data, "<c8", "r", shape=shape, order="F")
     return Stored(
         "BART",
-        (data, header),
+        files,
         shape,
         True,
         array.__getitem__,

@@ -6,12 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.data.formats.checks import check_size
+from unrollkit.data.formats.checks import MAX_SIDE, check_size
 
 K_AXES = ("kx", "ky", "kz")
 IMAGE_AXES = ("x", "y", "z")
 STACKS = ("slice", "frame")
 PAIRS = ("real_imag", "coil_pairs")
+NEEDS_TRAJECTORY = (
+    "Only `unrollkit reconstruct --trajectory FILE` and `uk.read_scan(path, trajectory=...)` read "
+    "such a scan."
+)
 # Bytes for each complex value while a scan is read: k-space, its two channels and the coil maps.
 _BYTES_PER_VALUE = 24
 
@@ -76,8 +80,10 @@ class Stored:
         return values
 
 
-def check_kspace_size(path: Path, shape: tuple[int, ...], is_complex: bool = True) -> None:
-    check_size(path, shape, _BYTES_PER_VALUE if is_complex else _BYTES_PER_VALUE // 2)
+def check_kspace_size(
+    path: Path, shape: tuple[int, ...], is_complex: bool = True, most: int = MAX_SIDE
+) -> None:
+    check_size(path, shape, _BYTES_PER_VALUE if is_complex else _BYTES_PER_VALUE // 2, most)
 
 
 def fitting(shape: tuple[int, ...], *readings: str) -> tuple[Axes, ...]:

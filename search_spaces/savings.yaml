@@ -1,0 +1,18 @@
+name: savings
+description: What the savings that shrink the paper's CT model cost in PSNR, one after another.
+plot: {kind: recipe}
+references: [tv]
+set: {patch: 8x48x48, tile: 8x24x24}
+grid:
+  - {label: no savings, padding: 16, precision: fp32}
+  - &less {label: + padding to 8 and bf16, padding: 8, precision: bf16}
+  - {<<: *less, label: + tiled checkpoints, checkpointing: tiles}
+presets:
+  smoke-cbct: &smoke
+    set: {patch: 8x32x32, tile: 8x16x16}
+  smoke-mri: *smoke
+  smoke-radial: *smoke
+  paper-cbct:
+    set: {patch: 8x384x384, tile: 8x128x128}
+  paper-mri:
+    set: {patch: 8x128x128, tile: 8x64x64}

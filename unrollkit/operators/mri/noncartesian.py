@@ -1,0 +1,188 @@
+"""Multi-coil MRI on any trajectory, and its exact restriction to a box."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import as_array, as_tensor, check_batch
+from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.circulant import Circulant
+from unrollkit.operators.fourier import to_channels, to_complex
+from unrollkit.operators.kept import on_device
+from unrollkit.operators.mri.nufft import Nufft
+from unrollkit.operators.mri.sense import as_maps, coil_groups, coil_normal
+from unrollkit.operators.restrict import Restriction
+from unrollkit.operators.solvers import conjugate_gradient
+
+FORMAT_VERSION = 1
+#: Iterations that take what gridding leaves of the density out of a coil's image.
+_GRIDDING_ITERATIONS = 4
+
+
+class NonCartesianMRI(LinearPhysics):
+    """Multi-coil MRI on a radial, spiral or any other trajectory, as a deepinv `LinearPhysics`.
+
+    For each coil, A x = Σᵣ map(r) x(r) exp(−2πi Σ k·(r − n//2)/n) / √(voxels transformed). Images
+    are (B, 2, n₀, n₁, n₂), with the real and imaginary parts as channels. `A`, `A_adjoint` and
+    `A_adjoint_A` carry no density weights. It computes on the device of its input.
+
+    Args:
+        trajectory: In cycles per field of view, in the order of the maps' axes. With
+            (samples, 3), measurements are (B, 2, coils, samples). With (samples, 2), it acts on
+            the last two axes, and they are (B, 2, coils, n₀, samples).
+        coil_maps: Complex, (coils, n₀, n₁, n₂); may be memory-mapped.
+
+    Example:
+        >>> trajectory = 16 * (torch.rand(500, 3) - 0.5)
+        >>> mri = NonCartesianMRI(trajectory, torch.ones(4, 16, 16, 16, dtype=torch.cfloat))
+        >>> mri.A(torch.ones(1, 2, 16, 16, 16)).shape
+        torch.Size([1, 2, 4, 500])
+    """
+
+    channels = 2
+    _complex = True
+
+    def __init__(self, trajectory: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
+        super().__init__()
+        self._maps, self._points = as_maps(coil_maps), _as_points(trajectory)
+        self.volume_shape = as_shape(self._maps.shape[1:], "The volume of coil_maps")
+        samples, dims = self._points.shape
+        self._nufft, self._by_slice = Nufft(self._points, self.volume_shape[-dims:]), dims == 2
+        self._kspace_shape = (2, *self._maps.shape[:-dims], samples)
+        #: The kernels of AᴴA and AᴴWA for one coil, as far as they have been needed.
+        self._point_spreads: dict[bool, Circulant] = {}
+
+    @property
+    def trajectory(self) -> Tensor:
+        """(samples, 2 or 3), on the CPU."""
+        return as_tensor(self._points)
+
+    @property
+    def coil_maps(self) -> Tensor:
+        """(coils, n₀, n₁, n₂), complex, on the CPU."""
+        return as_tensor(self._maps)
+
+    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """A x, by the non-uniform FFT."""
+        check_batch(x, (2, *self.volume_shape), "The image")
+        image, (transform, _) = to_complex(x)[:, None], self._nufft.transforms(x.device)
+        parts = [to_channels(transform(maps * image)) for _, maps in coil_groups(self._maps, x)]
+        return torch.cat(parts, dim=2)
+
+    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        """Aᴴ y."""
+        check_batch(y, self._kspace_shape, "The k-space")
+        _, adjoint = self._nufft.transforms(y.device)
+        parts = (
+            (maps.conj() * adjoint(to_complex(y[:, :, coils]))).sum(1)
+            for coils, maps in coil_groups(self._maps, y)
+        )
+        return to_channels(sum(parts, next(parts)))
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """AᴴA x. For each coil it is Toeplitz, so it takes plain FFTs of twice the volume."""
+        return coil_normal(x, self._maps, self._point_spread(False))
+
+    def ramp(self, y: Tensor) -> Tensor:
+        """W y, with the density weights, which take the place of CT's ramp filter."""
+        return y * on_device(self, "weights", self._weights.view, y.device)
+
+    def filtered_normal(self, x: Tensor) -> Tensor:
+        """AᴴWA x."""
+        return coil_normal(x, self._maps, self._point_spread(True))
+
+    def rss(self, y: Tensor) -> Tensor:
+        """The root sum of squares of the gridded coil images: (B, 1, n₀, n₁, n₂)."""
+        check_batch(y, self._kspace_shape, "The k-space")
+        parts = (
+            torch.cat([self._gridded(one) for one in coil.split(1)]).square().sum(1, keepdim=True)
+            for coil in y.unbind(2)
+        )
+        return sum(parts, next(parts)).sqrt()
+
+    def restrict(self, box: Box) -> LinearPhysics:
+        """A Sᵀ. Its normal operators take no NUFFT, and FFTs of twice the box."""
+        return _BoxMRI(self, box)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(f"NonCartesianMRI {self._points.shape} {self._maps.shape}".encode())
+        for array in (self._points, *self._maps):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    def _to_arrays(self) -> dict[str, np.ndarray]:
+        """With the weights and kernels, so that a process that trains computes none of them."""
+        return {
+            "format_version": np.array(FORMAT_VERSION),
+            "trajectory": self._points,
+            "coil_maps": self._maps,
+            "weights": self._weights,
+            "kernel": self._point_spread(False).kernel,
+            "weighted_kernel": self._point_spread(True).kernel,
+        }
+
+    @classmethod
+    def _from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
+        if (version := np.asarray(arrays.get("format_version")).item()) != FORMAT_VERSION:
+            raise UnrollkitError(
+                f"The stored MRI operator has format version {version}, and this unrollkit "
+                f"reads version {FORMAT_VERSION}: delete it so that it is made again"
+            )
+        mri = cls(arrays["trajectory"], arrays["coil_maps"])
+        mri._weights = arrays["weights"]
+        for weighted, name in ((False, "kernel"), (True, "weighted_kernel")):
+            mri._point_spreads[weighted] = Circulant(arrays[name])
+        return mri
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self._nufft.density_weights()
+
+    def _point_spread(self, weighted: bool) -> Circulant:
+        if weighted not in self._point_spreads:
+            kernel = self._nufft.kernel(self._weights if weighted else np.ones(len(self._points)))
+            self._point_spreads[weighted] = Circulant(kernel[None] if self._by_slice else kernel)
+        return self._point_spreads[weighted]
+
+    def _gridded(self, coil: Tensor) -> Tensor:
+        """One coil's image (1, 2, n₀, n₁, n₂), with zeros where k-space was not sampled."""
+        _, adjoint = self._nufft.transforms(coil.device)
+        image = to_channels(adjoint(to_complex(self.ramp(coil))))
+
+        def normal(x: Tensor) -> Tensor:
+            return to_channels(self._point_spread(True)(to_complex(x)))
+
+        return conjugate_gradient(normal, image, torch.zeros_like(image), _GRIDDING_ITERATIONS)
+
+
+class _BoxMRI(Restriction):
+    def __init__(self, mri: NonCartesianMRI, box: Box) -> None:
+        super().__init__(mri, box, mri.volume_shape)
+        self._maps, self._point_spread = box.crop(mri._maps), mri._point_spread
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return coil_normal(x, self._maps, self._point_spread(False))
+
+    def filtered_normal(self, x: Tensor) -> Tensor:
+        return coil_normal(x, self._maps, self._point_spread(True))
+
+
+def _as_points(trajectory: Tensor | np.ndarray) -> np.ndarray:
+    points = as_array(trajectory)
+    if points.dtype.kind not in "fiu" or points.shape[1:] not in ((2,), (3,)) or not len(points):
+        raise UnrollkitError(
+            "trajectory must be real, of shape (samples, 2) or (samples, 3), "
+            f"got {points.dtype} of shape {points.shape}"
+        )
+    if not np.isfinite(points).all():
+        raise UnrollkitError("trajectory holds NaN or infinite values")
+    return np.ascontiguousarray(points, np.float32)

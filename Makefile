@@ -2,13 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint notebooks install
+.PHONY: demo install lint test test-slow notebooks walkthroughs docs tables
 
 demo: $(INSTALLED)
 	$(BIN)/python studies/patch_size.py
 
-test: $(INSTALLED)
-	$(BIN)/python -m pytest
+install: $(INSTALLED)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -16,12 +15,25 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+test: $(INSTALLED)
+	$(BIN)/python -m pytest -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/python -m pytest -m slow
+
 notebooks: $(INSTALLED)
 	$(BIN)/jupyter-execute --timeout=600 notebooks/*.ipynb
 
-install: $(INSTALLED)
+walkthroughs: $(INSTALLED)
+	$(BIN)/python tools/walkthroughs.py
 
-$(INSTALLED): pyproject.toml
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
+
+tables: $(INSTALLED)
+	$(BIN)/python tools/update_docs.py
+
+$(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@

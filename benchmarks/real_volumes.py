@@ -33,7 +33,7 @@ def main() -> None:
     parser.add_argument("--test", nargs="+", help="only these volumes")
     parser.add_argument("--out", default="runs")
     flags = parser.parse_args()
-    given, rows = parse_overrides(flags.set) | {"data.path": flags.data}, []
+    given, rows, means = parse_overrides(flags.set) | {"data.path": flags.data}, [], []
     for name in flags.test or catalog(resolve(flags.preset, given)).items:
         fold: dict[str, Any] = given | {"data.test": [name]}
         tv = uk.train(flags.preset, out=flags.out, method="tv", **fold)
@@ -44,8 +44,13 @@ def main() -> None:
         scratch = f"{fmean(gains):+.2f} ± {stdev(gains):.2f}" if gains[1:] else "–"
         shipped = shipped_psnr(flags.preset, fold, flags.out) - base
         rows.append((tested, f"{base:.2f}", scratch, f"{shipped:+.2f}"))
+        means.append((base, fmean(gains or [0]), shipped))
         print(*rows[-1], flush=True)
-    print_table(("Test volume", "Tuned TV (dB)", "From scratch", "Shipped"), rows)
+    base, gain, shipped = map(fmean, zip(*means, strict=True))
+    rows.append(("mean", f"{base:.2f}", f"{gain:+.2f}" if flags.seeds else "–", f"{shipped:+.2f}"))
+    table = [("Test volume", "Tuned TV (dB)", "From scratch", "Shipped"), *rows]
+    heading, *lines = (row if flags.seeds else (*row[:2], row[3]) for row in table)
+    print_table(heading, lines if lines[2:] else lines[:1])
 
 
 if __name__ == "__main__":

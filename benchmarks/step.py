@@ -110,7 +110,7 @@ def main() -> None:
         for side, t, m in zip(samples, times, peaks, strict=True)
     ]
     print_table(("Volume", "s/step", "Against 64³", "Tensor peak (MiB)", "Against 64³"), rows)
-    print(f"\nThe plain way at 128³: {plain:.2f} s a step, {plain / times[1]:.1f} times as long.")
+    print(f"\nThe plain way at 128³: {plain:.2f} s per step, {plain / times[1]:.1f} times as long.")
     flops = counter.get_total_flops() / 1e9
     print(
         f"The network alone: {network:.3f} s for {flops:.1f} GFLOP. With all else free, "

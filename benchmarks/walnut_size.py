@@ -7,11 +7,12 @@ import argparse
 import resource
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -70,7 +71,33 @@ def write_walnuts(folder: Path, shrink: int) -> None:
             tifffile.imwrite(slices / f"full_AGD_50_{index:06}.tiff", plane)
 
 
-def measure(folder: Path, overrides: dict[str, object]) -> None:
+def train_and_reconstruct(training: Sample, test: Sample, stage: Callable[..., Any]) -> list[str]:
+    settings = training.settings
+    with stage("The training scan's residual"):
+        training.ensure("residual")
+    with stage(f"{settings.steps} training steps"):
+        trainer = new_trainer(settings, [training])
+        for step in range(settings.steps):
+            trainer.step(step)
+    estimates = two_passes(trainer.denoiser, test.problem(), 2)
+    volumes = [test.read("start")]
+    for name in ("First pass", "Second pass"):
+        with stage(name):
+            volumes.append(next(estimates))
+    with stage("Score the start and both passes"):
+        truth = test.read("reference")[0, 0].numpy()
+        scores = [score(x[0, 0].numpy(), truth, settings.protocol)[0] for x in volumes]
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    tensors, expected = trainer.meter_peak().peak, forecast(settings).total
+    return [
+        f"The kernel's count of the resident peak before the iterative starts: {peak:.1f} GiB.",
+        f"PSNR of the start and both passes: {', '.join(f'{s:.2f}' for s in scores)} dB.",
+        f"Training's tensor peak: {tensors / 2**20:.1f} MiB, forecast {expected / 2**20:.1f}.",
+    ]
+
+
+def measure(folder: Path, overrides: dict[str, object], starts_only: bool) -> None:
     settings = from_flat(SETTINGS | overrides | {"data.path": folder / "data"})
     rows = []
 
@@ -95,23 +122,7 @@ def measure(folder: Path, overrides: dict[str, object]) -> None:
             sample.ensure("start")
     with stage("The operator's norm"):
         training.data_step()
-    with stage("The training scan's residual"):
-        training.ensure("residual")
-    with stage(f"{settings.steps} training steps"):
-        trainer = new_trainer(settings, [training])
-        for step in range(settings.steps):
-            trainer.step(step)
-    estimates = two_passes(trainer.denoiser, test.problem(), 2)
-    volumes = [test.read("start")]
-    for name in ("First pass", "Second pass"):
-        with stage(name):
-            volumes.append(next(estimates))
-    with stage("Score the start and both passes"):
-        truth = test.read("reference")[0, 0].numpy()
-        scores = [score(x[0, 0].numpy(), truth, settings.protocol)[0] for x in volumes]
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    del volumes, truth, estimates
+    lines = [] if starts_only else train_and_reconstruct(training, test, stage)
     y, data = test.read("y"), test.data_step()
     with stage("Two iterations of the least-squares start"):
         x = least_squares(data.term, y, data.lipschitz, 2, True)
@@ -120,22 +131,20 @@ def measure(folder: Path, overrides: dict[str, object]) -> None:
 
     print(f"\n{hardware()}\n")
     print_table(("Stage", "Seconds", "Resident peak (GiB)"), rows)
-    print(f"\nThe kernel's count of the resident peak before the iterative starts: {peak:.1f} GiB.")
-    print(f"PSNR of the start and both passes: {', '.join(f'{s:.2f}' for s in scores)} dB.")
-    tensors, expected = trainer.meter_peak().peak, forecast(settings, found).total
-    print(f"Training's tensor peak: {tensors / 2**20:.1f} MiB, forecast {expected / 2**20:.1f}.")
+    print("", *lines, sep="\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--shrink", type=int, default=1, help="divide every side by this")
+    parser.add_argument("--starts-only", action="store_true", help="skip training and the passes")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         # In another process, so that making the phantoms is no part of this one's peak.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             pool.submit(write_walnuts, Path(folder) / "data", args.shrink).result()
-        measure(Path(folder), parse_overrides(args.set))
+        measure(Path(folder), parse_overrides(args.set), args.starts_only)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,22 @@
 """The manual against the product."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
+import update_docs
 
+import unrollkit
+from unrollkit.cli.parser import _parser
 from unrollkit.settings.resolve import resolve
-from unrollkit.settings.run import _ALWAYS_IN_IDENTITY, Settings
+from unrollkit.settings.run import _ALWAYS_IN_IDENTITY
 from unrollkit.settings.text import parse_yaml
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page, language):
@@ -32,6 +35,7 @@ def test_the_operator_pages_run():
     assert names["x0"][0, 0, 20:44, 24:40, 24:40].mean() == pytest.approx(0.04, rel=0.05)
     names = executed("approximation.md")
     assert (names["approximate"] - names["exact"]).norm() < 0.01 * names["exact"].norm()
+    assert executed("noncartesian.md")["y"].shape == (1, 2, 4, 5000)
 
 
 def test_the_search_spaces_of_the_studies_page_plan_as_it_says(tmp_path):
@@ -43,9 +47,9 @@ def test_the_search_spaces_of_the_studies_page_plan_as_it_says(tmp_path):
     assert plans[2][1].trials == 24
 
 
-def test_the_api_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
+def test_the_python_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = executed("api.md")
+    names = executed("python.md")
     uk, blur, block = names["uk"], names["blur"], names["block"]
     assert (names["x"] - block).norm() < 0.3 * block.norm()
     assert names["deblurring"].metrics["fit_error_volume"] < 0.01
@@ -74,17 +78,20 @@ def test_the_page_on_own_parts_plans_and_rehearses(tmp_path):
     assert (len(study.trials), status) == (3 + 2, 0)
 
 
-def test_the_settings_page_has_every_setting_and_no_other():
-    cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/settings.md").read_text(), re.M)
-    named = {name for cell in cells for name in re.findall(r"`([\w.]+)`", cell)}
-    assert named == set(Settings().flat())
+@pytest.mark.parametrize("page", update_docs.PAGES, ids=lambda page: page.name)
+def test_tables_are_those_of_the_stored_results_and_the_settings(page):
+    assert update_docs.filled(page.read_text()) == page.read_text(), "Run `make tables`."
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / file if file else page
-        assert target.exists(), file
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+def test_the_api_page_has_every_public_name():
+    shown = re.findall(r"^::: unrollkit\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(shown) == sorted(unrollkit.__all__)
+
+
+def test_the_stored_results_are_of_the_settings_that_their_commands_give_today():
+    for file in ROOT.glob("results/*/study.json"):
+        stored = json.loads(file.read_text())
+        flags = vars(_parser().parse_args([*stored["command"][1:], "--dry-run"]))
+        del flags["command"]
+        study, _ = plan_study(StudyRequest(**flags | {"out": str(ROOT / "no runs")}))
+        assert {entry["trial_id"] for entry in stored["trials"]} == set(study.trials), file

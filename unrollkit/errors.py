@@ -4,12 +4,13 @@
 class UnrollkitError(ValueError):
     """Input that cannot be used. The message names the cause and what to do about it.
 
-    Example::
-
+    Examples:
+        ```python
         try:
             uk.read_scan("scan.yaml")
         except uk.UnrollkitError as error:
             print(error)
+        ```
     """
 
 

@@ -1,5 +1,7 @@
 """Non-Cartesian files, written from the direct sum over an object with no symmetry."""
 
+import shutil
+
 import ismrmrd
 import numpy as np
 import pytest
@@ -73,7 +75,7 @@ def test_bart_and_matlab(tmp_path):
     assert_shows(uk.read_scan(path, trajectory=POINTS))
 
 
-@pytest.mark.parametrize("unit", [1 / 24, 2 * np.pi / 24, 1 / 12, 1 / 0.12, 7.7])
+@pytest.mark.parametrize("unit", [1 / 24, 2 * np.pi / 24, 1 / 12, 1 / 0.12, 3.3])
 def test_any_unit_reads_with_the_matrix_and_is_said_without(tmp_path, unit):
     guessed = read(tmp_path, KSPACE[:, 1], POINTS * unit)
     assert "not in cycles per field of view" in guessed.notes[1]
@@ -156,3 +158,20 @@ def test_radial_files_reconstruct_to_their_truth(real_data, tmp_path, name, end)
     assert main(["reconstruct", *map(str, [folder / f"kspace.{end}", *flags])]) == 0
     truth = np.load(folder / "truth.npy")
     assert np.linalg.norm(np.load(out) - truth) < 0.02 * np.linalg.norm(truth)
+
+
+def test_the_measured_spiral_gives_the_image_of_its_own_density_weights(real_data, tmp_path):
+    folder = real_data / "public_formats/spiral"
+    path = shutil.copy(folder / "rawdata_spiral.mat", tmp_path / "a.mat")
+    (tmp_path / "a.layout.yaml").write_text("matrix: [192, 192]\nvoxel_size: [5, 2, 2]")
+    scan, k = uk.read_scan(path, trajectory=folder / "ktraj.npy"), np.load(folder / "ktraj.npy")
+    weights = scipy.io.loadmat(folder / "dcf.mat")["dcf_out"]
+    weighted = scipy.io.loadmat(path)["dat"] * weights[..., None]
+    metres = 0.002 * (np.arange(192) - 96)
+    down, across = (
+        np.exp(2j * np.pi * np.outer(metres, part.ravel())) for part in (k.real, k.imag)
+    )
+    images = [(down * coil.ravel()) @ across.T for coil in np.moveaxis(weighted, 2, 0)]
+    found, expected = scan.physics.rss(scan.y)[0, 0, 0], np.linalg.norm(images, axis=0)
+    phantom = np.s_[48:148, 44:148]
+    assert np.corrcoef(found[phantom].ravel(), expected[phantom].ravel())[0, 1] > 0.99

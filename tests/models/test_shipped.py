@@ -12,6 +12,7 @@ from unrollkit.training.evaluate import score_scan
 SCANS = {
     "cbct": {"data.shape": [19, 37, 41], "data.detector": [30, 60], "data.views": [14]},
     "mri": {"data.shape": [9, 50, 44], "data.rates": [4], "data.coils": 4, "data.seed": 3},
+    "radial": {"data.shape": [12, 30, 28], "data.spokes": [90], "data.noise": 0.01},
 }
 
 
@@ -19,7 +20,10 @@ SCANS = {
 def test_a_shipped_model_beats_tuned_tv_in_another_geometry(tmp_path, modality):
     changes = SCANS[modality] | {"tv.iterations": 60}
     tv = uk.train(f"smoke-{modality}", out=tmp_path, method="tv", **TINY | changes)
-    model, (sample,) = uk.load(modality), samples(tiny(modality, **changes), tmp_path)
+    model, (sample,) = (
+        uk.load(modality.replace("radial", "mri")),
+        samples(tiny(modality, **changes), tmp_path),
+    )
     assert score_scan(lambda s: [model.reconstruct(s.y, s.physics)], sample).psnr > tv.psnr + 0.2
 
 

@@ -86,7 +86,7 @@ def halving(settings):
     def denoiser(x, turn):
         return x / 2
 
-    denoiser.settings = settings
+    denoiser.settings, denoiser.at_once = settings, denoiser
     return denoiser
 
 

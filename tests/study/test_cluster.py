@@ -56,6 +56,7 @@ def cluster(tmp_path):
             yield process, json.loads(note.read_text())
 
 
+@pytest.mark.slow
 def test_gpus_are_pinned_and_a_lost_node_loses_no_trial(finished, cluster, tmp_path):
     if shutil.which("nvidia-smi"):
         pytest.skip("its logical GPUs would stand for real ones")
@@ -91,6 +92,7 @@ def test_gpus_are_pinned_and_a_lost_node_loses_no_trial(finished, cluster, tmp_p
     assert sorted([one["gpus"], other["gpus"]]) == [["0"], ["1"]]
 
 
+@pytest.mark.slow
 def test_a_server_that_was_down_is_filled_in_by_the_next_run(finished, tmp_path, capsys):
     out, port = tmp_path / "runs", free_port()
     shutil.copytree(finished.out / "trials", out / "trials")

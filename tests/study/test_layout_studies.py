@@ -1,6 +1,7 @@
 """A study on small data sets in the layouts of Walnut-CBCT and Calgary-Campinas."""
 
 import numpy as np
+import pytest
 
 import unrollkit as uk
 from tests.data.layouts import write_calgary, write_walnuts
@@ -20,6 +21,7 @@ grid:
 """
 
 
+@pytest.mark.slow
 def test_a_study_runs_on_each_and_its_model_reconstructs_from_mlflow(tmp_path, monkeypatch):
     write_walnuts(tmp_path / "walnuts", 3)
     write_calgary(tmp_path / "calgary", 3)

@@ -206,6 +206,7 @@ PART = Slices()
 """
 
 
+@pytest.mark.slow
 def test_a_new_modality_is_one_file(tmp_path):
     package = shutil.copytree(Path(uk.__file__).parent, tmp_path / "unrollkit")
     (package / "modalities" / "slices.py").write_text(TOY)

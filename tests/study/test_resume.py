@@ -21,6 +21,7 @@ from tests.study.running import (
 from unrollkit.study.signals import stop_on_signals
 
 
+@pytest.mark.slow
 def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, tmp_path):
     out = fresh_copy(finished.out, tmp_path)
     study, words = out / "pair", ("study", "pair.yaml")

@@ -102,6 +102,7 @@ def test_median_rule_spares_what_leads_or_needs_less_memory(tmp_path, score, for
     assert bool(search.reason_to_prune(trial)) == pruned
 
 
+@pytest.mark.slow
 def test_real_search_prunes_and_contains_a_failure(finished, tmp_path):
     out = fresh_copy(finished.out, tmp_path)
     (tmp_path / "search.yaml").write_text(

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter
 import unrollkit as uk
 from tests.tiny import RECIPE, TINY, samples, tiny
 from unrollkit.data.catalog import catalog
-from unrollkit.data.objects import KINDS, generate
+from unrollkit.data.objects import KINDS, crop, generate
 from unrollkit.data.simulate import scanner
 from unrollkit.models.denoiser import TURNS, Denoiser
 from unrollkit.models.networks.drunet.pretrained import flatten
@@ -177,3 +177,25 @@ def test_flattened_kernels_act_on_a_slice_as_the_3d_ones_on_its_copies():
     torch.testing.assert_close(flat, functional.conv3d(stack, kernel)[:, :, 0])
     flat = functional.conv_transpose2d(x, flatten(strided, "m_up1.0.weight"), stride=2)
     torch.testing.assert_close(flat, functional.conv_transpose3d(stack, strided, stride=2).mean(2))
+
+
+def test_cropping_changes_only_its_own_objects_and_leaves_flat_faces():
+    whole, some = (catalog(tiny(data={"generated": 20, "cropped": c})).generated for c in (0, 0.5))
+    changed = [a.content != b.content for a, b in zip(whole, some, strict=True)]
+    assert changed == [item.cropped for item in some] and 4 < sum(changed) < 16
+    profile = crop(torch.ones(32, 8, 8), 2, np.random.default_rng(0)).view(16, -1).mean(1)
+    assert set(profile.round(decimals=4).tolist()) == {0, 1} and profile[0] == profile[-1] == 0
+
+
+def test_the_refit_explains_the_measurements_and_a_saved_model_keeps_it(out):
+    changes = {"refit.iterations": 15}
+    (sample,) = samples(tiny(**changes), out)
+    problem, truth = sample.problem(), sample.read("target")
+    before, after = (
+        (sample.physics.A(x) - problem.y).norm() for x in (truth / 2, problem.refit(truth / 2))
+    )
+    assert after < before / 3
+    plain, refitted = (uk.train("smoke-cbct", out=out, **TINY | more) for more in ({}, changes))
+    model = uk.load(refitted.model_path)
+    scored = evaluate.score_scan(lambda s: [model.reconstruct(s.y, s.physics)], sample)
+    assert scored.psnr == pytest.approx(refitted.psnr, abs=1e-3) != plain.psnr

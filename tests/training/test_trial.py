@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import unrollkit as uk
 from tests.tiny import RECIPE, TINY, samples, tiny
@@ -201,12 +202,24 @@ def test_the_schedule_is_torchs_cosine():
     "changes",
     [{}, {"approximation": True, "fit.form": "paper"}, RECIPE | {"checkpointing": "tiles"}],
 )
-def test_the_step_makes_no_stray_cpu_tensor(modality, changes):
+def test_the_step_makes_no_stray_cpu_tensor_and_never_waits(modality, changes):
     settings, channels = tiny(modality, **changes), 1 + (modality != "cbct")
     scan = BlankScan(settings, Item("", "", settings.data.shape, channels=channels), 6)
     scan.load = lambda _, box: torch.zeros((1, channels, *box.shape), device="meta")
     trainer = Trainer(Denoiser(settings, channels).to("meta"), [scan])
     assert trainer.step(0).is_meta and all(w.grad.is_meta for w in trainer.weights)
+
+    class Waits(TorchDispatchMode):
+        """A meta tensor has no value to read back, so only an upload could make a GPU wait."""
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if func is torch.ops.aten._to_copy.default and args[0].device != result.device:
+                assert kwargs.get("non_blocking")
+            return result
+
+    with Waits():
+        trainer.step(1)
 
 
 @pytest.mark.gpu

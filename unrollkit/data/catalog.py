@@ -48,6 +48,7 @@ class Item:
     physics: LinearPhysics | None = None
     #: A generated object's kind, and the settings that it is measured with in place of the run's.
     kind: str | None = None
+    cropped: bool = False
     changes: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -168,10 +169,13 @@ def _generated(settings: Settings) -> list[Item]:
         level = min(4 * data.noise, max(data.noise, 0.1)) if index % 5 == 4 else data.noise
         noise = float(f"{level * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
         kind = modality.objects[index % len(modality.objects)]
-        content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind])
         changes = modality.vary(settings, rng) | {"data.noise": noise}
-        name, channels = f"{kind}{index:02}", modality.channels
-        items.append(Item(name, content, data.shape, channels=channels, kind=kind, changes=changes))
+        cropped = bool(rng.random() < data.cropped)
+        content = digest(
+            ["object", _OBJECTS_VERSION, data.seed, index, kind, *["cropped"] * cropped]
+        )
+        item = Item(f"{kind}{index:02}", content, data.shape, channels=modality.channels)
+        items.append(replace(item, kind=kind, cropped=cropped, changes=changes))
     return items
 
 

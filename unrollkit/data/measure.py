@@ -10,7 +10,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.catalog import Item
-from unrollkit.data.objects import generate
+from unrollkit.data.objects import crop, generate
 from unrollkit.data.resample import resample_file
 from unrollkit.data.scan import Scan
 from unrollkit.errors import UnrollkitError
@@ -57,6 +57,7 @@ def true_volume(settings: Settings, item: Item, rng: np.random.Generator) -> Tru
         )
     elif item.kind:
         fine = generate(item.kind, shape, finer, rng)
+        fine = crop(fine, finer, rng) if item.cropped else fine
     else:
         fine = modality.phantom(shape, rng)
     return Truth(fine, F.avg_pool3d(fine[None, None], finer), region, notes)

@@ -143,3 +143,17 @@ def generate(kind: str, shape: Shape, oversampling: int, rng: Generator) -> Tens
         volume = F.pad(volume.narrow(axis, cut, shape[axis] - 2 * cut), padding)
     blur = oversampling * (rng.uniform(0.15, 0.33) if rng.random() < 0.8 else 0.5)
     return torch.from_numpy(gaussian_filter(volume.numpy(), blur))
+
+
+def crop(volume: Tensor, oversampling: int, rng: Generator) -> Tensor:
+    """A generated object as a scanned part of a body would be after resampling.
+
+    It ends in flat faces that lie between voxels, and it may be smoother and stand in faint air.
+    """
+    if rng.random() < 0.5:
+        blur = oversampling * rng.uniform(0.3, 0.6)
+        volume = torch.from_numpy(gaussian_filter(volume.numpy(), blur))
+    if rng.random() < 0.5:
+        volume = volume.clamp(min=rng.uniform(0.01, 0.06))
+    cut = oversampling * round(len(volume) / oversampling * rng.uniform(0.12, 0.3))
+    return F.pad(volume[cut : len(volume) - cut], (0, 0, 0, 0, cut, cut))

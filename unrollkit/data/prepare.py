@@ -14,7 +14,14 @@ from unrollkit.files import code_version
 from unrollkit.settings.run import Settings
 
 Part = Literal["scans", "start", "residual", "fit"]
-_SPLIT_KEYS = ("data.phantoms", "data.validation", "data.test", "data.groups", "data.generated")
+_SPLIT_KEYS = (
+    "data.phantoms",
+    "data.validation",
+    "data.test",
+    "data.groups",
+    "data.generated",
+    "data.cropped",
+)
 
 
 def ramp_key(ramp: float | None) -> bool | float:

@@ -118,20 +118,16 @@ class Sample:
         return modality.operator(settings, self.recipe.item, amount, self.device)
 
     def data_step(self) -> DataStep:
-        terms = self._terms(self.settings.ramp)
-        if self.settings.approximates:
-            folder = self.recipe.cache / self.ensure("fit")[1]["folder"]
-            terms.known["H"] = _open_approximation(folder)
-        return terms.data_step()
+        return self._fitted_terms().data_step()
 
     def problem(self) -> Problem:
-        return Problem(self.read("y"), self.read("start"), self.scale, self.data_step())
+        terms = self._fitted_terms(*[None] * self.settings.refits)
+        return terms.problem(self.read("y"), self.read("start"), self.scale)
 
     def measurements(self, progress: OnProgress | None = None) -> Measurements:
         """All that a method gets to see."""
-        y, problem = self.read("y"), None
-        if self.settings.method_part.start(self.settings):
-            problem = Problem(y, self.read("start"), self.scale, self.data_step())
+        problem = self.problem() if self.settings.method_part.start(self.settings) else None
+        y = problem.y if problem else self.read("y")
         return Measurements(y, self.physics, problem, self.label, progress)
 
     @property
@@ -152,6 +148,14 @@ class Sample:
                 facts = entry.ensure(lambda _, ramp=ramp: {"norm": terms.norm(ramp)} | stamp())  # type: ignore[misc]
                 self._norms[ramp] = facts["norm"]
         terms.known |= self._norms
+        return terms
+
+    def _fitted_terms(self, *ramps: float | None) -> Terms:
+        """The same with the data step's norm, and its H if it has one."""
+        terms = self._terms(self.settings.ramp, *ramps)
+        if self.settings.approximates:
+            folder = self.recipe.cache / self.ensure("fit")[1]["folder"]
+            terms.known["H"] = _open_approximation(folder)
         return terms
 
     def _build_scans(self, folder: Path) -> dict[str, Any]:

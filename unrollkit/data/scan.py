@@ -26,7 +26,7 @@ class Scan:
         voxel_size: Millimetres along the volume's three axes, where known.
         notes: What the reader assumed, repaired or estimated, as sentences for the user.
 
-    Example:
+    Examples:
         >>> scan = uk.read_scan("scan.yaml", views=30)
         >>> volume = scan.physics.fdk(scan.y)
         >>> volume.shape == scan.target.shape

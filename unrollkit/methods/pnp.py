@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 
 
 class Options(Section):
+    """The PnP baseline"""
+
     weight: Weight = "auto"
+    """The paper's λ, or `auto` to tune it."""
     iterations: Count = 12
+    """Iterations of PnP-αPGD."""
 
 
 def plug_and_play(
@@ -65,8 +69,8 @@ class PlugAndPlay(Weighted):
         factory, iterations = settings.network.factory, settings.options.iterations
         model = load(context.prior, factory.load() if isinstance(factory, Reference) else None)
         denoiser = model._denoiser.to(context.device)
-        return lambda problem, weight, progress: plug_and_play(
-            problem, weight, denoiser, iterations, progress
+        return lambda problem, weight, progress: problem.refit(
+            plug_and_play(problem, weight, denoiser, iterations, progress)
         )
 
 

@@ -23,7 +23,7 @@ class PostProcessing(Method):
         "patch", "slab_depth", "steps", "batch_size", "accumulation", "lr", "final_lr", "beta2",
         "clip_norm", "seed", "precision", "checkpointing", "padding", "start", "outer_skip",
         "network", "non_negative", "flips", "loss", "loss_knee", "optimiser", "average",
-        "inference.tiles", "inference.overlap", "tile",
+        "inference.tiles", "inference.overlap", "tile", "refit",
     }  # fmt: skip
 
     def cost(self, settings: Settings) -> float:
@@ -43,7 +43,7 @@ class PostProcessing(Method):
         from unrollkit.models.problem import ticker
 
         prior = TiledPrior(denoiser, problem)
-        yield prior(problem.start, ticker(progress, len(prior.tiling.batches)))
+        yield problem.refit(prior(problem.start, ticker(progress, len(prior.tiling.batches))))
 
 
 PART = PostProcessing()

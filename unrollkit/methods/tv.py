@@ -17,8 +17,13 @@ if TYPE_CHECKING:
 
 
 class Options(Section):
+    """The TV baseline"""
+
     weight: Weight = "auto"
+    """λ: in the data's units for CT, and on the scaled image for MRI. `auto` tunes it on the
+    validation volumes."""
     iterations: Count = 150
+    """Iterations of FISTA."""
 
 
 class TotalVariation(Weighted):

@@ -37,7 +37,7 @@ class Unrolled(PostProcessing):
     ) -> Iterator[Tensor]:
         from unrollkit.models.inference import two_passes
 
-        return two_passes(denoiser, problem, most, progress)
+        return map(problem.refit, two_passes(denoiser, problem, most, progress))
 
 
 PART = Unrolled()

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class RadialMri(Mri):
     label = "non-Cartesian MRI"
     settings = {"filtered", "data.spokes", "data.coils", "data.centre_radius"}
-    offers, always_weighted, tv_weight = {"rss", "ramp"}, True, 3e-3
+    offers, always_weighted, tv_weight = {"rss", "ramp"}, True, 1e-3
     borrows = "mri", {"filtered": True}
 
     def samplings(self, settings: Settings) -> dict[str, float]:

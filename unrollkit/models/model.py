@@ -23,7 +23,7 @@ from unrollkit.models.problem import pose, volume_of
 from unrollkit.operators.response import response_fingerprints
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.settings.resolve import from_flat
-from unrollkit.settings.shipped import shipped_models
+from unrollkit.settings.shipped import FOR_MEASURED_SCANS, shipped_models
 
 #: Version 1 lacks the settings that came later, `channels` and `operator`.
 FORMAT_VERSION = 2
@@ -50,15 +50,19 @@ class Model:
     ) -> Tensor:
         """Reconstruct scans of any size. The operator's norm and H are kept for the next call.
 
-        :param y: measurements, as `physics.A` gives them: (B, 1, rows, views, cols) line integrals
-            for CT, or (B, 2, coils, nx, ny, nz) k-space for MRI.
-        :param progress: called with the work done and the work in all.
-        :return: volumes (B, C, z, y, x) in the data's units, on the device of `y`.
+        Args:
+            y: measurements, as `physics.A` gives them: (B, 1, rows, views, cols) line integrals for
+                CT, or (B, 2, coils, nx, ny, nz) k-space for MRI.
+            progress: called with the work done and the work in all.
 
-        Example::
+        Returns:
+            Volumes (B, C, z, y, x) in the data's units, on the device of `y`.
 
+        Examples:
+            ```python
             scan = uk.read_scan("scan.yaml")
             volume = uk.load("cbct").reconstruct(scan.y, scan.physics)
+            ```
         """
         kinds, found = built_in("modalities"), modality_of(physics)
         denoiser, (lender, changes) = self._denoiser, kinds[found].borrows or (None, {})
@@ -141,20 +145,23 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
 def load(path: str | os.PathLike[str], network: Callable[..., nn.Module] | None = None) -> Model:
     """Open a model. No code that the file names is run.
 
-    :param path: a trial's `model.safetensors`, or "cbct" or "mri" for the weights that come with
-        unrollkit. A file of that name wins.
-    :param network: for a model that was trained with `network.factory`, that function. It is
-        called with the stored options.
+    Args:
+        path: a trial's `model.safetensors`, or "cbct" or "mri" for the weights that come with
+            unrollkit. A file of that name wins.
+        network: for a model that was trained with `network.factory`, that function. It is called
+            with the stored options.
 
-    Example::
-
+    Examples:
+        ```python
         model = uk.load("cbct")
         model = uk.load(run.model_path, network=make)
+        ```
     """
     file = Path(path) if Path(path).is_file() else shipped_models().get(str(path), Path(path))
     metadata, weights = _read(file)
     try:
         stored = dict(json.loads(metadata["settings"]))
+        stored |= {} if file == Path(path) else FOR_MEASURED_SCANS.get(str(path), {})
         factory = stored.get("network.factory")
         inert = stored | {"network.factory": None, "operator.factory": None}
         if stored.get("method", "unrolled") not in built_in("methods"):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.models.starts import least_squares, scale_of, tv_start
+from unrollkit.models.starts import least_squares, refit, scale_of, tv_start
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.fit import fit_normal
 from unrollkit.operators.approximation.normal import NormalApproximation
@@ -38,6 +38,8 @@ class Problem:
     #: Networks see volumes divided by this, so the data's units do not matter to them.
     scale: float
     step: DataStep
+    #: The last correction of a network's estimate.
+    refit: Callable[[Tensor], Tensor] = lambda x: x
 
     @property
     def physics(self) -> LinearPhysics:
@@ -100,6 +102,14 @@ class Terms:
         paper = settings.fit.form == "paper"
         return DataStep(self.term(settings.ramp), self.norm(settings.ramp), fitted, paper)
 
+    def problem(self, y: Tensor, start: Tensor, scale: float) -> Problem:
+        settings, problem = self.settings, Problem(y, start, scale, self.data_step())
+        if not settings.refits:
+            return problem
+        options, non_negative = settings.refit, settings.modality_part.non_negative
+        term, norm = self.term(None), self.norm(None)
+        return replace(problem, refit=lambda x: refit(term, y, norm, x, options, non_negative))
+
     def first_estimate(self, y: Tensor) -> Tensor:
         """x₀ of the whole scan."""
         settings, ramp = self.settings, self.settings.start_ramp
@@ -132,4 +142,4 @@ def pose(
     known = {} if known is None else known
     terms = Terms(settings, physics, *volume_of(physics, y), str(y.device), known)
     start = terms.first_estimate(y)
-    return Problem(y, start, scale_of(start), terms.data_step())
+    return terms.problem(y, start, scale_of(start))

@@ -1,4 +1,4 @@
-"""First estimates by iteration: least squares and total variation."""
+"""Least squares and total variation, as first estimates and as a last correction."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,8 @@ from unrollkit.settings.schema import Refit, TvStart
 
 #: Dual steps in each proximal step. Few are needed, as each call goes on from the last.
 _DUAL_STEPS = 4
+#: Slices at a time, where a temporary would otherwise take three volumes.
+_SLAB = 64
 #: The TV start's rough estimate: iterations of least squares, then of TV at a typical weight.
 _ROUGH, _SMOOTHED, _TYPICAL_WEIGHT = 5, 10, 3e-3
 
@@ -36,21 +38,21 @@ def least_squares(
 
 
 class _Prox:
-    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally x ≥ floor.
+    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally with x ≥ 0.
 
     deepinv's `TVPrior` has no such constraint. All channels share one gradient norm.
     """
 
-    def __init__(self, like: Tensor, weight: float, floor: Tensor | float | None) -> None:
+    def __init__(self, like: Tensor, weight: float, non_negative: bool) -> None:
         self.dual = like.new_zeros((3, *like.shape[1:]))
-        self.weight, self.floor = weight, floor
+        self.weight, self.non_negative = weight, non_negative
         self.axes = [(axis, axis - 3, like.shape[axis - 3] - 1) for axis in range(3)]
 
     def _primal(self, v: Tensor) -> Tensor:
-        x = v[0] + self.dual.sum(0)
+        x = self.dual.sum(0).add_(v[0])
         for axis, dim, n in self.axes:
             x.narrow(dim, 1, n).sub_(self.dual[axis].narrow(dim, 0, n))
-        return x if self.floor is None else x.clamp_(min=self.floor)  # type: ignore[arg-type]
+        return x.clamp_(min=0) if self.non_negative else x
 
     def __call__(self, v: Tensor) -> Tensor:
         for _ in range(_DUAL_STEPS):
@@ -58,8 +60,9 @@ class _Prox:
             for axis, dim, n in self.axes:
                 # ‖∇‖² ≤ 12, and a projected gradient step may be up to twice the inverse of that.
                 self.dual[axis].narrow(dim, 0, n).add_(x.diff(dim=dim), alpha=1 / 6.5)
-            length = self.dual.square().sum((0, 1)).sqrt_()
-            self.dual /= length.div_(self.weight).clamp_(min=1)
+            del x
+            for slab in self.dual.split(_SLAB, dim=2):
+                slab /= slab.square().sum((0, 1)).sqrt_().div_(self.weight).clamp_(min=1)
         return self._primal(v)[None]
 
 
@@ -75,20 +78,7 @@ def total_variation(
     tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
-    prox = _Prox(start, weight, 0.0 if non_negative else None)
-    return _minimise(term, y, lipschitz, start, prox, iterations, tick)
-
-
-def _minimise(
-    term: DataTerm,
-    y: Tensor,
-    lipschitz: float,
-    start: Tensor,
-    prox: _Prox,
-    iterations: int,
-    tick: Callable[[], None] = lambda: None,
-) -> Tensor:
-    back_projected = term.back_project(y)
+    prox, back_projected = _Prox(start, weight, non_negative), term.back_project(y)
 
     def step(x: Tensor) -> Tensor:
         return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
@@ -122,12 +112,8 @@ def _noise(term: DataTerm, residual: Tensor) -> float:
 def refit(
     term: DataTerm, y: Tensor, lipschitz: float, x: Tensor, options: Refit, non_negative: bool
 ) -> Tensor:
-    """x + d, with d a correction of small total variation that explains what x leaves of y.
-
-    TV's weight follows the residual, so one that is only noise gives almost no correction.
-    """
-    residual = y - term.physics.A(x)
-    if not (weight := options.strength * _noise(term, residual) / lipschitz):
+    """A few iterations of TV from x, at a weight in proportion to what x leaves unexplained."""
+    weight = options.strength * _noise(term, term.physics.A(x) - y) / lipschitz
+    if not weight:
         return x
-    prox = _Prox(x, weight, -x[0] if non_negative else None)
-    return _minimise(term, residual, lipschitz, torch.zeros_like(x), prox, options.iterations) + x
+    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)

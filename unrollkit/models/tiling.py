@@ -19,9 +19,9 @@ def _origins(length: int, side: int, overlap: float) -> list[int]:
     return [round(i * (length - side) / max(gaps, 1)) for i in range(gaps + 1)]
 
 
-def _window(side: int) -> Tensor:
+def _window(side: int, device: torch.device) -> Tensor:
     """Highest in the middle of a tile, where the network saw most; never zero."""
-    return torch.sin(math.pi * (torch.arange(side) + 0.5) / side) ** 2
+    return torch.sin(math.pi * (torch.arange(side, device=device) + 0.5) / side) ** 2
 
 
 class Tiling:
@@ -67,14 +67,14 @@ class Tiling:
         return ((box, box.crop(volume) * weight) for boxes in self.batches for box in boxes)
 
     def _weight(self, like: Tensor) -> Tensor:
-        z, y, x = (_window(side).to(like.device) for side in self.tile)
+        z, y, x = (_window(side, like.device) for side in self.tile)
         return z[:, None, None] * y[:, None] * x
 
     def _normalise(self, total: Tensor) -> Tensor:
         """The boxes form a grid, so their summed weight is a product over the axes."""
         for axis, (origins, side) in enumerate(zip(self.origins, self.tile, strict=True)):
-            window, summed = _window(side), torch.zeros(self.volume_shape[axis])
+            window, summed = _window(side, total.device), total.new_zeros(self.volume_shape[axis])
             for origin in origins:
                 summed[origin : origin + side] += window
-            total /= summed.to(total.device).view(-1, *[1] * (2 - axis))
+            total /= summed.view(-1, *[1] * (2 - axis))
         return total

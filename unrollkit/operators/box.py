@@ -33,9 +33,10 @@ class Box:
 
     Both count voxels, on the last three axes of a volume.
 
-    >>> box = Box(origin=(4, 0, 8), shape=(8, 16, 16))
-    >>> box.crop(torch.zeros(1, 1, 16, 32, 32)).shape
-    torch.Size([1, 1, 8, 16, 16])
+    Examples:
+        >>> box = Box(origin=(4, 0, 8), shape=(8, 16, 16))
+        >>> box.crop(torch.zeros(1, 1, 16, 32, 32)).shape
+        torch.Size([1, 1, 8, 16, 16])
     """
 
     origin: Shape

@@ -48,17 +48,19 @@ def restrict(
 ) -> LinearPhysics:
     """A Sᵀ: `physics` for volumes that are zero outside `box`, (B, C, *box.shape) -> y.
 
-    An operator with a `restrict(box)` method of its own, such as `ConeBeam` and `CartesianMRI`,
+    An operator with a `restrict(box)` method of its own, as all of unrollkit's have,
     supplies the result, whose normal operator then costs only as much as the box. Any other
     is applied to the zero-padded patch, and needs `volume_shape` (nz, ny, nx).
 
     The result has the scale and the units of `physics`. Its measurements have the whole scan's
     shape, and its `A_adjoint_A` is S AᵀA Sᵀ.
 
-    >>> mri = CartesianMRI(torch.rand(32, 24) < 0.3, torch.ones(4, 8, 32, 24, dtype=torch.cfloat))
-    >>> part = restrict(mri, Box(origin=(0, 8, 8), shape=(4, 16, 8)))
-    >>> part.A_adjoint_A(torch.ones(1, 2, 4, 16, 8)).shape
-    torch.Size([1, 2, 4, 16, 8])
+    Examples:
+        >>> maps = torch.ones(4, 8, 32, 24, dtype=torch.cfloat)
+        >>> mri = CartesianMRI(torch.rand(32, 24) < 0.3, maps)
+        >>> part = restrict(mri, Box(origin=(0, 8, 8), shape=(4, 16, 8)))
+        >>> part.A_adjoint_A(torch.ones(1, 2, 4, 16, 8)).shape
+        torch.Size([1, 2, 4, 16, 8])
     """
     if not isinstance(physics, LinearPhysics):
         raise UnrollkitError(

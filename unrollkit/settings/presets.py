@@ -92,6 +92,9 @@ WITH_DATA: dict[str, dict[str, Any]] = {
     # Clean objects with thin walls need a TV start that is nearer convergence than phantoms do.
     "demo-cbct": {
         "data.generated": 24,
+        "data.cropped": 0.5,
+        "refit.iterations": 10,
+        "refit.strength": 0.2,
         "steps": 400,
         "lr": 2e-3,
         "tv_start.strength": 0.3,
@@ -106,7 +109,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "loss_knee": 0.04},
     "demo-mri": _MRI | _RECIPE | {"steps": 240, "lr": 4e-3, "network.sharpen": 4.0},
-    "demo-radial": _RADIAL | _RECIPE | {"unroll_depth": 3, "lr": 4e-3, "network.sharpen": 4.0},
+    "demo-radial": _RADIAL
+    | _RECIPE
+    | {"unroll_depth": 3, "lr": 4e-3, "network.sharpen": 4.0, "inference.passes": 1}
+    | {"tv_start.strength": 0.35, "tv_start.iterations": 50},
     "smoke-cbct": _SMOKE,
     "smoke-mri": _MRI | _SMOKE,
     "smoke-radial": _RADIAL | _SMOKE | {"data.spokes": (40, 80)},

@@ -40,44 +40,87 @@ class _Core(schema.Section):
     """All settings but the methods' own groups."""
 
     modality: str = "cbct"
+    """`cbct`, `mri` or `radial`; choose it through the preset. Your own operator makes it
+    `custom`."""
     method: Name = "unrolled"
+    """`unrolled`, `postprocess`, `fdk`, `rss`, `least_squares`, `tv`, `pnp`, `dpir`, `inr`, or
+    [your own](own_parts.md#a-method)."""
     patch: Patch = "8x32x32"
+    """Three sides for a 3D network, two for a 2D one, or `full` for no partitioning."""
     slab_depth: Count = 8
+    """The number of slices that `patch=full` takes in Cartesian MRI."""
     unroll_depth: Count = 3
+    """The number of iterations, K."""
     approximation: bool = False
+    """Use a fitted H in place of AᵀA."""
     start: Literal["least_squares", "fdk", "adjoint", "tv"] = "least_squares"
+    """The first estimate; `adjoint` is Aᵀy / L. Methods that train no network take least squares in
+    place of `tv`."""
     filtered: bool = True
+    """Weight the data step: by the ramp filter in CT, and by the density weights in non-Cartesian
+    MRI."""
     ramp_cap: Positive | None = None
+    """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
     step_size: Positive = 1.9
+    """The data step, in units of 1/L. It must be under 2."""
     outer_skip: bool = True
+    """Add the network's output to its input."""
     non_negative: bool = False
+    """Clamp the network's result at zero. CT only."""
     flips: bool = False
+    """Show the network its input flipped and rotated."""
     steps: Count = 400
+    """The number of updates of the weights."""
     voxels: Count | None = None
+    """The voxels that training sees in all. It replaces `steps`, so that patches compare at equal
+    data."""
     batch_size: Count = 2
+    """Patches per forward and backward pass."""
     accumulation: Count = 1
+    """Passes per step."""
     loss: Literal["mse", "charbonnier"] = "mse"
+    """`charbonnier` is √(error² + knee²), on the scaled image."""
     loss_knee: Positive = 0.01
+    """The knee of Charbonnier's loss."""
     optimiser: Literal["adam", "muon"] = "adam"
+    """`muon` updates the hidden layers with Muon, at ten times Adam's rate."""
     lr: Positive = 3e-3
+    """Adam's learning rate."""
     final_lr: NonNegative = 1e-6
+    """Where the cosine decay of the rate ends."""
     beta2: Decay = 0.95
+    """Adam's β₂."""
     clip_norm: Positive | None = 1.0
+    """The gradient's largest norm, or `null`."""
     average: Decay = 0.0
+    """The decay of a running average of the weights, which is then what is scored and saved."""
     seed: Whole = 0
+    """Seeds the first weights and the patches. The data have `data.seed`."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
+    """`auto` takes the GPU if there is one, and stops if torch cannot use it."""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """That of the network alone. `auto` is bf16 where the hardware has it."""
     checkpointing: Literal["none", "iteration", "block", "tiles"] = "none"
+    """What the backward pass recomputes: each call of the network (`iteration`), each residual
+    block as well (`block`), or [each tile](method.md#tiled-checkpoints)."""
     tile: Patch = "8x128x128"
+    """What the network sees at once with `checkpointing=tiles`. Two sides keep the patch's
+    depth."""
     padding: Literal[8, 16] = 8
+    """The network's input is padded to a multiple of this. 16 is deepinv's rule, which spares
+    patches whose sides are all 32, 40, 48 and so on."""
     protocol: Literal["volume", "paper_ct", "paper_ct_fixed_peak", "calgary", "fastmri"] = "volume"
+    """[How PSNR and SSIM are computed](data.md#scores)."""
     validate_every: Whole = 0
+    """Steps between validations; 0 validates at the end only. It does not change a trial's id."""
     save_interval: NonNegative = 20
+    """Seconds between checkpoints. It does not change a trial's id."""
     data: schema.Data = schema.Data()
     operator: schema.Operator = schema.Operator()
     network: schema.Network = schema.Network()
     fit: schema.Fit = schema.Fit()
     inference: schema.Inference = schema.Inference()
+    refit: schema.Refit = schema.Refit()
     least_squares: schema.LeastSquares = schema.LeastSquares()
     tv_start: schema.TvStart = schema.TvStart()
 
@@ -151,6 +194,10 @@ class _Core(schema.Section):
         return self.approximation and self.uses("approximation")
 
     @property
+    def refits(self) -> bool:
+        return self.refit.iterations > 0 and self.uses("refit")
+
+    @property
     def dims(self) -> int | None:
         return self.method_part.dims(self)
 
@@ -178,10 +225,12 @@ class _Core(schema.Section):
             key == "data.path"  # The data's fingerprint stands for it.
             or (key == "data.phantoms" and self.data.path is not None)
             or (key == "data.generated" and not self.uses("network"))
+            or (key == "data.cropped" and not (self.data.generated and self.uses("network")))
             or (name in _owned("modalities") and name not in self.modality_part.settings)
             or (name in _owned("models.networks") and name not in self.network_part.settings)
             or (key == "slab_depth" and self.patch != "full")
             or (key == "tile" and self.checkpointing != "tiles")
+            or (key == "refit.strength" and not self.refit.iterations)
             or (key == "loss_knee" and self.loss != "charbonnier")
             or (key == "ramp_cap" and not self.filtered)
             or (key == "network.sharpen" and not self.outer_skip)

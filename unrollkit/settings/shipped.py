@@ -16,6 +16,8 @@ _ARCHITECTURE = (
     "outer_skip",
 )  # fmt: skip
 _FINE_TUNING_RATE = 5e-4
+#: What a model that is loaded by its name adds to its file, since it is meant for measured scans.
+FOR_MEASURED_SCANS = {"cbct": {"refit.iterations": 20}}
 
 
 def shipped_models() -> dict[str, Path]:

@@ -60,14 +60,18 @@ def run_study(
     The keywords are the flags of `unrollkit study`. Bad input and a failed trial raise
     `UnrollkitError`, and Ctrl-C raises `KeyboardInterrupt` once the trials are saved.
 
-    :param study: a shipped study's name, a search space's YAML file, or the same as a dict.
-    :param set: settings for every trial; a list makes an axis.
-    :return: one row a trial, with the columns of `results.csv`: PSNR in dB, memory in bytes.
+    Args:
+        study: a shipped study's name, a search space's YAML file, or the same as a dict.
+        set: settings for every trial; a list makes an axis.
 
-    Example::
+    Returns:
+        One row per trial, with the columns of `results.csv`: PSNR in dB, memory in bytes.
 
+    Examples:
+        ```python
         table = uk.run_study("patch_size", preset="smoke-cbct", set={"steps": 50}, seeds=3)
         print(table.groupby(["method", "patch"])["psnr"].mean())
+        ```
     """
     from unrollkit.study.report.csv import results_frame
     from unrollkit.study.run import execute

@@ -30,10 +30,23 @@ from unrollkit.training.trial import id_on, run_trial
 
 @dataclass(frozen=True)
 class Run:
-    """What `uk.train` returns: the figures of `results.csv`, PSNR in dB and memory in bytes."""
+    """What `uk.train` returns: the figures of `results.csv`, PSNR in dB and memory in bytes.
+
+    Attributes:
+        trial_id: The name of its folder in `OUT/trials`.
+        model_path: The model's file; None for a method that trains no network.
+        psnr: The mean over the test scans. `ssim` is the same, and `val_psnr` is validation's.
+        peak_memory_bytes: The peak of training, measured as `memory_kind` says.
+        forecast_memory_bytes: The forecast of that peak.
+        seconds_per_step: The median time of a training step.
+        metrics: The other figures, by their names in `results.csv`.
+        curve: The loss, the learning rate and any validation PSNR, by step.
+        split: The names of the training, validation and test volumes.
+        protocol: How the scores were computed.
+        notes: Warnings that belong beside the figures.
+    """
 
     trial_id: str
-    #: None for a method that trains no network.
     model_path: Path | None
     psnr: float | None
     ssim: float | None
@@ -46,7 +59,6 @@ class Run:
     curve: list[dict[str, float]]
     split: dict[str, list[str]]
     protocol: str
-    #: Warnings that belong beside the figures.
     notes: list[str]
 
 
@@ -114,18 +126,22 @@ def train(
 ) -> Run:
     """Train and score one model. The same call again resumes it, or returns it if it is done.
 
-    :param data: a folder of volumes or scans, or a dict of `data.*` settings. Default: phantoms.
-    :param out: the folder for the cache and the trials, which studies may share.
-    :param physics: your own deepinv operator. It measures the volumes, and its device is used.
-    :param volumes: with `physics`, arrays (z, y, x) or (channels, z, y, x) to use as they are.
-    :param rerun: train again even if the run is done.
-    :param settings: any setting; groups as dicts, such as `network={"blocks": 2}`.
-    :return: the scores, with PSNR in dB and memory in bytes, and the model's path.
+    Args:
+        data: a folder of volumes or scans, or a dict of `data.*` settings. Default: phantoms.
+        out: the folder for the cache and the trials, which studies may share.
+        physics: your own deepinv operator. It measures the volumes, and its device is used.
+        volumes: with `physics`, arrays (z, y, x) or (channels, z, y, x) to use as they are.
+        rerun: train again even if the run is done.
+        settings: any setting; groups as dicts, such as `network={"blocks": 2}`.
 
-    Example::
+    Returns:
+        The scores, with PSNR in dB and memory in bytes, and the model's path.
 
+    Examples:
+        ```python
         run = uk.train("smoke-cbct", patch="8x16x16", network={"blocks": 2})
         model = uk.load(run.model_path)
+        ```
     """
     refuse_on_import("train")
     if data is not None:

@@ -47,7 +47,7 @@ def read_scan(
     Raises:
         UnrollkitError: The file is damaged or too large, or its layout is in doubt.
 
-    Example:
+    Examples:
         >>> scan = uk.read_scan("knee.h5")  # 36 slices, 15 coils, 640 × 368
         >>> scan.y.shape
         torch.Size([1, 2, 15, 36, 640, 368])

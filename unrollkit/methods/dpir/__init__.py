@@ -13,11 +13,18 @@ if TYPE_CHECKING:
 
 
 class Options(Section):
+    """The DPIR baseline"""
+
     weight: Weight = "auto"
+    """The paper's λ, or `auto` to tune it."""
     iterations: Count = 8
+    """Iterations of half-quadratic splitting."""
     sigma_start: Positive = 49 / 255
+    """The denoiser's first noise level."""
     sigma_end: Positive = 2e-3
+    """Its last noise level."""
     weights: str | None = None
+    """RAM's weights: a file, or `deepinv` to download them. With `null` the trial is skipped."""
 
 
 class Dpir(Weighted):

@@ -15,16 +15,28 @@ _FOR_RAYS = ("inr.levels", "inr.base_resolution", "inr.table_size", "inr.rays")
 
 
 class Options(Section):
+    """The INR baseline"""
+
     steps: Count = 500
+    """Steps of Adam."""
     lr: Positive = 4e-3
+    """Its learning rate."""
     final_lr: NonNegative = 1e-3
+    """Where the cosine decay of the rate ends."""
     hidden: Count = 32
+    """Units in each of the two hidden layers."""
     features: Count = 4
+    """Features per vertex."""
     resolution: Side = 48
+    """The finest level of CT's hash grid, or the side of MRI's dense grid."""
     levels: Count = 3
+    """Levels of CT's hash grid."""
     base_resolution: Side = 8
+    """Its coarsest level."""
     table_size: Count = 2**19
+    """Its entries per level."""
     rays: Count = 512
+    """Rays per step, for CT."""
 
 
 class Inr(Method):

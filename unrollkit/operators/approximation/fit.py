@@ -41,23 +41,28 @@ def fit_normal(
 ) -> NormalApproximation:
     """Fit H ≈ AᵀA, at the operator's own scale, for volumes of `shape` (channels, nz, ny, nx).
 
-    :param filtered: approximate AᵀWA, with W the ramp filter of `ConeBeam` or the
-        density weights of `NonCartesianMRI`.
-    :param solver: "alternating" updates m and λ in closed form on a fixed set of `probes`;
-        "adam" is the paper's recipe, `steps` steps on `batch_size` fresh probes at rate `lr`.
-    :param factors: the number of diagonal-circulant factors.
-    :param symmetric: return ½(H + Hᵀ), which is never further from AᵀA than the fitted H.
-    :param two_sided: use diag(m)ᴴ F⁻¹ diag(λ) F diag(m) with a complex m. Default: for MRI.
-    :param probes: default 64 a factor (16 for MRI), and at most 112. Up to 16 more evaluations
-        of AᵀA go into keeping the largest eigenvalue of H within 5% above the operator's.
-    :param lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
-    :param device: default: where the operator keeps its tensors.
-    :return: H, which maps (B, *shape) to the same. `H.restrict(box)` does so on a box.
+    Args:
+        filtered: approximate AᵀWA, with W the ramp filter of `ConeBeam` or the density weights of
+            `NonCartesianMRI`.
+        solver: "alternating" updates m and λ in closed form on a fixed set of `probes`; "adam" is
+            the paper's recipe, `steps` steps on `batch_size` fresh probes at rate `lr`.
+        factors: the number of diagonal-circulant factors.
+        symmetric: return ½(H + Hᵀ), which is never further from AᵀA than the fitted H.
+        two_sided: use diag(m)ᴴ F⁻¹ diag(λ) F diag(m) with a complex m. Default: for MRI.
+        probes: default 64 a factor (16 for MRI), and at most 112. Up to 16 more evaluations of AᵀA
+            go into keeping the largest eigenvalue of H within 5% above the operator's.
+        lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
+        device: default: where the operator keeps its tensors.
 
-    >>> mri = CartesianMRI(torch.rand(16, 12) < 0.3, torch.ones(1, 4, 16, 12, dtype=torch.cfloat))
-    >>> H = fit_normal(mri, shape=(2, 4, 16, 12))
-    >>> H.restrict(Box(origin=(0, 4, 4), shape=(2, 8, 8)))(torch.ones(1, 2, 2, 8, 8)).shape
-    torch.Size([1, 2, 2, 8, 8])
+    Returns:
+        H, which maps (B, *shape) to the same. `H.restrict(box)` does so on a box.
+
+    Examples:
+        >>> maps = torch.ones(1, 4, 16, 12, dtype=torch.cfloat)
+        >>> mri = CartesianMRI(torch.rand(16, 12) < 0.3, maps)
+        >>> H = fit_normal(mri, shape=(2, 4, 16, 12))
+        >>> H.restrict(Box(origin=(0, 4, 4), shape=(2, 8, 8)))(torch.ones(1, 2, 2, 8, 8)).shape
+        torch.Size([1, 2, 2, 8, 8])
     """
     mri, by_slice = (getattr(physics, trait, False) for trait in ("_complex", "_by_slice"))
     two_sided = mri if two_sided is None else two_sided

@@ -62,10 +62,11 @@ class NormalApproximation:
     in the two-sided form diag(m)ᴴ F⁻¹ diag(λ) F diag(m), where two channels are one complex
     image. It computes on the device of its input.
 
-    :param modulations: m of each factor, (factors, channels, nz, ny, nx); complex, with one
-        channel, for the two-sided form.
-    :param kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
-    :param symmetric: apply ½(H + Hᵀ).
+    Args:
+        modulations: m of each factor, (factors, channels, nz, ny, nx); complex, with one channel,
+            for the two-sided form.
+        kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
+        symmetric: apply ½(H + Hᵀ).
     """
 
     def __init__(self, modulations: np.ndarray, kernels: np.ndarray, symmetric: bool) -> None:

@@ -38,7 +38,7 @@ class ConeBeamGeometry:
     volumes (B, 1, nz, ny, nx) to line integrals (B, 1, rows, views, cols). `circular` and
     `parallel` build the usual scans.
 
-    Example:
+    Examples:
         >>> geometry = ConeBeamGeometry.circular(
         ...     30, volume_shape=(48, 64, 64), voxel_size=0.8, source_to_axis=100,
         ...     source_to_detector=200, pixel_size=1.6, detector_shape=(80, 96),

@@ -51,18 +51,20 @@ class ConeBeam(_ProjectorPhysics):
     give −log(I/I₀). Every method is differentiable, and computes in float32 on the device of its
     input.
 
-    :param geometry: the views, the detector and the grid of voxels.
-    :param backend: "numba" is Joseph's method on the CPU, and `A_adjoint` its exact transpose.
-        "triton" is the same operator on a GPU; CPU tensors go to Numba. "astra" needs a GPU, and
-        its back-projector only approximates the transpose. "auto" is Numba for CPU tensors and
-        ASTRA for CUDA tensors.
+    Args:
+        geometry: the views, the detector and the grid of voxels.
+        backend: "numba" is Joseph's method on the CPU, and `A_adjoint` its exact transpose.
+            "triton" is the same operator on a GPU; CPU tensors go to Numba. "astra" needs a GPU,
+            and its back-projector only approximates the transpose. "auto" is Numba for CPU tensors
+            and ASTRA for CUDA tensors.
 
-    >>> geometry = ConeBeamGeometry.circular(
-    ...     12, volume_shape=(16, 32, 32), voxel_size=0.5, detector_shape=(24, 48),
-    ...     pixel_size=1.0, source_to_axis=100, source_to_detector=200,
-    ... )
-    >>> ConeBeam(geometry).A(torch.ones(1, 1, 16, 32, 32)).shape
-    torch.Size([1, 1, 24, 12, 48])
+    Examples:
+        >>> geometry = ConeBeamGeometry.circular(
+        ...     12, volume_shape=(16, 32, 32), voxel_size=0.5, detector_shape=(24, 48),
+        ...     pixel_size=1.0, source_to_axis=100, source_to_detector=200,
+        ... )
+        >>> ConeBeam(geometry).A(torch.ones(1, 1, 16, 32, 32)).shape
+        torch.Size([1, 1, 24, 12, 48])
     """
 
     def __init__(self, geometry: ConeBeamGeometry, backend: Backend = "auto") -> None:

@@ -33,12 +33,15 @@ class CartesianMRI(LinearPhysics):
     stay on a GPU if they take at most 2 GiB and an eighth of it, and are otherwise sent a few
     coils at a time.
 
-    :param mask: (ny, nz), true or 1 where k-space is sampled, with DC at index n // 2.
-    :param coil_maps: (coils, nx, ny, nz), complex; may be memory-mapped.
+    Args:
+        mask: (ny, nz), true or 1 where k-space is sampled, with DC at index n // 2.
+        coil_maps: (coils, nx, ny, nz), complex; may be memory-mapped.
 
-    >>> mri = CartesianMRI(torch.rand(32, 24) < 0.3, torch.ones(4, 8, 32, 24, dtype=torch.cfloat))
-    >>> mri.A(torch.ones(1, 2, 8, 32, 24)).shape
-    torch.Size([1, 2, 4, 8, 32, 24])
+    Examples:
+        >>> maps = torch.ones(4, 8, 32, 24, dtype=torch.cfloat)
+        >>> mri = CartesianMRI(torch.rand(32, 24) < 0.3, maps)
+        >>> mri.A(torch.ones(1, 2, 8, 32, 24)).shape
+        torch.Size([1, 2, 4, 8, 32, 24])
     """
 
     channels = 2

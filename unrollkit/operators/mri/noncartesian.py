@@ -41,7 +41,7 @@ class NonCartesianMRI(LinearPhysics):
             the last two axes, and they are (B, 2, coils, n₀, samples).
         coil_maps: Complex, (coils, n₀, n₁, n₂); may be memory-mapped.
 
-    Example:
+    Examples:
         >>> trajectory = 16 * (torch.rand(500, 3) - 0.5)
         >>> mri = NonCartesianMRI(trajectory, torch.ones(4, 16, 16, 16, dtype=torch.cfloat))
         >>> mri.A(torch.ones(1, 2, 16, 16, 16)).shape

@@ -69,9 +69,9 @@ def _check(path: Path, values: np.ndarray, points: np.ndarray) -> None:
     energy = np.square(np.abs(values), dtype=float).sum((0, 1))
     if not energy.any():
         raise UnrollkitError(f"{path} holds only zeros.")
-    # Sorted by their distance from the centre, the first samples hold most of any object's energy.
+    # Even with a strong phase, the inner half of the samples holds most of an object's energy.
     ordered = energy[np.argsort(np.linalg.norm(points, axis=1))]
-    if ordered[: len(ordered) // 10 + 1].mean() < 2 * ordered.mean():
+    if ordered[: len(ordered) // 2].sum() < 0.6 * ordered.sum():
         raise UnrollkitError(
             f"{path} is not strongest where its trajectory is nearest to zero. Check that the "
             "trajectory is this scan's, is centred on zero, and lists the samples in their order."

@@ -34,7 +34,7 @@ def in_cycles(
     is_cycles = reach.max() > 1.05 * math.pi and gap < _WIDEST_GAP
     if not matrices:
         scale = 1 if is_cycles else 1 / gap
-        matrix = tuple(2 * math.ceil(side - 0.01) for side in scale * reach)
+        matrix = tuple(2 * math.ceil(side - (0.01 if is_cycles else 0.5)) for side in scale * reach)
         advice = how_to_state(path, f"matrix: {list(matrix)}")
         note = (
             f"The trajectory is taken in cycles per field of view, which gives {sizes(matrix)}."
@@ -73,7 +73,7 @@ def _units(matrix: np.ndarray, voxel: Spacing | None) -> dict[str, np.ndarray]:
 def _gap(points: np.ndarray, reach: np.ndarray) -> float:
     """The spacing of the samples: along a readout, or between readouts near the centre."""
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    between = 2 * np.quantile(_distances(points, reach / 4)[1], 0.98)
+    between = 2 * _distances(points, reach / 4)[1].max()
     return float(min(np.median(steps[steps > 0]), between)) if steps.any() else math.inf
 
 

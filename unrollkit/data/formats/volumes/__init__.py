@@ -55,7 +55,7 @@ def read_volume(path: Path | str) -> NDArray[np.float32]:
     Raises:
         UnrollkitError: The file is damaged, too large, or not one grey volume.
 
-    Example:
+    Examples:
         >>> volume = uk.read_volume("patient1/")  # 120 DICOM files of 512 × 512
         >>> volume.shape
         (120, 512, 512)

@@ -111,7 +111,8 @@ def victims(victim: str, driver: psutil.Popen) -> list[psutil.Process]:
                 raylet = process.parent()
                 if victim == "node":
                     return [raylet, *raylet.children(recursive=True)]
-                if not title.startswith("ray::IDLE"):
+                # Ray's agents have such titles too, and a node ends with them.
+                if title.startswith(("ray::TrialWorker", "ray::run_jobs")):
                     return [process]
     return []
 
@@ -204,6 +205,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="these of the kills")
     parser.add_argument("--out", type=Path, help="keep the studies and their logs in a new folder")
     args = parser.parse_args()
     if args.kills < 1 or (args.out and args.out.exists()):
@@ -227,6 +229,8 @@ def main() -> int:
 
         rows = []
         for number, plan in enumerate(draw(args.kills, args.seed), 1):
+            if args.only and number not in args.only:
+                continue
             # A run can be quicker than the undisturbed one, and pass the moment by.
             for attempt, share in enumerate((0.8, 0.3, 0)):
                 (folder := root / f"{number}-{attempt}").mkdir()
@@ -248,7 +252,7 @@ def main() -> int:
                 print((folder / "log.txt").read_text())
 
     print(f"\n{hardware()}\n")
-    header = "Killed", "Moment", "Finished", "Same scores", "One MLflow run a trial"
+    header = "Killed", "Moment", "Finished", "Same scores", "One MLflow run per trial"
     print_table(header, [row for _, row in rows])
     passed = sum(sound for sound, _ in rows)
     print(f"\n{passed} of {len(rows)} kills changed nothing.")

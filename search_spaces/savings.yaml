@@ -2,12 +2,18 @@ name: savings
 description: What the savings that shrink the paper's CT model cost in PSNR, one after another.
 plot: {kind: recipe}
 references: [tv]
-set: {patch: 8x48x48, tile: 8x24x24}
+set: {patch: 8x48x48, tile: 8x32x32}
 grid:
-  - {label: no savings, padding: 16, precision: fp32}
+  - &none {label: no savings, padding: 16, precision: fp32}
   - &less {label: + padding to 8 and bf16, padding: 8, precision: bf16}
-  - {<<: *less, label: + tiled checkpoints, checkpointing: tiles}
+  - &tiles {<<: *less, label: + tiled checkpoints, checkpointing: tiles}
 presets:
+  demo-cbct:
+    grid:
+      - *none
+      - *less
+      - *tiles
+      - {<<: *tiles, label: + smaller tiles that do not overlap, tile: 8x24x24}
   smoke-cbct: &smoke
     set: {patch: 8x32x32, tile: 8x16x16}
   smoke-mri: *smoke

@@ -5,7 +5,7 @@ references: [tv]
 # A patch and a tile of one size take about equal memory. The longer run takes about the tiles' time.
 grid:
   - {label: Partitioned, patch: 8x24x24}
-  - {label: "Partitioned, for longer", patch: 8x24x24, steps: 1400}
+  - {label: "Partitioned, for longer", patch: 8x24x24, steps: 2600}
   - &tiled {label: Tiled checkpoints, patch: full, checkpointing: tiles, tile: 8x24x24}
   - &whole {label: No checkpoints, patch: full}
 presets:

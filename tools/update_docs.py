@@ -107,6 +107,11 @@ def benchmark(name: str, *numbers: str) -> str:
     return "\n".join(first + [row for other in others for row in other[2:]])
 
 
+def without_times(name: str) -> str:
+    """The same without its second column."""
+    return re.sub(r"^(\|[^|]*)\|[^|]*", r"\1", benchmark(name), flags=re.M)
+
+
 def listing(file: str) -> str:
     language = "python" if file.endswith(".py") else "yaml"
     return f"```{language}\n{(ROOT / file).read_text()}```"
@@ -117,6 +122,7 @@ KINDS: dict[str, Callable[..., str]] = {
     "verdicts": verdicts,
     "headlines": headlines,
     "benchmark": benchmark,
+    "untimed": without_times,
     "listing": listing,
     "settings": settings_page.settings,
     "presets": settings_page.presets,

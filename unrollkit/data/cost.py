@@ -76,7 +76,7 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
             calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if recipe.leader else 0)
             peak, spared = max(peak, fit.peak_bytes), fit.calls if recipe.leader else 0
             total.cache_bytes += settings.fit.factors * volume * (1 if modality.two_sided else 2)
-        total.peak_bytes = max(total.peak_bytes, peak)
+        total.peak_bytes = max(total.peak_bytes, peak + modality.scratch_volumes * volume)
         total.most_calls += calls
         total.fewest_calls += calls - spared
     return total

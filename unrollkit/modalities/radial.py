@@ -21,6 +21,7 @@ class RadialMri(Mri):
     label = "non-Cartesian MRI"
     settings = {"filtered", "data.spokes", "data.coils", "data.centre_radius"}
     offers, always_weighted, tv_weight = {"rss", "ramp"}, True, 1e-3
+    scratch_volumes = 16  # An FFT's input and output on twice the grid.
     borrows = "mri", {"filtered": True}
 
     def samplings(self, settings: Settings) -> dict[str, float]:

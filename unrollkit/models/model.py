@@ -65,10 +65,10 @@ class Model:
             ```
         """
         kinds, found = built_in("modalities"), modality_of(physics)
-        denoiser, (lender, changes) = self._denoiser, kinds[found].borrows or (None, {})
-        if lender is not None and lender == self._operator:
-            denoiser = copy.copy(denoiser)
-            denoiser.settings = denoiser.settings.model_copy(update={"modality": found, **changes})
+        denoiser, borrows = self._denoiser, kinds[found].borrows
+        if borrows and borrows[0] == self._operator:
+            denoiser, changes = copy.copy(denoiser), borrows[1] | {"modality": found}
+            denoiser.settings = denoiser.settings.model_copy(update=changes)
         elif self._operator not in (None, found):
             raise UnrollkitError(
                 f"This model was trained for {kinds[str(self._operator)].label}, and the scan is "

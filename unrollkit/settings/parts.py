@@ -63,6 +63,8 @@ class Modality:
     always_weighted = False
     #: Another modality whose models serve this one, and the settings that they then run with.
     borrows: tuple[str, dict[str, Any]] | None = None
+    #: The volumes that one evaluation of AᵀA holds beyond what `operators.cost` allows any.
+    scratch_volumes = 0
     #: TV's relative weight for a lone scan, which has nothing to tune it on.
     tv_weight = 5e-4
     #: What the scoring protocol must add for this modality, as a sentence.

@@ -51,7 +51,7 @@ class Nufft:
         """
         grid = [2 * max(n, 8) for n in self.shape]
         options = {"eps": 1e-3, "upsampfac": 2.0, "spreadinterponly": 1}
-        radians = self._radians() * np.float32(np.divide(self.shape, grid) * 2)[:, None]
+        radians = self._radians() * (2 * np.divide(self.shape, grid)).astype("f4")[:, None]
         spread, gather = (self._plan(kind, grid, radians, **options) for kind in (1, 2))
         weights = np.ones(len(self.points), np.complex64)
         # What a Cartesian grid of unit weights would read back.

@@ -35,7 +35,7 @@ def read_paired(
     if data.dtype.kind != "c":
         raise UnrollkitError(f"{path} holds {data.dtype} values, and k-space must be complex.")
     check_finite(path, np.atleast_2d(data))
-    names = layout.axes
+    names: Names | None = layout.axes
     if names is None and suffix(path) in BART_SUFFIXES and len(data) == 1:
         bart = tuple(_BART_AXES.get(axis, "") for axis, side in enumerate(data.shape) if side > 1)
         names = bart if all(bart) else None

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PACKAGES := --quiet --constraint constraints.txt --editable '.[dev]'
 
 .PHONY: demo install lint test test-slow notebooks walkthroughs docs tables
 
@@ -33,7 +34,9 @@ docs: $(INSTALLED)
 tables: $(INSTALLED)
 	$(BIN)/python tools/update_docs.py
 
+# uv is several times as fast as pip, but does not read pip's settings, such as a private index.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --python $(BIN)/python $(PACKAGES) || $(BIN)/python -m pip install $(PACKAGES)
 	touch $@

@@ -29,7 +29,7 @@ walkthroughs: $(INSTALLED)
 	$(BIN)/python tools/walkthroughs.py
 
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 tables: $(INSTALLED)
 	$(BIN)/python tools/update_docs.py

@@ -40,8 +40,10 @@ def _markdown(headings: list[str], rows: list[table.Row]) -> str:
 
 
 def study_table(name: str, *extras: str) -> str:
-    """A row for each cell. `extras` may hold `seeds`, `gain`, `training` and `scan`."""
+    """A row for each cell. `extras` may hold the columns `seeds`, `gain`, `training` and `scan`,
+    and `models` to leave out the references."""
     study, cells = _study(name)
+    cells = [cell for cell in cells if cell.trained or "models" not in extras]
     file = RESULTS / name / "real.json"
     real = json.loads(file.read_text()) if file.is_file() else {}
     gains = {a: table.step_text(compare(a, b)) for a, b in neighbours(study, cells)}

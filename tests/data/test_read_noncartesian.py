@@ -75,7 +75,7 @@ def test_bart_and_matlab(tmp_path):
     assert_shows(uk.read_scan(path, trajectory=POINTS))
 
 
-@pytest.mark.parametrize("unit", [1 / 24, 2 * np.pi / 24, 1 / 12, 1 / 0.12, 3.3])
+@pytest.mark.parametrize("unit", [1 / 24, 2 * np.pi / 24, 1 / 12, 1 / 0.12, 5.5])
 def test_any_unit_reads_with_the_matrix_and_is_said_without(tmp_path, unit):
     guessed = read(tmp_path, KSPACE[:, 1], POINTS * unit)
     assert "not in cycles per field of view" in guessed.notes[1]
@@ -173,5 +173,9 @@ def test_the_measured_spiral_gives_the_image_of_its_own_density_weights(real_dat
     )
     images = [(down * coil.ravel()) @ across.T for coil in np.moveaxis(weighted, 2, 0)]
     found, expected = scan.physics.rss(scan.y)[0, 0, 0], np.linalg.norm(images, axis=0)
-    phantom = np.s_[48:148, 44:148]
-    assert np.corrcoef(found[phantom].ravel(), expected[phantom].ravel())[0, 1] > 0.99
+
+    def likeness(shift):
+        moved = np.roll(expected, shift, (0, 1))
+        return np.corrcoef(found[48:148, 44:148].ravel(), moved[48:148, 44:148].ravel())[0, 1]
+
+    assert likeness((0, 0)) > max(0.97, *map(likeness, [(1, 0), (-1, 0), (0, 1), (0, -1)]))

@@ -56,6 +56,7 @@ def test_plug_and_play_relaxes_the_network():
     def halve(x, turn):
         return x / 2
 
+    halve.at_once = halve
     halve.settings, y = tiny(), torch.rand(1, 1, 8, 8, 8)
     # With A = I every step lands on y, and α = 3 / (1 + 3).
     torch.testing.assert_close(plug_and_play(denoising(y), 3.0, halve, 4), y * (0.25 + 0.75 / 2))

@@ -43,7 +43,7 @@ def draw(settings: Settings, out: Path, folder: Path) -> list[Path]:
     }
     title = (
         f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
-        f"{', ramp-filtered operator' if settings.ramp else ''}: relative error "
+        f"{', AᵀWA' if settings.ramp else ''}: relative error "
         f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
     )
     print(title)

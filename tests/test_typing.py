@@ -6,6 +6,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import unrollkit as uk
 
 SCRIPT = """
@@ -18,6 +20,7 @@ uk.trian()
 """
 
 
+@pytest.mark.slow
 def test_mypy_sees_the_public_names_in_the_wheel(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 

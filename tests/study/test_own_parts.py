@@ -72,6 +72,7 @@ def python(folder, code, **env):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_study_of_own_parts_runs_from_python_and_the_command_line_and_reruns(folder):
     (elsewhere := folder / "elsewhere").mkdir()
     code = (

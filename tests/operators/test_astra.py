@@ -22,6 +22,7 @@ from unrollkit.operators.cone_beam import check as _astra_check
 from unrollkit.operators.cone_beam.astra import astra_project, create_projector, load_astra
 from unrollkit.operators.cone_beam.check import check_gpu_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.settings.resolve import resolve
 from unrollkit.training.device import is_out_of_memory
 
 astra = pytest.importorskip("astra")
@@ -117,6 +118,24 @@ def test_a_failed_call_leaves_no_tensor_linked(stand_in):
     for linked in (before + 1, before + 2):
         with pytest.raises(astra.log.AstraError):
             astra.data3d.dimensions(linked)
+
+
+def test_a_cone_beam_from_a_users_factory_is_checked_too(monkeypatch, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import deepinv, unrollkit as uk\n"
+        "def ct(shape): return uk.ConeBeam(uk.ConeBeamGeometry.circular(4, volume_shape=shape,\n"
+        "    voxel_size=1, source_to_axis=90, source_to_detector=180, pixel_size=2,\n"
+        "    detector_shape=(8, 8)))\n"
+        "def other(shape): return deepinv.physics.LinearPhysics()\n"
+    )
+    ct, other = (
+        resolve("smoke-cbct", {"operator.factory": f"{tmp_path}/own.py:{name}"})
+        for name in ("ct", "other")
+    )
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    other.modality_part.check_device(other, "cuda:0")
+    with pytest.raises(UnrollkitError, match="no CUDA device"):
+        ct.modality_part.check_device(ct, "cuda:0")
 
 
 def test_an_unusable_astra_is_explained(monkeypatch):

@@ -87,6 +87,17 @@ class Custom(Linear):
             )
         return digest([found.pop(), getattr(name, "digest", "")])
 
+    def check_device(self, settings: Settings, device: str) -> None:
+        """The factory may return a `ConeBeam`, whose projector on a GPU is not the CPU's."""
+        name, options = settings.operator.factory, json.dumps(settings.operator.options)
+        if device.startswith("cuda") and isinstance(name, Reference):
+            from unrollkit.operators.cone_beam.check import check_gpu_projector
+            from unrollkit.operators.cone_beam.physics import ConeBeam
+
+            physics = _build(name, name.digest, settings.data.shape, options, "cpu")
+            if isinstance(physics, ConeBeam):
+                check_gpu_projector(device, physics.backend)
+
     def backend(self, settings: Settings, device: str) -> str:
         """On a GPU it may be another operator, as `ConeBeam` is with ASTRA."""
         return "gpu" if device.startswith("cuda") else ""

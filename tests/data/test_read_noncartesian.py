@@ -106,7 +106,7 @@ def test_a_3d_trajectory(tmp_path):
 
 
 @pytest.mark.parametrize("counter", ["slice", "kspace_encode_step_2", None])
-def test_ismrmrd_brings_its_own_trajectory(tmp_path, counter):
+def test_ismrmrd_brings_its_own_trajectory(tmp_path, counter, capsys):
     values = KSPACE if counter == "slice" else partitions()
     # As Gadgetron writes them: in cycles per voxel, and then the density weights.
     paths = [np.insert(POINTS / 24, 2, 0.5, axis=-1)] * 4 if counter else stars()[..., [1, 2, 0]]
@@ -121,6 +121,17 @@ def test_ismrmrd_brings_its_own_trajectory(tmp_path, counter):
     scan = uk.read_scan(tmp_path / "a.h5")
     assert_shows(scan, TRUTH if counter else TRUTH.transpose(1, 2, 0))
     assert scan.voxel_size == ((5, 2, 3) if counter else (2, 3, 5))
+    assert main(["inspect", str(tmp_path / "a.h5"), "--out", str(tmp_path / "a.png")]) == 0
+    assert f"on a {2 if counter else 3}D trajectory" in capsys.readouterr().out
+
+
+def test_inspect_takes_a_trajectory(tmp_path, capsys):
+    read(tmp_path, measured(radial(7))[:, 1], radial(7))
+    flags = ["--trajectory", tmp_path / "t.npy", "--out", tmp_path / "a.png"]
+    assert main(["inspect", *map(str, [tmp_path / "a.npy", *flags])]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert "1×24×24 coils 3" in said and "336 samples per coil and slice target no" in said
+    assert (tmp_path / "a.png").is_file()
 
 
 def test_an_undersampled_scan_has_no_target_and_tv_beats_gridding(tmp_path):

@@ -3,22 +3,37 @@
 import itertools
 import shutil
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 from unrollkit.data.formats.checks import existing, stem
 from unrollkit.data.formats.discover import discover
+from unrollkit.data.formats.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.data.formats.preview import Panel, draw
-from unrollkit.data.formats.summary import Summary, summarise
+from unrollkit.data.formats.summary import Summary, summarise, summarise_noncartesian
 from unrollkit.errors import UnrollkitError
 
 # The values of this many items of a folder are read and shown; of the rest, the headers.
 _SHOWN = 4
 
 
-def run(path: str, out: str | None = None) -> int:
+def run(path: str, out: str | None = None, trajectory: str | None = None) -> int:
     data = existing(path)
     picture = _picture_path(data, out)
+    gridless = trajectory is not None or has_own_trajectory(data)
+    items = [(stem(data), summarise_noncartesian(data, trajectory))] if gridless else _items(data)
     rows: dict[str, list[Panel]] = {}
+    for name, summary in items:
+        _print(name, summary)
+        if summary.panels:
+            rows[_printable(name)] = summary.panels
+    if rows:
+        draw(picture, rows)
+        print(f"Wrote {picture}")
+    return 0
+
+
+def _items(data: Path) -> Iterator[tuple[str, Summary]]:
     sources = discover(data)
     for index, source in enumerate(sources):
         try:
@@ -28,15 +43,9 @@ def run(path: str, out: str | None = None) -> int:
             summary.facts["target"] = "no: its values cannot be read"
             _print(source.name, summary)
             raise
-        _print(source.name, summary)
-        if summary.panels:
-            rows[_printable(source.name)] = summary.panels
+        yield source.name, summary
     if len(sources) > _SHOWN:
         print(f"{len(sources)} items. The values were read of the first {_SHOWN} only.")
-    if rows:
-        draw(picture, rows)
-        print(f"Wrote {picture}")
-    return 0
 
 
 def _picture_path(data: Path, out: str | None) -> Path:

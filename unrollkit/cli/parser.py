@@ -58,9 +58,16 @@ def _train(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rerun", action="store_true", help="train again even if it is done")
 
 
+def _add_trajectory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trajectory", metavar="FILE", help="of non-Cartesian k-space: .npy, .cfl or .mat"
+    )
+
+
 def _inspect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="PATH", help="a volume, a scan, or a folder of them")
     parser.add_argument("--out", metavar="FILE.png", help="the preview (default: NAME-inspect.png)")
+    _add_trajectory(parser)
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
@@ -83,9 +90,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help=".nii, .nii.gz, .tif or .npy")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("--views", type=int, metavar="N", help="use N evenly spread CT views")
-    parser.add_argument(
-        "--trajectory", metavar="FILE", help="of non-Cartesian k-space: .npy, .cfl or .mat"
-    )
+    _add_trajectory(parser)
     parser.add_argument(
         "--tv-weight", type=float, metavar="W", help="relative, as a study's tuned_weight"
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from scipy import fft
@@ -86,6 +87,33 @@ def _kspace(source: Source, with_values: bool) -> Summary:
     return Summary(
         facts, list(sampling_notes(mask)), [*centre_cuts(rss, "xyz", file.spacing), kspace]
     )
+
+
+def summarise_noncartesian(path: Path, trajectory: str | None) -> Summary:
+    # It imports torch, which the other summaries of MRI and of volumes do without.
+    from unrollkit.data.formats.scans import read_scan
+
+    scan = read_scan(path, trajectory=trajectory)
+    mri = scan.physics
+    rss = (mri.rss(scan.y) if scan.target is None else scan.target)[0, 0].numpy()
+    points = mri.trajectory.numpy()
+    samples, dims = points.shape
+    facts = {
+        "kind": f"non-Cartesian k-space, on a {dims}D trajectory",
+        "axes": f"(x, y, z) = {sizes(rss.shape)}",
+        "coils": str(len(mri.coil_maps)),
+        "voxel size": _voxels(scan.voxel_size),
+        "sampling": f"{samples:,} samples per coil" + (" and slice" if dims == 2 else ""),
+        "target": "no" if scan.target is None else "yes, but studies cannot train on it",
+        "values": f"root sum of squares up to {rss.max():.6g}, in the file's own units",
+    }
+    sides = rss.shape[1:]
+    counts = np.histogram2d(*points.T[-2:], sides, [(-n / 2, n / 2) for n in sides])[0]
+    decades = np.log10(1 + counts)
+    density = Panel(
+        "log₁₀(1 + samples per cell)", decades, ("ky", "kz"), (1, 1), (0, decades.max())
+    )
+    return Summary(facts, list(scan.notes), [*centre_cuts(rss, "xyz", scan.voxel_size), density])
 
 
 def _ct(source: Source, with_values: bool) -> Summary:

@@ -102,8 +102,8 @@ def imaging_rows(path: Path, header: Header, heads: np.ndarray, cartesian: bool)
         keep &= ~flagged(_CALIBRATION) | flagged(_CALIBRATION_AND_IMAGING)
     if cartesian and trajectory != "cartesian":
         raise UnrollkitError(
-            f"{path} is not plain Cartesian ({trajectory[:40]}). Only `unrollkit reconstruct` and "
-            "`uk.read_scan` read such a scan."
+            f"{path} is not plain Cartesian ({trajectory[:40]}). It can be inspected or "
+            "reconstructed as a single file, but studies cannot train on it."
         )
     if (keep & flagged(_REVERSED)).any():
         raise UnrollkitError(f"{path} has reversed readouts, as in EPI. Grid it first.")

@@ -13,8 +13,8 @@ IMAGE_AXES = ("x", "y", "z")
 STACKS = ("slice", "frame")
 PAIRS = ("real_imag", "coil_pairs")
 NEEDS_TRAJECTORY = (
-    "Only `unrollkit reconstruct --trajectory FILE` and `uk.read_scan(path, trajectory=...)` read "
-    "such a scan."
+    "Give `--trajectory FILE` to `unrollkit inspect` or `reconstruct`, or call "
+    "`uk.read_scan(path, trajectory=...)`. Studies cannot train on such a scan."
 )
 # Bytes for each complex value while a scan is read: k-space, its two channels and the coil maps.
 _BYTES_PER_VALUE = 24

@@ -19,6 +19,6 @@ presets:
   smoke-mri: *smoke
   smoke-radial: *smoke
   paper-cbct:
-    set: {patch: 8x384x384, tile: 8x128x128}
+    set: {patch: 8x384x384, tile: 8x112x112}
   paper-mri:
-    set: {patch: 8x128x128, tile: 8x64x64}
+    set: {patch: 8x128x128, tile: 8x72x72}

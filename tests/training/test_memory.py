@@ -53,7 +53,8 @@ def test_the_papers_model_is_forecast_near_its_figure_and_shrinks_to_2_2_gib():
     assert expected.parts["optimiser"] == pytest.approx(8 * expected.parameters, rel=1e-3)
     assert expected.total / 2**30 == pytest.approx(44.7, rel=0.2)
     assert forecast(paper.replace(padding=8, checkpointing="block", precision="bf16")).total < 2**32
-    tiled = resolve("paper-cbct", {"padding": 8, "checkpointing": "tiles", "precision": "bf16"})
+    savings = {"padding": 8, "checkpointing": "tiles", "tile": "8x112x112", "precision": "bf16"}
+    tiled = resolve("paper-cbct", savings)
     assert tiled.accumulation == 4 and forecast(tiled).total < 2.2 * 2**30
 
 

@@ -21,6 +21,7 @@ plugins:
             heading_level: 3
             show_source: false
             show_bases: false
+            inherited_members: true
             separate_signature: true
             merge_init_into_class: true
             members_order: source

@@ -25,7 +25,7 @@ def shell(size: int) -> torch.Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=32, help="voxels a side")
+    parser.add_argument("--size", type=int, default=32, help="voxels per side")
     parser.add_argument("--views", type=int, default=16)
     parser.add_argument("--steps", type=int, default=3000, help="Adam steps of batch 4")
     arguments = parser.parse_args()

@@ -120,7 +120,7 @@ def compare_boxes(views: int, repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=256, help="voxels a side")
+    parser.add_argument("--size", type=int, default=256, help="voxels per side")
     parser.add_argument("--views", type=int, default=30)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--repeats", type=int, default=5)

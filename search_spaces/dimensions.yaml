@@ -1,5 +1,5 @@
 name: dimensions
-description: 2D networks against 3D ones, at equal batch size and at equal voxels a step.
+description: 2D networks against 3D ones, at equal batch size and at equal voxels per step.
 plot: {kind: dimensions}
 grid:
   - {method: [unrolled, postprocess], patch: [32x32, 8x32x32]}

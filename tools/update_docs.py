@@ -7,6 +7,7 @@ A page asks for a table with `<!-- KIND ARGUMENTS -->` and `<!-- end -->`; `KIND
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 import settings_page
 from matplotlib.figure import Figure
 
+from unrollkit.settings.text import load_yaml
 from unrollkit.study.report import render, table
 from unrollkit.study.report.build import _PLOTS, _load
 from unrollkit.study.report.cells import Cell, picks
@@ -109,9 +111,18 @@ def benchmark(name: str, *numbers: str) -> str:
     return "\n".join(first + [row for other in others for row in other[2:]])
 
 
-def without_times(name: str) -> str:
-    """The same without its second column."""
-    return re.sub(r"^(\|[^|]*)\|[^|]*", r"\1", benchmark(name), flags=re.M)
+def recovery() -> str:
+    """The kills of `benchmarks/kills.py`, counted by what was killed and how it ended."""
+    heading, _, *lines = (line.strip("| ").split(" | ") for line in benchmark("kills").splitlines())
+    counts = Counter((killed, *outcome) for killed, _, *outcome in lines)
+    rows = [table.Row([*outcome, str(count)]) for outcome, count in sorted(counts.items())]
+    return _markdown([heading[0], *heading[2:], "Kills"], rows)
+
+
+def studies() -> str:
+    spaces = (load_yaml(path) for path in sorted(ROOT.glob("search_spaces/*.yaml")))
+    rows = [f"| `{space['name']}` | {space['description']} |" for space in spaces]
+    return "\n".join(["| Study | Measures |", "|---|---|", *rows])
 
 
 def listing(file: str) -> str:
@@ -124,7 +135,8 @@ KINDS: dict[str, Callable[..., str]] = {
     "verdicts": verdicts,
     "headlines": headlines,
     "benchmark": benchmark,
-    "untimed": without_times,
+    "recovery": recovery,
+    "studies": studies,
     "listing": listing,
     "settings": settings_page.settings,
     "presets": settings_page.presets,

@@ -32,7 +32,7 @@ def follow(page: Path, folder: Path, record: bool) -> None:
     def run(block: re.Match[str]) -> str:
         commands = block[1] if record else re.sub(r"unrollkit study .*", rf"\g<0>{SMOKE}", block[1])
         print(commands, end="", flush=True)
-        environment = os.environ | {"PATH": path, "COLUMNS": "110"}
+        environment = os.environ | {"PATH": path, "COLUMNS": "100"}
         said = subprocess.check_output(["bash", "-ec", commands], cwd=folder, env=environment)
         output = _NOISE.sub("", said.decode().replace(f"{folder}/", ""))
         output = "".join(f"{line.rstrip()}\n" for line in output.strip().splitlines())

@@ -53,7 +53,8 @@ class Model:
         Args:
             y: measurements, as `physics.A` gives them: (B, 1, rows, views, cols) line integrals for
                 CT, or (B, 2, coils, nx, ny, nz) k-space for MRI.
-            progress: called with the work done and the work in all.
+            physics: the operator that measured `y`, such as `scan.physics`.
+            progress: called with the work done so far and the total.
 
         Returns:
             Volumes (B, C, z, y, x) in the data's units, on the device of `y`.

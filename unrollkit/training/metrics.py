@@ -36,7 +36,7 @@ def _ssim(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
     if estimate.ndim == 3 and len(estimate) < _WINDOW:
         return _ssim_by_slice(estimate, reference, peak)
     if min(estimate.shape) < _WINDOW:
-        raise UnrollkitError(f"SSIM needs {_WINDOW} voxels a side, got {estimate.shape}.")
+        raise UnrollkitError(f"SSIM needs {_WINDOW} voxels per side, got {estimate.shape}.")
     # Slabs overlap so that each window lies in exactly one of them.
     windows = len(estimate) - _WINDOW + 1
     step, total = max(1, _SSIM_VOXELS // estimate[0].size), 0.0

@@ -127,6 +127,7 @@ def train(
     """Train and score one model. The same call again resumes it, or returns it if it is done.
 
     Args:
+        preset: the settings to start from. Default: "demo-cbct".
         data: a folder of volumes or scans, or a dict of `data.*` settings. Default: phantoms.
         out: the folder for the cache and the trials, which studies may share.
         physics: your own deepinv operator. It measures the volumes, and its device is used.

@@ -22,7 +22,7 @@ class DenseGrid(nn.Module):
         return sampled[0, :, 0, 0].T
 
     def on_voxels(self, shape: tuple[int, ...]) -> Tensor:
-        """The features of a whole volume, one row a voxel; much faster than `forward`."""
+        """The features of a whole volume, one row per voxel; much faster than `forward`."""
         features = F.interpolate(self.grid, size=shape, mode="trilinear", align_corners=True)
         return features[0].flatten(1).T
 

@@ -49,7 +49,7 @@ def fit_normal(
         factors: the number of diagonal-circulant factors.
         symmetric: return ½(H + Hᵀ), which is never further from AᵀA than the fitted H.
         two_sided: use diag(m)ᴴ F⁻¹ diag(λ) F diag(m) with a complex m. Default: for MRI.
-        probes: default 64 a factor (16 for MRI), and at most 112. Up to 16 more evaluations of AᵀA
+        probes: default 64 per factor (16 for MRI), at most 112. Up to 16 more evaluations of AᵀA
             go into keeping the largest eigenvalue of H within 5% above the operator's.
         lr: default 2.5e-2 for MRI and 2e-2 otherwise, as in the paper.
         device: default: where the operator keeps its tensors.

@@ -61,15 +61,17 @@ class NormalApproximation:
     λ is real, as the spectrum of a normal operator is. Each channel has its own m and λ, except
     in the two-sided form diag(m)ᴴ F⁻¹ diag(λ) F diag(m), where two channels are one complex
     image. It computes on the device of its input.
-
-    Args:
-        modulations: m of each factor, (factors, channels, nz, ny, nx); complex, with one channel,
-            for the two-sided form.
-        kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
-        symmetric: apply ½(H + Hᵀ).
     """
 
     def __init__(self, modulations: np.ndarray, kernels: np.ndarray, symmetric: bool) -> None:
+        """Hold the arrays of a fit.
+
+        Args:
+            modulations: m of each factor, (factors, channels, nz, ny, nx); complex, with one
+                channel, for the two-sided form.
+            kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
+            symmetric: apply ½(H + Hᵀ).
+        """
         self._modulations, self._kernels = modulations, kernels
         self._circulants = [Circulant(kernel) for kernel in kernels]
         self.symmetric = symmetric
@@ -102,7 +104,7 @@ class NormalApproximation:
     def restrict(self, box: Box) -> Operator:
         """S H Sᵀ on patches (B, channels, *box.shape), equal to H on the zero-padded patch.
 
-        One factor reads m on the box alone and takes FFTs of at most twice the box a side. In a
+        One factor reads m on the box alone and takes FFTs of at most twice its sides. In a
         product, one factor spreads the patch over the volume and the next brings it back, so
         several factors are evaluated on the whole volume, and cost as much.
         """

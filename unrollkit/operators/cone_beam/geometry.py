@@ -129,6 +129,7 @@ class ConeBeamGeometry:
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return len(self.vectors)
 
     @property

@@ -94,7 +94,7 @@ class CartesianMRI(LinearPhysics):
         return sum(parts, next(parts)).sqrt()[:, None]
 
     def restrict(self, box: Box) -> LinearPhysics:
-        """A Sᵀ, whose `A_adjoint_A` reads and transforms no more than twice the box a side."""
+        """A Sᵀ, whose `A_adjoint_A` transforms at most twice the box along each axis."""
         return _BoxMRI(self, box, self._maps, self._point_spread)
 
     def fingerprint(self) -> str:

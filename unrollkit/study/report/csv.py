@@ -1,4 +1,4 @@
-"""`results.csv`, with one row a trial, and `scores.csv`, with one row a trial and test scan."""
+"""`results.csv`, with one row per trial, and `scores.csv`, with one per trial and test scan."""
 
 import csv
 from collections import Counter

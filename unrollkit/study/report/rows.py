@@ -1,4 +1,4 @@
-"""One row a cell, with its scores and costs side by side: ablations, recipes and baselines."""
+"""One row per cell, with its scores and costs side by side: ablations, recipes and baselines."""
 
 from collections.abc import Sequence
 from typing import Any

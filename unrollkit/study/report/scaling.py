@@ -31,7 +31,7 @@ _FORECAST: dict[str, Any] = {"marker": "o", "mfc": "white", "ls": "--"}
 def draw_scaling(rows: Sequence[Point], folder: Path) -> list[Path]:
     """Write scaling.png, scaling.pdf and results.csv.
 
-    Each row has `size` (voxels a side), `component`, `memory_bytes`, `memory_kind`, `seconds`
+    Each row has `size` (voxels per side), `component`, `memory_bytes`, `memory_kind`, `seconds`
     (None where the step was not run) and `forecast`.
     """
     if not rows:

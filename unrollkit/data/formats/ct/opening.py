@@ -105,7 +105,7 @@ def _image_scan(path: Path, description: Description) -> Stored:
     matched = matches(path, "projections", description.projections)
     matched = [file for file in matched if file not in flats and file not in darks]
     if len(matched) < 2:
-        raise UnrollkitError(f"{path}: projections must match one image a view, and at least two.")
+        raise UnrollkitError(f"{path}: projections must match one image per view, and two or more.")
     views = series(matched)
     if isinstance(description.angles, AngleSteps):
         check_no_gap(views, "view")

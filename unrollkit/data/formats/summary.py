@@ -108,7 +108,7 @@ def summarise_noncartesian(path: Path, trajectory: str | None) -> Summary:
         "values": f"root sum of squares up to {rss.max():.6g}, in the file's own units",
     }
     sides = rss.shape[1:]
-    counts = np.histogram2d(*points.T[-2:], sides, [(-n / 2, n / 2) for n in sides])[0]
+    counts = np.histogramdd(points[:, -2:], sides, [(-n / 2, n / 2) for n in sides])[0]
     decades = np.log10(1 + counts)
     density = Panel(
         "log₁₀(1 + samples per cell)", decades, ("ky", "kz"), (1, 1), (0, decades.max())

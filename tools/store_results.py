@@ -12,7 +12,7 @@ RESULTS = Path(__file__).parents[1] / "results"
 _KEPT = ("trial_id", "label", "settings", "shown_settings", "data_fingerprint")
 
 
-def store(folder: Path) -> None:
+def store(folder: Path, untimed: bool) -> None:
     study = json.loads((folder / "study.json").read_text())
     if "--data" in study["command"]:
         raise SystemExit(f"{folder} names its data by a path of this machine.")
@@ -26,6 +26,9 @@ def store(folder: Path) -> None:
     for entry in study["trials"]:
         source, copy = (root / "trials" / entry["trial_id"] for root in (folder.parent, RESULTS))
         record = json.loads((source / "result.json").read_text())
+        if untimed:
+            metrics = {k: v for k, v in record["metrics"].items() if not k.endswith("_seconds")}
+            record |= {"seconds_per_step": None, "metrics": metrics}
         copy.mkdir(parents=True, exist_ok=True)
         (copy / "result.json").write_text(json.dumps(record | {"curve": []}) + "\n")
         # The README's picture is drawn from these.
@@ -36,8 +39,10 @@ def store(folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", type=Path, metavar="FOLDER")
-    for each in parser.parse_args().studies:
-        store(each.resolve())
+    parser.add_argument("--untimed", action="store_true", help="leave the times out")
+    flags = parser.parse_args()
+    for each in flags.studies:
+        store(each.resolve(), flags.untimed)
     listed = "".join(path.read_text() for path in RESULTS.glob("*/study.json"))
     for trial in RESULTS.glob("trials/*"):
         if trial.name not in listed:

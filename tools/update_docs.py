@@ -165,6 +165,13 @@ def side_by_side() -> Figure:
     return figure
 
 
+def _drop_last_panel(figure: Figure) -> None:
+    grid = figure.axes[-1].get_gridspec()
+    assert grid is not None
+    grid.set_width_ratios([*np.asarray(grid.get_width_ratios())[:-1], 1e-3])
+    figure.axes[-1].remove()
+
+
 def draw() -> None:
     """The plots that a page shows."""
     pages = "".join(page.read_text() for page in PAGES)
@@ -175,6 +182,8 @@ def draw() -> None:
                 study, cells = _study(name)
                 figure = _PLOTS[study.kind.plots[0]][0](study, cells, study.title)
                 assert figure is not None
+                if not any(cell.has(STEP_TIME) for cell in cells):
+                    _drop_last_panel(figure)
                 figure.savefig(IMAGES / f"{name}.png", dpi=130)
 
 

@@ -170,6 +170,7 @@ def _drop_last_panel(figure: Figure) -> None:
     assert grid is not None
     grid.set_width_ratios([*np.asarray(grid.get_width_ratios())[:-1], 1e-3])
     figure.axes[-1].remove()
+    figure.set_layout_engine("constrained")
 
 
 def draw() -> None:

@@ -9,7 +9,7 @@ from _common import print_table
 from torch import Tensor
 
 import unrollkit as uk
-from unrollkit.data.formats.write import write_preview
+from unrollkit.io.write import write_preview
 from unrollkit.methods.weighted import climb
 from unrollkit.models.problem import Measurements, pose
 from unrollkit.settings.parts import Context

@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from unrollkit.data.catalog import _item
-from unrollkit.data.formats.discover import discover
 from unrollkit.data.prepare import Recipe
 from unrollkit.data.sample import Sample
 from unrollkit.files import read_json, write_json
+from unrollkit.io.discover import discover
 from unrollkit.models.model import load
 from unrollkit.settings.parts import Context
 from unrollkit.settings.resolve import from_flat

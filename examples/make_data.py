@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 
 from unrollkit.data import simulate
-from unrollkit.data.formats.write import write_volume
 from unrollkit.data.objects import generate
+from unrollkit.io.write import write_volume
 
 SCAN = """projections: projections/*.tif
 source_to_axis: 150

@@ -28,10 +28,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from unrollkit.data.formats.scans import read_scan
-    from unrollkit.data.formats.volumes import read_volume
-    from unrollkit.data.scan import Scan
     from unrollkit.errors import UnrollkitError
+    from unrollkit.io.scan import Scan
+    from unrollkit.io.scans import read_scan
+    from unrollkit.io.volumes import read_volume
     from unrollkit.models.model import Model, load
     from unrollkit.operators.approximation.fit import fit_normal
     from unrollkit.operators.approximation.normal import NormalApproximation
@@ -54,12 +54,12 @@ else:
         "NonCartesianMRI": "operators.mri.noncartesian",
         "NormalApproximation": "operators.approximation.normal",
         "Run": "training.run",
-        "Scan": "data.scan",
+        "Scan": "io.scan",
         "UnrollkitError": "errors",
         "fit_normal": "operators.approximation.fit",
         "load": "models.model",
-        "read_scan": "data.formats.scans",
-        "read_volume": "data.formats.volumes",
+        "read_scan": "io.scans",
+        "read_volume": "io.volumes",
         "restrict": "operators.restrict",
         "run_study": "study.api",
         "train": "training.run",

@@ -9,8 +9,8 @@ import pytest
 
 from tests.data import ct_files
 from tests.operators.ellipsoids import body, orbit, project
-from unrollkit.data.formats.ct.scans import open_ct_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.ct.scans import open_ct_scan
 
 # Too few for the search for the axis, which would take most of the time.
 ANGLES = np.array([11.5, 52.5, 93.5, 134.5])

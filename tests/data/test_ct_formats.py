@@ -12,10 +12,10 @@ from tests.data.ct_files import (
     write_rtk,
 )
 from tests.operators.ellipsoids import body, error
-from unrollkit.data.formats.ct.scans import is_ct_scan, open_ct_scan
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.ct.scans import is_ct_scan, open_ct_scan
+from unrollkit.io.discover import discover
+from unrollkit.io.scans import read_scan
 
 SCANS = {
     "Nikon": (write_nikon, {}),

@@ -3,11 +3,11 @@ import pytest
 
 from tests.data.ct_files import ANGLES, DETECTOR, HALF_TURN, KEYS, counts, describe, write_images
 from tests.operators.ellipsoids import body, error, orbit, project
-from unrollkit.data.formats.ct.alignment import align
-from unrollkit.data.formats.ct.scans import open_ct_scan
-from unrollkit.data.formats.ct.vectors import read_angles
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.ct.alignment import align
+from unrollkit.io.ct.scans import open_ct_scan
+from unrollkit.io.ct.vectors import read_angles
+from unrollkit.io.scans import read_scan
 
 STEPS = {"start": 20, "step": 10}
 NO_CIRCLE = dict.fromkeys(["source_to_axis", "source_to_detector", "pixel_size"])

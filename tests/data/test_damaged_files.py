@@ -24,9 +24,9 @@ from tests.data.writers import (
     write_ismrmrd,
     write_matlab_73,
 )
-from unrollkit.data.formats.kspace import open_kspace
-from unrollkit.data.formats.volumes import read_volume
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.kspace import open_kspace
+from unrollkit.io.volumes import read_volume
 
 BODY = body((5, 8, 11)).astype("i2")
 KSPACE = centred_fft(coil_images(shape=(1, 12, 10), coils=2)[0], (2, 3))[:, 0]

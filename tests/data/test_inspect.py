@@ -5,8 +5,8 @@ from PIL import Image
 from tests.data.layouts import centred_fft, coil_images, write_walnuts
 from tests.data.writers import body, write_dicom_series, write_hdf5
 from unrollkit.cli.inspect import run
-from unrollkit.data.formats.volumes import read_volume
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.volumes import read_volume
 
 
 @pytest.fixture

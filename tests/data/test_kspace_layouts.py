@@ -8,10 +8,10 @@ import scipy.io
 
 from tests.data.layouts import centred_fft, coil_images
 from tests.data.writers import ismrmrd_xml, write_bart, write_hdf5, write_matlab_73
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.kspace import evidence
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover
+from unrollkit.io.kspace import evidence
+from unrollkit.io.scans import read_scan
 
 IMAGES, MAGNITUDE = coil_images(shape=(7, 22, 27), coils=5)
 HYBRID, KSPACE = centred_fft(IMAGES, (2, 3)), centred_fft(IMAGES, (1, 2, 3))

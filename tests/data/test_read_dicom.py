@@ -8,9 +8,9 @@ from pydicom import encaps, uid
 
 import unrollkit as uk
 from tests.data.writers import body, dicom_slice, write_dicom_series
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.volumes import read_volume, read_volume_with_spacing
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover
+from unrollkit.io.volumes import read_volume, read_volume_with_spacing
 
 BODY = body()
 

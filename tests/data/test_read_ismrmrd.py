@@ -4,9 +4,9 @@ import pytest
 
 from tests.data.layouts import centred_fft, coil_images
 from tests.data.writers import ismrmrd_xml, readout, write_ismrmrd
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover
+from unrollkit.io.scans import read_scan
 
 IMAGES, MAGNITUDE = coil_images(shape=(3, 14, 9), coils=2)
 HYBRID, KSPACE = centred_fft(IMAGES, (2, 3)), centred_fft(IMAGES, (1, 2, 3))

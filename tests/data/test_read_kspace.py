@@ -4,9 +4,9 @@ import pytest
 from scipy import ndimage
 
 from tests.data.layouts import centred_fft, coil_images, write_calgary
-from unrollkit.data.formats.discover import discover, find_masks, read_masks
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover, find_masks, read_masks
+from unrollkit.io.scans import read_scan
 
 IMAGES, MAGNITUDE = coil_images(shape=(9, 14, 11), coils=3)
 HYBRID, KSPACE = centred_fft(IMAGES, (2, 3)), centred_fft(IMAGES, (1, 2, 3))

@@ -5,9 +5,9 @@ import yaml
 from scipy import ndimage
 
 from tests.data.layouts import balls, line_integrals, voxelise
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover
+from unrollkit.io.scans import read_scan
 
 ROWS, COLS = 47, 53
 ANGLES = 10 + 6.0 * np.arange(60)

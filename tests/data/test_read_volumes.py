@@ -8,9 +8,9 @@ import pytest
 import tifffile
 from PIL import Image
 
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.volumes import read_volume, read_volume_with_spacing
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover
+from unrollkit.io.volumes import read_volume, read_volume_with_spacing
 
 VOLUME = np.random.default_rng(0).integers(0, 30_000, (12, 7, 9)).astype(np.uint16)
 
@@ -216,7 +216,7 @@ def test_discover_refuses_what_is_no_data_set(tmp_path):
 
 
 def test_discover_does_not_import_torch():
-    code = "import sys, unrollkit.data.formats.discover; assert 'torch' not in sys.modules"
+    code = "import sys, unrollkit.io.discover; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

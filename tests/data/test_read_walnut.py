@@ -5,10 +5,10 @@ import pytest
 import tifffile
 
 from tests.data.layouts import balls, line_integrals, voxelise, write_walnuts
-from unrollkit.data.formats.ct.vectors import read_vectors
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.scans import read_scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.ct.vectors import read_vectors
+from unrollkit.io.discover import discover
+from unrollkit.io.scans import read_scan
 
 ORBIT = "Projections/tubeV2"
 GEOMETRY = f"{ORBIT}/scan_geom_corrected.geom"

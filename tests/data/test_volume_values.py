@@ -10,10 +10,10 @@ import tifffile
 from scipy import ndimage
 
 from tests.data.writers import body, write_dicom_series
-from unrollkit.data.formats.discover import discover, revision
-from unrollkit.data.formats.volumes import read_volume, read_volume_with_spacing
 from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.discover import discover, revision
+from unrollkit.io.volumes import read_volume, read_volume_with_spacing
 
 BODY = body()
 

@@ -6,12 +6,12 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from unrollkit.data.formats.checks import existing, stem
-from unrollkit.data.formats.discover import discover
-from unrollkit.data.formats.kspace.ismrmrd_trajectory import has_own_trajectory
-from unrollkit.data.formats.preview import Panel, draw
-from unrollkit.data.formats.summary import Summary, summarise, summarise_noncartesian
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import existing, stem
+from unrollkit.io.discover import discover
+from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
+from unrollkit.io.preview import Panel, draw
+from unrollkit.io.summary import Summary, summarise, summarise_noncartesian
 
 # The values of this many items of a folder are read and shown; of the rest, the headers.
 _SHOWN = 4

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 
 from unrollkit.cli.shared import progress_bars
-from unrollkit.data.formats.scans import read_scan
-from unrollkit.data.formats.write import check_output, write_preview, write_volume
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.scans import read_scan
+from unrollkit.io.write import check_output, write_preview, write_volume
 from unrollkit.models.model import load
 from unrollkit.models.problem import Measurements, pose
 from unrollkit.settings.code import Reference

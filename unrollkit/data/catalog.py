@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unrollkit.data.formats.discover import Source, discover, find_masks, revision
-from unrollkit.data.formats.volumes import read_volume
 from unrollkit.data.split import Split, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
+from unrollkit.io.discover import Source, discover, find_masks, revision
+from unrollkit.io.volumes import read_volume
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.run import Settings

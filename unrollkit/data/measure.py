@@ -12,8 +12,8 @@ from torch import Tensor
 from unrollkit.data.catalog import Item
 from unrollkit.data.objects import crop, generate
 from unrollkit.data.resample import resample_file
-from unrollkit.data.scan import Scan
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.scan import Scan
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.settings.run import Settings
 

@@ -7,8 +7,8 @@ import torch
 from skimage.transform import resize
 from torch import Tensor
 
-from unrollkit.data.formats.volumes import read_volume_file
-from unrollkit.data.formats.volumes.levels import Levels, find_levels
+from unrollkit.io.volumes import read_volume_file
+from unrollkit.io.volumes.levels import Levels, find_levels
 from unrollkit.operators.box import Box, Shape, as_shape
 
 

@@ -107,8 +107,8 @@ class ConeBeamCT(Modality):
 
     def _thinned(self, settings: Settings, item: Item, device: str) -> Iterator[Measured]:
         """A measured scan with most of its views left out."""
-        from unrollkit.data.formats.scans import read_scan
         from unrollkit.data.measure import Measured, target_of
+        from unrollkit.io.scans import read_scan
         from unrollkit.operators.cone_beam.physics import ConeBeam
 
         assert item.source is not None

@@ -83,9 +83,9 @@ class CartesianMri(Mri):
         import torch
 
         from unrollkit.data import simulate
-        from unrollkit.data.formats.discover import read_masks
-        from unrollkit.data.formats.scans import read_scan
         from unrollkit.data.measure import Measured, target_of, true_volume
+        from unrollkit.io.discover import read_masks
+        from unrollkit.io.scans import read_scan
         from unrollkit.operators.fourier import ifft2c, to_channels, to_complex
         from unrollkit.operators.mri.cartesian import CartesianMRI
         from unrollkit.operators.mri.coils import estimate_coil_maps

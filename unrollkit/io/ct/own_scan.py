@@ -1,0 +1,217 @@
+"""A user's own scan: stored images and their description, as line integrals with a geometry."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import sizes
+from unrollkit.io.ct.alignment import Alignment, align
+from unrollkit.io.ct.coverage import coverage_notes, covered_degrees, no_target_reason
+from unrollkit.io.ct.description import Description
+from unrollkit.io.ct.frames import Stored
+from unrollkit.io.ct.intensities import Detector
+from unrollkit.io.ct.projections import Projections
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.orbit import Orbit
+
+_OPPOSITE = "The views agree better if the scan turns the other way"
+# An axis that is found this near the stated one, in pixels, confirms it.
+_SAME_AXIS = 0.1
+
+
+@dataclass(frozen=True)
+class OwnScan:
+    """A scan whose description and image headers have been checked.
+
+    It has `angles`, or else `vectors` for unbinned images turned so that the axis is vertical.
+    """
+
+    path: Path
+    description: Description
+    stored: Stored
+    angles: np.ndarray | None
+    vectors: np.ndarray | None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.stored.files
+
+    @property
+    def has_units(self) -> bool:
+        return self.vectors is not None or self.description.pixel_size is not None
+
+    @property
+    def has_target(self) -> bool:
+        return self.no_target_reason is None
+
+    @property
+    def no_target_reason(self) -> str | None:
+        return self.stored.missing or no_target_reason(self.geometry)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        unitless = "No pixel size is stated, so lengths are in pixels and values per pixel."
+        notes = [*self.stored.notes, *coverage_notes(self.geometry)]
+        return (*sorted(notes), *[unitless] * (not self.has_units))
+
+    @property
+    def facts(self) -> dict[str, str]:
+        given, views = self.description, self.stored.views
+        source, centre, u, _ = np.split(self._unplaced[0], 4)
+        near, far = _length(source), _length(centre - source)
+        beam = f"cone; source to axis {near:.7g} mm, to detector {far:.7g} mm"
+        pixels = f" of {_length(u):.6g} mm" * self.has_units
+        air = f"air level {given.air:g}" if isinstance(given.air, float) else "air level per view"
+        if given.flats is not None:
+            air = f"{len(self.stored.flats or ())} flats"
+        values = f"intensities; {air}, {len(self.stored.darks or ())} darks"
+        facts = {
+            "Format": self.stored.format,
+            "Beam": "parallel" if Orbit(self.geometry).is_parallel else beam,
+            "Images": f"{len(views)} of {sizes(views.shape)} pixels{pixels}, binned by {given.bin}",
+            "Values": "line integrals" if given.values == "line_integrals" else values,
+        }
+        if self.angles is not None:
+            first, last = self.angles[[0, -1]]
+            step = (last - first) / (len(views) - 1)
+            offset = (
+                "to be found" if given.axis_offset == "auto" else f"{given.axis_offset:g} pixels"
+            )
+            facts["Angles"] = f"{first:.6g}° to {last:.6g}°, in mean steps of {step:.7g}°"
+            facts["Rotation axis"] = f"{given.rotation_axis}; offset {offset}"
+        return facts
+
+    @property
+    def _image_shape(self) -> tuple[int, int]:
+        """Unbinned pixels along the rotation axis and across it."""
+        rows, columns = self.stored.views.shape
+        return (rows, columns) if self.description.rotation_axis == "vertical" else (columns, rows)
+
+    @cached_property
+    def _unplaced(self) -> np.ndarray:
+        """The vectors before any offset, tilt or reversal of the axis."""
+        return self._vectors(Alignment(0, 0, reverse=False))
+
+    @cached_property
+    def grid(self) -> tuple[tuple[int, int, int], float]:
+        """Volume shape and voxel size: by default, the binned detector as seen at the axis."""
+        given, (source, centre, u, v) = self.description, np.split(self._unplaced, 4, axis=1)
+        shrink = np.mean(_length(source[:, :2]) / _length((centre - source)[:, :2]))
+        rows, columns = (side // given.bin for side in self._image_shape)
+        pitch_u, pitch_v = (_length(w).mean() * shrink * given.bin for w in (u, v))
+        orbit = Orbit(self._binned(self._stated, (1, 1, 1), 1.0))
+        near, far = np.sort(orbit.reach())
+        if orbit.closed and 0 < 3 * near < far + 1e-6:  # A half fan sees twice its far side.
+            columns = round(2 * far)
+        shape = given.volume_shape
+        voxel = given.voxel_size or float(pitch_u * (columns / max(shape[1:]) if shape else 1))
+        height = rows * pitch_v + np.ptp(source[:, 2]) * orbit.is_helix
+        side, slices = (max(1, round(min(n / voxel, 1e9))) for n in (columns * pitch_u, height))
+        return shape or (slices, side, side), voxel
+
+    @property
+    def _stated(self) -> Alignment:
+        given = self.description
+        return Alignment(
+            0 if given.axis_offset == "auto" else given.axis_offset, given.axis_tilt, False
+        )
+
+    @cached_property
+    def geometry(self) -> ConeBeamGeometry:
+        """Of all views, before `auto` places the axis: enough to know every size."""
+        return self._binned(self._stated, *self.grid)
+
+    def read(self) -> Projections:
+        given, stored = self.description, self.stored
+        if stored.missing:
+            facts = "; ".join(self.facts.values())
+            raise UnrollkitError(f"{self.path}: {stored.missing} It describes: {facts}.")
+        detector = Detector(stored.darks, stored.flats, given.air, given.bin, given.values)
+        images, notes = detector.line_integrals(stored.views, given.rotation_axis == "vertical")
+        order = (1, 0, 2) if given.rotation_axis == "vertical" else (2, 0, 1)
+        values = np.ascontiguousarray(images.transpose(order))
+        axis, doubt = self._stated, None
+        if self.angles is not None:
+            axis, found, doubt = self._axis(values, self.angles)
+            notes += found
+        return Projections(values, self._binned(axis, *self.grid), (*self.notes, *notes), doubt)
+
+    def _vectors(self, axis: Alignment) -> np.ndarray:
+        """For unbinned images, with the axis placed."""
+        if self.vectors is not None:
+            return self.vectors.copy()
+        assert self.angles is not None
+        given, angles = self.description, -self.angles if axis.reverse else self.angles
+        sizes_: dict = {
+            "detector_shape": self._image_shape,
+            "volume_shape": (1, 1, 1),
+            "voxel_size": 1,
+        }
+        if given.beam == "parallel":
+            orbit = ConeBeamGeometry.parallel(angles, pixel_size=given.pixel_size or 1, **sizes_)
+        else:
+            lengths = given.model_dump(
+                include={"source_to_axis", "source_to_detector", "pixel_size"}
+            )
+            orbit = ConeBeamGeometry.circular(angles, **lengths, **sizes_)
+        source, centre, u, v = np.split(orbit.vectors, 4, axis=1)
+        cos, sin = np.cos(np.radians(axis.tilt)), np.sin(np.radians(axis.tilt))
+        steps = [cos * u + sin * v, cos * v - sin * u]
+        steps[given.rotation_axis == "vertical"] *= self.stored.aspect
+        return np.hstack([source, centre - axis.offset * steps[0], *steps])
+
+    def _binned(
+        self, axis: Alignment, shape: tuple[int, int, int], voxel: float
+    ) -> ConeBeamGeometry:
+        vectors, binning = self._vectors(axis), self.description.bin
+        # Binning drops the last pixels, which moves the middle of the detector.
+        cut_rows, cut_columns = (side % binning / 2 for side in self._image_shape)
+        vectors[:, 3:6] -= cut_columns * vectors[:, 6:9] + cut_rows * vectors[:, 9:]
+        vectors[:, 6:] *= binning
+        return ConeBeamGeometry(vectors, [n // binning for n in self._image_shape], shape, voxel)
+
+    def _axis(
+        self, values: np.ndarray, angles: np.ndarray
+    ) -> tuple[Alignment, list[str], str | None]:
+        """The axis as given or as found, in unbinned pixels, with notes and any doubt about it."""
+        given, stated = self.description, self.stored.axis
+        source, centre, u, _ = np.split(self._unplaced[0], 4)
+        is_parallel = Orbit(self.geometry).is_parallel
+        focal_length = np.inf if is_parallel else _length(centre - source) / _length(u) / given.bin
+        found = align(values, angles, float(focal_length))
+        if given.axis_offset != "auto":
+            advice = f"{_OPPOSITE}. If edges are blurred, negate the angles in {self.path.name}."
+            return self._stated, [advice] if found and found.reverse else [], None
+        failure = "found no offset at which opposite views agree"
+        if found is None and stated is None:
+            raise UnrollkitError(
+                f"{self.path}: axis_offset: auto {failure}. "
+                "Check rotation_axis and angles, or give the offset in pixels."
+            )
+        if found is None:
+            assert stated is not None
+            doubt = f"The search for the axis {failure}, so {stated[0]:.2f} pixels is a guess."
+            return Alignment(*stated, reverse=False), [], f"{doubt} State axis_offset."
+        width = self._image_shape[1]
+        offset = found.offset * given.bin - width % given.bin / 2
+        if stated and abs(offset - stated[0]) < _SAME_AXIS:
+            offset = stated[0]
+        line = "column" if given.rotation_axis == "vertical" else "row"
+        notes = [
+            f"axis_offset: auto found {offset:+.2f} pixels ({line} {(width - 1) / 2 + offset:.2f} "
+            f"in the middle of the image) and an axis_tilt of {found.tilt:.2f}°."
+        ]
+        if found.reverse:
+            notes.append(f"{_OPPOSITE}, so the angles were negated.")
+        elif not is_parallel and (covered_degrees(self.geometry) < 260 or abs(offset) > width / 4):
+            notes.append(
+                "The angles are used as given; few rays have a twin to confirm their sense."
+            )
+        return Alignment(offset, found.tilt, found.reverse), notes, None
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(vectors, axis=-1)

@@ -1,0 +1,131 @@
+"""The one way in to CT scans of every format. Only `read_ct_scan` imports torch."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import entries, stem, suffix
+from unrollkit.io.ct.coverage import no_target_reason
+from unrollkit.io.ct.description import YAML_SUFFIXES, is_description, read_keys
+from unrollkit.io.ct.nikon import open_nikon
+from unrollkit.io.ct.opening import open_own_scan, scanner_file
+from unrollkit.io.ct.own_scan import OwnScan
+from unrollkit.io.ct.projections import spread_views
+from unrollkit.io.ct.rtk import is_rtk
+from unrollkit.io.ct.synchrotron import HDF5_SUFFIXES, is_tomography
+from unrollkit.io.ct.walnut import Walnut, is_walnut, open_walnut
+from unrollkit.io.scan import Scan
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.orbit import Orbit
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+CT_FORMATS = (
+    "a Walnut-CBCT folder, a YAML file that describes projections, a Nikon .xtekct file, "
+    "an RTK geometry, NXtomo, Data Exchange"
+)
+
+#: Each has `files`, `geometry`, `has_target`, `no_target_reason`, `notes` and `facts`.
+CTScan = Walnut | OwnScan
+
+
+def is_ct_scan(path: Path) -> bool:
+    """Whether a file holds or describes a CT scan, or a folder is a walnut."""
+    if path.is_dir():
+        return is_walnut(path)
+    if suffix(path) in YAML_SUFFIXES:
+        return is_description(path)
+    if suffix(path) in HDF5_SUFFIXES:
+        return is_tomography(path)
+    return suffix(path) == ".xtekct" or suffix(path) == ".xml" and is_rtk(path)
+
+
+def ct_scans_in(folder: Path) -> list[Path]:
+    """The CT scans directly in `folder`. A scanner's file yields to a YAML file that names it."""
+    found = [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
+    named = [scanner_file(p, read_keys(p)) for p in found if suffix(p) in YAML_SUFFIXES]
+    taken, scans = {_measurements(path) for path in named if path}, []
+    for path in found:
+        if (measurements := _measurements(path)) not in taken:
+            taken.add(measurements)
+            scans.append(path)
+    return scans
+
+
+def _measurements(path: Path) -> Path:
+    """Equal for files of one scan: Nikon's software saves a .xtekct for each reconstruction."""
+    return (open_nikon(path).files[-1] if suffix(path) == ".xtekct" else path).resolve()
+
+
+def open_ct_scan(path: Path) -> CTScan:
+    """Check the headers of a scan, or of the only one in a folder."""
+    if is_walnut(path):
+        return open_walnut(path)
+    if path.is_dir():
+        found = ct_scans_in(path)
+        if len(found) != 1:
+            raise UnrollkitError(f"{path} is not one scan. A CT scan is {CT_FORMATS}.")
+        path = found[0]
+    return open_own_scan(path)
+
+
+def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> Scan:
+    """The scan with `views` evenly spread views, and its ground truth if it has one."""
+    import torch
+
+    from unrollkit.operators.cone_beam.physics import ConeBeam
+
+    opened, truth = open_ct_scan(path), None
+    if isinstance(opened, Walnut):
+        read = opened.read(views)
+        y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
+        if target and opened.truth:
+            truth = torch.from_numpy(opened.truth.load())[None, None]
+    else:
+        chosen = spread_views(opened.path, opened.geometry.views, views)
+        # The alignment and the ground truth come from every view, however few are kept.
+        read = opened.read()
+        y, geometry = torch.from_numpy(read.values)[None, None], read.geometry
+        found, doubt = _at_the_sides(geometry, y)
+        doubt = read.doubt or doubt or (no_target_reason(geometry) if opened.has_target else None)
+        notes = (
+            *read.notes,
+            *found,
+            *([f"{doubt} The scan has no ground truth."] if doubt else []),
+        )
+        if target and opened.has_target and not doubt:
+            truth = ConeBeam(geometry).fdk(y)
+        if views is not None:
+            y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
+    voxel = geometry.voxel_size
+    spacing = (voxel, voxel, voxel) if isinstance(opened, Walnut) or opened.has_units else None
+    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes)
+
+
+def _at_the_sides(geometry: ConeBeamGeometry, y: Tensor) -> tuple[list[str], str | None]:
+    """Notes on an object that the detector's sides cut off, and why FDK may not make up for it."""
+    from unrollkit.operators.cone_beam.overhang import find_overhang
+    from unrollkit.operators.cone_beam.silhouette import Silhouettes
+
+    orbit = Orbit(geometry)
+    overhang = find_overhang(Silhouettes(geometry, y[0, 0]), orbit)
+    if overhang is None or orbit.flaw():
+        return [], None
+    notes, (near, far) = [], sorted(orbit.reach())
+    if overhang.half_fan:
+        notes.append(
+            f"The detector is shifted, so FDK uses half-fan weights. The field of view is "
+            f"{2 * far:.0f} pixels across, and the volume {geometry.volume_shape[2]} voxels."
+        )
+    if overhang.width:
+        notes.append(
+            f"The object is wider than the field of view in {overhang.continued.any(axis=0).sum()} "
+            f"of {geometry.detector_shape[0]} rows. FDK continues them sideways, which is a guess."
+        )
+    if overhang.width and not orbit.closed and near < far / 2:
+        return notes, "A shifted detector needs a full turn."
+    unbounded = "The views do not show where the object ends, or the air level is too high."
+    return notes, None if overhang.is_bounded else unbounded

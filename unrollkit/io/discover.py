@@ -1,0 +1,227 @@
+"""What a folder of data holds, recognised from names and headers without reading the values."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import (
+    entries,
+    existing,
+    natural_key,
+    npy_header,
+    stem,
+    suffix,
+)
+from unrollkit.io.ct.projections import spread_views
+from unrollkit.io.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
+from unrollkit.io.images import STRAYS, group_by_name, images_in, series
+from unrollkit.io.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
+from unrollkit.io.kspace.masks import MASK_NAME, find_masks, read_masks
+from unrollkit.io.kspace.matlab import may_hold_kspace
+from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
+from unrollkit.io.layout import is_layout, stated_layout
+from unrollkit.io.tiff import TIFF_SUFFIXES, tiff_header
+from unrollkit.io.volumes import (
+    VOLUME_FORMATS,
+    VOLUME_SUFFIXES,
+    VolumeFile,
+    open_slices,
+    open_volume,
+    read_volume_file,
+    with_layout,
+)
+from unrollkit.io.volumes.dicom import dicom_images, open_dicom
+from unrollkit.io.volumes.dicom_file import is_dicom
+from unrollkit.io.volumes.levels import find_levels, seems_hounsfield
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+
+__all__ = ["SCAN_FORMATS", "Source", "discover", "find_masks", "kind_of", "read_masks", "revision"]
+
+Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
+
+SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
+_FAMILIES = {"volume": "a volume", "kspace": "k-space"}
+_MAX_DEPTH = 3
+
+
+@dataclass(frozen=True)
+class Source:
+    """One volume or scan. `files` are all that its content depends on."""
+
+    name: str
+    path: Path
+    kind: Kind
+    files: tuple[Path, ...]
+    shape: tuple[int, int, int]
+    views: int | None
+    has_target: bool
+    #: (rows, columns) of a cone-beam scan, after binning.
+    detector: tuple[int, int] | None = None
+    coils: int | None = None
+    #: What the reader assumed, as far as the headers tell, in sentences for the user.
+    notes: tuple[str, ...] = ()
+    #: Why it cannot be a target, as a sentence.
+    no_target_reason: str | None = None
+    #: Equal for the volumes of one examination, where the format tells.
+    examination: str | None = None
+
+    def geometry(self, views: int) -> ConeBeamGeometry:
+        """That of a cone-beam scan's `views` evenly spread views, as far as its headers tell."""
+        whole = open_ct_scan(self.path).geometry
+        return whole.select(spread_views(self.path, whole.views, views))
+
+
+def discover(path: Path | str) -> list[Source]:
+    """The volumes or scans at `path`, in natural order, with their headers checked."""
+    path = existing(path)
+    sources = _search(path, _MAX_DEPTH) if path.is_dir() else [_source(path)]
+    if not sources:
+        raise UnrollkitError(
+            f"{path} holds no data that can be read. A volume is {VOLUME_FORMATS}. "
+            f"A scan is {SCAN_FORMATS}."
+        )
+    named: dict[str, Source] = {}
+    for source in sorted(sources, key=lambda source: natural_key(source.path)):
+        folders = source.path.relative_to(path).parts[:-1]
+        name = "-".join((*folders, source.name))
+        if name in named:
+            raise UnrollkitError(
+                f"{named[name].path} and {source.path} are both called {name!r}. "
+                "Remove the copy, or rename one."
+            )
+        named[name] = replace(source, name=name)
+    families = {_FAMILIES.get(source.kind, "a cone-beam scan"): source.path for source in sources}
+    if len(families) > 1:
+        found = " and ".join(f"{family} ({item.name})" for family, item in families.items())
+        raise UnrollkitError(f"{path} mixes {found}. Keep one kind of data in a folder.")
+    return [_with_twins(source, list(named.values())) for source in named.values()]
+
+
+def _with_twins(source: Source, sources: list[Source]) -> Source:
+    """Two series of one examination on two sides of a split would flatter every score."""
+    if source.examination is None:
+        return source
+    names = [other.name for other in sources if other.examination == source.examination]
+    note = f"{', '.join(names)} are of one examination: keep them together with data.groups."
+    return replace(source, notes=(*source.notes, note)) if len(names) > 1 else source
+
+
+def revision(source: Source) -> int:
+    """2 where unrollkit 0.1 prepared other numbers from the same bytes, and otherwise 1.
+
+    What was cached or scored from those numbers must not be reused. This reads a volume's values.
+    """
+    if source.kind == "kspace":
+        axes = open_kspace(source.path).axes
+        return 2 if "real_imag" in axes.names else 1
+    if source.kind != "volume":
+        return 1
+    values, file = read_volume_file(source.path)
+    levels = find_levels(values, source.path, file.air, file.padding)
+    is_plain = (levels.air != 0) == seems_hounsfield(values) and (levels.padding or 0) <= 0
+    return file.revision if is_plain else 2
+
+
+def kind_of(path: Path) -> Kind:
+    """The reader that one file or folder calls for."""
+    if path.is_dir():
+        return "walnut" if is_ct_scan(path) else "volume"
+    if is_layout(path):
+        raise UnrollkitError(f"{path} only describes data. Give the file that it lies beside.")
+    if suffix(path) in (".yaml", ".yml") or is_ct_scan(path):
+        return "cone_beam"
+    if suffix(path) == ".npy":
+        shape, dtype = npy_header(path)
+        long = [side for side in shape if side > 1]
+        in_pairs = len(long) > 3 and 2 in long or stated_layout(path, None)[0].axes
+        return "kspace" if dtype.kind == "c" or in_pairs else "volume"
+    if suffix(path) in KSPACE_SUFFIXES:
+        return "kspace"
+    if suffix(path) in VOLUME_SUFFIXES or is_dicom(path):
+        return "volume"
+    raise UnrollkitError(
+        f"{path} is of no known format. A volume is {VOLUME_FORMATS}. A scan is {SCAN_FORMATS}."
+    )
+
+
+def _source(path: Path) -> Source:
+    kind = kind_of(path)
+    if kind == "volume":
+        return _volume_source(path, open_volume(path))
+    return _kspace_source(path) if kind == "kspace" else _ct_source(path, kind)
+
+
+def _volume_source(path: Path, volume: VolumeFile) -> Source:
+    source = Source(stem(path), path, "volume", volume.files, volume.shape, None, True)
+    return replace(source, notes=volume.notes, examination=volume.examination)
+
+
+def _kspace_source(path: Path) -> Source:
+    file = open_kspace(path)
+    mask = file.mask()
+    notes, reason = file.notes + sampling_notes(mask), no_target_reason(mask)
+    source = Source(stem(path), path, "kspace", file.files, file.shape, None, reason is None)
+    return replace(source, coils=file.coils, notes=notes, no_target_reason=reason)
+
+
+def _ct_source(path: Path, kind: Kind) -> Source:
+    scan = open_ct_scan(path)
+    geometry = scan.geometry
+    return Source(
+        stem(path),
+        path,
+        kind,
+        scan.files,
+        geometry.volume_shape,
+        geometry.views,
+        scan.has_target,
+        geometry.detector_shape,
+        notes=scan.notes,
+        no_target_reason=scan.no_target_reason,
+    )
+
+
+def _search(folder: Path, depth: int) -> list[Source]:
+    if is_ct_scan(folder):
+        return [_source(folder)]
+    listed = entries(folder)
+    scans = [_source(path) for path in ct_scans_in(folder)]
+    if scans:  # What else lies here is their projections, or reconstructions of them.
+        return scans
+    images = images_in(folder)
+    main = group_by_name(images)[0] if images else []
+    if 2 * len(main) > len(images) + 1 and not _is_item(main[0]):  # Slices, and a few strays.
+        listed = [path for path in listed if suffix(path) not in TIFF_SUFFIXES]
+    found = [_source(path) for path in listed if not path.is_dir() and _is_item(path)]
+    taken = {source.path for source in found}
+    images = [path for path in images if path not in taken]
+    dicoms = [] if found else dicom_images(folder)  # Beside other volumes they are their source.
+    if dicoms and all(len(file.frames) > 1 for file in dicoms):
+        found = [_source(file.path) for file in dicoms if not file.is_localizer]
+    elif sum(len(file.frames) for file in dicoms) > max(len(images), STRAYS):
+        if not all(file.is_localizer for file in dicoms):
+            found = [_volume_source(folder, with_layout(folder, open_dicom(folder, dicoms)))]
+    # A picture beside each volume is a preview; many more than that are slices.
+    elif images and len(group_by_name(images)[0]) > len(found) + 1:
+        if found:
+            raise UnrollkitError(
+                f"{folder} holds slices such as {images[0].name} beside {found[0].path.name}. "
+                "Give the slices a folder of their own."
+            )
+        found = [_volume_source(folder, with_layout(folder, open_slices(series(images))))]
+    for path in listed:
+        if depth and path.is_dir():
+            found += _search(path, depth - 1)
+    return found
+
+
+def _is_item(path: Path) -> bool:
+    """Whether a file is a whole volume or scan, and not a slice, a mask or a stray."""
+    if suffix(path) in TIFF_SUFFIXES:
+        return tiff_header(path).shape[0] > 1
+    if suffix(path) == ".npy":
+        return not MASK_NAME.fullmatch(path.name)
+    if suffix(path) == ".mat":
+        return may_hold_kspace(path) or stated_layout(path, None)[0].variable is not None
+    return suffix(path) in (*VOLUME_SUFFIXES, *KSPACE_SUFFIXES) and suffix(path) != ".hdr"

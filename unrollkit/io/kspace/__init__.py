@@ -1,0 +1,161 @@
+"""Multi-coil Cartesian k-space, from any format into (coils, x, ky, kz)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import Spacing, check_finite, reading, sizes, suffix
+from unrollkit.io.kspace.choice import choose_axes
+from unrollkit.io.kspace.hdf5 import HDF5_SUFFIXES, open_hdf5
+from unrollkit.io.kspace.header import Header
+from unrollkit.io.kspace.matlab import open_matlab
+from unrollkit.io.kspace.plain import BART_SUFFIXES, open_bart, open_npy
+from unrollkit.io.kspace.sampling import check_one_mask, sampled_points
+from unrollkit.io.kspace.stored import IMAGE_AXES, K_AXES, STACKS, Axes, Stored
+from unrollkit.io.layout import how_to_state, stated_layout
+
+KSPACE_SUFFIXES = (*HDF5_SUFFIXES, *BART_SUFFIXES, ".mat")
+KSPACE_FORMATS = "Calgary-Campinas, fastMRI or ISMRMRD .h5, BART .cfl, MATLAB .mat, or complex .npy"
+
+
+@dataclass(frozen=True)
+class KSpaceFile:
+    """A file whose header has been checked, and whose axes are settled."""
+
+    stored: Stored
+    axes: Axes
+    #: The stored axes that become x, ky and kz. One plane has no x.
+    order: tuple[int | None, int, int]
+    files: tuple[Path, ...]
+    notes: tuple[str, ...]
+    spacing: Spacing | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        nx, ny, nz = (1 if axis is None else self.stored.shape[axis] for axis in self.order)
+        return nx, ny, nz
+
+    @property
+    def names(self) -> list[str]:
+        return ["slice" if axis is None else str(self.axes.names[axis]) for axis in self.order]
+
+    @property
+    def coils(self) -> int:
+        sides = dict(zip(self.axes.names, self.stored.shape, strict=True))
+        return sides.get("coil", sides.get("coil_pairs", 2) // 2)
+
+    def mask(self) -> np.ndarray:
+        """The sampled points (ky, kz), from the middle plane alone unless that is empty."""
+        middle = self.shape[0] // 2
+        with reading(self.files[0]):
+            mask = self._sampled(self._planes(slice(middle, middle + 1)))
+            return mask if mask.any() else self._sampled(self._planes(slice(None)))
+
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        """complex64 (coils, nx, ky, kz) with x in image space and DC centred, and the mask."""
+        path, x_is_kspace = self.files[0], self.names[0] in K_AXES
+        with reading(path):
+            values = self._planes(slice(None))
+        check_finite(path, values)
+        mask = self._sampled(values)
+        if not mask.any():
+            raise UnrollkitError(f"{path} holds only zeros.")
+        values[..., ~mask] = 0
+        if x_is_kspace:
+            values = self._centred(values, 1)
+        check_one_mask(path, values, x_is_kspace)
+        for coil in values if x_is_kspace else ():
+            coil[...] = centred(fft.ifft, coil, 0)
+        return values, mask
+
+    def _sampled(self, values: np.ndarray) -> np.ndarray:
+        by_lines = self.stored.by_lines and not self.axes.calgary and self.names[0] in STACKS
+        return sampled_points(values, by_lines)
+
+    def _planes(self, part: slice) -> np.ndarray:
+        """(coils, x, ky, kz) for a part of x, with the last two axes as centred k-space."""
+        x = self.order[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.stored.values(self.axes, {} if x is None else {x: part})
+            kept = [
+                *self.axes.where("coil", "coil_pairs"),
+                *(a for a in self.order if a is not None),
+            ]
+            values = np.array(np.moveaxis(values, kept, range(len(kept))), np.complex64, order="C")
+            values = values.reshape(self.coils, -1, *self.shape[1:])
+            for axis, name in zip((2, 3), self.names[1:], strict=True):
+                is_image = name in IMAGE_AXES
+                values = centred(fft.fft, values, axis) if is_image else self._centred(values, axis)
+        if self.stored.mask is not None and not self.axes.calgary:
+            values[..., ~self._stored_mask(self.stored.mask)] = 0
+        return values
+
+    def _centred(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """With DC at index n // 2 along `axis`, and the image's origin there too."""
+        if self.axes.dc == "corner":
+            values = fft.fftshift(values, axis)
+        if self.axes.origin == "corner":
+            side = values.shape[axis]
+            ramp = np.exp(2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
+            values *= ramp.astype(np.complex64).reshape(-1, *[1] * (3 - axis))
+        return values
+
+    def _stored_mask(self, stored: np.ndarray) -> np.ndarray:
+        """The file's own mask, of lines or of points, as (ky, kz)."""
+        plane, mask = self.shape[1:], stored != 0
+        if mask.shape[-2:] == (plane[0], 1) and plane[0] != plane[1]:
+            mask = np.broadcast_to(mask, (*mask.shape[:-1], plane[1]))
+        mask = np.broadcast_to(mask.ravel(), plane) if mask.size == plane[1] else mask.squeeze()
+        if mask.shape[-2:] != plane or (mask != mask.reshape(-1, *plane)[0]).any():
+            raise UnrollkitError(
+                f"{self.files[0]}: 'mask' has size {sizes(stored.shape)}. It must be one mask for "
+                f"all slices, of {plane[1]} lines or {sizes(plane)} points."
+            )
+        mask = mask.reshape(-1, *plane)[0]
+        return fft.fftshift(mask) if self.axes.dc == "corner" else mask
+
+
+def centred(transform: Callable[..., np.ndarray], values: np.ndarray, axis: int) -> np.ndarray:
+    """An orthonormal FFT or its inverse, with index n // 2 as the origin on both sides."""
+    return fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis)
+
+
+def open_kspace(path: Path) -> KSpaceFile:
+    layout, stated = stated_layout(path, "k-space")
+    with reading(path):
+        if suffix(path) in HDF5_SUFFIXES:
+            stored = open_hdf5(path, layout.variable)
+        elif suffix(path) == ".mat":
+            stored = open_matlab(path, layout.variable)
+        else:
+            stored = open_npy(path) if suffix(path) == ".npy" else open_bart(path)
+        axes, notes = choose_axes(path, stored, layout)
+    order = _order(path, stored, axes)
+    file = KSpaceFile(stored, axes, order, stored.files + stated, notes + stored.notes)
+    if file.names[0] == "frame":
+        file = replace(file, notes=(*file.notes, "Its frames take the place of slices."))
+    recorded = Header(stored.header).spacing(file.names, file.shape, stored.slice_step)
+    return replace(file, spacing=layout.voxel_size or recorded)
+
+
+def _order(path: Path, stored: Stored, axes: Axes) -> tuple[int | None, int, int]:
+    """x is the slices or frames of a 2D scan; of a 3D scan, an image axis or else the readout."""
+    space = axes.where(*K_AXES, *IMAGE_AXES)
+    if len(space) == 3:  # A 2D scan may be stored with a third axis of size 1.
+        flat = [axis for axis in space if stored.shape[axis] == 1]
+        space = [axis for axis in space if axis not in flat[:1]]
+    stacks = [axis for axis in axes.where(*STACKS) if stored.shape[axis] > 1]
+    if len(space) + len(stacks) > 3:
+        dropped = (axes.where("frame") if len(stacks) > 1 else stacks)[0]
+        one = Axes((*axes.names[:dropped], 0, *axes.names[dropped + 1 :]))
+        raise UnrollkitError(
+            f"{path} holds {stored.shape[dropped]} volumes, as {axes.text(stored.shape)}. Choose "
+            f"one by its index. {how_to_state(path, 'axes: ' + one.text(stored.shape))}"
+        )
+    x = (axes.where(*IMAGE_AXES) or axes.where("kx"))[0] if len(space) == 3 else None
+    ky, kz = (axis for axis in space if axis != x)
+    return stacks[0] if stacks else x, ky, kz

@@ -1,0 +1,117 @@
+"""The YAML file in which a user states what a volume's or a k-space file's header does not."""
+
+import difflib
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import stem
+from unrollkit.settings.schema import Side
+from unrollkit.settings.text import load_yaml
+
+Axis = Literal[
+    "coil", "slice", "frame", "kx", "ky", "kz", "x", "y", "z", "real_imag", "coil_pairs", "sample"
+]
+Place = Literal["centre", "corner"]
+Length = Annotated[float, Field(gt=0)]
+
+_NAME = re.compile(r"(.+\.)?layout\.ya?ml")
+_SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
+_KEYS = {
+    "a volume": ("air", "padding"),
+    "k-space": ("axes", "variable", "dc", "origin"),
+    "non-Cartesian k-space": ("axes", "variable", "matrix"),
+}
+
+
+class Layout(BaseModel):
+    """The keys of a layout file. Each description completes "KEY must be ..." in messages."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    format_version: Literal[1] = Field(
+        default=1, description="1, the only version that this release reads"
+    )
+    voxel_size: tuple[Length, Length, Length] | None = Field(
+        default=None, description="three positive numbers of mm, as [2.5, 0.8, 0.8]"
+    )
+    air: float | None = Field(default=None, description="the value of air, as 0 or -1000")
+    padding: float | None = Field(default=None, description="the value outside the field of view")
+    axes: tuple[Axis | Annotated[int, Field(ge=0)], ...] | None = Field(
+        default=None,
+        description="a list such as [slice, coil, kx, ky], of coil, slice, frame, kx, ky, kz, "
+        "x, y, z, real_imag, coil_pairs, sample, or the index to keep",
+    )
+    variable: str | None = Field(default=None, description="the name of the array in the file")
+    matrix: tuple[Side, Side] | tuple[Side, Side, Side] | None = Field(
+        default=None, description="the image's two or three sides, up to 4096, as [192, 192]"
+    )
+    dc: Place = Field(default="centre", description="centre or corner")
+    origin: Place = Field(default="centre", description="centre or corner")
+
+    @field_validator(
+        "voxel_size", "air", "padding", "axes", "matrix", "dc", "origin", mode="before"
+    )
+    @classmethod
+    def _as_typed(cls, value: Any) -> Any:
+        if isinstance(value, str) and re.search(r",\s", value):
+            value = re.split(r",\s", value)
+        return [_word(each) for each in value] if isinstance(value, list) else _word(value)
+
+
+def _word(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("not a number")
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower().replace("−", "-")
+    return _SPELLINGS.get(word, word)
+
+
+def is_layout(path: Path) -> bool:
+    return bool(_NAME.fullmatch(path.name))
+
+
+def how_to_state(path: Path, *lines: str) -> str:
+    """The sentence that ends a message about a file whose layout is in doubt."""
+    settings = " and ".join(f"`{line}`" for line in lines)
+    return (
+        f"State it: write {settings} in {stem(path)}.layout.yaml beside it, "
+        "or in layout.yaml for all of its folder."
+    )
+
+
+def stated_layout(path: Path, kind: str | None) -> tuple[Layout, tuple[Path, ...]]:
+    """What is stated for the data at `path`, and the file that states it, if one does.
+
+    NAME.layout.yaml comes first, then layout.yaml inside a folder of slices, then the one beside.
+    `kind` is one of `_KEYS`, and limits the keys to those that apply.
+    """
+    places = [path.parent / f"{name}.layout" for name in (stem(path), path.name)]
+    for place in (*places, path / "layout", path.parent / "layout"):
+        for file in (Path(f"{place}.yaml"), Path(f"{place}.yml")):
+            if file.is_file():
+                return _read(file, kind), (file,)
+    return Layout(), ()
+
+
+def _read(path: Path, kind: str | None) -> Layout:
+    content = load_yaml(path)
+    keys = ("format_version", "voxel_size", *_KEYS[kind]) if kind else tuple(Layout.model_fields)
+    known = f"Keys for {kind or 'a layout'}: {', '.join(keys)}."
+    if not isinstance(content, dict):
+        raise UnrollkitError(f"{path} must hold lines of key: value. {known}")
+    for key in content:
+        if key not in keys:
+            close = difflib.get_close_matches(str(key).lower(), keys, 1)
+            hint = f" Did you mean {close[0]}?" if close else ""
+            raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} {known}")
+    try:
+        return Layout(**content)
+    except ValidationError as error:
+        key = str(error.errors()[0]["loc"][0])
+        expected, found = Layout.model_fields[key].description, str(content[key])[:60]
+        raise UnrollkitError(f"{path}: {key} must be {expected}, not {found!r}.") from error

@@ -1,0 +1,145 @@
+"""Volumes: NIfTI, DICOM, NRRD, MetaImage, multi-page TIFF, folders of slices and .npy."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import (
+    Spacing,
+    check_finite,
+    check_real,
+    check_size,
+    existing,
+    npy_header,
+    reading,
+    suffix,
+)
+from unrollkit.io.images import (
+    check_no_gap,
+    common_shape,
+    images_in,
+    read_image,
+    series,
+    sign_notes,
+)
+from unrollkit.io.layout import stated_layout
+from unrollkit.io.tiff import TIFF_SUFFIXES, read_tiff, tiff_header
+from unrollkit.io.volumes.dicom import dicom_images, open_dicom
+from unrollkit.io.volumes.dicom_file import is_dicom, open_dicom_file
+from unrollkit.io.volumes.file import VolumeFile, three_axes
+from unrollkit.io.volumes.metaimage import METAIMAGE_SUFFIXES, open_metaimage
+from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES, open_nifti
+from unrollkit.io.volumes.nrrd import NRRD_SUFFIXES, open_nrrd
+
+VOLUME_SUFFIXES = (*NIFTI_SUFFIXES, *NRRD_SUFFIXES, *METAIMAGE_SUFFIXES, *TIFF_SUFFIXES)
+VOLUME_FORMATS = (
+    "NIfTI (.nii, .nii.gz), NRRD, MetaImage (.mha, .mhd), multi-page TIFF, .npy, "
+    "or a folder of DICOM, TIFF or PNG slices"
+)
+
+
+def read_volume(path: Path | str) -> NDArray[np.float32]:
+    """Read a volume, recognising its format.
+
+    Args:
+        path: A NIfTI, NRRD, MetaImage, TIFF, DICOM or .npy file, or a folder of DICOM, TIFF or
+            PNG slices.
+
+    Returns:
+        A float32 array (z, y, x) in the file's own units, with the scaling that its header
+        states: Hounsfield units for clinical CT. Nothing is resampled, and padding is kept.
+
+    Raises:
+        UnrollkitError: The file is damaged, too large, or not one grey volume.
+
+    Examples:
+        >>> volume = uk.read_volume("patient1/")  # 120 DICOM files of 512 × 512
+        >>> volume.shape
+        (120, 512, 512)
+    """
+    return read_volume_with_spacing(path)[0]
+
+
+def read_volume_with_spacing(path: Path | str) -> tuple[NDArray[np.float32], Spacing | None]:
+    """The volume, and its voxel size (z, y, x) in mm if the file records one."""
+    values, volume = read_volume_file(path)
+    return values, volume.spacing
+
+
+def read_volume_file(path: Path | str) -> tuple[NDArray[np.float32], VolumeFile]:
+    """The volume, and all that its headers say."""
+    path = existing(path)
+    volume = open_volume(path)
+    with reading(path), np.errstate(over="ignore", invalid="ignore"):
+        values = np.ascontiguousarray(volume.load(), dtype=np.float32).reshape(volume.shape)
+    check_finite(path, values)
+    return values, volume
+
+
+def open_volume(path: Path) -> VolumeFile:
+    return with_layout(path, _open_folder(path) if path.is_dir() else _open_file(path))
+
+
+def with_layout(path: Path, volume: VolumeFile) -> VolumeFile:
+    """With what a layout file states in place of what the headers do."""
+    layout, files = stated_layout(path, "a volume")
+    return replace(
+        volume,
+        files=volume.files + files,
+        spacing=layout.voxel_size or volume.spacing,
+        air=volume.air if layout.air is None else layout.air,
+        padding=layout.padding,
+    )
+
+
+def _open_folder(path: Path) -> VolumeFile:
+    images, dicoms = images_in(path), dicom_images(path)
+    if sum(len(file.frames) for file in dicoms) > len(images):
+        return open_dicom(path, dicoms)
+    if not images:
+        raise UnrollkitError(f"{path} holds no slices. A volume is {VOLUME_FORMATS}.")
+    return open_slices(series(images))
+
+
+def _open_file(path: Path) -> VolumeFile:
+    if suffix(path) in NIFTI_SUFFIXES:
+        return open_nifti(path)
+    if suffix(path) in NRRD_SUFFIXES:
+        return open_nrrd(path)
+    if suffix(path) in METAIMAGE_SUFFIXES:
+        return open_metaimage(path)
+    if suffix(path) in TIFF_SUFFIXES:
+        tiff = tiff_header(path)
+        volume = VolumeFile("TIFF", (path,), tiff.shape, tiff.spacing, lambda: read_tiff(path))
+        return replace(volume, notes=tiff.notes, revision=tiff.revision)
+    if suffix(path) == ".npy":
+        shape, dtype = npy_header(path)
+        check_real(path, dtype)
+        return VolumeFile("NumPy", (path,), three_axes(path, shape), None, lambda: np.load(path))
+    if is_dicom(path):
+        file = open_dicom_file(path)
+        return open_dicom(path, [file] if file else [])
+    raise UnrollkitError(f"{path} is not a volume. A volume is {VOLUME_FORMATS}.")
+
+
+def open_slices(files: list[Path]) -> VolumeFile:
+    """The volume that an ordered series of images makes."""
+    check_no_gap(files, "slice")
+    plane = common_shape(files)
+    shape = (len(files), *plane)
+    check_size(files[0].parent, shape)
+
+    def load() -> np.ndarray:
+        values = np.empty(shape, np.float32)
+        for index, path in enumerate(files):
+            values[index] = read_image(path, plane)
+        return values
+
+    volume = VolumeFile("slices", tuple(files), shape, None, load, sign_notes(files))
+    if suffix(files[0]) not in TIFF_SUFFIXES:
+        return volume
+    tiff = tiff_header(files[0])
+    return replace(volume, notes=volume.notes + tiff.notes, revision=tiff.revision)

@@ -1,0 +1,144 @@
+"""One DICOM file. pydicom reads its header and plain pixels, and SimpleITK compressed ones."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import check_length, check_size, reading, suffix
+
+DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+Numbers = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One slice. What the header leaves out is empty."""
+
+    position: Numbers
+    orientation: Numbers
+    #: Between rows, then between columns.
+    pixel: Numbers
+    thickness: Numbers
+    slope: float
+    intercept: float
+
+
+@dataclass(frozen=True)
+class DicomFile:
+    path: Path
+    plane: tuple[int, int]
+    frames: tuple[Frame, ...]
+    series: str
+    study: str
+    number: Numbers
+    modality: str
+    is_localizer: bool
+    #: What it is, if that cannot be part of a volume.
+    unfit: str | None
+
+
+def is_dicom(path: Path) -> bool:
+    """By content, since scanners' files often have no extension."""
+    if not path.is_file():
+        return False
+    with reading(path), path.open("rb") as file:
+        return suffix(path) in DICOM_SUFFIXES or file.read(132)[128:] == b"DICM"
+
+
+@contextmanager
+def _dataset(path: Path) -> Iterator[Any]:
+    import pydicom  # Slow to import, and most data do not need it.
+
+    with reading(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of departures from the standard, which most files make.
+        data = pydicom.dcmread(path, defer_size=2**12, force=True)
+        if "TransferSyntaxUID" not in data.file_meta:
+            data.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        yield data
+
+
+def open_dicom_file(path: Path) -> DicomFile | None:
+    """The header of a whole image; None for a directory, a report and the like."""
+    with _dataset(path) as data:
+        if "PixelData" not in data:
+            kind = getattr(data.file_meta.get("MediaStorageSOPClassUID"), "name", "")
+            has_content = "SeriesInstanceUID" in data or "DirectoryRecordSequence" in data
+            if "Image Storage" in kind or not has_content:
+                raise UnrollkitError(f"{path} is truncated or damaged: it holds no pixels.")
+            return None
+        pixels = data.get_item("PixelData", keep_deferred=True)
+        if pixels.length != _UNDEFINED_LENGTH and not data.file_meta.TransferSyntaxUID.is_deflated:
+            check_length(path, path.stat().st_size, pixels.value_tell + pixels.length)
+        count = int(data.get("NumberOfFrames") or 1)
+        check_size(path, (count, data.Rows, data.Columns))
+        kinds = str(data.get("ImageType", "")).upper()
+        faults = {
+            "a colour image": not data.get("PhotometricInterpretation", "MONO").startswith("MONO"),
+            "a mosaic of slices": "MOSAIC" in kinds,
+            "a film": count > 1 and ("FrameTime" in data or "FrameTimeVector" in data),
+            "scaled by a table": "ModalityLUTSequence" in data,
+        }
+        return DicomFile(
+            path,
+            (data.Rows, data.Columns),
+            tuple(_frame(data, index) for index in range(count)),
+            series=str(data.get("SeriesInstanceUID", "")),
+            study=str(data.get("StudyInstanceUID", "")),
+            number=_numbers(data.get("InstanceNumber")),
+            modality=str(data.get("Modality", "")),
+            is_localizer="LOCALIZER" in kinds,
+            unfit=next((fault for fault, found in faults.items() if found), None),
+        )
+
+
+def _numbers(value: Any) -> Numbers:
+    return () if value in (None, "") else tuple(np.array(value, float).reshape(-1).tolist())
+
+
+def _frame(data: Any, index: int) -> Frame:
+    """An enhanced file keeps in sequences what a plain one has at the top."""
+    groups = [
+        *data.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1],
+        *data.get("SharedFunctionalGroupsSequence", []),
+    ]
+
+    def find(sequence: str, keyword: str) -> Numbers:
+        places = [item for group in groups for item in group.get(f"{sequence}Sequence", [])]
+        return next(filter(None, (_numbers(place.get(keyword)) for place in (*places, data))), ())
+
+    return Frame(
+        find("PlanePosition", "ImagePositionPatient"),
+        find("PlaneOrientation", "ImageOrientationPatient"),
+        find("PixelMeasures", "PixelSpacing"),
+        find("PixelMeasures", "SpacingBetweenSlices") or find("PixelMeasures", "SliceThickness"),
+        (*find("PixelValueTransformation", "RescaleSlope"), 1.0)[0],
+        (*find("PixelValueTransformation", "RescaleIntercept"), 0.0)[0],
+    )
+
+
+def read_frames(file: DicomFile) -> np.ndarray:
+    """(frames, rows, columns), with each frame's slope and intercept applied."""
+    scales = np.array([(frame.slope, frame.intercept) for frame in file.frames])
+    shape = (len(scales), *file.plane)
+    with _dataset(file.path) as data:
+        if not data.file_meta.TransferSyntaxUID.is_compressed:
+            if len(data.PixelData) > np.prod(shape) * data.BitsAllocated // 8 + 1:
+                raise UnrollkitError(f"{file.path} holds more pixels than its header declares.")
+            stored = data.pixel_array.reshape(shape)
+            return stored * scales[:, 0, None, None] + scales[:, 1, None, None]
+        # SimpleITK would apply one scale to all frames, and invert MONOCHROME1.
+        if np.ptp(scales, axis=0).any() or data.PhotometricInterpretation == "MONOCHROME1":
+            raise UnrollkitError(
+                f"{file.path} cannot be read as it is compressed. Unpack it first."
+            )
+        import SimpleITK as sitk
+
+        image = sitk.ReadImage(str(file.path), imageIO="GDCMImageIO")
+        return sitk.GetArrayFromImage(image).reshape(shape)

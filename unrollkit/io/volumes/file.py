@@ -1,0 +1,49 @@
+"""What every reader of volumes hands over."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import Spacing, sizes
+
+
+@dataclass(frozen=True)
+class VolumeFile:
+    """A volume whose headers have been checked; `load` reads its values."""
+
+    format: str
+    files: tuple[Path, ...]
+    shape: tuple[int, int, int]
+    spacing: Spacing | None
+    load: Callable[[], np.ndarray]
+    notes: tuple[str, ...] = ()
+    #: The values of air and of padding, where a header or the user states them.
+    air: float | None = None
+    padding: float | None = None
+    #: Equal for the volumes of one examination, where the format tells.
+    examination: str | None = None
+    #: See `discover.revision`.
+    revision: int = 1
+
+
+def three_axes(path: Path, declared: Sequence[int]) -> tuple[int, int, int]:
+    shape = [int(side) for side in declared]
+    while len(shape) > 3 and 1 in (shape[0], shape[-1]):
+        del shape[-1 if shape[-1] == 1 else 0]
+    if len(shape) != 3:
+        raise UnrollkitError(
+            f"{path} has size {sizes(declared)}, but a volume has three axes. "
+            "Save one channel and one time point."
+        )
+    return shape[0], shape[1], shape[2]
+
+
+def reversed_axes(path: Path, declared: Sequence[int]) -> tuple[int, int, int]:
+    """(nz, ny, nx) from a header's (nx, ny, nz, 1, ...). One image is one slice."""
+    nx, ny, nz = three_axes(path, (*declared, 1) if len(declared) == 2 else declared)
+    if tuple(declared[:2]) != (nx, ny):
+        raise UnrollkitError(f"{path} has size {sizes(declared)}: a time series, not a volume.")
+    return nz, ny, nx

@@ -1,0 +1,84 @@
+"""NIfTI-1 and -2, plain or packed."""
+
+import gzip
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import (
+    as_spacing,
+    check_exact_length,
+    check_length,
+    check_real,
+    check_size,
+    reading,
+    sizes,
+)
+from unrollkit.io.volumes.file import VolumeFile, three_axes
+
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
+_MAX_SURPLUS = 2**24
+
+
+def open_nifti(path: Path) -> VolumeFile:
+    with reading(path):
+        with _nifti_stream(path) as stream:
+            header = _nifti_header(path, stream.read(nibabel.Nifti2Header.sizeof_hdr))
+        declared, dtype = header.get_data_shape(), header.get_data_dtype()
+        check_size(path, declared, dtype.itemsize + 4)
+        check_real(path, dtype)
+        needed = header.get_data_offset() + math.prod(declared) * dtype.itemsize
+        length = _nifti_length(path, needed)
+        # Some writers pad a file. A whole plane to spare means that a size is wrong.
+        plane = math.prod(declared) // max(declared) * dtype.itemsize
+        check = check_length if length < needed + min(plane, _MAX_SURPLUS) else check_exact_length
+        check(path, length, needed)
+    nx, ny, nz = three_axes(path, declared)
+    if declared[:3] != (nx, ny, nz):
+        raise UnrollkitError(f"{path} has size {sizes(declared)}: a time series, not a volume.")
+    unit = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
+    spacing = as_spacing([float(step) * unit for step in header["pixdim"][3:0:-1]])
+
+    def load() -> np.ndarray:
+        with _nifti_stream(path) as stream:
+            proxy = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
+            values = np.asarray(proxy, dtype=np.float32)
+            stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
+        return values.T
+
+    return VolumeFile("NIfTI", (path,), (nz, ny, nx), spacing, load)
+
+
+def _nifti_header(path: Path, block: bytes) -> Any:
+    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
+        header = kind(block[: kind.sizeof_hdr].ljust(kind.sizeof_hdr), check=False)
+        if header["magic"] == kind.single_magic:
+            return header
+    raise UnrollkitError(f"{path} has no NIfTI header: it is truncated or of another format.")
+
+
+def _is_gzip(path: Path) -> bool:
+    """By content: browsers unpack a download and keep its name."""
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _nifti_stream(path: Path) -> Any:
+    return gzip.open(path) if _is_gzip(path) else path.open("rb")  # noqa: SIM115
+
+
+def _nifti_length(path: Path, needed: int) -> int:
+    """The unpacked length, to a little past `needed`. A whole gzip file ends with it."""
+    if not _is_gzip(path):
+        return path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        if int.from_bytes(file.read(4), "little") == needed % 2**32:
+            return needed
+    with gzip.open(path) as stream:
+        return stream.seek(needed + _MAX_SURPLUS)

@@ -1,0 +1,73 @@
+"""NRRD, through pynrrd, which unlike SimpleITK reads all of its usual encodings."""
+
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import nrrd
+import numpy as np
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import (
+    Spacing,
+    as_spacing,
+    check_exact_length,
+    check_size,
+    reading,
+    sizes,
+)
+from unrollkit.io.volumes.file import VolumeFile, reversed_axes
+from unrollkit.io.volumes.payload import check_packed, data_file
+
+NRRD_SUFFIXES = (".nrrd", ".nhdr")
+_MAX_HEADER = 2**20
+_SPATIAL = ("domain", "space", "none", "???")
+
+
+def open_nrrd(path: Path) -> VolumeFile:
+    with reading(path):
+        with path.open("rb") as file:
+            text = io.BytesIO(file.read(_MAX_HEADER))
+        header: Any = nrrd.read_header(text)
+        declared = [int(side) for side in header["sizes"]]
+        check_size(path, declared, 12)
+        shape = reversed_axes(path, declared)
+        for side, kind in zip(declared, header.get("kinds", ()), strict=False):
+            if side > 1 and kind.lower() not in _SPATIAL:
+                raise UnrollkitError(
+                    f"{path} has size {sizes(declared)}, with an axis of kind {kind}. "
+                    "Save one channel and one time point."
+                )
+        name = header.get("data file", header.get("datafile"))
+        data, start = (data_file(path, name), 0) if name else (path, text.tell())
+        needed = math.prod(shape) * _itemsize(header)
+        skips = any(value for key, value in header.items() if key.endswith("skip"))
+        is_packed = header["encoding"] in ("gzip", "gz", "bzip2", "bz2")
+        if is_packed and skips:
+            raise UnrollkitError(f"{path} skips into packed values. Save it as a plain .nrrd file.")
+        if header["encoding"] == "raw" and not skips:
+            check_exact_length(data, data.stat().st_size, start + needed)
+        spacing = _spacing(header)
+
+    def load() -> np.ndarray:
+        if is_packed:
+            check_packed(data, start, needed)
+        elif header["encoding"] != "raw" and not data.read_bytes()[-1:].isspace():
+            raise UnrollkitError(f"{data} may be truncated: its last number ends no line.")
+        return nrrd.read(str(path), index_order="C")[0]
+
+    return VolumeFile("NRRD", tuple(dict.fromkeys((path, data))), shape, spacing, load)
+
+
+def _itemsize(header: Any) -> int:
+    """Of the header's type. pynrrd tells only by reading, so it is given one value as text."""
+    one = {"type": header["type"], "dimension": 1, "sizes": np.array([1]), "encoding": "ascii"}
+    return nrrd.read_data(one, io.BytesIO(b"0")).itemsize
+
+
+def _spacing(header: Any) -> Spacing | None:
+    if "space directions" not in header:
+        return as_spacing(header.get("spacings", ())[2::-1], header.get("units", ())[2::-1])
+    steps = np.linalg.norm(np.array(header["space directions"][:3], float), axis=1)
+    return as_spacing(steps[::-1], header.get("space units", ())[2::-1])

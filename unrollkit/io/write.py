@@ -1,0 +1,88 @@
+"""Reconstructions on disk: the volume, and a picture of it."""
+
+import os
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import tifffile
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import atomic_path
+from unrollkit.io.checks import Spacing, stem, suffix
+from unrollkit.io.preview import centre_cuts, draw
+from unrollkit.io.tiff import TIFF_SUFFIXES
+from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES
+
+_SUFFIXES = (*NIFTI_SUFFIXES, *TIFF_SUFFIXES, ".npy")
+
+
+def preview_path(path: Path | str) -> Path:
+    """Where the picture of the volume at `path` goes: head.nii.gz has head.png."""
+    return Path(path).with_name(f"{stem(Path(path))}.png")
+
+
+def check_output(path: Path | str, overwrite: bool) -> None:
+    """Refuse, before any work is done, a volume or a preview that cannot be written."""
+    _check_volume(Path(path), overwrite)
+    _check_free(preview_path(path), overwrite)
+
+
+def _check_volume(path: Path, overwrite: bool) -> None:
+    if suffix(path) not in _SUFFIXES:
+        raise UnrollkitError(f"Cannot write {path}: end its name in {', '.join(_SUFFIXES)}.")
+    _check_free(path, overwrite)
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise UnrollkitError(f"Cannot write {path}: {folder} is not a writable folder.")
+
+
+def _check_free(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise UnrollkitError(f"Cannot write {path}: it is a folder.")
+    if path.exists() and not overwrite:
+        raise UnrollkitError(f"{path} exists. Choose another name, or pass --overwrite.")
+
+
+def write_volume(
+    path: Path | str, array: np.ndarray, voxel_size: Spacing | None, overwrite: bool = False
+) -> None:
+    """Write (z, y, x) as float32, with the voxel size (z, y, x) in mm where the format has one."""
+    path = Path(path)
+    _check_volume(path, overwrite)
+    array = np.asarray(array, dtype=np.float32)
+    with atomic_path(path) as temporary:
+        if suffix(path) in NIFTI_SUFFIXES:
+            _write_nifti(temporary, array, voxel_size)
+        elif suffix(path) in TIFF_SUFFIXES:
+            _write_tiff(temporary, array, voxel_size)
+        else:
+            with temporary.open("wb") as file:
+                np.save(file, array)
+
+
+def _write_nifti(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:
+    steps = np.array(voxel_size or (1.0, 1.0, 1.0))[::-1]
+    affine = np.diag([*steps, 1.0])
+    affine[:3, 3] = -steps * (np.array(array.T.shape) - 1) / 2
+    image = nibabel.Nifti1Image(array.T, affine)
+    image.header.set_xyzt_units("mm" if voxel_size else "unknown")
+    # By a file map, because nibabel would change the case of an unusual extension.
+    image.to_file_map({"image": nibabel.FileHolder(str(path))})
+
+
+def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:
+    metadata: dict[str, str | float] = {"axes": "ZYXS"}
+    resolution = None
+    if voxel_size:
+        metadata |= {"spacing": float(voxel_size[0]), "unit": "mm"}
+        resolution = (1 / voxel_size[2], 1 / voxel_size[1])
+    # With the sample axis written out, a volume that is one voxel wide keeps its shape.
+    tifffile.imwrite(path, array[..., None], imagej=True, resolution=resolution, metadata=metadata)
+
+
+def write_preview(path: Path | str, array: np.ndarray, voxel_size: Spacing | None) -> Path:
+    """Draw the centre slices of the volume at `path` under one window; return the PNG's path."""
+    picture = preview_path(path)
+    draw(picture, {"": centre_cuts(array, "zyx", voxel_size)})
+    return picture

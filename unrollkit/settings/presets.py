@@ -103,7 +103,12 @@ WITH_DATA: dict[str, dict[str, Any]] = {
     "demo-mri": {"data.generated": 24},
     "demo-radial": {"data.generated": 24},
 }
-WITH_OWN_OPERATOR = {"modality": "custom", "filtered": False, "data.generated": 0}
+WITH_OWN_OPERATOR = {
+    "modality": "custom",
+    "filtered": False,
+    "data.generated": 0,
+    "tv_start.solver": "fista",
+}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE

@@ -66,6 +66,15 @@ def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
             raise UnrollkitError(
                 f"{key} must be a number, text or a list, got {value!r}."
             ) from None
+    if key == "metrics":
+        names = value if isinstance(value, list | tuple) else [] if value is None else [value]
+        try:
+            return [Reference.read(name, folders) for name in names]
+        except UnrollkitError as error:
+            raise UnrollkitError(f"{key}: {error}") from None
+    if key == "data.geometry" and isinstance(value, str | os.PathLike):
+        places = [folder / Path(value).expanduser() for folder in (*folders, Path.cwd())]
+        return str(next(filter(Path.is_file, places), places[-1]).resolve())
     if key in CODE and (callable(value) or ":" in str(value) or (key != "method" and value)):
         try:
             return Reference.read(value, folders)

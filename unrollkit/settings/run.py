@@ -31,9 +31,9 @@ _ALWAYS_IN_IDENTITY = set(
     dpir.sigma_end dpir.weights inr.steps inr.lr inr.final_lr inr.hidden inr.features
     inr.resolution inr.levels inr.base_resolution inr.table_size inr.rays""".split()  # noqa: SIM905
 )
-_EVERY_METHOD = {"modality", "method", "protocol", "data", "operator"}
+_EVERY_METHOD = {"modality", "method", "protocol", "metrics", "data", "operator"}
 #: The settings that may name a user's function.
-CODE = ("method", "network.factory", "operator.factory")
+CODE = ("method", "network.factory", "operator.factory", "metrics")
 
 
 class _Core(schema.Section):
@@ -63,6 +63,9 @@ class _Core(schema.Section):
     """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
     step_size: Positive = 1.9
     """The data step, in units of 1/L. It must be under 2."""
+    data_step: Literal["gradient", "cg"] = "gradient"
+    """`cg` follows each network step with a few iterations of conjugate gradients, so that the last
+    operation is a data step."""
     outer_skip: bool = True
     """Add the network's output to its input."""
     non_negative: bool = False
@@ -78,8 +81,9 @@ class _Core(schema.Section):
     """Patches per forward and backward pass."""
     accumulation: Count = 1
     """Passes per step."""
-    loss: Literal["mse", "charbonnier"] = "mse"
-    """`charbonnier` is √(error² + knee²), on the scaled image."""
+    loss: Literal["mse", "charbonnier", "log_mse"] = "mse"
+    """`charbonnier` is √(error² + knee²), on the scaled image. `log_mse` is the log of each patch's
+    MSE, so that easy and hard patches count alike."""
     loss_knee: Positive = 0.01
     """The knee of Charbonnier's loss."""
     optimiser: Literal["adam", "muon"] = "adam"
@@ -111,6 +115,8 @@ class _Core(schema.Section):
     patches whose sides are all 32, 40, 48 and so on."""
     protocol: Literal["volume", "paper_ct", "paper_ct_fixed_peak", "calgary", "fastmri"] = "volume"
     """[How PSNR and SSIM are computed](data.md#scores)."""
+    metrics: tuple[Name, ...] = ()
+    """Your own scores, each as `file.py:name`."""
     validate_every: Whole = 0
     """Steps between validations; 0 validates at the end only. It does not change a trial's id."""
     save_interval: NonNegative = 20
@@ -132,6 +138,8 @@ class _Core(schema.Section):
             (f"method={self.method}", self.method_part.needs, f"use method={direct or 'tv'}"),
             ("start=fdk", self.start == "fdk" and "fdk", "use adjoint or least_squares"),
             ("filtered=true", self.filtered and "ramp", "set filtered=false"),
+            ("data.geometry", self.data.geometry and "rays", "leave it out"),
+            ("tv_start.solver=subsets", self.tv_start.solver == "subsets" and "rays", "use fista"),
             ("operator.factory", self.operator.factory and "factory", "leave modality out"),
         ):
             if need and need not in modality.offers:
@@ -220,6 +228,8 @@ class _Core(schema.Section):
         group, method = key.partition(".")[0], self.method_part
         if group in ("least_squares", "tv_start"):
             return method.start(self) == group.removesuffix("_start")
+        if key == "data_step":
+            return method.takes_data_steps
         name = ".".join(key.split(".")[:2])
         idle = (
             key == "data.path"  # The data's fingerprint stands for it.
@@ -229,6 +239,10 @@ class _Core(schema.Section):
             or (name in _owned("modalities") and name not in self.modality_part.settings)
             or (name in _owned("models.networks") and name not in self.network_part.settings)
             or (key == "slab_depth" and self.patch != "full")
+            or (key == "data.geometry" and self.modality != "cbct")
+            or (key == "data.detector" and self.data.geometry is not None)
+            or (key == "data.simulation" and self.modality != "mri")
+            or (key == "network.remove_phase" and not self.modality_part.two_sided)
             or (key == "tile" and self.checkpointing != "tiles")
             or (key == "refit.strength" and not self.refit.iterations)
             or (key == "loss_knee" and self.loss != "charbonnier")
@@ -246,7 +260,8 @@ class _Core(schema.Section):
         factories = {
             f"{key}.factory": getattr(self, key).factory for key in ("network", "operator")
         }
-        return flatten(self.model_dump(mode="json")) | {"method": self.method} | factories
+        code = {"method": self.method, "metrics": list(self.metrics)} | factories
+        return flatten(self.model_dump(mode="json")) | code
 
     def shown(self) -> dict[str, Any]:
         """The settings that can change the result. A file of weights counts by its content."""
@@ -256,7 +271,12 @@ class _Core(schema.Section):
                 used[key] = self.method_part.start(self)
             elif key.split(".")[1:] == ["weights"] and value == SHIPPED:
                 used[key] = f"{SHIPPED}:{_weights_digest(key, shipped_path(self.modality))}"
-            elif key.split(".")[1:] == ["weights"] and value not in (None, "deepinv"):
+            elif (
+                key == "data.geometry"
+                and value
+                or key.split(".")[1:] == ["weights"]
+                and value not in (None, "deepinv")
+            ):
                 used[key] = f"sha256:{_weights_digest(key, Path(value))}"
         return used
 
@@ -266,6 +286,9 @@ class _Core(schema.Section):
         for key, value in self.shown().items():
             if isinstance(value, Reference):
                 identity |= {key: str(value), f"code.{key}": value.digest}
+            elif key == "metrics" and value:
+                identity[key] = [str(name) for name in value]
+                identity["code.metrics"] = [name.digest for name in value]
             elif key in _ALWAYS_IN_IDENTITY or key not in DEFAULTS or value != DEFAULTS[key]:
                 identity[key] = value
         return identity
@@ -304,7 +327,7 @@ def _owned(kind: str) -> set[str]:
 
 def _weights_digest(key: str, path: Path) -> str:
     if not path.is_file():
-        raise UnrollkitError(f"{key}: there is no file {path}. Give a file, deepinv or null.")
+        raise UnrollkitError(f"{key}: there is no file {path}.")
     return _digest_of_version(path, path.stat().st_ctime_ns)
 
 

@@ -89,6 +89,12 @@ class Data(Section):
     """CT view counts. One model trains on all of them."""
     detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = (80, 96)
     """Rows and columns of the simulated CT detector."""
+    geometry: str | None = None
+    """A [scan description](ct_scans.md), whose orbit, detector and voxel size the simulated CT
+    scans take."""
+    simulation: Literal["simple", "scanner"] = "simple"
+    """In Cartesian MRI, `scanner` draws the phase, coils, mask, partial Fourier and noise anew for
+    each volume."""
     rates: Annotated[tuple[Rate, ...], Field(min_length=1), BeforeValidator(_several)] = (5.0, 10.0)
     """Acceleration rates of Cartesian MRI. One model trains on all of them."""
     spokes: Annotated[tuple[Spokes, ...], Field(min_length=1), BeforeValidator(_several)] = (
@@ -133,6 +139,10 @@ class Network(Section):
     needs `outer_skip`."""
     sharpen: Positive = 1.0
     """The gain on the detail of the network's input. It needs `outer_skip`."""
+    noise_input: bool = False
+    """Tell the network the noise level, as estimated from the scan."""
+    remove_phase: bool = False
+    """In MRI, remove a smooth phase before the network, and put it back after."""
     factory: Name | None = None
     """[Your own network](own_parts.md#a-network)."""
     options: dict[str, JsonValue] = {}
@@ -196,7 +206,9 @@ class TvStart(Section):
     strength: Positive = 0.5
     """TV's weight, relative to the scan's noise."""
     iterations: Count = 25
-    """Iterations at that weight."""
+    """Iterations at that weight. With `subsets`, passes over the data."""
+    solver: Literal["fista", "subsets"] = "fista"
+    """`subsets` takes ordered subsets of CT's views."""
 
 
 class Refit(Section):

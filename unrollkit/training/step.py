@@ -18,6 +18,8 @@ from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import Optimiser
 
 _SURVEYED_BOXES = 200
+#: Under `log_mse`, a box that is already this close (60 dB) stops drawing the gradient to itself.
+_MSE_FLOOR = 1e-6
 
 
 class TrainingScan(Protocol):
@@ -170,4 +172,5 @@ class Trainer:
             if self.settings.loss == "charbonnier":
                 error = (error + self.settings.loss_knee**2).sqrt()
             errors.append(error.flatten(1).mean(1))
-        return torch.cat(errors).mean()
+        losses = torch.cat(errors)
+        return ((losses + _MSE_FLOOR).log() if self.settings.loss == "log_mse" else losses).mean()

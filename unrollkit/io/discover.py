@@ -43,6 +43,8 @@ Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
 _FAMILIES = {"volume": "a volume", "kspace": "k-space"}
 _MAX_DEPTH = 3
+#: The highest value of `revision`. Whatever remembers its results must be keyed by this.
+LATEST_REVISION = 3
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def _with_twins(source: Source, sources: list[Source]) -> Source:
 
 
 def revision(source: Source) -> int:
-    """2 where unrollkit 0.1 prepared other numbers from the same bytes, and otherwise 1.
+    """1, or more where an earlier release prepared other numbers from the same bytes.
 
     What was cached or scored from those numbers must not be reused. This reads a volume's values.
     """
@@ -116,7 +118,7 @@ def revision(source: Source) -> int:
         axes = open_kspace(source.path).axes
         return 2 if "real_imag" in axes.names else 1
     if source.kind != "volume":
-        return 1
+        return 3  # Which CT scans are repaired shows only when all their views are read.
     values, file = read_volume_file(source.path)
     levels = find_levels(values, source.path, file.air, file.padding)
     is_plain = (levels.air != 0) == seems_hounsfield(values) and (levels.padding or 0) <= 0

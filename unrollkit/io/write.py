@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import tifffile
+from nibabel.affines import from_matvec
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
@@ -45,15 +46,22 @@ def _check_free(path: Path, overwrite: bool) -> None:
 
 
 def write_volume(
-    path: Path | str, array: np.ndarray, voxel_size: Spacing | None, overwrite: bool = False
+    path: Path | str,
+    array: np.ndarray,
+    voxel_size: Spacing | None,
+    overwrite: bool = False,
+    affine: np.ndarray | None = None,
 ) -> None:
-    """Write (z, y, x) as float32, with the voxel size (z, y, x) in mm where the format has one."""
+    """Write (z, y, x) as float32, with the voxel size (z, y, x) in mm where the format has one.
+
+    NIfTI also keeps a scan's `affine`. Without one, the volume is centred on the origin.
+    """
     path = Path(path)
     _check_volume(path, overwrite)
     array = np.asarray(array, dtype=np.float32)
     with atomic_path(path) as temporary:
         if suffix(path) in NIFTI_SUFFIXES:
-            _write_nifti(temporary, array, voxel_size)
+            _write_nifti(temporary, array, voxel_size, affine)
         elif suffix(path) in TIFF_SUFFIXES:
             _write_tiff(temporary, array, voxel_size)
         else:
@@ -61,11 +69,15 @@ def write_volume(
                 np.save(file, array)
 
 
-def _write_nifti(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:
+def _write_nifti(
+    path: Path, array: np.ndarray, voxel_size: Spacing | None, affine: np.ndarray | None
+) -> None:
     steps = np.array(voxel_size or (1.0, 1.0, 1.0))[::-1]
-    affine = np.diag([*steps, 1.0])
-    affine[:3, 3] = -steps * (np.array(array.T.shape) - 1) / 2
-    image = nibabel.Nifti1Image(array.T, affine)
+    centred = from_matvec(np.diag(steps), -steps * (np.array(array.T.shape) - 1) / 2)
+    image = nibabel.Nifti1Image(array.T, centred)
+    if affine is not None:
+        image.set_qform(affine[:, [2, 1, 0, 3]], "scanner")
+        image.set_sform(affine[:, [2, 1, 0, 3]], "scanner")
     image.header.set_xyzt_units("mm" if voxel_size else "unknown")
     # By a file map, because nibabel would change the case of an unusual extension.
     image.to_file_map({"image": nibabel.FileHolder(str(path))})

@@ -114,7 +114,7 @@ def test_doctor(capsys):
 
 
 def test_the_picture_studies(tmp_path, monkeypatch):
-    from unrollkit.study.pictures import scaling as _scaling_study
+    from unrollkit.study.report import scaling as _scaling_study
 
     monkeypatch.setattr(_scaling_study, "_SIZES", (16, 32, 2048))
     for name in ("approximation", "scaling", "approximation"):

@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tests.study.report_studies import StudyBuilder, write_slices
-from unrollkit.study.report import approximation as _approximation
-from unrollkit.study.report import scaling as _scaling
 from unrollkit.study.report.build import _load, build_report
 from unrollkit.study.report.curves import draw_axis, draw_tradeoff
 from unrollkit.study.report.figure import figure_style
@@ -160,35 +158,3 @@ def test_slices_share_the_window_of_the_ground_truth(builder) -> None:
     assert (truth[0], truth[-1], estimate[0], estimate[-1]) == (0, 255, 128, 255)
     (bright / "slices.npz").write_bytes(b"PK\x03\x04")
     assert slice_pictures(bright) == {}
-
-
-@pytest.fixture
-def saved(monkeypatch) -> list[Figure]:
-    """The figures that would have been saved."""
-    figures: list[Figure] = []
-    for module in (_scaling, _approximation):
-        monkeypatch.setattr(module, "save_figure", lambda figure, *_: figures.append(figure) or [])
-    return figures
-
-
-def test_scaling_marks_forecasts(tmp_path, saved) -> None:
-    common = {"component": "network step", "memory_kind": "cpu_tensors"}
-    rows = [
-        common | {"size": 32, "memory_bytes": 2**20, "seconds": 0.5, "forecast": False},
-        common | {"size": 64, "memory_bytes": 2**23, "seconds": None, "forecast": True},
-    ]
-    (table,) = _scaling.draw_scaling(rows, tmp_path)
-    assert table.read_text().splitlines()[2] == "64,network step,8388608,cpu_tensors,,true"
-    memory, speed = saved[0].axes
-    solid = [line.get_xydata().tolist() for line in memory.lines if line.get_mfc() != "white"]
-    assert solid == [[[32, 1]]]
-    assert (markers(memory), markers(speed)) == ({(32, 1), (64, 8)}, {(32, 0.5)})
-
-
-def test_the_approximation_is_shown_under_the_window_of_the_exact_operator(tmp_path, saved) -> None:
-    x = np.linspace(1, 2, 12).reshape(3, 4)
-    panels = {"x": x, "normal": 2 * x, "approximated": 5 * x, "spectrum": x, "modulation": x}
-    _approximation.draw_approximation(panels | {"squared_error": 7 * x}, "title", tmp_path)
-    images = [axes.images[0] for axes in saved[0].axes]
-    assert images[1].get_clim() == images[2].get_clim() == (2, 4)
-    np.testing.assert_allclose(images[5].get_array(), 7 * x)

@@ -1,40 +1,58 @@
 """The paper's six pictures of the normal operator and its approximation."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from unrollkit.study.report.figure import figure_style, new_figure, save_figure
+from unrollkit.data.catalog import catalog
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.settings.run import Settings
+from unrollkit.study.report.figure import new_figure, save_figure
+from unrollkit.training.device import choose_device
 
 
-def draw_approximation(panels: Mapping[str, np.ndarray], title: str, folder: Path) -> list[Path]:
-    """Write approximation.png and approximation.pdf.
-
-    `panels` holds one real 2D slice each of `x`, `normal` (AᵀAx), `approximated` (Hx), `spectrum`
-    (λ, with frequency zero at the centre), `modulation` (m) and `squared_error`, which for complex
-    data is taken before the magnitudes. Hx is shown under the window of AᵀAx, so that an error of
-    scale shows.
-    """
-    normal, approximated = panels["normal"], panels["approximated"]
+@torch.no_grad()
+def draw(settings: Settings, folder: Path) -> list[Path]:
+    """Centre slices of the first test volume. Hx has the window of AᵀAx, so a wrong scale shows."""
+    settings = settings.replace(method="unrolled", approximation=True)
+    device, cache = choose_device(settings.device), folder.parent / "cache"
+    settings.modality_part.check_device(settings, device)
+    recipe = recipes(settings, catalog(settings, cache), cache, "test", device)[0]
+    sample, as_image = Sample(recipe), settings.modality_part.image
+    step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
+    fitted = step.approximation
+    assert fitted is not None
+    exact, approximated = step.term.normal(x), fitted(x)
+    normal, spectrum = _centre(as_image(exact)), np.abs(_centre(fitted.spectrum.numpy()))
     window = {"cmap": "gray", "vmin": normal.min(), "vmax": normal.max()}
-    spectrum = np.abs(panels["spectrum"])
     # The spectrum of a projector falls by orders of magnitude away from frequency zero.
     decades = np.log10(np.maximum(spectrum, 1e-4 * spectrum.max() or 1))
+    squared_error = _centre(as_image(exact - approximated)) ** 2
     pictures = [
-        ("Volume x", panels["x"], {"cmap": "gray"}),
+        ("Volume x", _centre(as_image(x)), {"cmap": "gray"}),
         ("Exact AᵀAx", normal, window),
-        ("Approximation Hx", approximated, window),
-        ("Filter, log₁₀ |λ|", decades, {"cmap": "viridis"}),
-        ("Mask m", panels["modulation"], {"cmap": "viridis"}),
-        ("Squared error |AᵀAx − Hx|²", panels["squared_error"], {"cmap": "magma", "vmin": 0}),
+        ("Approximation Hx", _centre(as_image(approximated)), window),
+        ("Filter, log₁₀ |λ|", decades, {}),
+        ("Mask m", _centre(fitted.modulation.numpy()), {}),
+        ("Squared error |AᵀAx − Hx|²", squared_error, {"cmap": "magma", "vmin": 0}),
     ]
-    shape = float(np.clip(normal.shape[0] / normal.shape[1], 0.4, 1.4))
-    with figure_style():
-        figure = new_figure(11, 1.1 + 5.6 * shape, title)
-        for axes, (name, values, style) in zip(figure.subplots(2, 3).flat, pictures, strict=True):
-            picture = axes.imshow(values, interpolation="nearest", **style)
-            figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
-            axes.set_title(name)
-            axes.set_axis_off()
-        return save_figure(figure, folder, "approximation")
+    title = (
+        f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
+        f"{', AᵀWA' if settings.ramp else ''}: relative error "
+        f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
+    )
+    print(title)
+    figure = new_figure(11, 1.1 + 5.6 * np.clip(len(normal) / normal.shape[1], 0.4, 1.4), title)
+    for axes, (name, values, style) in zip(figure.subplots(2, 3).flat, pictures, strict=True):
+        picture = axes.imshow(values, interpolation="nearest", **style)
+        figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.045, 1)))
+        axes.set_title(name)
+        axes.set_axis_off()
+    return save_figure(figure, folder, "approximation")
+
+
+def _centre(volume: np.ndarray) -> np.ndarray:
+    image = volume[len(volume) // 2]
+    return np.abs(image) if np.iscomplexobj(image) else image

@@ -3,7 +3,7 @@
 import statistics
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -113,14 +113,14 @@ def dims_marker(cell: Cell) -> str:
     return "s" if cell.dims == 2 else "o"
 
 
-def memory_axis(axis: Axis, kind: str | None, values: Sequence[float]) -> int:
+def memory_axis(axis: Axis, kind: str | None, values: Iterable[float]) -> int:
     """Name an axis after the kind of memory on it, and return the bytes in its unit."""
-    unit, size = memory_unit(statistics.median_low(values or [0]))
+    unit, size = memory_unit(statistics.median_low(list(values) or [0]))
     axis.set_label_text(f"Peak {memory_name(kind)} ({unit})")
     return size
 
 
-def log_scale(axes: Axes, which: str, values: Sequence[float]) -> None:
+def log_scale(axes: Axes, which: str, values: Iterable[float]) -> None:
     """Make an axis logarithmic, with plain numbers on it, if its values span a wide range."""
     positive = [value for value in values if value > 0]
     ratio = max(positive) / min(positive) if positive else 1

@@ -1,81 +1,121 @@
-"""The paper's Figure 1: the cost of the data step and the network step against volume size."""
+"""The paper's Figure 1: one data step and one network step on ever larger whole volumes."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensorMode
 
+from unrollkit.data.catalog import Item
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.report.cells import grouped
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.settings.run import Settings
+from unrollkit.study.report import figure as figures
 from unrollkit.study.report.csv import RESULTS_FILE, write_csv
-from unrollkit.study.report.figure import (
-    GREY,
-    PALETTE,
-    Legend,
-    add_legend,
-    figure_style,
-    log_scale,
-    memory_axis,
-    new_figure,
-    save_figure,
-)  # fmt: skip
+from unrollkit.training.device import capacity, choose_device
+from unrollkit.training.forecast import BlankScan, fake_denoiser
+from unrollkit.training.memory import TensorMeter
 
-Point = Mapping[str, Any]
+_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+#: A step is run if it is forecast to take under half the device, and the last took less than this.
+_MOST_SECONDS = 2.0
 
-_COLUMNS = ("size", "component", "memory_bytes", "memory_kind", "seconds", "forecast")
-_FORECAST: dict[str, Any] = {"marker": "o", "mfc": "white", "ls": "--"}
+Step = Callable[[Tensor], Tensor]
 
 
-def draw_scaling(rows: Sequence[Point], folder: Path) -> list[Path]:
-    """Write scaling.png, scaling.pdf and results.csv.
+def _data_step(settings: Settings, size: int, channels: int) -> Step:
+    growth = size / max(settings.data.shape)
+    detector = [max(8, round(n * growth)) for n in settings.data.detector]
+    grown = settings.replace(**{"data.detector": detector})
+    item = Item("blank", "", (size,) * 3, channels=channels)
+    scan = BlankScan(grown, item, max(settings.modality_part.samplings(settings).values()))
+    normal = scan.data_step().term.normal
+    return lambda x: x - normal(x)
 
-    Each row has `size` (voxels per side), `component`, `memory_bytes`, `memory_kind`, `seconds`
-    (None where the step was not run) and `forecast`.
-    """
-    if not rows:
-        raise UnrollkitError("There is nothing to draw: give at least one volume size.")
-    colours = dict(zip(grouped(rows, lambda row: row["component"]), PALETTE, strict=False))
-    kinds = grouped(rows, lambda row: row["memory_kind"])
-    sizes = sorted({row["size"] for row in rows})
-    ticks = sizes[:1]
-    for size in sizes[1:]:
-        if size / ticks[-1] >= (sizes[-1] / sizes[0]) ** 0.09:  # room for its label
-            ticks.append(size)
-    with figure_style():
-        figure = new_figure(10, 4.2, "Cost of one step, forward and backward, by volume size")
-        *memories, speed = figure.subplots(1, len(kinds) + 1)
-        for axes, (kind, group) in zip(memories, kinds.items(), strict=True):
-            unit = memory_axis(axes.yaxis, kind, [row["memory_bytes"] for row in group])
-            _draw(axes, group, "memory_bytes", unit, colours)
-        _draw(speed, rows, "seconds", 1, colours)
-        speed.set_ylabel("Seconds")
-        for axes in (*memories, speed):
-            log_scale(axes, "x", sizes)
-            axes.set_xticks(ticks, [f"{size}³" for size in ticks])
-            axes.set_xlabel("Volume size (voxels)")
-            axes.set_xlim(0.85 * sizes[0], 1.15 * sizes[-1])
-        legend: Legend = {
-            name.capitalize(): Line2D([], [], color=colour, marker="o")
-            for name, colour in colours.items()
+
+def _pass(step: Step, shape: tuple[int, ...], device: str) -> None:
+    step(torch.ones(shape, device=device, requires_grad=True)).sum().backward()
+
+
+def _counted(step: Step, shape: tuple[int, ...]) -> int:
+    with TensorMeter() as meter:
+        if isinstance(step, Denoiser):
+            meter.claim(step.parameters(), "weights")
+        _pass(step, shape, "cpu")
+    return meter.peak
+
+
+def _measured(step: Step, shape: tuple[int, ...], device: str) -> tuple[int, float]:
+    """Peak bytes and seconds. The pass that is metered also warms up the one that is timed."""
+    if device == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        _pass(step, shape, device)
+        torch.cuda.synchronize()
+    peak = torch.cuda.max_memory_allocated() if device == "cuda" else _counted(step, shape)
+    began = time.perf_counter()
+    _pass(step, shape, device)
+    if device == "cuda":
+        torch.cuda.synchronize()
+    return peak, time.perf_counter() - began
+
+
+def _rows(settings: Settings, component: str, device: str) -> Iterator[dict[str, Any]]:
+    channels, last = settings.modality_part.channels, 0.0
+    for size in _SIZES:
+        shape = (1, channels, size, size, size)
+        data_step = _data_step(settings, size, channels) if component == "data step" else None
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            peak = _counted(data_step or fake_denoiser(settings, channels), shape)
+        seconds = None
+        if last < _MOST_SECONDS and peak < capacity(device) / 2:
+            step = data_step or Denoiser(settings, channels).to(device)
+            peak, seconds = _measured(step, shape, device)
+            last = seconds
+        print(f"{component}, {size}³: {'forecast' if seconds is None else 'measured'}", flush=True)
+        yield {
+            "size": size,
+            "component": component,
+            "memory_bytes": peak,
+            "memory_kind": "cuda" if device == "cuda" else "cpu_tensors",
+            "seconds": seconds,
+            "forecast": seconds is None,
         }
-        if any(row["forecast"] for row in rows):
-            legend["Forecast, not measured"] = Line2D([], [], color=GREY, **_FORECAST)
-        add_legend(figure, legend)
-        paths = save_figure(figure, folder, "scaling")
-    return [*paths, write_csv(folder / RESULTS_FILE, _COLUMNS, rows)]
 
 
-def _draw(axes: Axes, rows: Sequence[Point], key: str, unit: int, colours: dict[str, str]) -> None:
+def plot(table: pd.DataFrame) -> Figure:
     """Solid lines and full markers for measurements; dashes and hollow ones for forecasts."""
-    known = sorted((row for row in rows if row[key] is not None), key=lambda row: row["size"])
-    for component, group in grouped(known, lambda row: row["component"]).items():
-        measured = [row for row in group if not row["forecast"]]
-        forecast = [row for row in group if row["forecast"]]
-        # The dashes start at the last measurement before them, whose marker covers theirs.
-        before = [row for row in measured if forecast and row["size"] < forecast[0]["size"]]
-        for points, style in ((before[-1:] + forecast, _FORECAST), (measured, {"marker": "o"})):
-            values = [row[key] / unit for row in points]
-            axes.plot([row["size"] for row in points], values, color=colours[component], **style)
-    log_scale(axes, "y", [row[key] / unit for row in known])
+    figure = figures.new_figure(10, 4.2, "Cost of one step, forward and backward, by volume size")
+    memory, speed = figure.subplots(1, 2)
+    unit = figures.memory_axis(memory.yaxis, table.memory_kind.iloc[0], table.memory_bytes)
+    legend: figures.Legend = {}
+    for (name, rows), colour in zip(table.groupby("component"), figures.PALETTE, strict=False):
+        measured = rows[~rows.forecast]
+        memory.plot(rows["size"], rows.memory_bytes / unit, "o--", c=colour, mfc="white")
+        memory.plot(measured["size"], measured.memory_bytes / unit, "o-", c=colour)
+        (line,) = speed.plot(measured["size"], measured.seconds, "o-", c=colour)
+        legend[str(name).capitalize()] = line
+    if table.forecast.any():
+        (legend["Forecast, not measured"],) = memory.plot([], "o--", c=figures.GREY, mfc="white")
+    for axes, values in ((memory, table.memory_bytes), (speed, table.seconds)):
+        figures.log_scale(axes, "x", table["size"])
+        figures.log_scale(axes, "y", values)
+        axes.set_xticks(_SIZES[::2], [f"{size}³" for size in _SIZES[::2]])
+        axes.set(xlabel="Volume size (voxels)", xlim=(0.85 * _SIZES[0], 1.15 * _SIZES[-1]))
+    speed.set_ylabel("Seconds")
+    figures.add_legend(figure, legend)
+    return figure
+
+
+def draw(settings: Settings, folder: Path) -> list[Path]:
+    if settings.data.path is not None:
+        raise UnrollkitError("scaling measures blank volumes, so --data does not apply.")
+    settings = settings.replace(method="unrolled", approximation=False)
+    device = choose_device(settings.device)
+    rows = [*_rows(settings, "data step", device), *_rows(settings, "network step", device)]
+    paths = figures.save_figure(plot(pd.DataFrame(rows)), folder, "scaling")
+    return [*paths, write_csv(folder / RESULTS_FILE, list(rows[0]), rows)]

@@ -158,3 +158,8 @@ def _write(path: Path, text: str) -> Path:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
     return path
+
+
+def chosen_trial_ids(folder: Path) -> set[str]:
+    """The trials of the settings that validation chooses."""
+    return {trial.trial_id for cell in _load(folder)[1] if cell.wins for trial in cell.done}

@@ -16,7 +16,7 @@ import numpy as np
 from unrollkit.data.split import Split, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
-from unrollkit.io.discover import Source, discover, find_masks, revision
+from unrollkit.io.discover import LATEST_REVISION, Source, discover, find_masks, revision
 from unrollkit.io.volumes import read_volume
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.settings.parts import built_in
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 #: Part of every fingerprint. Raise it when the same input would be prepared into other numbers.
 PREPARATION_VERSION = 1
-#: Stored trials mean these very objects by `data.generated`: other ones need a new setting.
+#: Seeds the objects of `data.generated`. Stored trials depend on it, so it must not change.
 _OBJECTS_VERSION = 1
 
 
@@ -65,6 +65,9 @@ class Catalog:
     physics_fingerprint: str = ""
     #: Objects that join the training set. `data.generated` stands for them in a trial's identity.
     generated: list[Item] = field(default_factory=list)
+    #: Further test volumes, and their folder's name. They are no part of the fingerprint.
+    external: list[Item] = field(default_factory=list)
+    external_name: str = ""
 
     @property
     def fingerprint(self) -> str:
@@ -75,7 +78,37 @@ class Catalog:
         return digest([PREPARATION_VERSION, sides, self.physics_fingerprint])
 
     def side(self, name: str) -> list[Item]:
+        """The volumes of `train`, `validation`, `test` or `external`."""
+        if name == "external":
+            return self.external
         return [self.items[volume] for volume in self.split[name]]
+
+    @property
+    def seen(self) -> list[str]:
+        """The digests of the volumes that a method trains or is tuned on."""
+        return [item.content for item in self.side("train") + self.side("validation")]
+
+    @property
+    def external_key(self) -> str | None:
+        volumes = [[item.name, item.content] for item in self.external]
+        return digest([PREPARATION_VERSION, volumes])[:16] if volumes else None
+
+    def with_external(self, settings: Settings, folder: Path | str, cache: Path | None) -> Catalog:
+        """The same data, with the volumes or scans in `folder` as the external test set."""
+        path = Path(folder).expanduser().resolve()
+        items = find_items(settings.replace(**{"data.path": path}), cache)
+        if copies := [item.name for item in items if item.content in self.seen]:
+            raise UnrollkitError(
+                f"{path} is no external test set: training or validation uses "
+                f"{', '.join(copies)}. Take those out of it."
+            )
+        return replace(self, external=items, external_name=path.name)
+
+    def inverse_crime(self, settings: Settings) -> bool:
+        """Whether the operator that reconstructs the test scans also simulates them."""
+        offers = settings.modality_part.offers
+        same = "factory" in offers or ("rays" in offers and settings.data.oversampling == 1)
+        return same and not all(item.measured for item in self.side("test"))
 
     def fitted(self, settings: Settings) -> Settings:
         """The settings with `voxels` turned into steps, if these data can serve them."""
@@ -116,14 +149,14 @@ def _stamp(files: Sequence[Path]) -> str:
 @lru_cache(maxsize=4096)
 def _content(source: Source, stamp: str, cache: Path | None) -> str:
     """The digest of a source's bytes. Hashing Walnut-CBCT takes minutes, so `cache` keeps it."""
-    memo = cache / "contents" / f"{stamp}.json" if cache else None
+    memo = cache / "contents" / f"{stamp}-{LATEST_REVISION}.json" if cache else None
     if memo and memo.is_file():
         return read_json(memo)
     if source.kind == "volume" and not np.ptp(read_volume(source.path)) > 0:
         raise UnrollkitError(f"{source.path} holds one value throughout: remove it from the data.")
     content = digest([file_digest(file) for file in source.files])
-    # Version 1 of the cache may hold a wrong target for a scan that was cut off or off-centre.
-    if (changed := 2 if source.kind == "cone_beam" else revision(source)) > 1:
+    # A reader's revision keeps apart what was cached from the same bytes with other numbers.
+    if (changed := revision(source)) > 1:
         content = digest([content, changed])
     if memo:
         with contextlib.suppress(OSError):
@@ -179,7 +212,7 @@ def _generated(settings: Settings) -> list[Item]:
     return items
 
 
-def _source_notes(items: list[Item]) -> list[str]:
+def source_notes(items: list[Item]) -> list[str]:
     names: dict[str, list[str]] = {}
     for item in items:
         for note in item.source.notes if item.source else ():
@@ -199,6 +232,24 @@ def _items(settings: Settings, cache: Path | None) -> list[Item]:
     return [_item(source, settings, masks, cache) for source in sources]
 
 
+def find_items(
+    settings: Settings,
+    cache: Path | None = None,
+    physics: LinearPhysics | None = None,
+    volumes: Sequence[Any] | None = None,
+) -> list[Item]:
+    """All the volumes of the settings' data, checked."""
+    modality = settings.modality_part
+    items = _items(settings, cache) if volumes is None else _array_items(volumes)
+    items = [
+        replace(item, physics=physics, channels=max(item.channels, modality.channels))
+        for item in items
+    ]
+    for item in items:
+        modality.check(settings, item)
+    return items
+
+
 def catalog(
     settings: Settings,
     cache: Path | None = None,
@@ -209,16 +260,9 @@ def catalog(
 
     `physics` and `volumes` are those of `uk.train`.
     """
-    modality = settings.modality_part
-    items = _items(settings, cache) if volumes is None else _array_items(volumes)
-    items = [
-        replace(item, physics=physics, channels=max(item.channels, modality.channels))
-        for item in items
-    ]
-    for item in items:
-        modality.check(settings, item)
+    modality, items = settings.modality_part, find_items(settings, cache, physics, volumes)
     split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
-    fingerprint, notes = modality.fingerprint(settings, items), notes + _source_notes(items)
+    fingerprint, notes = modality.fingerprint(settings, items), notes + source_notes(items)
     return Catalog(
         {item.name: item for item in items}, split, notes, fingerprint, _generated(settings)
     )

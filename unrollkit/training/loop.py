@@ -30,6 +30,8 @@ class History:
 
     step: int = 0
     curve: Curve = field(default_factory=list)
+    #: The Unix time of each point of the curve. Checkpoints of earlier releases have none.
+    times: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
     durations: list[float] = field(default_factory=list)
     seconds: float = 0.0
@@ -106,7 +108,8 @@ class Loop:
             if due():
                 validated()
             if pausing or now - reported >= 1:
-                on_progress(Progress("train", history.step, settings.steps, list(history.curve)))
+                curve, times = list(history.curve), list(history.times)
+                on_progress(Progress("train", history.step, settings.steps, curve, times))
                 reported = now
         return history
 
@@ -138,6 +141,7 @@ class Loop:
         lr = learning_rate(self.trainer.settings, history.step - 1)
         loss = statistics.fmean(history.losses)
         history.curve.append({"step": history.step, "loss": loss, "lr": lr})
+        history.times += [round(time.time(), 3)] * (len(history.curve) - len(history.times))
         history.losses = []
 
     def _save(self) -> None:

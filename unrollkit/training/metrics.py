@@ -1,18 +1,30 @@
-"""PSNR and SSIM. One image moves by many dB with the protocol, so each is named and stated."""
+"""PSNR, SSIM and the user's metrics. The protocol moves a score by many dB, so each has a name."""
 
 import math
+import re
+from dataclasses import fields
 from statistics import fmean
 
 import numpy as np
+import torch
 from skimage.metrics import structural_similarity
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings.code import Reference, call
+from unrollkit.settings.run import DEFAULTS, Settings
+from unrollkit.training.record import Record, metric_name
 
 _FIXED_PEAK = 0.502464
 _WINDOW = 7
 #: scikit-image holds over a dozen copies of what it is given, so large volumes go in slabs.
 _SSIM_VOXELS = 2**24
 _CROP = "the central 300/501 of each side (300³ of Walnut-CBCT)"
+#: The columns of the result tables, besides the settings and the fields of a record.
+_COLUMNS = re.compile(
+    r"volume|sampling|label|equal|passes|parameters|voxels_seen|first_pass_psnr|second_pass_gain"
+    r"|file|reference_file|mlflow_run_id|(train|evaluate|reconstruct)_seconds|peak_memory_gib"
+    r"|(psnr|ssim)_(\d.*|R\d.*|measured)|(start|external|tuned_weight|fit_error)_.*"
+)
 
 PROTOCOLS = {
     "volume": "PSNR and 3D SSIM of each whole volume, with the reference's maximum as the peak",
@@ -86,3 +98,37 @@ def score(estimate: np.ndarray, reference: np.ndarray, protocol: str) -> tuple[f
     measure = _ssim_by_slice if protocol == "fastmri" else _ssim
     ssim = fmean(measure(*pair, peak) for pair in zip(estimate, reference, strict=True))
     return _psnr(estimate, reference, peak), ssim
+
+
+def user_scores(
+    settings: Settings, estimate: np.ndarray, reference: np.ndarray
+) -> tuple[dict[str, float], list[str]]:
+    """The user's metrics by name, and a sentence for each that failed.
+
+    A failure is not raised, as it would cost the training that came before it.
+    """
+    values, failures = {}, []
+    for name in map(Reference.read, settings.metrics):
+        pair = (torch.tensor(v.reshape(1, -1, *v.shape[-3:])) for v in (estimate, reference))
+        try:
+            value = float(call(name, name.load(), "metric(x, target) -> float", *pair))
+            if not math.isfinite(value):
+                raise ValueError(f"it returned {value}")
+            values[metric_name(name)] = value
+        except UnrollkitError as error:
+            failures.append(str(error))
+        except Exception as error:
+            failures.append(f"The metric {name} failed. {type(error).__name__}: {error}")
+    return values, failures
+
+
+def check_metrics(settings: Settings, reference: np.ndarray) -> None:
+    """Refuse a metric whose name is taken, or that fails on a noisy copy of `reference`."""
+    taken = {*DEFAULTS, *(field.name for field in fields(Record))}
+    for function in settings.metrics:
+        if (name := metric_name(function)) in taken or _COLUMNS.fullmatch(name):
+            raise UnrollkitError(f"metrics: the column {name} is taken. Rename {function}.")
+        taken.add(name)
+    noise = np.random.default_rng(0).random(reference.shape, np.float32)
+    if failures := user_scores(settings, reference + noise * reference.max() / 20, reference)[1]:
+        raise UnrollkitError(f"metrics: {failures[0]}")

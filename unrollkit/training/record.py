@@ -1,20 +1,22 @@
-"""What a trial is called, and the result that it leaves in `result.json`."""
+"""The result that a trial leaves in `result.json`."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import check_version, code_version, read_json, write_json
+from unrollkit.settings.code import Reference
 
 if TYPE_CHECKING:
     from unrollkit.data.catalog import Catalog
     from unrollkit.settings.run import Settings
 
-#: Version 1 has no `scores`.
-FORMAT_VERSION = 2
+#: Version 1 has no `scores`, and version 2 ends at `notes`.
+FORMAT_VERSION = 3
 RESULT_FILE = "result.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
@@ -22,6 +24,10 @@ SLICES_FILE = "slices.npz"
 FIGURES = (
     "psnr", "ssim", "val_psnr", "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step",
 )  # fmt: skip
+INVERSE_CRIME = (
+    "The measurements are simulated with the very operator that reconstructs them (an inverse "
+    "crime), so the scores are optimistic."
+)
 
 Status = Literal["done", "failed", "out_of_memory", "pruned", "skipped"]
 Curve = list[dict[str, float]]
@@ -35,6 +41,22 @@ class Progress:
     step: int
     total: int
     curve: Curve
+    #: The Unix time of each point of the whole curve.
+    times: Sequence[float] = ()
+
+
+@dataclass
+class External:
+    """A finished trial's scores on volumes from outside its data. The fields are as in `Record`."""
+
+    #: The name of the volumes' folder.
+    name: str
+    metrics: dict[str, float] = field(default_factory=dict)
+    scores: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: Why there are no scores, if there are none.
+    error: str = ""
+    code: str = field(default_factory=code_version)
 
 
 @dataclass
@@ -58,11 +80,12 @@ class Record:
     seconds_per_step: float | None = None
     #: `psnr_30_views` and `ssim_30_views` (CT), `psnr_R5` and `ssim_R5` (MRI), `first_pass_psnr`,
     #: `parameters`, `tuned_weight_*`, `fit_error_probes`, `fit_error_volume`, `voxels_seen`,
-    #: `second_pass_gain`, `train_seconds`, `evaluate_seconds` and `reconstruct_seconds`, as far as
-    #: they apply.
+    #: `passes`, `second_pass_gain`, `start_psnr`, `start_ssim`, `start_val_psnr`, `train_seconds`,
+    #: `evaluate_seconds`, `reconstruct_seconds` and the user's metrics, as far as they apply.
     metrics: dict[str, float] = field(default_factory=dict)
     curve: Curve = field(default_factory=list)
-    #: `volume`, `sampling`, `psnr` and `ssim` of each test scan.
+    #: `volume`, `sampling`, `psnr` and `ssim` of each test scan, with its start's scores and the
+    #: user's metrics.
     scores: list[dict[str, Any]] = field(default_factory=list)
     #: How PSNR and SSIM were taken, as a sentence.
     protocol: str = ""
@@ -71,6 +94,19 @@ class Record:
     versions: dict[str, str] = field(default_factory=dict)
     #: Warnings that belong beside the figures.
     notes: list[str] = field(default_factory=list)
+    #: The Unix time of each point of `curve`.
+    times: list[float] = field(default_factory=list)
+    #: Whether the test scans were measured, and whether the reconstruction's own operator
+    #: simulated them.
+    measured: bool = False
+    inverse_crime: bool = False
+    #: By `Catalog.external_key`. Studies that share the trial may have different external sets.
+    external: dict[str, External] = field(default_factory=dict)
+    #: Every setting, with the full paths of files, and the names of those that had no effect.
+    all_settings: dict[str, Any] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    #: The digests of the training and validation volumes, which no later evaluation may score.
+    seen: list[str] = field(default_factory=list)
 
     @classmethod
     def unfinished(
@@ -85,7 +121,25 @@ class Record:
             data_fingerprint=catalog.fingerprint,
             split=catalog.split,
             reason=reason,
+            measured=all(item.measured for item in catalog.side("test")),
+            inverse_crime=catalog.inverse_crime(settings),
+            all_settings={key: _located(value) for key, value in settings.flat().items()},
+            unused=[k for k in settings.flat() if k != "data.path" and not settings.uses(k)],
+            seen=catalog.seen,
         )
+
+    @property
+    def metric_names(self) -> list[str]:
+        """The columns of the user's metrics."""
+        return [metric_name(name) for name in self.settings.get("metrics", ())]
+
+    def has_external(self, key: str | None) -> bool:
+        """Whether nothing is left to score on the external set `key`."""
+        return key is None or (key in self.external and not self.external[key].error)
+
+    def external_figures(self, key: str | None) -> dict[str, float]:
+        found = self.external[key].metrics if key in self.external else {}
+        return {f"external_{name}": value for name, value in found.items()}
 
     @property
     def from_other_code(self) -> bool:
@@ -103,10 +157,24 @@ class Record:
         try:
             stored = dict(read_json(path))
             check_version(path, stored.pop("format_version"), FORMAT_VERSION)
-            return cls(**stored)
+            external = {key: External(**one) for key, one in stored.pop("external", {}).items()}
+            return cls(**stored, external=external)
         except UnrollkitError:
             raise
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise UnrollkitError(
                 f"{path} is damaged ({error}). Remove it to have the trial scored again."
             ) from error
+
+
+def metric_name(function: str) -> str:
+    """The column of the metric `file.py:name`."""
+    return function.rpartition(":")[2].rpartition(".")[2]
+
+
+def _located(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_located(one) for one in value]
+    if isinstance(value, Reference) and value.rpartition(":")[0].endswith(".py"):
+        return f"{value.sources[value.module][0]}:{value.rpartition(':')[2]}"
+    return value

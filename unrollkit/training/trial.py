@@ -3,6 +3,8 @@
 import platform
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from statistics import fmean, median
@@ -10,22 +12,31 @@ from statistics import fmean, median
 import torch
 from filelock import FileLock, Timeout
 
-from unrollkit.data.catalog import Catalog
+from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, recipes
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
 from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.model import save_denoiser
+from unrollkit.models.model import load, save_denoiser
+from unrollkit.settings.code import Reference
 from unrollkit.settings.parts import Context, Reconstruct, modality_of
 from unrollkit.settings.run import Settings
 from unrollkit.training import device as devices
 from unrollkit.training.checkpoint import remove_checkpoints
-from unrollkit.training.evaluate import Scored, Scorer, summarise
+from unrollkit.training.evaluate import Scored, Scorer, save_slices, scored_image, summarise
 from unrollkit.training.forecast import forecast
 from unrollkit.training.identity import claim, claimed_by, hardware_of, trial_id
 from unrollkit.training.loop import Loop
-from unrollkit.training.metrics import PROTOCOLS
-from unrollkit.training.record import MODEL_FILE, SLICES_FILE, Progress, Record
+from unrollkit.training.metrics import PROTOCOLS, check_metrics
+from unrollkit.training.record import (
+    INVERSE_CRIME,
+    MODEL_FILE,
+    SLICES_FILE,
+    External,
+    Progress,
+    Record,
+    Status,
+)
 from unrollkit.training.step import Trainer
 
 #: The dB that a second pass must gain on validation to be worth its time, with no scan harmed.
@@ -39,6 +50,40 @@ def id_on(device: str, settings: Settings, catalog: Catalog, out: Path) -> str:
 def network_method(denoiser: Denoiser, passes: int) -> Reconstruct:
     method = denoiser.settings.method_part
     return lambda scan: method.passes(denoiser.eval(), scan.problem, passes, scan.progress)
+
+
+def saved_method(
+    settings: Settings, record: Record, folder: Path, device: str, prior: Path | None = None
+) -> Reconstruct:
+    """A finished trial's method: its saved network, or its weights as validation tuned them."""
+    if settings.trains:
+        factory = settings.network.factory
+        model = load(folder / MODEL_FILE, Reference.read(factory).load() if factory else None)
+        denoiser, asked = model._denoiser.to(device), settings.inference.passes
+        passes = denoiser.settings.inference.passes if asked == "auto" else asked
+        denoiser.settings = settings
+        return network_method(denoiser, 2 if passes == 2 else 1)
+    methods = {
+        label: settings.method_part.build(
+            settings,
+            Context(device, weight=record.metrics.get(f"tuned_weight_{label}"), prior=prior),
+        )
+        for label in settings.modality_part.samplings(settings)
+    }
+    return lambda scan: methods[scan.label](scan)
+
+
+def _failure(error: Exception) -> tuple[Status, str]:
+    """The status and the reason of an expected error. Any other is raised again."""
+    if isinstance(error, UnrollkitError):
+        return "skipped" if isinstance(error, Unavailable) else "failed", str(error)
+    if isinstance(error, RuntimeError | MemoryError) and devices.is_out_of_memory(error):
+        return "out_of_memory", str(error).partition("\n")[0][:300]
+    raise error
+
+
+def _notes(sources: list[Sample | Scored]) -> list[str]:
+    return list(dict.fromkeys(note for source in sources for note in source.notes))
 
 
 def run_trial(
@@ -55,7 +100,7 @@ def run_trial(
 
     Running out of memory, a non-finite loss and bad input end in a record that says so. If
     `should_stop` turns true, the state is saved and `Interrupted` is raised. `key` is the trial's
-    id, if a study has chosen it.
+    id, if a study has chosen it. A finished trial is then scored on the catalog's external set.
     """
     key = key or id_on(device, settings, catalog, out)
     trial = _Trial(key, settings, catalog, out, device, on_progress, should_stop)
@@ -68,23 +113,19 @@ def run_trial(
                 raise UnrollkitError(
                     "Another study has just run this trial on other hardware. Run this one again."
                 )
-            return saved
+            return trial.with_external(saved)
         if owner not in (None, trial.hardware):  # As on a cluster whose nodes differ.
             record.notes.append(f"Part of it ran on {' in '.join(owner or ())}.")
         claim(folder, trial.hardware)
         try:
             trial.run()
-        except UnrollkitError as error:
-            record.status = "skipped" if isinstance(error, Unavailable) else "failed"
-            record.reason = str(error)
-        except (RuntimeError, MemoryError) as error:
-            if not devices.is_out_of_memory(error):
-                raise
-            record.status, record.reason = "out_of_memory", str(error).partition("\n")[0][:300]
+        except Exception as error:
+            record.status, record.reason = _failure(error)
         record.save(folder)
-        if record.status == "done":
-            remove_checkpoints(folder)
-    return record
+        if record.status != "done":
+            return record
+        remove_checkpoints(folder)
+        return trial.with_external(record)
 
 
 class _Trial:
@@ -103,13 +144,14 @@ class _Trial:
         self.should_stop = should_stop or (lambda: False)
         self.record = record = Record.unfinished(key, settings, catalog, "done")
         self.out, self.cache, self.folder = out, out / "cache", out / "trials" / key
-        self.train, self.validation, self.test = (
+        self.train, self.validation, self.test, self.external = (
             [Sample(recipe) for recipe in recipes(settings, catalog, self.cache, side, device)]
-            for side in ("train", "validation", "test")
+            for side in ("train", "validation", "test", "external")
         )
         protocol = f"{settings.protocol}: {PROTOCOLS[settings.protocol]}."
         record.protocol = f"{protocol} {settings.modality_part.protocol}".strip()
         record.notes, record.versions = list(catalog.notes), devices.versions()
+        record.notes += [INVERSE_CRIME] * record.inverse_crime
         self.hardware = hardware_of(device).for_trial(settings)
         record.hardware = {
             "device": devices.device_name(device),
@@ -134,6 +176,9 @@ class _Trial:
     def run(self) -> None:
         settings, record = self.settings, self.record
         self.scorer = Scorer(self.folder, self.poll)
+        if settings.metrics:
+            first = self.validation[0]
+            check_metrics(settings, scored_image(first.load("reference"), first))
         trainer = self._train() if settings.trains else None
         began = time.perf_counter()
         if trainer is None:
@@ -144,6 +189,30 @@ class _Trial:
                 self._evaluate_network(trainer.denoiser)
         record.metrics["evaluate_seconds"] = time.perf_counter() - began
 
+    def with_external(self, record: Record) -> Record:
+        """The finished trial's record, with scores on the external set. Nothing is tuned on it."""
+        key = self.catalog.external_key
+        if key is None or record.has_external(key):
+            return record
+        self.record, self.scorer = record, Scorer(self.folder, self.poll)
+        result = record.external[key] = External(self.catalog.external_name)
+        try:
+            method = saved_method(self.settings, record, self.folder, self.device, self._prior())
+            scores = self._score(key, method, self.external)
+            result.metrics, result.scores = summarise(scores), [one.row() for one in scores]
+            result.notes = source_notes(self.catalog.external) + _notes([*self.external, *scores])
+        except Exception as error:
+            result.error = _failure(error)[1]
+        record.save(self.folder)
+        remove_checkpoints(self.folder)
+        return record
+
+    def _prior(self) -> Path | None:
+        if needed := self.settings.method_part.prerequisite(self.settings):
+            key = id_on(self.device, needed, self.catalog, self.out)
+            return self.folder.parent / key / MODEL_FILE
+        return None
+
     def _context(self) -> Context:
         def validate(method: Reconstruct, label: str, name: str) -> float:
             return self.scorer.mean_psnr(
@@ -151,11 +220,8 @@ class _Trial:
             )
 
         labels = list(self.settings.modality_part.samplings(self.settings))
-        context = Context(self.device, labels, validate)
+        context = Context(self.device, labels, validate, prior=self._prior())
         context.metrics, context.notes = self.record.metrics, self.record.notes
-        if needed := self.settings.method_part.prerequisite(self.settings):
-            folder = self.folder.parent / id_on(self.device, needed, self.catalog, self.out)
-            context.prior = folder / MODEL_FILE
         return context
 
     def _train(self) -> Trainer:
@@ -183,7 +249,7 @@ class _Trial:
         try:
             loop.run(validate, self.on_progress, self.should_stop)
         finally:
-            record.curve = loop.history.curve
+            record.curve, record.times = loop.history.curve, loop.history.times
             record.memory_kind = "cuda" if loop.history.device_type == "cuda" else "cpu_tensors"
         record.peak_memory_bytes = loop.history.peak_bytes
         record.seconds_per_step = loop.history.seconds_per_step
@@ -219,18 +285,22 @@ class _Trial:
             self.record.metrics["second_pass_gain"] = fmean(gains)
         if asked == "auto" and (fmean(gains) < _WORTH_A_PASS or min(gains) < 0):
             passes = 1
-            validation = [Scored(one.volume, one.sampling, one.passes[:1]) for one in validation]
+            validation = [replace(one, passes=one.passes[:1]) for one in validation]
+        if self.settings.uses("inference.passes"):
+            self.record.metrics["passes"] = len(validation[0].passes)
+        self.record.metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
         operator = modality_of(self.train[0].physics)
         save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes)
         self._evaluate(network_method(denoiser, passes), validation)
 
     def _score(self, name: str, method: Reconstruct, samples: list[Sample]) -> list[Scored]:
-        scores, order = [], self.validation + self.test
+        scores, order = [], self.validation + self.test + self.external
+        curve, times = self.record.curve, self.record.times
+        slices = partial(save_slices, self.folder / SLICES_FILE)
         for sample in samples:
-            progress = Progress("evaluate", order.index(sample), len(order), self.record.curve)
-            self.on_progress(progress)
-            slices = self.folder / SLICES_FILE if sample is self.test[0] else None
-            scores.append(self.scorer.score(name, method, sample, slices))
+            self.on_progress(Progress("evaluate", order.index(sample), len(order), curve, times))
+            save = slices if sample is self.test[0] else None
+            scores.append(self.scorer.score(name, method, sample, save, extra=True))
         return scores
 
     def _evaluate(self, method: Reconstruct, validation: list[Scored]) -> None:
@@ -239,10 +309,7 @@ class _Trial:
         record.psnr, record.ssim = summary.pop("psnr"), summary.pop("ssim")
         record.val_psnr = summarise(validation)["psnr"]
         record.metrics |= summary
-        record.scores = [
-            {"volume": one.volume, "sampling": one.sampling, "psnr": one.psnr, "ssim": one.ssim}
-            for one in scores
-        ]
+        record.scores = [one.row() for one in scores]
         times = [
             one.passes[-1][2] + start
             for one, sample in zip(scores, self.test, strict=True)
@@ -251,7 +318,7 @@ class _Trial:
         if times:
             record.metrics["reconstruct_seconds"] = median(times)
         used = self.test + self.validation + (self.train if self.settings.trains else [])
-        record.notes += dict.fromkeys(note for sample in used for note in sample.notes)
+        record.notes += _notes([*used, *scores])
         if self.settings.approximates:
             for name in ("fit_error_probes", "fit_error_volume"):
                 record.metrics[name] = fmean(s.ensure("fit")[1][name] for s in self.validation)

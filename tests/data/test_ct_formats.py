@@ -140,9 +140,10 @@ def test_the_measured_tooth_is_sharpest_at_the_axis_found(tmp_path, real_data):
     assert scan.y.shape == (1, 1, 2, 181, 640)
     values = [float(value) for value in (scan.y.min(), scan.y.max(), scan.y.mean())]
     assert values == pytest.approx([-0.09764, 1.95394, 0.451677], abs=1e-5)
+    negative = scan.physics.fdk(scan.y).clamp(max=0).norm()
     for offset in (-25.5, -21.5):  # A misplaced axis leaves negative arcs.
-        other = read_scan(describe(tmp_path, projections=str(file), axis_offset=offset))
-        assert other.target.clamp(max=0).norm() > 1.02 * scan.target.clamp(max=0).norm()
+        path = describe(tmp_path, projections=str(file), axis_offset=offset, target="fdk")
+        assert read_scan(path).target.clamp(max=0).norm() > 1.02 * negative
 
 
 def test_a_scanners_own_nikon_file(real_data):

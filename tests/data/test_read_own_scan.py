@@ -179,6 +179,7 @@ def test_the_measured_lattice_is_sharp_at_both_ends(tmp_path, real_data):
         "bin": 2,
         "volume_shape": [120, 112, 112],
         "voxel_size": 0.5,
+        "target": "fdk",
     }
     auto = read_scan(describe(tmp_path, angles={"step": 3}, axis_offset="auto", **keys))
 

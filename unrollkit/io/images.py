@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
@@ -33,16 +34,14 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def image_shape(path: Path) -> tuple[int, int]:
-    """(rows, columns) of a file that holds one whole, grey image."""
+    """(rows, columns) of a file that holds one whole image."""
     if suffix(path) in TIFF_SUFFIXES:
-        pages, rows, columns = tiff_header(path).shape
+        pages, rows, columns = tiff_header(path, rgb=True).shape
         if pages > 1:
             raise UnrollkitError(f"{path} holds {pages} pages, where one image a file is needed.")
         return rows, columns
     with reading(path), PngImagePlugin.PngImageFile(path) as image:
         check_size(path, (image.height, image.width))
-        if image.mode == "P" or len(image.getbands()) > 1:
-            raise UnrollkitError(f"{path} is a colour image. Save it with one grey channel.")
         image.verify()
         return image.height, image.width
 
@@ -73,17 +72,23 @@ def _check_shape(path: Path, shape: tuple[int, int], usual: tuple[int, int]) -> 
         )
 
 
-def read_image(path: Path, shape: tuple[int, int]) -> np.ndarray:
-    """One finite float32 image, which must have `shape`."""
+def read_image(path: Path, shape: tuple[int, int], is_view: bool = False) -> np.ndarray:
+    """One grey float32 image of `shape`. Only a scan's view may hold NaN, or be an RGB TIFF."""
     _check_shape(path, image_shape(path), shape)
     if suffix(path) in TIFF_SUFFIXES:
-        values = read_tiff(path)
+        values = read_tiff(path, rgb=is_view)
     else:
         with reading(path), PngImagePlugin.PngImageFile(path) as image:
-            values = np.asarray(image)[None]
-    values = values.astype(np.float32)
-    check_finite(path, values)
-    return values[0]
+            is_plain = image.mode != "P" and len(image.getbands()) == 1
+            # Pillow would cut 16-bit RGB to 8 bits.
+            values = np.asarray(image) if is_plain else imagecodecs.png_decode(path.read_bytes())
+    channels = values.reshape(*shape, -1)
+    if channels.shape[2] > 2 and (channels[..., 1:3] != channels[..., :1]).any():
+        raise UnrollkitError(f"{path} is a colour image. Save it with one grey channel.")
+    values = channels[..., 0].astype(np.float32)
+    if not is_view:
+        check_finite(path, values[None])
+    return values
 
 
 def name_pattern(path: Path) -> str:

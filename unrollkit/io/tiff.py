@@ -37,10 +37,10 @@ class TiffHeader:
     revision: int
 
 
-def tiff_header(path: Path) -> TiffHeader:
-    """What a whole, grey TIFF file says of itself."""
+def tiff_header(path: Path, rgb: bool = False) -> TiffHeader:
+    """What a whole TIFF file says of itself. It must be grey, unless `rgb` allows one RGB page."""
     with reading(path), tifffile.TiffFile(path) as tiff:
-        shape, first, line = _shape(path, tiff), tiff.pages.first, _calibration(tiff)
+        shape, first, line = _shape(path, tiff, rgb), tiff.pages.first, _calibration(tiff)
         notes = []
         if line:
             notes.append(f"ImageJ's calibration is applied: {line[0]:g} + {line[1]:g} × stored.")
@@ -52,10 +52,12 @@ def tiff_header(path: Path) -> TiffHeader:
         return TiffHeader(shape, _spacing(tiff), tuple(notes), 2 if line or swapped else 1)
 
 
-def read_tiff(path: Path) -> np.ndarray:
-    """The values that the file stands for, (pages, rows, columns)."""
+def read_tiff(path: Path, rgb: bool = False) -> np.ndarray:
+    """The values that the file stands for: (pages, rows, columns), or (rows, columns, channels)."""
     with reading(path), tifffile.TiffFile(path) as tiff:
-        shape, line = _shape(path, tiff), _calibration(tiff)
+        shape, line = _shape(path, tiff, rgb), _calibration(tiff)
+        if rgb and (first := tiff.pages.first).samplesperpixel > 1 == shape[0]:
+            return np.moveaxis(first.asarray(), first.axes.index("S"), -1)
         if len(tiff.series) == 1:
             values = tiff.asarray().reshape(shape)
         else:
@@ -77,14 +79,16 @@ def _full_pages(tiff: tifffile.TiffFile) -> list[Any]:
     return [page for page in tiff.pages if not getattr(page, "is_reduced", False)]
 
 
-def _shape(path: Path, tiff: tifffile.TiffFile) -> tuple[int, int, int]:
+def _shape(path: Path, tiff: tifffile.TiffFile, rgb: bool) -> tuple[int, int, int]:
     first = tiff.pages.first
     check_size(path, first.shape)
     check_real(path, np.dtype(first.dtype))
-    if first.samplesperpixel > 1 and not tiff.is_shaped or first.shape[2:] in ((3,), (4,)):
-        raise UnrollkitError(f"{path} is a colour image. Save it with one grey channel.")
     pages = _full_pages(tiff)
     _check_whole(path, tiff, pages)
+    if first.samplesperpixel > 1 and not tiff.is_shaped or first.shape[2:] in ((3,), (4,)):
+        if rgb:
+            return len(pages), first.imagelength, first.imagewidth
+        raise UnrollkitError(f"{path} is a colour image. Save it with one grey channel.")
     for number, page in enumerate(pages, 1):
         if page.shape != first.shape:
             raise UnrollkitError(

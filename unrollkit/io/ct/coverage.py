@@ -1,4 +1,4 @@
-"""What a scan's views cover, and whether its FDK reconstruction can be its ground truth."""
+"""What a scan's views cover, and whether they are enough for a ground truth."""
 
 import numpy as np
 
@@ -38,11 +38,20 @@ def coverage_notes(geometry: ConeBeamGeometry) -> list[str]:
 def no_target_reason(geometry: ConeBeamGeometry) -> str | None:
     if flaw := Orbit(geometry).flaw():
         return f"{flaw}, so FDK is wrong and gives no ground truth."
-    period, turn = _needed(geometry)
-    if (covered := covered_degrees(geometry, period)) <= period * 35 / 36:
-        return f"Its views cover {covered:.4g}°; a ground truth by FDK needs {turn}."
+    orbit, period = Orbit(geometry), _needed(geometry)[0]
+    # Every line through the field of view is measured once the arc is half a turn plus the fan.
+    arc = 175 if orbit.is_parallel else min(350, 180 + _fan_degrees(geometry))
+    if (covered := covered_degrees(geometry, period)) <= arc:
+        return f"Its views cover {covered:.4g}°; a ground truth needs over {arc:.0f}°."
     if geometry.views < (needed := min(DENSE_VIEWS, geometry.detector_shape[1])):
-        return f"It has {geometry.views} views; a ground truth by FDK needs {needed}."
-    if (gap := _gaps(geometry, period)[-1]) > max(20, 6 * period / geometry.views):
-        return f"Its views leave gaps of {gap:.3g}°; a ground truth by FDK needs {turn}."
+        return f"It has {geometry.views} views; a ground truth needs {needed}."
+    is_arc = not (orbit.closed or orbit.is_parallel)  # Then the widest gap is the arc's outside.
+    if (gap := _gaps(geometry, period)[-1 - is_arc]) > max(20, 6 * period / geometry.views):
+        return f"Its views leave gaps of {gap:.3g}°, which are too wide for a ground truth."
     return None
+
+
+def _fan_degrees(geometry: ConeBeamGeometry) -> float:
+    source, centre, u, _ = np.split(geometry.vectors[0], 4)
+    half_width = geometry.detector_shape[1] / 2 * np.linalg.norm(u)
+    return float(2 * np.degrees(np.arctan(half_width / np.linalg.norm(centre - source))))

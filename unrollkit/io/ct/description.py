@@ -75,8 +75,11 @@ class Description(BaseModel):
     bin: Count = Field(1, description="a whole number from 1")
     volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
     voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
+    target: Literal["auto", "fdk"] = Field("auto", description="auto or fdk")
 
-    @field_validator("rotation_axis", "axis_offset", "air", "values", "beam", mode="before")
+    @field_validator(
+        "rotation_axis", "axis_offset", "air", "values", "beam", "target", mode="before"
+    )
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

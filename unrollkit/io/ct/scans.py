@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -76,9 +77,11 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
     """The scan with `views` evenly spread views, and its ground truth if it has one."""
     import torch
 
+    from unrollkit.io.ct.target import ground_truth
     from unrollkit.operators.cone_beam.physics import ConeBeam
 
-    opened, truth = open_ct_scan(path), None
+    opened = open_ct_scan(path)
+    truth: Tensor | partial[Tensor] | None = None
     if isinstance(opened, Walnut):
         read = opened.read(views)
         y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
@@ -97,7 +100,8 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
             *([f"{doubt} The scan has no ground truth."] if doubt else []),
         )
         if target and opened.has_target and not doubt:
-            truth = ConeBeam(geometry).fdk(y)
+            whole = y.clone() if views is None else y  # The caller may change the scan's own y.
+            truth = partial(ground_truth, geometry, whole, opened.description.target)
         if views is not None:
             y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
     voxel = geometry.voxel_size

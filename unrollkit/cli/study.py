@@ -3,7 +3,6 @@
 from typing import Any
 
 from unrollkit.cli.shared import settings_from
-from unrollkit.study.pictures.run import run_picture_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
 from unrollkit.study.space import PICTURE_STUDIES
@@ -13,5 +12,7 @@ def run(**flags: Any) -> int:
     request = StudyRequest(**flags)
     if request.study not in PICTURE_STUDIES:
         return execute(request)[1]
+    from unrollkit.study.report.figure_studies import run_figure_study  # It loads matplotlib.
+
     settings = settings_from(request.preset, request.data, request.overrides)
-    return run_picture_study(request, settings)
+    return run_figure_study(request, settings)

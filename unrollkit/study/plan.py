@@ -13,6 +13,7 @@ from unrollkit.study.axes import (
     Axis,
     Cell,
     contains,
+    equal_voxels,
     extremes,
     grid_cells,
     search_axes,
@@ -121,7 +122,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     else:
         seeds = request.seeds or space.seeds
         cells = [
-            Cell(_beside(path, cell.values, unless=replaced), cell.label)
+            replace(cell, values=_beside(path, cell.values, unless=replaced))
             for cell in grid_cells(space.grid or {}, replaced, seeds)
         ]
         resolved = _add_grid(study, fixed, cells, seeds, path.parent)
@@ -214,8 +215,9 @@ def _add_grid(
 ) -> list[Settings]:
     """Add each cell once for each seed, and return the cells' settings."""
     resolved = [resolve(study.preset, {**fixed, **cell.values}, [folder]) for cell in cells]
+    resolved = equal_voxels(cells, resolved, lambda one: study.catalog(one).step_voxels(one))
     flat = [settings.flat() for settings in resolved]
-    keys = dict.fromkeys(key for cell in cells for key in cell.values if key != "seed")
+    keys = dict.fromkeys(key for cell in cells for key in (*cell.values, "voxels") if key != "seed")
     study.axes = [key for key in keys if len({str(values.get(key)) for values in flat}) > 1]
     for cell, settings in zip(cells, resolved, strict=True):
         for repeat in range(seeds):

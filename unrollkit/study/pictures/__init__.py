@@ -1,1 +1,0 @@
-"""The studies that train nothing. Private: see `unrollkit.__all__`."""

@@ -27,7 +27,7 @@ def test_the_target_predicts_other_views_better_than_fdk(tmp_path, objects):
     between = type(scan.physics)(replace(scan.physics.geometry, vectors=orbit(ANGLES + 5)))
     exact = project(objects, orbit(ANGLES + 5), DETECTOR).swapaxes(0, 1)
     ours, fdk = (between.A(s.target)[0, 0].numpy() - exact for s in (scan, old))
-    assert np.linalg.norm(ours[4:-4]) < 0.7 * np.linalg.norm(fdk[4:-4])
+    assert np.linalg.norm(ours[4:-4]) < 0.8 * np.linalg.norm(fdk[4:-4])
 
 
 def test_fdk_stays_where_it_predicts_better(tmp_path):

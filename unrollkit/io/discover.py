@@ -5,14 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import (
-    entries,
-    existing,
-    natural_key,
-    npy_header,
-    stem,
-    suffix,
-)
+from unrollkit.io.checks import entries, existing, natural_key, npy_header, stem, suffix
 from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
 from unrollkit.io.images import STRAYS, group_by_name, images_in, series

@@ -11,7 +11,6 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import Spacing, check_finite, reading, sizes, suffix
 from unrollkit.io.kspace.choice import choose_axes
 from unrollkit.io.kspace.hdf5 import HDF5_SUFFIXES, open_hdf5
-from unrollkit.io.kspace.header import Header
 from unrollkit.io.kspace.matlab import open_matlab
 from unrollkit.io.kspace.plain import BART_SUFFIXES, open_bart, open_npy
 from unrollkit.io.kspace.sampling import check_one_mask, sampled_points
@@ -138,7 +137,7 @@ def open_kspace(path: Path) -> KSpaceFile:
     file = KSpaceFile(stored, axes, order, stored.files + stated, notes + stored.notes)
     if file.names[0] == "frame":
         file = replace(file, notes=(*file.notes, "Its frames take the place of slices."))
-    recorded = Header(stored.header).spacing(file.names, file.shape, stored.slice_step)
+    recorded = stored.header.spacing(file.names, file.shape, stored.slice_step)
     return replace(file, spacing=layout.voxel_size or recorded)
 
 

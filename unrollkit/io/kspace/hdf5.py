@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.kspace.header import Header
 from unrollkit.io.kspace.ismrmrd import ismrmrd_group, open_ismrmrd
 from unrollkit.io.kspace.stored import Axes, Index, Stored, check_kspace_size, fitting
 from unrollkit.io.layout import how_to_state
@@ -52,7 +53,7 @@ def open_hdf5(path: Path, variable: str | None) -> Stored:
         _CONVENTION,
         by_lines=True,
         mask=mask,
-        header=None if header is None else header.flat[0],
+        header=Header(None if header is None else header.flat[0]),
     )
 
 

@@ -17,7 +17,6 @@ from unrollkit.io.kspace.stored import Axes, Index, Stored, check_kspace_size
 # Flags, by their numbers in the standard.
 _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSED = 20, 21, 22
 _NOT_IMAGING = (19, 23, 24, 26, 27, 28, 29, 30, 31)  # Noise, navigators, feedback and the like.
-FRAME_COUNTERS = ("repetition", "phase", "contrast", "set")
 _AXES = Axes(("frame", "slice", "coil", "kx", "ky", "kz"))
 _BLOCK = 1024
 
@@ -32,11 +31,15 @@ def ismrmrd_group(file: h5py.File, name: str | None) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def header_of(group: h5py.Group) -> Header:
+    return Header(np.asarray(group["xml"][()]).flat[0])
+
+
 def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
-    xml, records = np.asarray(group["xml"][()]).flat[0], group["data"]
-    header, name = Header(xml), records.name
+    header, records, name = header_of(group), group["data"], group["data"].name
     check_memory(path, records.shape, 4 * records.dtype.itemsize)
-    heads = np.concatenate([records[at : at + _BLOCK]["head"] for at in _blocks(len(records))])
+    blocks = range(0, len(records), _BLOCK)
+    heads = np.concatenate([records[at : at + _BLOCK]["head"] for at in blocks])
     rows = imaging_rows(path, header, heads, cartesian=True)
     notes = []
     if len(rows) < len(heads):
@@ -44,9 +47,7 @@ def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
         notes.append(f"Readouts of noise, calibration and the like are left out: {left}.")
     heads = heads[rows]
 
-    counters = np.stack([heads["idx"][counter] for counter in FRAME_COUNTERS], axis=1)
-    frames = np.unique(counters, axis=0, return_inverse=True)[1].reshape(-1)
-    slices, slice_step = slices_of(heads)
+    frames, (slices, slice_step) = frames_of(heads), slices_of(heads)
     (ky, ny), (kz, nz) = (lines_of(path, header, heads, step) for step in (1, 2))
     starts, nx = _readout_starts(path, header, heads)
     coils = int(heads["active_channels"][0])
@@ -62,12 +63,14 @@ def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
         values = np.zeros([*map(len, wanted[:4]), ny, nz], np.complex64)
         needed = np.flatnonzero(np.isin(frames, wanted[0]) & np.isin(slices, wanted[1]))
         with h5py.File(path, "r") as file:
-            for at in _blocks(len(needed)):
+            for at in range(0, len(needed), _BLOCK):
                 block = needed[at : at + _BLOCK]
                 for i, record in zip(block, file[name][rows[block]], strict=True):
-                    line = _readout(record, starts[i], coils, nx)[index[2:4]] / counts[twins[i]]
+                    line = np.zeros((coils, nx), np.complex64)
+                    samples = samples_of(record)[0] / counts[twins[i]]
+                    line[:, starts[i] : starts[i] + samples.shape[1]] = samples
                     place = frames[i] - wanted[0].start, slices[i] - wanted[1].start
-                    values[(*place, ..., ky[i], kz[i])] += line
+                    values[(*place, ..., ky[i], kz[i])] += line[index[2:4]]
         return values[..., index[4], index[5]]
 
     return Stored(
@@ -80,14 +83,10 @@ def open_ismrmrd(path: Path, group: h5py.Group) -> Stored:
         "its header says",
         is_certain=True,
         by_lines=nz == 1,
-        header=xml,
+        header=header,
         slice_step=slice_step,
         notes=tuple(notes),
     )
-
-
-def _blocks(count: int) -> range:
-    return range(0, count, _BLOCK)
 
 
 def imaging_rows(path: Path, header: Header, heads: np.ndarray, cartesian: bool) -> np.ndarray:
@@ -110,6 +109,11 @@ def imaging_rows(path: Path, header: Header, heads: np.ndarray, cartesian: bool)
     if not keep.any() or np.ptp(heads["active_channels"][keep]):
         raise UnrollkitError(f"{path} holds no imaging readouts with one number of coils.")
     return np.flatnonzero(keep)
+
+
+def frames_of(heads: np.ndarray) -> np.ndarray:
+    counters = heads["idx"][["repetition", "phase", "contrast", "set"]]
+    return np.unique(counters, return_inverse=True)[1]
 
 
 def slices_of(heads: np.ndarray) -> tuple[np.ndarray, float | None]:
@@ -154,11 +158,11 @@ def _side(path: Path, header: Header, axis: str) -> int:
     return int(side)
 
 
-def _readout(record: np.void, start: int, coils: int, side: int) -> np.ndarray:
+def samples_of(record: np.void) -> tuple[np.ndarray, np.ndarray]:
+    """A readout's values (coils, samples) and its trajectory (coordinates, samples)."""
     head = record["head"]
     samples = int(head["number_of_samples"])
-    values = np.asarray(record["data"], np.float32).view(np.complex64).reshape(coils, samples)
-    values = values[:, int(head["discard_pre"]) : samples - int(head["discard_post"])]
-    line = np.zeros((coils, side), np.complex64)
-    line[:, start : start + values.shape[1]] = values
-    return line
+    kept = slice(int(head["discard_pre"]), samples - int(head["discard_post"]))
+    values = np.asarray(record["data"], np.float32).view(np.complex64)
+    path = np.asarray(record["traj"]).reshape(samples, -1).T
+    return values.reshape(head["active_channels"], samples)[:, kept], path[:, kept]

@@ -11,12 +11,13 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import MAX_SIDE, check_finite, check_memory, reading, suffix
 from unrollkit.io.kspace import centred
 from unrollkit.io.kspace.hdf5 import HDF5_SUFFIXES
-from unrollkit.io.kspace.header import Header
 from unrollkit.io.kspace.ismrmrd import (
-    FRAME_COUNTERS,
+    frames_of,
+    header_of,
     imaging_rows,
     ismrmrd_group,
     lines_of,
+    samples_of,
     slices_of,
 )
 from unrollkit.io.layout import stated_layout
@@ -40,11 +41,7 @@ def has_own_trajectory(path: Path) -> bool:
         return False
     with reading(path), h5py.File(path, "r") as file:
         group = ismrmrd_group(file, stated_layout(path, None)[0].variable)
-        return bool(group) and _header(file[group]).text("trajectory").lower() not in _ON_A_GRID
-
-
-def _header(group: h5py.Group) -> Header:
-    return Header(np.asarray(group["xml"][()]).flat[0])
+        return bool(group) and header_of(file[group]).text("trajectory").lower() not in _ON_A_GRID
 
 
 def read_readouts(path: Path, variable: str | None) -> Readouts:
@@ -52,14 +49,14 @@ def read_readouts(path: Path, variable: str | None) -> Readouts:
         group = file[ismrmrd_group(file, variable)]
         check_memory(path, [path.stat().st_size], 4)
         check_memory(path, group["data"].shape, 4 * group["data"].dtype.itemsize)
-        header, records = _header(group), group["data"][()]
+        header, records = header_of(group), group["data"][()]
         records = records[imaging_rows(path, header, records["head"], cartesian=False)]
         if (records["head"]["trajectory_dimensions"] < 2).any():
             raise UnrollkitError(
                 f"{path} is {header.text('trajectory')[:40]}, but its readouts carry no "
                 "trajectory. Save its samples and their trajectory as .npy files, and give both."
             )
-        heads, lines = records["head"], [_readout(record) for record in records]
+        heads, lines = records["head"], [samples_of(record) for record in records]
         # Gadgetron keeps density weights, which are never negative, in the place of kz.
         dims = 3 if any((line[1][2:3] < 0).any() for line in lines) else 2
         planes, kind, step = _planes(path, heads, dims)
@@ -96,23 +93,12 @@ def read_readouts(path: Path, variable: str | None) -> Readouts:
 
 def _planes(path: Path, heads: np.ndarray, dims: int) -> tuple[list[np.ndarray], str, float | None]:
     """The readouts of each plane, what the planes are, and the distance between slices."""
-    index, (slices, step) = heads["idx"], slices_of(heads)
-    counters = np.stack([index[counter] for counter in FRAME_COUNTERS], axis=1)
-    frames = np.unique(counters, axis=0, return_inverse=True)[1].reshape(-1)
-    stacks = {"slices": slices, "frames": frames}
+    slices, step = slices_of(heads)
+    stacks = {"slices": slices, "frames": frames_of(heads)}
     if dims == 2:
-        stacks["partitions"] = index["kspace_encode_step_2"]
+        stacks["partitions"] = heads["idx"]["kspace_encode_step_2"]
     stacks = {name: numbers for name, numbers in stacks.items() if np.ptp(numbers)}
     if len(stacks) > 1:
         raise UnrollkitError(f"{path} holds both {' and '.join(stacks)}. Save one volume of it.")
     kind, numbers = next(iter(stacks.items()), ("slices", slices))
     return [np.flatnonzero(numbers == number) for number in np.unique(numbers)], kind, step
-
-
-def _readout(record: np.void) -> tuple[np.ndarray, np.ndarray]:
-    """Its values (coils, samples) and its trajectory (coordinates, samples)."""
-    head = record["head"]
-    samples = int(head["number_of_samples"])
-    kept = slice(int(head["discard_pre"]), samples - int(head["discard_post"]))
-    values = np.asarray(record["data"], np.float32).view(np.complex64).reshape(-1, samples)
-    return values[:, kept], np.asarray(record["traj"]).reshape(samples, -1).T[:, kept]

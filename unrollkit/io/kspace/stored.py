@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.io.checks import MAX_SIDE, check_size
+from unrollkit.io.kspace.header import Header
 
 K_AXES = ("kx", "ky", "kz")
 IMAGE_AXES = ("x", "y", "z")
@@ -58,7 +59,7 @@ class Stored:
     by_lines: bool = False
     mask: np.ndarray | None = None
     #: ISMRMRD's XML header, and the distance between slices in mm.
-    header: bytes | None = None
+    header: Header = Header(None)
     slice_step: float | None = None
     notes: tuple[str, ...] = ()
 

@@ -17,9 +17,8 @@ from unrollkit.io.checks import (
     check_real,
     check_size,
     reading,
-    sizes,
 )
-from unrollkit.io.volumes.file import VolumeFile, three_axes
+from unrollkit.io.volumes.file import VolumeFile, reversed_axes
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
 _MAX_SURPLUS = 2**24
@@ -38,9 +37,6 @@ def open_nifti(path: Path) -> VolumeFile:
         plane = math.prod(declared) // max(declared) * dtype.itemsize
         check = check_length if length < needed + min(plane, _MAX_SURPLUS) else check_exact_length
         check(path, length, needed)
-    nx, ny, nz = three_axes(path, declared)
-    if declared[:3] != (nx, ny, nz):
-        raise UnrollkitError(f"{path} has size {sizes(declared)}: a time series, not a volume.")
     unit = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
     spacing = as_spacing([float(step) * unit for step in header["pixdim"][3:0:-1]])
 
@@ -51,7 +47,7 @@ def open_nifti(path: Path) -> VolumeFile:
             stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
         return values.T
 
-    return VolumeFile("NIfTI", (path,), (nz, ny, nx), spacing, load)
+    return VolumeFile("NIfTI", (path,), reversed_axes(path, declared), spacing, load)
 
 
 def _nifti_header(path: Path, block: bytes) -> Any:

@@ -80,7 +80,7 @@ def test_echoes_of_several_slices_must_be_chosen(tmp_path):
     ("xml", "line", "message"),
     [
         (XML.replace("cartesian", "radial"), {}, "radial, but its readouts carry no trajectory"),
-        (XML, {"flag": ismrmrd.ACQ_IS_REVERSE}, "EPI"),
+        (XML.replace("cartesian", "epi"), {}, r"not plain Cartesian \(epi\)"),
         (XML, {"step1": 9}, "line 9 in an encoded matrix of 9"),
         (XML.replace("<y>9<", "<y>9000<"), {}, "4,096"),
         (XML[:-20], {}, "damaged"),

@@ -151,7 +151,7 @@ def test_bad_headers(tmp_path):
 
 
 def test_the_measured_files_show_a_centred_brain(real_data):
-    sources = discover(real_data / "kspace")
+    sources = [discover(path)[0] for path in sorted(real_data.glob("kspace/brain_*"))]
     assert [source.has_target for source in sources] == [True, False]
     for source in sources:
         scan = read_scan(source.path)

@@ -9,7 +9,6 @@ from pathlib import Path
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import existing, stem
 from unrollkit.io.discover import discover
-from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.io.preview import Panel, draw
 from unrollkit.io.summary import Summary, summarise, summarise_noncartesian
 
@@ -20,8 +19,7 @@ _SHOWN = 4
 def run(path: str, out: str | None = None, trajectory: str | None = None) -> int:
     data = existing(path)
     picture = _picture_path(data, out)
-    gridless = trajectory is not None or has_own_trajectory(data)
-    items = [(stem(data), summarise_noncartesian(data, trajectory))] if gridless else _items(data)
+    items = [(stem(data), summarise_noncartesian(data, trajectory))] if trajectory else _items(data)
     rows: dict[str, list[Panel]] = {}
     for name, summary in items:
         _print(name, summary)

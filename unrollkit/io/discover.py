@@ -10,8 +10,10 @@ from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
 from unrollkit.io.images import STRAYS, group_by_name, images_in, series
 from unrollkit.io.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
+from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.io.kspace.masks import MASK_NAME, find_masks, read_masks
 from unrollkit.io.kspace.matlab import may_hold_kspace
+from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
 from unrollkit.io.layout import is_layout, stated_layout
 from unrollkit.io.tiff import TIFF_SUFFIXES, tiff_header
@@ -72,6 +74,8 @@ def discover(path: Path | str) -> list[Source]:
     path = existing(path)
     sources = _search(path, _MAX_DEPTH) if path.is_dir() else [_source(path)]
     if not sources:
+        for file in entries(path):
+            _refuse_siemens(file)
         raise UnrollkitError(
             f"{path} holds no data that can be read. A volume is {VOLUME_FORMATS}. "
             f"A scan is {SCAN_FORMATS}."
@@ -105,11 +109,13 @@ def _with_twins(source: Source, sources: list[Source]) -> Source:
 def revision(source: Source) -> int:
     """1, or more where an earlier release prepared other numbers from the same bytes.
 
-    What was cached or scored from those numbers must not be reused. This reads a volume's values.
+    What was cached or scored from those numbers must not be reused. This reads all the values.
     """
     if source.kind == "kspace":
-        axes = open_kspace(source.path).axes
-        return 2 if "real_imag" in axes.names else 1
+        kspace = open_kspace(source.path)
+        if kspace.stored.format == "ISMRMRD" or read_repaired(kspace).is_repaired:
+            return 3
+        return 2 if "real_imag" in kspace.axes.names else 1
     if source.kind != "volume":
         return 3  # Which CT scans are repaired shows only when all their views are read.
     values, file = read_volume_file(source.path)
@@ -135,9 +141,18 @@ def kind_of(path: Path) -> Kind:
         return "kspace"
     if suffix(path) in VOLUME_SUFFIXES or is_dicom(path):
         return "volume"
+    _refuse_siemens(path)
     raise UnrollkitError(
         f"{path} is of no known format. A volume is {VOLUME_FORMATS}. A scan is {SCAN_FORMATS}."
     )
+
+
+def _refuse_siemens(path: Path) -> None:
+    if suffix(path) == ".dat":
+        raise UnrollkitError(
+            f"{path} cannot be read. If it is Siemens raw data (TWIX), convert it to ISMRMRD with "
+            "`siemens_to_ismrmrd -f FILE.dat -o FILE.h5`, and give that file."
+        )
 
 
 def _source(path: Path) -> Source:
@@ -153,6 +168,9 @@ def _volume_source(path: Path, volume: VolumeFile) -> Source:
 
 
 def _kspace_source(path: Path) -> Source:
+    if has_own_trajectory(path):  # Its size shows only when the trajectory is read.
+        source = Source(stem(path), path, "kspace", (path,), (0, 0, 0), None, False)
+        return replace(source, no_target_reason="Studies cannot train on non-Cartesian k-space.")
     file = open_kspace(path)
     mask = file.mask()
     notes, reason = file.notes + sampling_notes(mask), no_target_reason(mask)

@@ -22,8 +22,8 @@ _NAME = re.compile(r"(.+\.)?layout\.ya?ml")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
 _KEYS = {
     "a volume": ("air", "padding"),
-    "k-space": ("axes", "variable", "dc", "origin"),
-    "non-Cartesian k-space": ("axes", "variable", "matrix"),
+    "k-space": ("axes", "variable", "dc", "origin", "repairs"),
+    "non-Cartesian k-space": ("axes", "variable", "matrix", "repairs"),
 }
 
 
@@ -51,6 +51,7 @@ class Layout(BaseModel):
     )
     dc: Place = Field(default="centre", description="centre or corner")
     origin: Place = Field(default="centre", description="centre or corner")
+    repairs: bool = Field(default=True, description="true or false")
 
     @field_validator(
         "voxel_size", "air", "padding", "axes", "matrix", "dc", "origin", mode="before"

@@ -13,7 +13,7 @@ from unrollkit.io.discover import SCAN_FORMATS, kind_of
 from unrollkit.io.kspace import open_kspace
 from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.io.kspace.noncartesian import read_noncartesian
-from unrollkit.io.kspace.sampling import is_fully_sampled, sampling_notes
+from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.scan import Scan
 from unrollkit.operators.arrays import as_array
 from unrollkit.operators.mri.cartesian import CartesianMRI
@@ -42,7 +42,7 @@ def read_scan(
         1/mm. For MRI, k-space `y` (1, 2, coils, nx, ny, nz), or as `NonCartesianMRI` gives it,
         and a `target` (1, 1, nx, ny, nz), in the file's own units. `target` is None if the scan
         is too sparse to give one. All tensors are float32 and on the CPU; `notes` says what was
-        assumed.
+        assumed or repaired.
 
     Raises:
         UnrollkitError: The file is damaged or too large, or its layout is in doubt.
@@ -71,12 +71,12 @@ def read_scan(
 
 def _read_kspace(path: Path, target: bool) -> Scan:
     file = open_kspace(path)
-    values, sampled = file.read()
-    mask = torch.from_numpy(sampled)
+    read = read_repaired(file)
     try:
-        physics = CartesianMRI(mask, estimate_coil_maps(torch.from_numpy(values), mask))
+        maps = estimate_coil_maps(*map(torch.from_numpy, read.calibration))
+        physics = CartesianMRI(read.mask, maps)
     except UnrollkitError as error:
         raise UnrollkitError(f"{path}: {error}") from error
-    y = torch.from_numpy(np.stack([values.real, values.imag]))[None]
-    truth = physics.rss(y) if target and is_fully_sampled(sampled) else None
-    return Scan(y, physics, truth, stem(path), file.spacing, file.notes + sampling_notes(sampled))
+    y = torch.from_numpy(np.stack([read.values.real, read.values.imag]))[None]
+    truth = physics.rss(y) if target and not read.no_target_reason else None
+    return Scan(y, physics, truth, stem(path), file.spacing, read.notes, affine=file.affine)

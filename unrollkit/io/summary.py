@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from nibabel import aff2axcodes
 from scipy import fft
 
 from unrollkit.io.checks import Spacing, sizes, suffix
 from unrollkit.io.ct.scans import open_ct_scan, read_ct_scan
 from unrollkit.io.discover import Source
 from unrollkit.io.kspace import centred, open_kspace
-from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
+from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
+from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.preview import Panel, centre_cuts, window_of
 from unrollkit.io.volumes import open_volume, read_volume_file
 from unrollkit.io.volumes.levels import find_levels
@@ -41,6 +43,10 @@ def _voxels(spacing: Spacing | None) -> str:
     return f"{'×'.join(f'{step:.4g}' for step in spacing)} mm" if spacing else "not recorded"
 
 
+def _orientation(affine: np.ndarray | None) -> str:
+    return "not recorded" if affine is None else f"x, y, z towards {', '.join(aff2axcodes(affine))}"
+
+
 def _volume(source: Source, with_values: bool) -> Summary:
     values, file = (
         read_volume_file(source.path) if with_values else (None, open_volume(source.path))
@@ -63,9 +69,13 @@ def _volume(source: Source, with_values: bool) -> Summary:
 
 
 def _kspace(source: Source, with_values: bool) -> Summary:
+    if has_own_trajectory(source.path):
+        unread = Summary({"kind": "non-Cartesian k-space"}, [])
+        return summarise_noncartesian(source.path, None) if with_values else unread
     file = open_kspace(source.path)
-    values, mask = file.read() if with_values else (None, file.mask())
-    stored, reason = file.stored, no_target_reason(mask)
+    read = read_repaired(file) if with_values else None
+    stored, mask = file.stored, read.mask if read else file.mask()
+    reason = read.no_target_reason if read else source.no_target_reason
     long = [side for side in stored.shape if side > 1]
     facts = {
         "kind": f"Cartesian k-space, from {stored.format}",
@@ -73,20 +83,20 @@ def _kspace(source: Source, with_values: bool) -> Summary:
         "axes": f"(x, y, z) = {sizes(file.shape)}, from {', '.join(file.names)}",
         "coils": str(file.coils),
         "voxel size": _voxels(file.spacing),
+        "orientation": _orientation(file.affine),
         "sampling": f"{mask.mean():.1%} of the {sizes(mask.shape)} points",
         "target": f"no. {reason}" if reason else "yes: the root sum of squares",
     }
-    if values is None:
+    if read is None:
         return Summary(facts, [])
+    values = read.values
     squares = (abs(centred(fft.ifft, centred(fft.ifft, coil, 1), 2)) ** 2 for coil in values)
     rss = np.sqrt(sum(squares, next(squares)))
     facts["values"] = f"root sum of squares up to {rss.max():.6g}, in the file's own units"
     strength = np.linalg.norm(values[:, len(rss) // 2], axis=0)
     decades = np.log10(np.maximum(strength / (strength.max() or 1), 1e-5))
     kspace = Panel("k-space (log₁₀ of peak)", decades, ("ky", "kz"), (1, 1), (-5, 0))
-    return Summary(
-        facts, list(sampling_notes(mask)), [*centre_cuts(rss, "xyz", file.spacing), kspace]
-    )
+    return Summary(facts, list(read.notes), [*centre_cuts(rss, "xyz", file.spacing), kspace])
 
 
 def summarise_noncartesian(path: Path, trajectory: str | None) -> Summary:
@@ -103,6 +113,7 @@ def summarise_noncartesian(path: Path, trajectory: str | None) -> Summary:
         "axes": f"(x, y, z) = {sizes(rss.shape)}",
         "coils": str(len(mri.coil_maps)),
         "voxel size": _voxels(scan.voxel_size),
+        "orientation": _orientation(scan.affine),
         "sampling": f"{samples:,} samples per coil" + (" and slice" if dims == 2 else ""),
         "target": "no" if scan.target is None else "yes, but studies cannot train on it",
         "values": f"root sum of squares up to {rss.max():.6g}, in the file's own units",

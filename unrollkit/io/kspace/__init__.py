@@ -11,6 +11,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import Spacing, check_finite, reading, sizes, suffix
 from unrollkit.io.kspace.choice import choose_axes
 from unrollkit.io.kspace.hdf5 import HDF5_SUFFIXES, open_hdf5
+from unrollkit.io.kspace.header import Placement
 from unrollkit.io.kspace.matlab import open_matlab
 from unrollkit.io.kspace.plain import BART_SUFFIXES, open_bart, open_npy
 from unrollkit.io.kspace.sampling import check_one_mask, sampled_points
@@ -31,6 +32,7 @@ class KSpaceFile:
     order: tuple[int | None, int, int]
     files: tuple[Path, ...]
     notes: tuple[str, ...]
+    repairs: bool
     spacing: Spacing | None = None
 
     @property
@@ -46,6 +48,16 @@ class KSpaceFile:
     def coils(self) -> int:
         sides = dict(zip(self.axes.names, self.stored.shape, strict=True))
         return sides.get("coil", sides.get("coil_pairs", 2) // 2)
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        if (placement := self.stored.placement) is None:
+            return None
+        # The stored axes are ISMRMRD's: frame, slice, coil, readout, phase and partition.
+        if isinstance(kept := self.axes.names[1], int):
+            placement = Placement(placement.centres[[kept]], placement.directions[[kept]])
+        axes = [{3: 0, 4: 1}.get(axis or 0, 2) for axis in self.order]
+        return placement.affine(axes, self.shape, self.spacing)
 
     def mask(self) -> np.ndarray:
         """The sampled points (ky, kz), from the middle plane alone unless that is empty."""
@@ -71,9 +83,15 @@ class KSpaceFile:
             coil[...] = centred(fft.ifft, coil, 0)
         return values, mask
 
+    def read_calibration(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.stored.calibration and replace(self, stored=self.stored.calibration).read()
+
     def _sampled(self, values: np.ndarray) -> np.ndarray:
         by_lines = self.stored.by_lines and not self.axes.calgary and self.names[0] in STACKS
-        return sampled_points(values, by_lines)
+        mask = sampled_points(values, by_lines)
+        if self.stored.is_certain:  # What an asymmetric echo leaves out is not a measured zero.
+            mask &= values.any(axis=(0, 1, 3))[:, None]
+        return mask
 
     def _planes(self, part: slice) -> np.ndarray:
         """(coils, x, ky, kz) for a part of x, with the last two axes as centred k-space."""
@@ -98,9 +116,7 @@ class KSpaceFile:
         if self.axes.dc == "corner":
             values = fft.fftshift(values, axis)
         if self.axes.origin == "corner":
-            side = values.shape[axis]
-            ramp = np.exp(2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
-            values *= ramp.astype(np.complex64).reshape(-1, *[1] * (3 - axis))
+            half_shift(values, axis)
         return values
 
     def _stored_mask(self, stored: np.ndarray) -> np.ndarray:
@@ -123,6 +139,13 @@ def centred(transform: Callable[..., np.ndarray], values: np.ndarray, axis: int)
     return fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis)
 
 
+def half_shift(values: np.ndarray, axis: int) -> None:
+    """Move the image's origin from its corner to its centre, along an axis of k-space, in place."""
+    side = values.shape[axis]
+    ramp = np.exp(2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
+    values *= ramp.astype(np.complex64).reshape(-1, *[1] * (3 - axis))
+
+
 def open_kspace(path: Path) -> KSpaceFile:
     layout, stated = stated_layout(path, "k-space")
     with reading(path):
@@ -134,10 +157,13 @@ def open_kspace(path: Path) -> KSpaceFile:
             stored = open_npy(path) if suffix(path) == ".npy" else open_bart(path)
         axes, notes = choose_axes(path, stored, layout)
     order = _order(path, stored, axes)
-    file = KSpaceFile(stored, axes, order, stored.files + stated, notes + stored.notes)
+    file = KSpaceFile(
+        stored, axes, order, stored.files + stated, notes + stored.notes, layout.repairs
+    )
     if file.names[0] == "frame":
         file = replace(file, notes=(*file.notes, "Its frames take the place of slices."))
-    recorded = stored.header.spacing(file.names, file.shape, stored.slice_step)
+    slice_step = stored.placement.slice_step if stored.placement else None
+    recorded = stored.header.spacing(file.names, file.shape, slice_step)
     return replace(file, spacing=layout.voxel_size or recorded)
 
 

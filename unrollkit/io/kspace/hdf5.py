@@ -6,8 +6,9 @@ import h5py
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.kspace.acquisitions import Acquisitions, raw_group
 from unrollkit.io.kspace.header import Header
-from unrollkit.io.kspace.ismrmrd import ismrmrd_group, open_ismrmrd
+from unrollkit.io.kspace.ismrmrd import open_ismrmrd
 from unrollkit.io.kspace.stored import Axes, Index, Stored, check_kspace_size, fitting
 from unrollkit.io.layout import how_to_state
 
@@ -25,8 +26,8 @@ def open_hdf5(path: Path, variable: str | None) -> Stored:
         name = variable or "kspace"
         dataset = file.get(name)
         if not isinstance(dataset, h5py.Dataset):
-            if group := ismrmrd_group(file, variable):
-                return open_ismrmrd(path, file[group])
+            if group := raw_group(file, variable):
+                return open_ismrmrd(Acquisitions.of(path, group))
             raise UnrollkitError(
                 f"{path} has no data set {name!r}, only {sorted(file)[:10]}. "
                 + how_to_state(path, "variable: NAME")

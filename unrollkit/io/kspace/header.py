@@ -1,8 +1,11 @@
-"""ISMRMRD's XML header, which fastMRI files carry too."""
+"""ISMRMRD's XML header, which fastMRI files carry too, and the place of a scan's slices."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from xml.etree import ElementTree
+
+import numpy as np
 
 from unrollkit.io.checks import Spacing, as_spacing
 
@@ -12,20 +15,31 @@ class Header:
 
     def __init__(self, xml: bytes | None) -> None:
         try:
-            self._encoding = ElementTree.fromstring(xml or b"").find(".//{*}encoding")
+            self._encodings = ElementTree.fromstring(xml or b"").findall(".//{*}encoding")
         except (ElementTree.ParseError, TypeError, LookupError, ValueError):
-            self._encoding = None
+            self._encodings = []
 
-    def text(self, place: str) -> str:
-        if self._encoding is None:
-            return ""
-        return self._encoding.findtext("/".join(f"{{*}}{tag}" for tag in place.split()), "").strip()
+    def text(self, place: str, encoding: int = 0) -> str:
+        tags = "/".join(f"{{*}}{tag}" for tag in place.split())
+        return "".join(e.findtext(tags, "") for e in self._encodings[encoding:][:1]).strip()
 
-    def number(self, place: str) -> float:
+    def number(self, place: str, encoding: int = 0) -> float:
         try:
-            return float(self.text(place))
+            return float(self.text(place, encoding))
         except ValueError:
             return math.nan
+
+    def shares_field_of_view(self, encoding: int) -> bool:
+        places = [f"encodedSpace fieldOfView_mm {axis}" for axis in "xy"]
+        same = (
+            math.isclose(self.number(p), self.number(p, encoding), rel_tol=0.01) for p in places
+        )
+        return not encoding or all(same)
+
+    def full_side(self, axis: str) -> float:
+        """How many samples of the encoded field of view give the scanner's own pixel size."""
+        view, shown = self.number(f"encodedSpace fieldOfView_mm {axis}"), self.step("recon", axis)
+        return round(view / shown, 0) if shown else math.nan
 
     def spacing(
         self, names: Sequence[str | int], shape: Sequence[int], slice_step: float | None
@@ -53,4 +67,40 @@ class Header:
             return shown
         if math.isclose(encoded, shown, rel_tol=0.01):
             return shown
-        return encoded * count / samples if math.isclose(samples, count, rel_tol=0.1) else math.nan
+        is_padded = count < samples < 2 * count and not samples > self.full_side(axis)
+        is_near = math.isclose(samples, count, rel_tol=0.1)
+        return encoded * count / samples if is_padded or is_near else math.nan
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where slices lie, in DICOM's coordinates: mm to the patient's left, back and head."""
+
+    centres: np.ndarray
+    #: (slices, 3, 3), with the readout, phase and slice directions as rows.
+    directions: np.ndarray
+
+    @property
+    def slice_step(self) -> float | None:
+        steps = abs(np.diff(self.centres @ self.directions[0, 2]))
+        return round(float(np.median(steps)), 4) if len(steps) and steps.min() > 1e-3 else None
+
+    @property
+    def is_stack(self) -> bool:
+        even = np.linspace(self.centres[0], self.centres[-1], len(self.centres))
+        is_even = np.allclose(self.centres, even, atol=0.15 * (self.slice_step or 1))
+        return is_even and np.allclose(self.directions, self.directions[0], atol=0.01)
+
+    def affine(
+        self, axes: Sequence[int], shape: Sequence[int], spacing: Spacing | None
+    ) -> np.ndarray | None:
+        """From voxel indices to RAS, for a volume whose axes lie along these of the directions."""
+        steps, first = self.directions[0, list(axes)], np.array(shape) // 2
+        if not self.is_stack or not 0.99 < abs(np.linalg.det(steps)) < 1.01:
+            return None
+        if self.slice_step:
+            across = self.centres[-1] - self.centres[0]
+            steps[0], first[0] = across / abs(across @ steps[0]), 0
+        steps *= np.array(spacing or (1, 1, 1))[:, None]
+        lps = np.column_stack([*steps, self.centres[0] - first @ steps])
+        return np.vstack([lps * [[-1], [-1], [1]], [0, 0, 0, 1]])

@@ -8,8 +8,10 @@ import torch
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_size, stem
+from unrollkit.io.kspace.delays import correct_delays
 from unrollkit.io.kspace.ismrmrd_trajectory import Readouts, read_readouts
 from unrollkit.io.kspace.paired import read_paired
+from unrollkit.io.kspace.repairs import whiten
 from unrollkit.io.kspace.trajectory import dense_radius, in_cycles
 from unrollkit.io.layout import stated_layout
 from unrollkit.io.scan import Scan
@@ -44,8 +46,12 @@ def read_noncartesian(path: Path, trajectory: Path | np.ndarray | None, target: 
     points, matrix, notes = in_cycles(path, read.points, matrices, voxel)
     shape = (values.shape[1], *matrix)[-3:]
     check_size(path, shape, len(values) * _COIL_BYTES + _VOXEL_BYTES)
-    kspace = torch.from_numpy(np.ascontiguousarray(values[:, 0] if dims == 3 else values, "c8"))
     radius = dense_radius(points, matrix)
+    if layout.repairs:
+        notes += whiten(read.noise, values)
+        points, delays = correct_delays(values, points)
+        notes += delays
+    kspace = torch.from_numpy(np.ascontiguousarray(values[:, 0] if dims == 3 else values, "c8"))
     try:
         maps = gridded_coil_maps(kspace, points, shape, max(radius, _LEAST_RADIUS))
     except UnrollkitError as error:
@@ -57,7 +63,9 @@ def read_noncartesian(path: Path, trajectory: Path | np.ndarray | None, target: 
             "ground truth.",
         )
     truth = physics.rss(y) if target and radius == math.inf else None
-    return Scan(y, physics, truth, stem(path), spacing(matrix), read.notes + notes)
+    voxel, axes = spacing(matrix), (0, 1, 2) if dims == 3 else (2, 0, 1)
+    affine = read.placement.affine(axes, shape, voxel) if read.placement else None
+    return Scan(y, physics, truth, stem(path), voxel, read.notes + notes, affine=affine)
 
 
 def _check(path: Path, values: np.ndarray, points: np.ndarray) -> None:

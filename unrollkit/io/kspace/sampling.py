@@ -54,7 +54,8 @@ def is_fully_sampled(mask: np.ndarray) -> bool:
     rows, columns = np.nonzero(mask)
     box = mask[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
     has_every_line = box.any(axis=0).all() and box.any(axis=1).all()
-    return bool(has_every_line and box.mean() > 0.99 and box.size * 2 >= mask.size)
+    is_large = box.size * 2 >= mask.size or np.divide(box.shape, mask.shape).min() >= 0.6
+    return bool(has_every_line and box.mean() > 0.99 and is_large)
 
 
 def no_target_reason(mask: np.ndarray) -> str | None:

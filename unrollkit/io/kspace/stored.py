@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.io.checks import MAX_SIDE, check_size
-from unrollkit.io.kspace.header import Header
+from unrollkit.io.kspace.header import Header, Placement
 
 K_AXES = ("kx", "ky", "kz")
 IMAGE_AXES = ("x", "y", "z")
@@ -58,9 +58,11 @@ class Stored:
     #: Whether scans in this format tend to sample whole readouts.
     by_lines: bool = False
     mask: np.ndarray | None = None
-    #: ISMRMRD's XML header, and the distance between slices in mm.
     header: Header = Header(None)
-    slice_step: float | None = None
+    placement: Placement | None = None
+    #: A noise scan (coils, samples), and a separate calibration scan on the same grid.
+    noise: np.ndarray | None = None
+    calibration: "Stored | None" = None
     notes: tuple[str, ...] = ()
 
     def values(self, axes: Axes, parts: dict[int, slice]) -> np.ndarray:

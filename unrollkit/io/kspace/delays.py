@@ -1,0 +1,84 @@
+"""Gradient delays, which move each radial spoke by D·step for a symmetric matrix D, in samples.
+
+Near the centre the spokes oversample k-space many times. D is the matrix with which they agree
+best on one object of limited width.
+"""
+
+import numpy as np
+from scipy import linalg, optimize
+
+#: So many spokes for each entry of D are fitted, out to so many cycles per field of view.
+_SPOKES, _RADIUS = 8, 2.0
+#: The object may be this much wider than the field of view.
+_WIDTH = 1.25
+_RIDGE = 1e-3
+
+
+def correct_delays(values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The points at which `values` (coils, slices, samples) were measured, and a note."""
+    spokes = _spokes(points)
+    if spokes is None:
+        return points, ()
+    steps = points[spokes[:, 1]] - points[spokes[:, 0]]
+    plane = values[:, np.linalg.norm(values, axis=(0, 2)).argmax()]
+    central = np.linalg.norm(points[spokes], axis=2).min(1) < 0.9
+    if central.sum() < _SPOKES:
+        return points, ()
+    moving = steps.any(axis=0)  # The partitions of a stack of stars are not delayed.
+    delays = _fit(plane, points[:, moving], spokes[central], steps[central][:, moving])
+    if delays is None:
+        return points, ()
+    moved = points.copy()
+    moved[spokes[..., None], np.flatnonzero(moving)] += (steps[:, moving] @ delays)[:, None]
+    found = ", ".join(f"{delay:.2f}" for delay in delays.diagonal())
+    return moved, (
+        f"Gradient delays of ({found}) samples are corrected on {len(spokes):,} spokes.",
+    )
+
+
+def _spokes(points: np.ndarray) -> np.ndarray | None:
+    """The indices (spokes, samples), if all readouts are straight and evenly sampled."""
+    order = np.arange(len(points))
+    for length in (n for n in range(min(len(points), 2**13), 15, -1) if len(points) % n == 0):
+        for spokes in (order.reshape(-1, length), order.reshape(length, -1).T):
+            if all(abs(np.diff(points[some], 2, 1)).max() < 5e-3 for some in (spokes[:1], spokes)):
+                return spokes
+    return None
+
+
+def _fit(
+    values: np.ndarray, points: np.ndarray, spokes: np.ndarray, steps: np.ndarray
+) -> np.ndarray | None:
+    """D, unless the spokes agree nearly as well without it."""
+    rows, columns = np.triu_indices(points.shape[1])
+    chosen = np.random.default_rng(0).permutation(len(spokes))[: _SPOKES * len(rows)]
+    spokes, steps = spokes[chosen], steps[chosen]
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    peaks = np.linalg.norm(values[:, spokes], axis=0).argmax(1)[:, None]
+    stride = max(1, int(0.51 / lengths.max()))
+    reach = max(2, int(_RADIUS / lengths.max() / stride))
+    near = peaks + stride * np.arange(-reach, reach + 1)
+    if near.min() < 0 or near.max() >= spokes.shape[1]:  # They start at the centre.
+        return None
+    near = np.take_along_axis(spokes, near, 1)
+    y = values[:, near.ravel()].T.astype(complex)
+    y = np.hstack([y.real, y.imag]) / np.linalg.norm(y)
+
+    def matrix(entries: np.ndarray) -> np.ndarray:
+        delays = np.zeros((points.shape[1],) * 2)
+        delays[rows, columns] = delays[columns, rows] = entries
+        return delays
+
+    def misfit(entries: np.ndarray) -> np.ndarray:
+        moved = (points[near] + (steps @ matrix(entries))[:, None]).reshape(len(y), -1)
+        kernel = np.prod([np.sinc(_WIDTH * (k - k[:, None])) for k in moved.T], axis=0)
+        return linalg.solve(kernel / _RIDGE + np.eye(len(y)), y, assume_a="pos").ravel()
+
+    # A first guess: along a spoke of direction n, the peak comes nᵀDn samples early.
+    directions = steps / lengths
+    early = -(points[near[:, reach]] * directions).sum(1) / lengths[:, 0]
+    terms = directions[:, rows] * directions[:, columns] * np.where(rows == columns, 1, 2)
+    start = np.linalg.lstsq(terms, early)[0]
+    fit = optimize.least_squares(misfit, start, method="lm", xtol=1e-3, ftol=1e-3, max_nfev=60)
+    is_better = np.linalg.norm(fit.fun) < 0.7 * np.linalg.norm(misfit(0 * start))
+    return matrix(fit.x) if is_better and abs(fit.x).max() > 0.02 else None

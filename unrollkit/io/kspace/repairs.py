@@ -1,0 +1,121 @@
+"""Faults of measured k-space that no header states: coloured noise, and a misplaced origin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from unrollkit.io.kspace import KSpaceFile, centred, half_shift
+from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
+from unrollkit.io.kspace.stored import K_AXES
+
+#: The chance that white noise is taken for coloured noise.
+_FALSE_ALARM = 1e-6
+
+
+@dataclass(frozen=True)
+class KSpace:
+    """Centred k-space (coils, x, ky, kz) with its mask, and the same pair for its coil maps."""
+
+    values: np.ndarray
+    mask: np.ndarray
+    calibration: tuple[np.ndarray, np.ndarray]
+    no_target_reason: str | None
+    notes: tuple[str, ...]
+    is_repaired: bool
+
+
+def read_repaired(file: KSpaceFile) -> KSpace:
+    values, mask = file.read()
+    reason, notes = no_target_reason(mask), file.notes + sampling_notes(mask)
+    scans, repairs = [(values, mask)], []
+    if reason and (separate := file.read_calibration()):
+        own, other = (_depth(m)[len(m) // 2, m.shape[1] // 2] for m in (mask, separate[1]))
+        if other > own:
+            scans.append(separate)
+            notes += ("The coil maps come from the separate calibration scan.",)
+    if file.repairs:
+        repairs += whiten(file.stored.noise, *(each for each, _ in scans))
+    if file.repairs and {*file.names[1:]} <= {*K_AXES}:
+        offsets = [_centre_echo(*scan) for scan in scans]
+        if any(offsets[0]):
+            repairs.append(
+                f"The peak of k-space lay {offsets[0]} samples from its centre, along "
+                f"{' and '.join(file.names[1:])}. K-space is shifted back."
+            )
+    for axis in (axis for axis, name in enumerate(file.names, 1) if name in K_AXES):
+        if values.shape[axis] < 8:
+            continue
+        is_likely, is_certain = _wraps(scans[-1][0], axis)
+        shift = f"shifted by half the field of view along {file.names[axis - 1]}"
+        if is_certain and file.repairs:
+            for each, _ in scans:
+                _shift_by_half(each, axis)
+            repairs.append(f"The image was {shift}: {values.shape[axis] // 2} voxels, now undone.")
+        elif is_likely:
+            notes += (f"The image may be {shift}. It is left so: look at the preview.",)
+    return KSpace(values, mask, scans[-1], reason, (*notes, *repairs), bool(repairs))
+
+
+def whiten(noise: np.ndarray | None, *arrays: np.ndarray) -> tuple[str, ...]:
+    """Decorrelate the coils of (coils, planes, ...) in place, keeping their mean noise power."""
+    if noise is None or len(noise) < 2 or not np.isfinite(noise).all() or not noise.any():
+        return ()
+    coils, samples = noise.shape
+    covariance = noise.astype(complex) @ noise.conj().T
+    covariance += np.diag(~noise.any(axis=1)) * covariance.diagonal().max()  # Dead channels.
+    powers, modes = np.linalg.eigh(covariance / covariance.diagonal().real.mean())
+    if samples < 4 * coils or powers[0] < 1e-6:  # Too few samples, or not noise.
+        return ()
+    # Mauchly's test: noise that may be white would only bring its sampling error into the scan.
+    if special.chdtrc(coils**2 - 1, -2 * samples * np.log(powers).sum()) > _FALSE_ALARM:
+        return ()
+    matrix = (modes / np.sqrt(powers) @ modes.conj().T).astype(np.complex64)
+    for plane in (plane for array in arrays for plane in array.swapaxes(0, 1)):
+        plane[...] = np.tensordot(matrix, plane, 1)
+    return (f"The {coils} coils are whitened with the noise scan's {samples:,} samples.",)
+
+
+def _depth(mask: np.ndarray) -> np.ndarray:
+    """The radius of the fully sampled disc around each point."""
+    return ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
+
+
+def _centre_echo(values: np.ndarray, mask: np.ndarray) -> tuple[int, ...]:
+    """Roll the peak to the centre in place, which changes only the image's phase. Says how far."""
+    energy = sum(np.square(abs(coil), dtype=float).sum(0) for coil in values)
+    centre, peak = np.array(mask.shape) // 2, np.unravel_index(np.argmax(energy), mask.shape)
+    # A spike has no bright neighbours. The object's own phase moves the peak by a sample.
+    around = ndimage.convolve(energy, [[1, 1, 1], [1, 0, 1], [1, 1, 1]], mode="constant")
+    if abs(peak - centre).max() < 2 or around[peak] <= around[tuple(centre)]:
+        return 0, 0
+    # The coil maps need the new centre to lie well inside the calibration region.
+    depth = _depth(mask)
+    inside = np.argwhere(depth >= min(4, depth.max()))
+    offset = inside[np.linalg.norm(inside - peak, axis=1).argmin()] - centre
+    for array in (*values, mask):
+        array[...] = np.roll(array, -offset, (-2, -1))
+    return tuple(offset.tolist())
+
+
+def _wraps(values: np.ndarray, axis: int) -> tuple[bool, bool]:
+    """Whether the object may lie across the image's border along `axis`, and whether it must."""
+    side = values.shape[axis]
+    near = [slice(max(n // 2 - 4, 0), n // 2 + 5) for n in values.shape]
+    core = values[tuple(near[a] if a > 1 and a != axis else slice(None) for a in range(4))]
+    image = core if axis == 1 else centred(fft.ifft, core, axis)
+    energy = np.square(abs(image), dtype=float).sum(tuple({0, 1, 2, 3} - {axis}))
+    distance = abs(np.arange(side) - side // 2) / side
+    middle, border = energy[distance < 0.06].mean(), energy[distance > 0.43].mean()
+    is_likely = border > 3 * middle and border > energy.mean() / 2
+    # Two legs also leave the middle empty, but are thin where they reach the border.
+    is_thick = border > 0.8 * min(half.max() for half in np.array_split(energy, 2))
+    return is_likely, is_likely and is_thick and border > 10 * middle
+
+
+def _shift_by_half(values: np.ndarray, axis: int) -> None:
+    if axis > 1:
+        half_shift(values, axis)
+    else:
+        for coil in values:
+            coil[...] = fft.ifftshift(coil, 0)

@@ -1,16 +1,10 @@
-"""Settings under the names that they were first released with. See `unrollkit.settings`."""
+"""The public names of `unrollkit.settings`."""
 
+from unrollkit.errors import unknown
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS
-from unrollkit.settings.resolve import (
-    from_flat,
-    parse_bytes,
-    parse_overrides,
-    resolve,
-    takes_list,
-    unknown,
-)
-from unrollkit.settings.run import Settings
+from unrollkit.settings.resolve import parse_bytes, parse_overrides, resolve, takes_list
+from unrollkit.settings.run import Settings, from_flat
 
 __all__ = [
     "PRESETS", "REFERENCES", "Settings", "from_flat", "parse_bytes", "parse_overrides",

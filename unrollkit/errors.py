@@ -1,5 +1,8 @@
 """The exceptions that unrollkit raises on purpose."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class UnrollkitError(ValueError):
     """Input that cannot be used. The message names the cause and what to do about it.
@@ -20,3 +23,11 @@ class Interrupted(Exception):
 
 class Unavailable(UnrollkitError):
     """A trial needs something that cannot be had here. It is skipped, not failed."""
+
+
+def unknown(kind: str, name: str, choices: Iterable[str]) -> UnrollkitError:
+    """The error for a name that is not among `choices`."""
+    choices = list(choices)
+    close = difflib.get_close_matches(name, choices, n=1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return UnrollkitError(f"Unknown {kind} {name!r}.{hint} Valid choices: {', '.join(choices)}.")

@@ -78,7 +78,7 @@ def test_muon_steps_as_torchs_does(shape):
     generator = torch.Generator().manual_seed(0)
     ours, theirs, last = (torch.nn.Parameter(torch.zeros(shape)) for _ in range(3))
     settings = tiny(optimiser="muon", lr=0.01, final_lr=0.01, clip_norm=None)
-    optimiser = Optimiser(settings, [ours, last])
+    optimiser = Optimiser(settings, torch.nn.ParameterList([ours, last]), 1)
     reference = torch.optim.Muon([theirs], lr=0.1, weight_decay=0, momentum=0.9)
     for index in range(3):
         ours.grad = torch.randn(shape, generator=generator)
@@ -91,7 +91,7 @@ def test_muon_steps_as_torchs_does(shape):
 
 def test_the_average_stands_in_for_the_weights_only_meanwhile():
     weight, values = torch.nn.Parameter(torch.zeros(3)), []
-    optimiser = Optimiser(tiny(average=0.5, lr=0.1), [weight])
+    optimiser = Optimiser(tiny(average=0.5, lr=0.1), torch.nn.ParameterList([weight]), 1)
     for index in range(3):
         weight.grad = torch.ones(3)
         optimiser.step(index)

@@ -18,7 +18,7 @@ from types import CodeType
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import digest
+from unrollkit.files import atomic_path, digest
 
 #: Each module's file and its content, by the name that imports it.
 Sources = dict[str, tuple[Path, bytes]]
@@ -38,6 +38,17 @@ class Reference(str):
     module: str
     sources: Sources
     digest: str
+    #: A name that `read` finds it by from any folder, as long as its files stay where they are.
+    location: str
+    _files: dict[str, bytes]
+    _function: Callable[..., Any] | None = None
+
+    @classmethod
+    def to(cls, function: Callable[..., Any], name: str) -> Reference:
+        """A function that the caller already holds, under `name`."""
+        self = cls(name)
+        self._function, self.digest = function, ""
+        return self
 
     @classmethod
     def read(cls, name: Any, folders: Sequence[Path] = ()) -> Reference:
@@ -54,13 +65,21 @@ class Reference(str):
             module, place, root = f"{_MAIN}_{digest(str(path))[:8]}", path.name, path.parent
             _collect(module, path, [root, *folders, *_local_paths()], sources)
         else:
-            module, root = place, _find_root(place, folders)
+            within, _, place = place.rpartition("/")  # As `location` and `save` name a module.
+            homes = [folder / within for folder in folders] if within else folders
+            module, root = place, _find_root(place, homes)
             if not _INSTALLED & set(root.parts):
                 _follow(module, [root, *folders, *_local_paths()], sources)
                 if module not in sources:
                     raise UnrollkitError(f"There is no module {module} in {root}.")
         self = cls(f"{place}:{attribute}")
-        self.module = module
+        self.module, self.location = module, str(root / self) if sources else str(self)
+        self._files = {
+            place
+            if name.startswith(_MAIN)
+            else "/".join(path.parts[-1 - _depth(name, path) :]): text
+            for name, (path, text) in sources.items()
+        }
         # What lies elsewhere on Python's path counts in the digest, but is imported as usual.
         self.sources = {
             name: source
@@ -72,8 +91,21 @@ class Reference(str):
         self.digest = digest([hashlib.sha256(content).hexdigest() for content in contents])[:16]
         return self
 
+    def save(self, folder: Path) -> str:
+        """Copy its source into `folder`, and return the name that `read` finds it by from there."""
+        place = f"code/{self.digest}"
+        while any(_differs(folder / place / name, text) for name, text in self._files.items()):
+            place += "+"  # The user has edited that copy, so it stays.
+        for name, text in self._files.items():
+            if not (folder / place / name).exists():
+                with atomic_path(folder / place / name) as temporary:
+                    temporary.write_bytes(text)
+        return f"{place}/{self}" if self._files else str(self)
+
     def load(self) -> Callable[..., Any]:
         """Run the module, once for each version of it, and return the function."""
+        if self._function is not None:
+            return self._function
         try:
             found: Any = _IMPORTER.module(self)
         except UnrollkitError:
@@ -87,6 +119,11 @@ class Reference(str):
             place, _, attribute = self.rpartition(":")
             raise UnrollkitError(f"{place} has no function or class {attribute}.")
         return found
+
+
+def names_code(value: Any) -> bool:
+    """Whether a setting's value is a user's function, and not one of the built-in choices."""
+    return callable(value) or ":" in str(value)
 
 
 def call(
@@ -104,11 +141,11 @@ def call(
 
 
 def refuse_on_import(function: str) -> None:
-    """A script that holds a part is imported again to get at it, and must not start over then."""
+    """A script is imported again to get at a function in it, and must not start over then."""
     if _IMPORTER.depth:
         raise UnrollkitError(
-            f"A file that holds a network, an operator or a method calls uk.{function} when it is "
-            'imported. Put that call under `if __name__ == "__main__":`.'
+            f"A file that a setting names calls uk.{function} when it is imported. Put that call "
+            'under `if __name__ == "__main__":`.'
         )
 
 
@@ -122,6 +159,10 @@ def name_of(function: Any) -> str:
         )
     in_package = "." in function.__module__ or Path(file).name == "__init__.py"
     return f"{function.__module__ if in_package else file}:{attribute}"
+
+
+def _differs(path: Path, text: bytes) -> bool:
+    return path.exists() and path.read_bytes() != text
 
 
 def _find_file(name: str, folders: Sequence[Path]) -> Path:

@@ -87,7 +87,7 @@ _PAPER = {
     "inr.hidden": 64,
 }
 
-#: What a preset adds when it is given the user's data, and what every one adds for their operator.
+#: What a preset adds when it is given the user's data.
 WITH_DATA: dict[str, dict[str, Any]] = {
     # Clean objects with thin walls need a TV start that is nearer convergence than phantoms do.
     "demo-cbct": {
@@ -103,6 +103,8 @@ WITH_DATA: dict[str, dict[str, Any]] = {
     "demo-mri": {"data.generated": 24},
     "demo-radial": {"data.generated": 24},
 }
+#: What every preset adds for the user's network, and for their operator.
+WITH_OWN_NETWORK = {"network.trace": True, "network.weights": None}
 WITH_OWN_OPERATOR = {
     "modality": "custom",
     "filtered": False,

@@ -1,110 +1,42 @@
-"""From a preset, dotted names and `--set` flags to checked settings."""
+"""From a preset and `--set` flags, or from a model file, to checked settings."""
 
-import difflib
-import json
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from unrollkit.errors import UnrollkitError
-from unrollkit.settings.code import Reference
+from unrollkit.errors import UnrollkitError, unknown
+from unrollkit.settings.code import Reference, names_code
 from unrollkit.settings.parts import built_in
-from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_OPERATOR
-from unrollkit.settings.run import CODE, DEFAULTS, Settings, flatten
-from unrollkit.settings.shipped import SHIPPED, shipped_architecture
+from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
+from unrollkit.settings.run import (
+    DEFAULTS,
+    EFFECTS,
+    IN_MODEL,
+    Settings,
+    affected_by,
+    find_file,
+    flatten,
+    from_flat,
+    name_of_field,
+)
+from unrollkit.settings.shipped import SHIPPED, shipped_path, stored_settings
 from unrollkit.settings.text import parse_yaml
 
-_OPTIONS = ("network.options.", "operator.options.")
+_FINE_TUNING_RATE = 5e-4
+#: Training from a model leaves these to the run: they suit the machine, and not the weights.
+_OF_THE_MACHINE = ("precision", "checkpointing", "tile")
+#: Training from a shipped model leaves these to the preset too: they suit its data.
+_OF_THE_DATA = ("patch", "inference", "refit")
+_ONLY_SIMULATED = ("shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils")
+#: The user's functions that a model may need, and the keyword of `uk.load` for each.
+_MODEL_CODE = {"network.factory": "network", "start": "start"}
 
 
 def takes_list(key: str) -> bool:
     """Whether a list is one value of this setting, and not an axis of values."""
     return isinstance(DEFAULTS.get(key), list) or key in ("data.validation", "data.test")
-
-
-def unknown(kind: str, name: str, choices: Iterable[str]) -> UnrollkitError:
-    """The error for a name that is not among `choices`."""
-    choices = list(choices)
-    close = difflib.get_close_matches(name, choices, n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    return UnrollkitError(f"Unknown {kind} {name!r}.{hint} Valid choices: {', '.join(choices)}.")
-
-
-def from_flat(values: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
-    """Settings from dotted names; those left out keep their defaults.
-
-    A user's code is looked for in `folders`, and then in the working folder.
-    """
-    nested: dict[str, Any] = {}
-    for key, value in values.items():
-        if key not in DEFAULTS and not key.startswith(_OPTIONS):
-            group = f"{key.partition('.')[0]}."
-            names = [*DEFAULTS, *(f"{options}NAME" for options in _OPTIONS)]
-            raise unknown("setting", key, [n for n in names if n.startswith(group)] or names)
-        *groups, name = key.split(".")
-        section = nested
-        for group in groups:
-            if not isinstance(section := section.setdefault(group, {}), dict):
-                raise UnrollkitError(f"{key} lies within an option that has a value of its own.")
-        section[name] = _located(key, value, folders)
-    try:
-        return Settings.model_validate(nested)
-    except ValidationError as error:
-        raise UnrollkitError(_explain(error, values)) from None
-
-
-def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
-    """The value with its part, code or path found. Trials run in another directory."""
-    if key.startswith(_OPTIONS):
-        try:
-            return json.loads(json.dumps(value, allow_nan=False))
-        except (TypeError, ValueError):
-            raise UnrollkitError(
-                f"{key} must be a number, text or a list, got {value!r}."
-            ) from None
-    if key == "metrics":
-        names = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        try:
-            return [Reference.read(name, folders) for name in names]
-        except UnrollkitError as error:
-            raise UnrollkitError(f"{key}: {error}") from None
-    if key == "data.geometry" and isinstance(value, str | os.PathLike):
-        places = [folder / Path(value).expanduser() for folder in (*folders, Path.cwd())]
-        return str(next(filter(Path.is_file, places), places[-1]).resolve())
-    if key in CODE and (callable(value) or ":" in str(value) or (key != "method" and value)):
-        try:
-            return Reference.read(value, folders)
-        except UnrollkitError as error:
-            raise UnrollkitError(f"{key}: {error}") from None
-    if key in ("modality", "method"):
-        names = set(built_in("methods" if key == "method" else "modalities")) - {"user"}
-        if str(value) not in names:
-            own = ["file.py:name"] if key == "method" else []
-            raise unknown(key, str(value), [*sorted(names), *own])
-    if key.endswith(".weights") and value in ("deepinv", SHIPPED):
-        return value
-    if key.endswith((".weights", ".path")) and isinstance(value, str | os.PathLike):
-        return str(Path(value).expanduser().resolve())
-    return value
-
-
-def _explain(error: ValidationError, values: Mapping[str, Any]) -> str:
-    def key_of(location: tuple[int | str, ...]) -> str:
-        dotted = ".".join(map(str, location[:2]))
-        return dotted if dotted in DEFAULTS else ".".join(map(str, location[:1]))
-
-    key = key_of(error.errors()[0]["loc"])
-    reasons = dict.fromkeys(
-        problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        for problem in error.errors()
-        if key_of(problem["loc"]) == key
-    )
-    subject = f"{key} cannot be {values.get(key)!r}: " if key else ""
-    return f"{subject}{', or '.join(reasons)}."
 
 
 def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
@@ -116,13 +48,124 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
         base |= WITH_DATA.get(preset, {})
     if given.get("operator.factory"):
         base |= WITH_OWN_OPERATOR
-    if given.get("network.weights") == SHIPPED and not given.get("network.factory"):
-        base |= shipped_architecture((DEFAULTS | base | given)["modality"], given)
-    elif given.get("network.weights"):  # They expect plain images, and Muon would soon undo them.
-        base |= {"network.sharpen": 1.0, "optimiser": "adam"}
+    if given.get("network.factory"):
+        base |= WITH_OWN_NETWORK
     if "least_squares.iterations" in given and base.get("start") == "tv":
-        base["start"] = "least_squares"  # Or the setting would do nothing.
+        base["start"] = "least_squares"  # `remarks` tells the user.
+    weights = given.get("network.weights")
+    if weights and isinstance(weights, str | os.PathLike):
+        source = find_file("network.weights", weights, folders)
+        modality = str((DEFAULTS | base | given)["modality"])
+        if stored := stored_settings(shipped_path(modality) if source == SHIPPED else Path(source)):
+            return _fine_tuning(base, given, DEFAULTS | stored, folders)
+        # Bare weights expect plain images, and Muon would soon undo them.
+        base |= {"network.sharpen": 1.0, "optimiser": "adam"}
     return from_flat(base | given, folders)
+
+
+def _fine_tuning(
+    base: dict[str, Any], given: dict[str, Any], stored: dict[str, Any], folders: Sequence[Path]
+) -> Settings:
+    """Settings that go on from a model's. Those that give its weights their meaning must stay."""
+    weights, asked = given["network.weights"], DEFAULTS | base | given
+    source, kinds = f"network.weights={weights}", (stored["modality"], asked["modality"])
+    channels = {part.channels for name, part in built_in("modalities").items() if name in kinds}
+    if len(channels) > 1 and "custom" not in kinds:
+        raise UnrollkitError(f"{source} is a model for {kinds[0]}. Use --preset demo-{kinds[0]}.")
+    same = kinds[0] == kinds[1]
+    fixed = [key for key in stored if _affects(key) == "network" or (key == "start" and same)]
+    taken = [key for key in stored if _affects(key) in IN_MODEL] if same else [*fixed, "start"]
+    left = _OF_THE_MACHINE + _OF_THE_DATA * (weights == SHIPPED)
+    inherited = {
+        key: stored[key]
+        for key in taken
+        if key.partition(".")[0] not in left
+        and not (key in _MODEL_CODE and names_code(stored[key]))  # Only the user may name code.
+        and not (key == "inference.passes" and base.get(key) == "auto")
+    }
+    rate = min(_FINE_TUNING_RATE, (DEFAULTS | base)["lr"])
+    settings = from_flat(base | inherited | {"lr": rate} | given, folders)
+    found = settings.flat()
+    for key in fixed if settings.method_part.has_network else ():
+        if key in _MODEL_CODE and names_code(stored[key]):
+            if not names_code(found[key]):
+                raise UnrollkitError(
+                    f"{source} was trained with {key}={stored[key]}. No code that a file names is "
+                    f"run, so give {key} yourself."
+                )
+        elif settings.uses(key) and found.get(key) != stored[key]:
+            raise UnrollkitError(
+                f"{source} needs {key}={stored[key]}, not {found.get(key)}. Leave {key} out."
+            )
+    return settings
+
+
+def _affects(key: str) -> str | None:
+    return affected_by(key) if name_of_field(key) in EFFECTS else None
+
+
+def of_model(
+    file: object, stored: Mapping[str, Any], **functions: Callable[..., Any] | None
+) -> Settings:
+    """The settings that a model file holds. No file that they name is read, and no code is run.
+
+    `functions` are the caller's `network` and `start`, for a model that was trained with its own.
+    """
+    values = {key: value for key, value in stored.items() if _affects(key) in (*IN_MODEL, None)}
+    for key, keyword in _MODEL_CODE.items():
+        name, function = values.get(key), functions.get(keyword)
+        own = names_code(name) or bool(name and keyword == "network")
+        if own and function is None:
+            raise UnrollkitError(
+                f"{file} was trained with the {keyword} {name}, and loading runs no code that a "
+                f"file names. Pass the function: uk.load(path, {keyword}=make), or --{keyword} "
+                "file.py:make."
+            )
+        if function is not None:
+            if not own:
+                raise UnrollkitError(f"{file} has a built-in {keyword}: leave `{keyword}` out.")
+            values[key] = Reference.to(function, str(name))
+    try:
+        if names_code(values.get("method")):
+            raise UnrollkitError(f"its method is {values['method']!r}")
+        return from_flat(values)
+    except UnrollkitError as error:
+        raise UnrollkitError(f"{file} is damaged: {str(error)[:300]}") from None
+
+
+def remarks(
+    preset: str, given: Iterable[str], runs: Iterable[Settings], measured: bool = False
+) -> list[str]:
+    """Sentences on the settings that the user gave and that do more, or less, than they seem to.
+
+    `given` are their dotted names, `runs` all that was resolved from them, and `measured` says
+    that every scan of the data is a measured one.
+    """
+    given, runs, said = list(dict.fromkeys(given)), list(runs), []
+    implied = "least_squares.iterations" in given and "start" not in given
+    switched = any(run.method_part.has_network and run.start == "least_squares" for run in runs)
+    if implied and switched and PRESETS[preset].get("start") == "tv":
+        said.append(
+            "least_squares.iterations also switches the networks' start from TV to least squares. "
+            "To set the baseline alone, use least_squares.baseline_iterations."
+        )
+
+    def acts(key: str, run: Settings) -> bool:
+        simulates = not measured or (run.data.generated and run.uses("data.generated"))
+        return run.uses(key) and bool(
+            simulates or key not in [f"data.{n}" for n in _ONLY_SIMULATED]
+        )
+
+    unused = [
+        key
+        for key in given
+        if _affects(key) not in ("nothing", None)
+        and not any(acts(key, run) for run in runs)
+        and any(run.flat().get(key) != (DEFAULTS | PRESETS[preset]).get(key) for run in runs)
+    ]
+    if unused:
+        said.append(f"Given but unused, as nothing here depends on it: {', '.join(unused)}.")
+    return said
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
+import json
+import os
+import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import create_model, model_validator
+from pydantic import ValidationError, create_model, model_validator
+from pydantic.fields import FieldInfo
 
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.files import file_digest
 from unrollkit.settings import schema
-from unrollkit.settings.code import Reference
-from unrollkit.settings.parts import Method, Modality, Network, built_in
-from unrollkit.settings.schema import Count, Decay, Name, NonNegative, Patch, Positive, Whole
-from unrollkit.settings.shipped import SHIPPED, shipped_path
+from unrollkit.settings.code import Reference, names_code
+from unrollkit.settings.parts import built_in
+from unrollkit.settings.schema import (
+    Count,
+    Decay,
+    Effect,
+    Name,
+    NonNegative,
+    Patch,
+    Positive,
+    Whole,
+    name_or,
+    only,
+    setting,
+    unrolls,
+)
+from unrollkit.settings.shipped import SHIPPED, shipped_path, stored_settings
 
 #: The settings of the first release, which a trial's identity holds even at their defaults. Any
 #: other counts only away from its default, so adding one changes no id. Never add to this list.
@@ -31,95 +49,118 @@ _ALWAYS_IN_IDENTITY = set(
     dpir.sigma_end dpir.weights inr.steps inr.lr inr.final_lr inr.hidden inr.features
     inr.resolution inr.levels inr.base_resolution inr.table_size inr.rays""".split()  # noqa: SIM905
 )
-_EVERY_METHOD = {"modality", "method", "protocol", "metrics", "data", "operator"}
 #: The settings that may name a user's function.
-CODE = ("method", "network.factory", "operator.factory", "metrics")
+CODE = ("method", "start", "loss", "metrics", "network.factory", "operator.factory")
+IN_MODEL = ("method", "start", "fit", "network", "model")
+_KEYWORDS = ("network.options.", "operator.options.")
+
+
+def _can_filter(run: Settings) -> bool:
+    modality = run.modality_part
+    in_start = modality.always_weighted and run.method_part.start(run)
+    return "ramp" in modality.offers and (unrolls(run) or bool(in_start))
 
 
 class _Core(schema.Section):
     """All settings but the methods' own groups."""
 
-    modality: str = "cbct"
+    modality: str = setting("cbct", "method")
     """`cbct`, `mri` or `radial`; choose it through the preset. Your own operator makes it
     `custom`."""
-    method: Name = "unrolled"
+    method: Name = setting("unrolled", "method", common=True)
     """`unrolled`, `postprocess`, `fdk`, `rss`, `least_squares`, `tv`, `pnp`, `dpir`, `inr`, or
     [your own](own_parts.md#a-method)."""
-    patch: Patch = "8x32x32"
+    patch: Patch = setting("8x32x32", "model", common=True)
     """Three sides for a 3D network, two for a 2D one, or `full` for no partitioning."""
-    slab_depth: Count = 8
+    slab_depth: Count = setting(
+        8, "model", when=lambda run: run.patch == "full" and run.modality_part.slice_wise
+    )
     """The number of slices that `patch=full` takes in Cartesian MRI."""
-    unroll_depth: Count = 3
+    unroll_depth: Count = setting(3, "model", when=unrolls, common=True)
     """The number of iterations, K."""
-    approximation: bool = False
-    """Use a fitted H in place of AᵀA."""
-    start: Literal["least_squares", "fdk", "adjoint", "tv"] = "least_squares"
-    """The first estimate; `adjoint` is Aᵀy / L. Methods that train no network take least squares in
-    place of `tv`."""
-    filtered: bool = True
+    approximation: bool = setting(False, "model", when=unrolls, common=True)
+    """Use a fitted approximation H in place of AᵀA."""
+    start: Annotated[str, name_or("least_squares", "fdk", "adjoint", "tv")] = setting(
+        "least_squares", "method", when=lambda run: run.method_part.takes_start
+    )
+    """The first estimate: `least_squares`, `fdk`, `adjoint` (Aᵀy / L), `tv`, or
+    [your own](own_parts.md#a-start). Methods without a network take least squares for `tv`."""
+    filtered: bool = setting(True, "method", when=_can_filter)
     """Weight the data step: by the ramp filter in CT, and by the density weights in non-Cartesian
     MRI."""
-    ramp_cap: Positive | None = None
+    ramp_cap: Positive | None = setting(
+        None, "model", when=lambda run: run.modality == "cbct" and unrolls(run) and run.filtered
+    )
     """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
-    step_size: Positive = 1.9
+    step_size: Positive = setting(1.9, "model", when=unrolls)
     """The data step, in units of 1/L. It must be under 2."""
-    data_step: Literal["gradient", "cg"] = "gradient"
+    data_step: Literal["gradient", "cg"] = setting("gradient", "model", when=unrolls)
     """`cg` follows each network step with a few iterations of conjugate gradients, so that the last
     operation is a data step."""
-    outer_skip: bool = True
+    outer_skip: bool = setting(True, "network")
     """Add the network's output to its input."""
-    non_negative: bool = False
+    non_negative: bool = setting(False, "model", when=only("cbct"))
     """Clamp the network's result at zero. CT only."""
-    flips: bool = False
+    flips: bool = setting(False, "model")
     """Show the network its input flipped and rotated."""
-    steps: Count = 400
+    steps: Count = setting(400, "training", common=True)
     """The number of updates of the weights."""
-    voxels: Count | None = None
+    voxels: Count | None = setting(None, "nothing")
     """The voxels that training sees in all. It replaces `steps`, so that patches compare at equal
     data."""
-    batch_size: Count = 2
+    batch_size: Count = setting(2, "training")
     """Patches per forward and backward pass."""
-    accumulation: Count = 1
+    accumulation: Count = setting(1, "training")
     """Passes per step."""
-    loss: Literal["mse", "charbonnier", "log_mse"] = "mse"
-    """`charbonnier` is √(error² + knee²), on the scaled image. `log_mse` is the log of each patch's
-    MSE, so that easy and hard patches count alike."""
-    loss_knee: Positive = 0.01
+    loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("mse", "training")
+    """On the scaled image: `mse`; `charbonnier`, √(error² + knee²); `log_mse`, the log of each
+    patch's MSE, so that easy and hard patches count alike; or [your own](own_parts.md#a-loss)."""
+    loss_knee: Positive = setting(0.01, "training", when=lambda run: run.loss == "charbonnier")
     """The knee of Charbonnier's loss."""
-    optimiser: Literal["adam", "muon"] = "adam"
+    optimiser: Literal["adam", "muon"] = setting("adam", "training")
     """`muon` updates the hidden layers with Muon, at ten times Adam's rate."""
-    lr: Positive = 3e-3
+    lr: Positive = setting(3e-3, "training", common=True)
     """Adam's learning rate."""
-    final_lr: NonNegative = 1e-6
+    final_lr: NonNegative = setting(1e-6, "training")
     """Where the cosine decay of the rate ends."""
-    beta2: Decay = 0.95
+    beta2: Decay = setting(0.95, "training")
     """Adam's β₂."""
-    clip_norm: Positive | None = 1.0
+    clip_norm: Positive | None = setting(1.0, "training")
     """The gradient's largest norm, or `null`."""
-    average: Decay = 0.0
+    average: Decay = setting(0.0, "training")
     """The decay of a running average of the weights, which is then what is scored and saved."""
-    seed: Whole = 0
+    seed: Whole = setting(
+        0,
+        "result",
+        when=lambda run: run.method_part.has_network or run.method_part.seeded,
+        common=True,
+    )
     """Seeds the first weights and the patches. The data have `data.seed`."""
-    device: Literal["auto", "cpu", "cuda"] = "auto"
+    device: Literal["auto", "cpu", "cuda"] = setting("auto", "nothing")
     """`auto` takes the GPU if there is one, and stops if torch cannot use it."""
-    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    precision: Literal["auto", "fp32", "bf16"] = setting("auto", "model")
     """That of the network alone. `auto` is bf16 where the hardware has it."""
-    checkpointing: Literal["none", "iteration", "block", "tiles"] = "none"
-    """What the backward pass recomputes: each call of the network (`iteration`), each residual
-    block as well (`block`), or [each tile](method.md#tiled-checkpoints)."""
-    tile: Patch = "8x128x128"
+    checkpointing: Literal["none", "iteration", "block", "tiles"] = setting(
+        "none", "model", common=True
+    )
+    """What the backward pass recomputes, to save memory. That is each call of the network
+    (`iteration`), each residual block as well (`block`), or
+    [each tile](method.md#tiled-checkpoints)."""
+    tile: Patch = setting("8x128x128", "model", when=lambda run: run.checkpointing == "tiles")
     """What the network sees at once with `checkpointing=tiles`. Two sides keep the patch's
     depth."""
-    padding: Literal[8, 16] = 8
+    padding: Literal[8, 16] = setting(8, "model")
     """The network's input is padded to a multiple of this. 16 is deepinv's rule, which spares
     patches whose sides are all 32, 40, 48 and so on."""
-    protocol: Literal["volume", "paper_ct", "paper_ct_fixed_peak", "calgary", "fastmri"] = "volume"
+    protocol: Literal["volume", "paper_ct", "paper_ct_fixed_peak", "calgary", "fastmri"] = setting(
+        "volume", "result"
+    )
     """[How PSNR and SSIM are computed](data.md#scores)."""
-    metrics: tuple[Name, ...] = ()
-    """Your own scores, each as `file.py:name`."""
-    validate_every: Whole = 0
+    metrics: tuple[Name, ...] = setting((), "result")
+    """[Your own scores](own_parts.md#a-metric), each as `file.py:name`."""
+    validate_every: Whole = setting(0, "nothing")
     """Steps between validations; 0 validates at the end only. It does not change a trial's id."""
-    save_interval: NonNegative = 20
+    save_interval: NonNegative = setting(20, "nothing")
     """Seconds between checkpoints. It does not change a trial's id."""
     data: schema.Data = schema.Data()
     operator: schema.Operator = schema.Operator()
@@ -152,9 +193,15 @@ class _Core(schema.Section):
         if self.uses("network.init") and self.network.init == "residual":
             if not self.outer_skip:
                 raise ValueError("outer_skip=false needs network.init=deepinv")
-            if self.network.weights not in (None, SHIPPED):
-                raise ValueError("network.weights needs network.init=deepinv")
-        if self.uses("network") and self.network.factory and self.checkpointing == "block":
+            file = Path(self.network.weights or "")
+            if self.network.weights == "deepinv" or (file.is_file() and not stored_settings(file)):
+                raise ValueError("network.weights needs network.init=deepinv, or a model file")
+        if self.uses("network.factory") and self.network.weights in (SHIPPED, "deepinv"):
+            raise ValueError(
+                f"network.weights={self.network.weights} are DRUNet's, and do not fit "
+                "network.factory: give a file of your network's weights, or null"
+            )
+        if self.uses("network.factory") and self.checkpointing == "block":
             raise ValueError("checkpointing=block needs the built-in network: use iteration")
         for name in ("views", "rates", "spokes"):
             values = getattr(self.data, name)
@@ -163,15 +210,15 @@ class _Core(schema.Section):
         return self
 
     @property
-    def modality_part(self) -> Modality:
+    def modality_part(self) -> Any:
         return built_in("modalities")[self.modality]
 
     @property
-    def method_part(self) -> Method:
+    def method_part(self) -> Any:
         return built_in("methods")["user" if isinstance(self.method, Reference) else self.method]
 
     @property
-    def network_part(self) -> Network:
+    def network_part(self) -> Any:
         return built_in("models.networks")["user" if self.network.factory else "drunet"]
 
     @property
@@ -186,7 +233,7 @@ class _Core(schema.Section):
     @property
     def ramp(self) -> float | None:
         """The cap on the data step's ramp filter, which may be infinite. None without a filter."""
-        cap = self.ramp_cap if "ramp_cap" in self.modality_part.settings else None
+        cap = self.ramp_cap if self.uses("ramp_cap") else None
         return (cap or float("inf")) if self.filtered and self.uses("filtered") else None
 
     @property
@@ -224,60 +271,42 @@ class _Core(schema.Section):
         return tuple(map(min, box, [box[0], *map(int, self.tile.split("x"))][-3:]))
 
     def uses(self, key: str) -> bool:
-        """Whether the setting, or group of settings, can change this run's result."""
-        group, method = key.partition(".")[0], self.method_part
-        if group in ("least_squares", "tv_start"):
-            return method.start(self) == group.removesuffix("_start")
-        if key == "data_step":
-            return method.takes_data_steps
-        name = ".".join(key.split(".")[:2])
-        idle = (
-            key == "data.path"  # The data's fingerprint stands for it.
-            or (key == "data.phantoms" and self.data.path is not None)
-            or (key == "data.generated" and not self.uses("network"))
-            or (key == "data.cropped" and not (self.data.generated and self.uses("network")))
-            or (name in _owned("modalities") and name not in self.modality_part.settings)
-            or (name in _owned("models.networks") and name not in self.network_part.settings)
-            or (key == "slab_depth" and self.patch != "full")
-            or (key == "data.geometry" and self.modality != "cbct")
-            or (key == "data.detector" and self.data.geometry is not None)
-            or (key == "data.simulation" and self.modality != "mri")
-            or (key == "network.remove_phase" and not self.modality_part.two_sided)
-            or (key == "tile" and self.checkpointing != "tiles")
-            or (key == "refit.strength" and not self.refit.iterations)
-            or (key == "loss_knee" and self.loss != "charbonnier")
-            or (key == "ramp_cap" and not self.filtered)
-            or (key == "network.sharpen" and not self.outer_skip)
-            or (group == "fit" and not self.approximation)
-            or (key in ("fit.steps", "fit.batch_size", "fit.lr") and self.fit.solver != "adam")
-            or (key == "fit.probes" and self.fit.solver == "adam")
-        )
-        weighted = key == "filtered" and self.modality_part.always_weighted and method.start(self)
-        return not idle and (group in _EVERY_METHOD or bool(weighted) or method.uses(self, key))
+        """Whether the setting, or any in the group of settings, can change this run's result."""
+        method, name = self.method_part, name_of_field(key)
+        if name not in EFFECTS:
+            return any(self.uses(each) for each in EFFECTS if each.startswith(f"{key}."))
+        effect = EFFECTS[name]
+        if effect.affects in ("training", "network", "model"):
+            applies = method.has_network
+        else:
+            applies = self.approximates if effect.affects == "fit" else effect.affects != "nothing"
+        return bool(applies and effect.when(self))
 
     def flat(self) -> dict[str, Any]:
         """All settings by their dotted names."""
-        factories = {
-            f"{key}.factory": getattr(self, key).factory for key in ("network", "operator")
-        }
-        code = {"method": self.method, "metrics": list(self.metrics)} | factories
+        code = {key: attrgetter(key)(self) for key in CODE} | {"metrics": list(self.metrics)}
         return flatten(self.model_dump(mode="json")) | code
 
+    def code_references(self) -> dict[str, list[Reference]]:
+        """The user's functions, by the setting that names them."""
+        values = {key: attrgetter(key)(self) for key in CODE}
+        single = {key: [value] for key, value in values.items() if isinstance(value, Reference)}
+        return single | ({"metrics": list(values["metrics"])} if self.metrics else {})
+
+    def for_model(self) -> dict[str, Any]:
+        """What a model file stores: the settings that decide how the model reconstructs."""
+        return {key: value for key, value in self.flat().items() if affected_by(key) in IN_MODEL}
+
     def shown(self) -> dict[str, Any]:
-        """The settings that can change the result. A file of weights counts by its content."""
+        """The settings that can change the result. A file counts by its content."""
         used = {key: value for key, value in self.flat().items() if self.uses(key)}
         for key, value in used.items():
             if key == "start":
                 used[key] = self.method_part.start(self)
-            elif key.split(".")[1:] == ["weights"] and value == SHIPPED:
-                used[key] = f"{SHIPPED}:{_weights_digest(key, shipped_path(self.modality))}"
-            elif (
-                key == "data.geometry"
-                and value
-                or key.split(".")[1:] == ["weights"]
-                and value not in (None, "deepinv")
-            ):
-                used[key] = f"sha256:{_weights_digest(key, Path(value))}"
+            elif key in FILES and value == SHIPPED:
+                used[key] = f"{SHIPPED}:{_content(key, shipped_path(self.modality))}"
+            elif key in FILES and value not in (None, "deepinv"):
+                used[key] = f"sha256:{_content(key, Path(value))}"
         return used
 
     def identity(self) -> dict[str, Any]:
@@ -287,27 +316,56 @@ class _Core(schema.Section):
             if isinstance(value, Reference):
                 identity |= {key: str(value), f"code.{key}": value.digest}
             elif key == "metrics" and value:
-                identity[key] = [str(name) for name in value]
-                identity["code.metrics"] = [name.digest for name in value]
+                identity |= {key: [*map(str, value)], "code.metrics": [n.digest for n in value]}
             elif key in _ALWAYS_IN_IDENTITY or key not in DEFAULTS or value != DEFAULTS[key]:
                 identity[key] = value
         return identity
 
-    def replace(self, **changes: Any) -> Settings:
-        from unrollkit.settings.resolve import from_flat  # It imports this module.
+    def cache_key(self, entry: Literal["scans", "start", "fit"]) -> dict[str, Any]:
+        """The part of `identity` that decides this kind of cache entry."""
+        return {key: value for key, value in self.identity().items() if affected_by(key) == entry}
 
+    def replace(self, **changes: Any) -> Settings:
         return from_flat(self.flat() | flatten(changes))
 
 
+_OPTIONS = {name: part.options for name, part in built_in("methods").items() if part.options}
 if TYPE_CHECKING:
     Settings = _Core
 else:
-    _groups = {
-        name: (part.options, part.options())
-        for name, part in built_in("methods").items()
-        if part.options
-    }
+    _groups = {name: (options, options()) for name, options in _OPTIONS.items()}
     Settings = create_model("Settings", __base__=_Core, __module__=__name__, **_groups)
+
+
+def fields_of(section: type[schema.Section], prefix: str = "") -> dict[str, FieldInfo]:
+    """The fields of a section and of the sections in it, by their dotted names."""
+    found: dict[str, FieldInfo] = {}
+    for name, field in section.model_fields.items():
+        nested = isinstance(field.default, schema.Section)
+        found |= fields_of(type(field.default), f"{name}.") if nested else {prefix + name: field}
+    return found
+
+
+def effect_of(key: str, field: FieldInfo) -> Effect:
+    """What the field declares. A method's own options affect that method's result."""
+    if (group := key.partition(".")[0]) in _OPTIONS:
+        return Effect("result", lambda run: run.method == group and run.method_part.uses(run, key))
+    for entry in field.metadata:
+        if isinstance(entry, Effect):
+            return entry
+    raise TypeError(f"{key} does not say what it affects: declare it with `setting`.")
+
+
+def name_of_field(key: str) -> str:
+    """The setting that a key belongs to, as `network.options.width` does to `network.options`."""
+    return ".".join(key.split(".")[:2])
+
+
+def affected_by(key: str) -> schema.Affects:
+    """For a key of `flat` or of `identity`."""
+    if key == "code.start":
+        return "start"
+    return EFFECTS[name_of_field(key.removeprefix("code."))].affects
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -320,12 +378,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-@lru_cache
-def _owned(kind: str) -> set[str]:
-    return {key for part in built_in(kind).values() for key in part.settings}
-
-
-def _weights_digest(key: str, path: Path) -> str:
+def _content(key: str, path: Path) -> str:
     if not path.is_file():
         raise UnrollkitError(f"{key}: there is no file {path}.")
     return _digest_of_version(path, path.stat().st_ctime_ns)
@@ -336,4 +389,91 @@ def _digest_of_version(path: Path, _changed: int) -> str:
     return file_digest(path)[:16]
 
 
+def from_flat(values: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
+    """Settings from dotted names; those left out keep their defaults.
+
+    A user's files are looked for in `folders` and in the working folder.
+    """
+    nested: dict[str, Any] = {}
+    baseline = values.get("least_squares.baseline_iterations")
+    if values.get("method") == "least_squares" and isinstance(baseline, int) and baseline > 0:
+        values = {**values, "least_squares.iterations": baseline}
+    for key, value in values.items():
+        if key not in DEFAULTS and not key.startswith(_KEYWORDS):
+            group = f"{key.partition('.')[0]}."
+            names = [*DEFAULTS, *(f"{options}NAME" for options in _KEYWORDS)]
+            raise unknown("setting", key, [n for n in names if n.startswith(group)] or names)
+        *groups, name = key.split(".")
+        section = nested
+        for group in groups:
+            if not isinstance(section := section.setdefault(group, {}), dict):
+                raise UnrollkitError(f"{key} lies within an option that has a value of its own.")
+        section[name] = _located(key, value, folders)
+    try:
+        return Settings.model_validate(nested)
+    except ValidationError as error:
+        raise UnrollkitError(_explain(error, values)) from None
+
+
+def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
+    """The value with its code or its file found, since trials run in another directory."""
+    if key.startswith(_KEYWORDS):
+        try:
+            return json.loads(json.dumps(value, allow_nan=False))
+        except (TypeError, ValueError):
+            message = f"{key} must be a number, text or a list, got {value!r}."
+            raise UnrollkitError(message) from None
+    try:
+        if key == "metrics":
+            names = value if isinstance(value, list | tuple) else [value] * (value is not None)
+            return [Reference.read(name, folders) for name in names]
+        if key in CODE and (names_code(value) or (key.endswith(".factory") and value)):
+            return Reference.read(value, folders)
+    except UnrollkitError as error:
+        raise UnrollkitError(f"{key}: {error}") from None
+    if key in ("modality", "method"):
+        parts = set(built_in("methods" if key == "method" else "modalities")) - {"user"}
+        if str(value) not in parts:
+            raise unknown(key, str(value), [*sorted(parts), *["file.py:name"] * (key == "method")])
+    if key in (*FILES, "data.path") and isinstance(value, str | os.PathLike):
+        return find_file(key, value, folders)
+    return value
+
+
+def find_file(key: str, name: str | os.PathLike[str], folders: Sequence[Path]) -> str:
+    """The absolute path. A scan description beside the search space comes first, weights last."""
+    if key.endswith(".weights") and name in ("deepinv", SHIPPED):
+        return str(name)
+    order = [*folders, Path.cwd()] if key == "data.geometry" else [Path.cwd(), *folders]
+    places = [folder / Path(name).expanduser() for folder in order]
+    return str(next(filter(Path.is_file, places), places[0]).resolve())
+
+
+def _explain(error: ValidationError, values: Mapping[str, Any]) -> str:
+    def key_of(location: tuple[int | str, ...]) -> str:
+        dotted = ".".join(map(str, location[:2]))
+        return dotted if dotted in DEFAULTS else ".".join(map(str, location[:1]))
+
+    key = key_of(error.errors()[0]["loc"])
+    reasons = dict.fromkeys(
+        problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        for problem in error.errors()
+        if key_of(problem["loc"]) == key
+    )
+    subject = f"{key} cannot be {values.get(key)!r}: " if key else ""
+    return f"{subject}{', or '.join(reasons)}."
+
+
+FIELDS = fields_of(Settings)
+EFFECTS = {key: effect_of(key, field) for key, field in FIELDS.items()}
 DEFAULTS = Settings().flat()
+#: The settings that name a file, which counts by its content.
+FILES = ("data.geometry", *(key for key in FIELDS if key.endswith(".weights")))
+#: The settings that most users need, each with its first sentence as plain text.
+COMMON = {
+    key: re.sub(r"[`\[\]]|(?<=\])\(.*?\)", "", " ".join(f"{field.description}".split())).split(
+        ". "
+    )[0]
+    for key, field in FIELDS.items()
+    if EFFECTS[key].common
+}

@@ -1,13 +1,67 @@
 """Value types and groups of settings. `Settings` puts them together.
 
-A default is what a stored model or trial means by leaving a setting out, so it never changes. A
-better recipe goes into a preset. The docstrings of the settings are docs/settings.md.
+A default is what a stored model or trial means by leaving a setting out, so it never changes.
+Better values go into a preset. The docstrings of the settings are docs/settings.md.
 """
 
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, PlainValidator
+
+from unrollkit.settings.code import Reference
+
+#: What a setting affects. All but "nothing" enter the id of a trial that uses the setting.
+Affects = Literal[
+    "nothing",
+    "result",  # Any method's scores, and nothing that is cached or stored in a model.
+    "scans",  # The measurements, and so every cache entry.
+    "training",  # Only which weights are found.
+    # A model file stores the rest.
+    "method",  # How any method reconstructs.
+    "start",  # The cached first estimate.
+    "fit",  # The cached approximation H.
+    "network",  # What the weights mean, so that training from them cannot change it.
+    "model",  # How a trained network is applied.
+]
+
+
+@dataclass(frozen=True)
+class Effect:
+    affects: Affects
+    #: Given the run's `Settings`, whether the setting has that effect.
+    when: Callable[[Any], object] = lambda run: True
+    #: Whether most users need the setting, so that the docs and `--help` show it first.
+    common: bool = False
+
+
+def setting(default: Any, affects: Affects, **more: Any) -> Any:
+    """A field that declares its `Effect`."""
+    field: Any = Field(default)
+    field.metadata.append(Effect(affects, **more))
+    return field
+
+
+def only(*modalities: str) -> Callable[[Any], bool]:
+    return lambda run: run.modality in modalities
+
+
+def unrolls(run: Any) -> bool:
+    return run.method_part.takes_data_steps
+
+
+def _drunet(run: Any) -> bool:
+    return not run.network.factory
+
+
+def _starts_from(kind: str) -> Callable[[Any], bool]:
+    return lambda run: run.method_part.start(run) == kind
+
+
+def _by_adam(run: Any) -> bool:
+    return run.fit.solver == "adam"
 
 
 def _sides(text: str) -> list[int] | None:
@@ -60,9 +114,22 @@ Share = Annotated[int | float | tuple[str, ...], BeforeValidator(_share)]
 Weight = Positive | Literal["auto"]
 Rate = Annotated[float, Field(ge=1)]
 Spokes = Annotated[int, Field(gt=0, le=10**6), BeforeValidator(_number)]
+_T = TypeVar("_T")
+Several = Annotated[tuple[_T, ...], Field(min_length=1), BeforeValidator(_several)]
 Decay = Annotated[float, Field(ge=0, lt=1)]
 #: Text that may be a `Reference`, which pydantic's own check would turn into a plain string.
 Name = Annotated[str, PlainValidator(lambda value: value)]
+
+
+def name_or(*choices: str) -> PlainValidator:
+    """One of `choices`, or a user's function."""
+
+    def check(value: Any) -> Any:
+        if value not in choices and not isinstance(value, Reference):
+            raise ValueError(f"give {', '.join(choices)}, or your own as file.py:name")
+        return value
+
+    return PlainValidator(check)
 
 
 class Section(BaseModel):
@@ -74,147 +141,174 @@ class Section(BaseModel):
 class Data(Section):
     """The volumes, their simulated scans and the split"""
 
-    path: str | None = None
-    """The same as `--data`."""
-    phantoms: Annotated[int, Field(ge=3, le=10_000)] = 11
+    path: str | None = setting(None, "nothing")
+    """The same as `--data`. A trial's id follows the files' content, and not their place."""
+    phantoms: Annotated[int, Field(ge=3, le=10_000)] = setting(
+        11, "result", when=lambda run: run.data.path is None
+    )
     """How many phantoms to use when there is no `data.path`."""
-    shape: Annotated[tuple[Side, Side, Side], BeforeValidator(_shape)] = (64, 64, 64)
+    shape: Annotated[tuple[Side, Side, Side], BeforeValidator(_shape)] = setting(
+        (64, 64, 64), "scans", common=True
+    )
     """The size of phantoms, and what volumes are resampled into."""
-    oversampling: Annotated[int, Field(ge=1, le=4)] = 2
+    oversampling: Annotated[int, Field(ge=1, le=4)] = setting(2, "scans")
     """How much finer the grid is on which scans are simulated."""
-    noise: NonNegative = 0.01
-    """The norm of the simulated noise, relative to the measurements' (in Cartesian MRI, to the full
-    k-space's)."""
-    views: Annotated[tuple[Side, ...], Field(min_length=1), BeforeValidator(_several)] = (20, 30)
+    noise: NonNegative = setting(0.01, "scans", common=True)
+    """The norm of the simulated noise, relative to the measurements'. In Cartesian MRI, relative to
+    the full k-space's."""
+    views: Several[Side] = setting((20, 30), "scans", when=only("cbct"), common=True)
     """CT view counts. One model trains on all of them."""
-    detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = (80, 96)
+    detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = setting(
+        (80, 96), "scans", when=lambda run: run.modality == "cbct" and not run.data.geometry
+    )
     """Rows and columns of the simulated CT detector."""
-    geometry: str | None = None
+    geometry: str | None = setting(None, "scans", when=only("cbct"))
     """A [scan description](ct_scans.md), whose orbit, detector and voxel size the simulated CT
     scans take."""
-    simulation: Literal["simple", "scanner"] = "simple"
+    simulation: Literal["simple", "scanner"] = setting("simple", "scans", when=only("mri"))
     """In Cartesian MRI, `scanner` draws the phase, coils, mask, partial Fourier and noise anew for
     each volume."""
-    rates: Annotated[tuple[Rate, ...], Field(min_length=1), BeforeValidator(_several)] = (5.0, 10.0)
+    rates: Several[Rate] = setting((5.0, 10.0), "scans", when=only("mri"), common=True)
     """Acceleration rates of Cartesian MRI. One model trains on all of them."""
-    spokes: Annotated[tuple[Spokes, ...], Field(min_length=1), BeforeValidator(_several)] = (
-        150,
-        300,
-    )
+    spokes: Several[Spokes] = setting((150, 300), "scans", when=only("radial"))
     """Spoke counts of radial MRI. One model trains on all of them."""
-    coils: Annotated[int, Field(ge=1, le=128)] = 6
+    coils: Annotated[int, Field(ge=1, le=128)] = setting(6, "scans", when=only("mri", "radial"))
     """The number of simulated coils."""
-    centre_radius: Count = 6
+    centre_radius: Count = setting(6, "scans", when=only("mri", "radial"))
     """The radius of the centre of k-space from which coil maps are estimated. Cartesian masks
     sample it in full."""
-    validation: Share = 0.1
+    validation: Share = setting(0.1, "result")
     """A fraction of the volumes, a count, or a list of names."""
-    test: Share = 0.19
+    test: Share = setting(0.19, "result")
     """The same, for the test volumes."""
-    groups: Annotated[tuple[str, ...], BeforeValidator(_several)] = ()
+    groups: Annotated[tuple[str, ...], BeforeValidator(_several)] = setting((), "result")
     """Name patterns. The matches of each stay on one side of the split."""
-    seed: Whole = 0
+    seed: Whole = setting(0, "scans")
     """Seeds the phantoms, the noise, the masks and the split."""
-    generated: Annotated[int, Field(ge=0, le=10_000), BeforeValidator(_number)] = 0
+    generated: Annotated[int, Field(ge=0, le=10_000), BeforeValidator(_number)] = setting(
+        0, "training"
+    )
     """How many [generated objects](data.md#generated-objects) join the training set."""
-    cropped: Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)] = 0.0
+    cropped: Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)] = setting(
+        0.0, "training", when=lambda run: run.data.generated
+    )
     """The share of those that are cut off at both ends, as scans of a body's part are."""
 
 
 class Network(Section):
     """The network"""
 
-    channels: tuple[Side, Side, Side, Side] = (16, 32, 48, 64)
+    channels: tuple[Side, Side, Side, Side] = setting((16, 32, 48, 64), "network", when=_drunet)
     """The channels at DRUNet's four scales."""
-    blocks: Annotated[int, Field(ge=1, le=64)] = 1
+    blocks: Annotated[int, Field(ge=1, le=64)] = setting(1, "network", when=_drunet)
     """Residual blocks per scale, on the way down and again on the way up."""
-    sigma: NonNegative = 0.03
+    sigma: NonNegative = setting(0.03, "network", when=_drunet)
     """The value of DRUNet's noise channel."""
-    weights: str | None = None
-    """What training starts from: [`shipped`](weights.md#training-from-them); or, with
-    `network.init=deepinv`, a `.pth` or `.safetensors` file, or `deepinv` to download its 2D
-    weights."""
-    init: Literal["residual", "deepinv"] = "residual"
+    weights: str | None = setting(
+        None, "training", when=lambda run: _drunet(run) or run.network.weights
+    )
+    """What [training starts from](#training-from-a-model): a model file, or `shipped`. Or bare
+    weights in a `.pth` or `.safetensors` file, or `deepinv` to download its 2D ones; for DRUNet,
+    these need `network.init=deepinv`."""
+    init: Literal["residual", "deepinv"] = setting("residual", "network", when=_drunet)
     """`residual` has layers of unit gain and an output that starts at zero and is scaled by 0.1; it
     needs `outer_skip`."""
-    sharpen: Positive = 1.0
+    sharpen: Positive = setting(1.0, "network", when=lambda run: run.outer_skip)
     """The gain on the detail of the network's input. It needs `outer_skip`."""
-    noise_input: bool = False
+    noise_input: bool = setting(False, "network")
     """Tell the network the noise level, as estimated from the scan."""
-    remove_phase: bool = False
+    remove_phase: bool = setting(False, "network", when=only("mri", "radial"))
     """In MRI, remove a smooth phase before the network, and put it back after."""
-    factory: Name | None = None
-    """[Your own network](own_parts.md#a-network)."""
-    options: dict[str, JsonValue] = {}
+    factory: Name | None = setting(
+        None, "network", when=lambda run: run.network.factory, common=True
+    )
+    """[Your own network](own_parts.md#a-network), as `file.py:name`."""
+    options: dict[str, JsonValue] = setting({}, "network", when=lambda run: run.network.factory)
     """Your network's keyword arguments, each given as `network.options.NAME`."""
+    trace: bool = setting(
+        False,
+        "training",
+        when=lambda run: run.network.factory and (run.optimiser == "muon" or run.average),
+    )
+    """Find your network's output layers by running it, and average its buffers with its weights.
+    [Every preset turns it on](own_parts.md#a-network)."""
 
 
 class Operator(Section):
     """The operator"""
 
-    backend: Literal["auto", "numba", "astra", "triton"] = "auto"
+    backend: Literal["auto", "numba", "astra", "triton"] = setting(
+        "auto", "result", when=only("cbct")
+    )
     """CT's [projector](cone_beam.md#back-ends)."""
-    factory: Name | None = None
+    factory: Name | None = setting(None, "result", when=only("custom"))
     """[Your own operator](own_parts.md#an-operator)."""
-    options: dict[str, JsonValue] = {}
+    options: dict[str, JsonValue] = setting({}, "result", when=only("custom"))
     """Your operator's keyword arguments, each given as `operator.options.NAME`."""
 
 
 class Fit(Section):
     """The approximation H"""
 
-    form: Literal["increment", "paper"] = "increment"
+    form: Literal["increment", "paper"] = setting(
+        "increment", "model", when=lambda run: run.approximates
+    )
     """[How H enters the gradient](method.md#training-on-boxes)."""
-    solver: Literal["alternating", "adam"] = "alternating"
+    solver: Literal["alternating", "adam"] = setting("alternating", "fit")
     """[How H is fitted](approximation.md#fitting)."""
-    factors: Count = 1
+    factors: Count = setting(1, "fit")
     """The number of diagonal-circulant factors."""
-    symmetric: bool = False
+    symmetric: bool = setting(False, "fit")
     """Use ½(H + Hᵀ)."""
-    probes: Count | None = None
+    probes: Count | None = setting(None, "fit", when=lambda run: not _by_adam(run))
     """Random probes for `alternating`; `null` chooses by operator."""
-    steps: Count = 3000
+    steps: Count = setting(3000, "fit", when=_by_adam)
     """Steps of the `adam` solver."""
-    batch_size: Count = 4
+    batch_size: Count = setting(4, "fit", when=_by_adam)
     """Fresh probes per step of `adam`."""
-    lr: Positive | None = None
+    lr: Positive | None = setting(None, "fit", when=_by_adam)
     """The rate of `adam`; `null` is the paper's."""
 
 
 class Inference(Section):
     """Reconstruction"""
 
-    passes: Literal[1, 2, "auto"] = 2
+    passes: Literal[1, 2, "auto"] = setting(2, "model", when=unrolls)
     """1 stops after the first pass; [`auto`](method.md#reconstruction) lets validation decide."""
-    tiles: Literal["slab", "patch"] = "slab"
+    tiles: Literal["slab", "patch"] = setting("slab", "model")
     """The first pass's tiles: whole slices at the patch's depth (`slab`), or `patch` to save
     memory."""
-    overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
+    overlap: Annotated[float, Field(ge=0, le=0.9)] = setting(0.25, "model")
     """The share of each side by which tiles overlap."""
 
 
 class LeastSquares(Section):
     """Least squares"""
 
-    iterations: Count = 30
-    """Of the method, and of `start=least_squares`."""
+    iterations: Count = setting(30, "start", when=_starts_from("least_squares"))
+    """Of the baseline, and of `start=least_squares`. Giving it replaces a preset's TV start by
+    that one, unless you give `start` too."""
+    baseline_iterations: Count | None = setting(
+        None, "result", when=lambda run: run.method == "least_squares"
+    )
+    """Of the least-squares baseline alone; `null` takes `least_squares.iterations`."""
 
 
 class TvStart(Section):
     """The TV start"""
 
-    strength: Positive = 0.5
+    strength: Positive = setting(0.5, "start", when=_starts_from("tv"))
     """TV's weight, relative to the scan's noise."""
-    iterations: Count = 25
+    iterations: Count = setting(25, "start", when=_starts_from("tv"))
     """Iterations at that weight. With `subsets`, passes over the data."""
-    solver: Literal["fista", "subsets"] = "fista"
+    solver: Literal["fista", "subsets"] = setting("fista", "start", when=_starts_from("tv"))
     """`subsets` takes ordered subsets of CT's views."""
 
 
 class Refit(Section):
     """The [refit](method.md#the-refit) that ends a reconstruction"""
 
-    iterations: Whole = 0
+    iterations: Whole = setting(0, "model")
     """0 leaves it out."""
-    strength: Positive = 0.35
+    strength: Positive = setting(0.35, "model", when=lambda run: run.refit.iterations)
     """TV's weight, relative to the residual."""

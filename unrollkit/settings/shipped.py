@@ -1,21 +1,18 @@
-"""Where the weights that come with unrollkit are, and which network they fit."""
+"""Where the weights that come with unrollkit are, and which settings a model file holds."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError, safe_open
+
 from unrollkit.errors import UnrollkitError
+from unrollkit.files import check_version
 from unrollkit.settings.parts import built_in
 
 SHIPPED = "shipped"
 _FOLDER = Path(__file__).parents[1] / "models" / "weights"
-#: Other values of these give the same weights another meaning, or no place at all.
-_ARCHITECTURE = (
-    "network.channels", "network.blocks", "network.init", "network.sigma", "network.sharpen",
-    "outer_skip",
-)  # fmt: skip
-_FINE_TUNING_RATE = 5e-4
+MODEL_FORMAT_VERSION = 3
 #: What a model that is loaded by its name adds to its file, since it is meant for measured scans.
 FOR_MEASURED_SCANS = {"cbct": {"refit.iterations": 20}}
 
@@ -35,16 +32,24 @@ def shipped_path(modality: str) -> Path:
     return models[modality]
 
 
-def shipped_architecture(modality: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that the weights need, which `given` must not contradict, and a gentle rate."""
-    from safetensors import safe_open
+def stored_settings(path: Path) -> dict[str, Any] | None:
+    """The settings in a model file, where one that is missing has its default.
 
-    with safe_open(shipped_path(str(modality)), "np") as file:
-        stored = json.loads(file.metadata()["settings"])
-    for key in _ARCHITECTURE:
-        value = given.get(key, stored[key])
-        if (list(value) if isinstance(value, tuple) else value) != stored[key]:
-            raise UnrollkitError(
-                f"network.weights=shipped needs {key}={stored[key]}, not {value}. Leave {key} out."
-            )
-    return {key: stored[key] for key in _ARCHITECTURE} | {"lr": _FINE_TUNING_RATE}
+    None if there is no such file, or if it holds bare weights.
+    """
+    if not path.is_file():
+        return None
+    try:
+        with safe_open(path, "np") as file:
+            metadata = file.metadata() or {}
+    except SafetensorError as error:
+        if path.suffix.lower() != ".safetensors":
+            return None
+        raise UnrollkitError(f"{path} is not a whole safetensors file ({error}).") from None
+    if "unrollkit_format_version" not in metadata:
+        return None
+    check_version(path, metadata["unrollkit_format_version"], MODEL_FORMAT_VERSION)
+    try:
+        return dict(json.loads(metadata["settings"]))
+    except (KeyError, TypeError, ValueError):
+        raise UnrollkitError(f"{path} is damaged: its settings cannot be read.") from None

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrollkit.settings.run import Settings
 
@@ -37,18 +37,57 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     return product @ matrix
 
 
+def hidden_layers(network: nn.Module, image: Tensor) -> list[Tensor]:
+    """The weights of the convolutions and linear layers that reach the output through another."""
+    layers: dict[Any, Tensor] = {}
+    hooks = [
+        layer.register_forward_hook(
+            lambda layer, _, out: layers.update({out.grad_fn: layer.weight})
+        )
+        for layer in network.modules()
+        if isinstance(layer, nn.modules.conv._ConvNd | nn.Linear)
+    ]
+    with torch.enable_grad(), torch.random.fork_rng([image.device] if image.is_cuda else []):
+        nodes, seen = [network.eval()(image).grad_fn], {None}
+    for hook in hooks:
+        hook.remove()
+    while nodes:  # Back through the autograd graph, as far as the first layer on each path.
+        if (node := nodes.pop()) not in seen:
+            seen.add(node)
+            nodes += [] if node in layers else [before for before, _ in node.next_functions]
+    last = {id(weight) for node, weight in layers.items() if node in seen}
+    hidden = {id(weight) for weight in layers.values()} - last
+    return [weight for weight in network.parameters() if id(weight) in hidden]
+
+
 class Optimiser:
-    def __init__(self, settings: Settings, weights: list[Tensor]) -> None:
-        self.settings, self.weights = settings, weights
-        # The output layer starts at zero and must grow slowly, so it stays with Adam.
-        matrices = [weight for weight in weights if weight.ndim > 1]
-        self._hidden = matrices[:-1] if settings.optimiser == "muon" else []
+    """Trains a `network` whose images have `channels` channels."""
+
+    def __init__(self, settings: Settings, network: nn.Module, channels: int) -> None:
+        self.settings, self._network = settings, network
+        weights: list[Tensor] = [w for w in network.parameters() if w.requires_grad]
+        self.weights = weights
+        self._traced = settings.network.trace and settings.uses("network.trace")
+        # An output layer must grow slowly, so it stays with Adam. DRUNet registers its own last.
+        self._hidden: list[Tensor] = []
+        if settings.optimiser == "muon" and self._traced:
+            box = settings.seen(settings.box_shape(settings.data.shape))[-(settings.dims or 3) :]
+            sides = [min(side + -side % settings.padding, 64) for side in box]
+            self._hidden = hidden_layers(network, weights[0].new_zeros(1, channels, *sides))
+        elif settings.optimiser == "muon":
+            self._hidden = [weight for weight in weights if weight.ndim > 1][:-1]
         others = [w for w in weights if not any(w is hidden for hidden in self._hidden)]
         # The fused update needs no temporary copy of the weights.
         betas, fused = (0.9, settings.beta2), not weights[0].is_meta
         self._adam = torch.optim.Adam(others, betas=betas, fused=fused)
         self._momenta = [torch.zeros_like(weight) for weight in self._hidden]
-        self._average = [weight.detach().clone() for weight in weights if settings.average]
+        self._average = [each.detach().clone() for each in self._averaged() if settings.average]
+
+    def _averaged(self) -> list[Tensor]:
+        """The weights and a user's network's buffers, such as BatchNorm's statistics."""
+        state = self._network.state_dict(keep_vars=True).values() if self._traced else ()
+        buffers = {id(each): each for each in state if torch.is_tensor(each)}.values()
+        return self.weights + [b for b in buffers if b.is_floating_point() and not b.requires_grad]
 
     @torch.no_grad()
     def step(self, index: int) -> None:
@@ -63,7 +102,7 @@ class Optimiser:
                 update = orthogonalised(ahead.flatten(1))
                 tall = math.sqrt(max(1, len(update) / update.shape[1]))
                 weight.sub_(update.view(weight.shape) * (_MUON_RATE * rate * tall))
-        for average, weight in zip(self._average, self.weights, strict=False):
+        for average, weight in zip(self._average, self._averaged(), strict=False):
             average.lerp_(weight, max(1 - settings.average, 1 / (index + 1)))
 
     @contextmanager
@@ -71,7 +110,7 @@ class Optimiser:
         """Put the average in place of the weights meanwhile, if one is kept."""
 
         def swap() -> None:
-            for average, weight in zip(self._average, self.weights, strict=False):
+            for average, weight in zip(self._average, self._averaged(), strict=False):
                 average.data, weight.data = weight.data, average.data
 
         swap()

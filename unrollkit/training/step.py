@@ -14,12 +14,11 @@ from torch import Tensor
 from unrollkit.models.denoiser import Denoiser, draw_turns
 from unrollkit.models.subproblem import DataStep, Subproblem
 from unrollkit.operators.box import Box, as_shape
+from unrollkit.training.loss import box_losses
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import Optimiser
 
 _SURVEYED_BOXES = 200
-#: Under `log_mse`, a box that is already this close (60 dB) stops drawing the gradient to itself.
-_MSE_FLOOR = 1e-6
 
 
 class TrainingScan(Protocol):
@@ -50,9 +49,9 @@ class Trainer:
 
     def __init__(self, denoiser: Denoiser, scans: Sequence[TrainingScan]) -> None:
         self.denoiser, self.scans, self.settings = denoiser, scans, denoiser.settings
-        self.weights: list[Tensor] = [w for w in denoiser.parameters() if w.requires_grad]
+        self.optimiser = Optimiser(self.settings, denoiser.network, denoiser.channels)
+        self.weights = self.optimiser.weights
         self.device = self.weights[0].device
-        self.optimiser = Optimiser(self.settings, self.weights)
         self._operator: Callable[[], AbstractContextManager[None]] = nullcontext
         #: While a GPU computes, a thread reads the next step's boxes.
         self.reader = ThreadPoolExecutor(1) if self.device.type == "cuda" else None
@@ -161,16 +160,13 @@ class Trainer:
         return _Example(start, target, replace(problem, normal=normal))
 
     def _loss(self, examples: list[_Example], turns: Iterator[int]) -> Tensor:
-        errors = []
+        losses = []
         # Boxes of different sizes cannot go through the network together.
         for shape in dict.fromkeys(example.start.shape for example in examples):
             batch = [example for example in examples if example.start.shape == shape]
             start = torch.cat([example.start for example in batch])
             problems = [example.problem for example in batch if example.problem]
             out = self.settings.method_part.apply(self.denoiser, start, problems, turns)
-            error = (out - torch.cat([example.target for example in batch])).square()
-            if self.settings.loss == "charbonnier":
-                error = (error + self.settings.loss_knee**2).sqrt()
-            errors.append(error.flatten(1).mean(1))
-        losses = torch.cat(errors)
-        return ((losses + _MSE_FLOOR).log() if self.settings.loss == "log_mse" else losses).mean()
+            target = torch.cat([example.target for example in batch])
+            losses.append(box_losses(self.settings, out, target))
+        return torch.cat(losses).mean()

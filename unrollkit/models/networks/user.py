@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.models.networks.base import Network
 from unrollkit.settings.code import Reference, call
-from unrollkit.settings.parts import Network
 
 if TYPE_CHECKING:
     from torch import nn
@@ -30,11 +30,22 @@ def make_network(
 
 
 class UserNetwork(Network):
-    settings = {"network.factory", "network.options"}
-
     def build(self, settings: Settings, channels: int) -> nn.Module:
         name = cast(Reference, settings.network.factory)
         return make_network(name, name.load(), settings, channels)
+
+    def initialise(self, settings: Settings, network: nn.Module) -> None:
+        from unrollkit.models.networks.drunet.pretrained import read_weights
+
+        if (file := settings.network.weights) is None:
+            return
+        try:
+            network.load_state_dict(read_weights(file, "network.weights"))
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())[:300]
+            raise UnrollkitError(
+                f"network.weights={file} does not fit {settings.network.factory}: {cause}"
+            ) from None
 
 
 PART = UserNetwork()

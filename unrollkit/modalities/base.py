@@ -1,0 +1,123 @@
+"""What every modality provides. Checking settings imports this, so it must not import torch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+if TYPE_CHECKING:
+    import numpy as np
+    from deepinv.physics import LinearPhysics
+    from torch import Tensor
+
+    from unrollkit.data.catalog import Item
+    from unrollkit.data.measure import Measured
+    from unrollkit.operators.box import Box, Shape
+    from unrollkit.settings.run import Settings
+
+
+class Modality:
+    """How a kind of scan is measured, stored, forecast and shown.
+
+    One that extends `modalities.linear.Linear` needs only `label` and `operator`.
+    """
+
+    label: str
+    #: What its operator can do besides A and Aᵀ, as methods and settings ask for it.
+    offers: ClassVar[set[str]] = set()
+    #: The baselines that a study scores beside its networks.
+    references: tuple[str, ...] = ("least_squares", "tv")
+    #: The kinds of measured scan that it takes, as `Source.kind` names them.
+    scan_kinds: tuple[str, ...] = ()
+    #: The kinds of generated object that resemble its volumes, taken in turn.
+    objects: tuple[str, ...] = ()
+    channels = 1
+    non_negative = False
+    #: Whether volumes have physical units, so that a weight can be given in those.
+    in_units = False
+    #: Whether the slices along the first axis are measured independently.
+    slice_wise = False
+    #: Whether H is fitted in the form for complex images.
+    two_sided = False
+    #: Whether `filtered` applies to the starts and the baselines too, which without it would
+    #: take thousands of iterations.
+    always_weighted = False
+    #: Another modality whose models serve this one, and the settings that they then run with.
+    borrows: tuple[str, dict[str, Any]] | None = None
+    #: Whether the simulated scans of one size and sampling all have the same operator.
+    shares_operator = True
+    #: The volumes that one evaluation of AᵀA holds beyond what `operators.cost` allows any.
+    scratch_volumes = 0
+    #: TV's relative weight for a lone scan, which has nothing to tune it on.
+    tv_weight = 5e-4
+    #: What the scoring protocol must add for this modality, as a sentence.
+    protocol = ""
+    #: What every trained trial's figures must be read with, as sentences.
+    caveats: tuple[str, ...] = ()
+
+    def samplings(self, settings: Settings) -> dict[str, float]:
+        """The amounts of data that each volume is measured with, by label, the sparsest first."""
+        return {"measured": 1}
+
+    def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
+        """Changes to the settings that give a generated object a sampling of its own."""
+        return {}
+
+    def check(self, settings: Settings, item: Item) -> None:
+        """Refuse a volume or scan that these settings cannot be scored on."""
+
+    def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
+        """A digest of whatever decides the operator besides the settings and the data."""
+        return ""
+
+    def check_device(self, settings: Settings, device: str) -> None:
+        """Refuse a device on which the operator would be wrong."""
+
+    def backend(self, settings: Settings, device: str) -> str:
+        """A name for the operator on this device if it is not the CPU's operator, else empty."""
+        return ""
+
+    def owns(self, physics: LinearPhysics) -> bool:
+        """Whether a scan with this operator is of this modality."""
+        return False
+
+    def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
+        """The operator of one sampling, from sizes alone."""
+        raise NotImplementedError
+
+    def blank(self, settings: Settings, item: Item, amount: float) -> LinearPhysics:
+        """An operator that takes as much memory, and runs on tensors that hold no data."""
+        return self.operator(settings, item, amount, "cpu")
+
+    def measure(
+        self, settings: Settings, item: Item, rng: np.random.Generator, device: str
+    ) -> Iterator[Measured]:
+        """Every sampling of one volume or scan."""
+        raise NotImplementedError
+
+    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
+        """A seeded volume (z, y, x), for a run with no data."""
+        raise NotImplementedError
+
+    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
+        """What `restore` needs. With nothing stored, `operator` makes the operator again."""
+        return {}
+
+    def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
+        raise NotImplementedError
+
+    def enclose(self, physics: LinearPhysics, y: Tensor) -> tuple[LinearPhysics, Box] | None:
+        """If the object reaches outside the volume: an operator that holds it, and the volume."""
+        return None
+
+    def image(self, volume: Tensor) -> np.ndarray:
+        """(1, C, z, y, x) as it is scored and shown: (z, y, x), or (C, z, y, x) for several."""
+        return volume[0].squeeze(0).cpu().numpy()
+
+    def workspace(self, settings: Settings, item: Item, amount: float) -> int:
+        """The pixels that one evaluation of AᵀA forms at once, if it forms projections."""
+        return 0
+
+    def cached_numbers(self, settings: Settings, item: Item) -> int:
+        """How many float32 numbers an item's measurements, operators and targets take on disk."""
+        return 0

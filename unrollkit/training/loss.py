@@ -1,0 +1,28 @@
+"""The training loss, on images that are divided by their scan's scale."""
+
+import torch
+from torch import Tensor
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.code import Reference, call
+from unrollkit.settings.run import Settings
+
+#: Under `log_mse`, a box that is already this close (60 dB) stops drawing the gradient to itself.
+_MSE_FLOOR = 1e-6
+
+
+def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
+    """One loss for each box of (B, C, z, y, x). A user's loss is of the batch, and is repeated."""
+    if isinstance(name := settings.loss, Reference):
+        loss = call(name, name.load(), "loss(x, target)", x, target)
+        if not torch.is_tensor(loss) or loss.numel() != 1 or loss.is_complex():
+            found = f"{loss.dtype} {tuple(loss.shape)}" if torch.is_tensor(loss) else type(loss)
+            raise UnrollkitError(f"{name} must return one real number as a tensor, not {found}.")
+        if x.requires_grad and not loss.requires_grad:
+            raise UnrollkitError(f"{name} returns a value with no gradient: compute it in torch.")
+        return loss.reshape(1).expand(len(x))
+    error = (x - target).square()
+    if settings.loss == "charbonnier":
+        error = (error + settings.loss_knee**2).sqrt()
+    losses = error.flatten(1).mean(1)
+    return (losses + _MSE_FLOOR).log() if settings.loss == "log_mse" else losses

@@ -32,7 +32,8 @@ class Reference(str):
     """The name of a user's function. It carries the source as it was when the name was read.
 
     So a worker runs the very code that its trial's id stands for, even if its node lacks the file
-    or the file is edited meanwhile. Only installed packages are imported where they lie.
+    or the file is edited meanwhile. Only installed packages are imported where they lie. A pickled
+    function would not do: making one runs the file, and misses what the function imports later.
     """
 
     module: str

@@ -2,9 +2,9 @@
 
 import codecs
 import re
-from dataclasses import dataclass, field
+from itertools import cycle, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 
@@ -35,7 +35,8 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
     """A safe loader whose numbers are decimal.
 
     YAML 1.1 reads 010 as 8, 0x16 as 22, 1:30 as 90 and 1e-4 as text. Here they are 10, text, text
-    and 0.0001, and dates stay text.
+    and 0.0001, and dates stay text. YAML 1.2's loaders would take `no` and `off` for text, which a
+    user's function would read as true.
     """
 
     yaml_implicit_resolvers = {
@@ -114,47 +115,34 @@ def _hint(text: str, line_index: int) -> str:
     return ""
 
 
-@dataclass
-class _Collection:
-    anchor: str | None
-    values_before: int
-    is_mapping: bool
-    children: int = 0
-    keys: set[str] = field(default_factory=set)
-
-
 def _check_structure(text: str, source: str) -> None:
     """Refuse deep nesting, alias explosions and duplicate keys before anything is built."""
-    stack: list[_Collection] = []
-    sizes: dict[str | None, int] = {}
-    values = 0
-    for event in yaml.parse(text, Loader=_Loader):
-        if isinstance(event, yaml.CollectionEndEvent):
-            closed = stack.pop()
-            sizes[closed.anchor] = values - closed.values_before
-        if not isinstance(event, yaml.NodeEvent):
-            continue
-        where = f"{source}, line {event.start_mark.line + 1}"  # type: ignore[union-attr]
-        if stack:
-            parent = stack[-1]
-            is_key = parent.is_mapping and parent.children % 2 == 0
-            parent.children += 1
-            if is_key and isinstance(event, yaml.ScalarEvent):
-                if event.value in parent.keys:
-                    raise UnrollkitError(f"{where}: duplicate key {event.value!r}. Keep one.")
-                parent.keys.add(event.value)
-        if isinstance(event, yaml.AliasEvent):
-            if any(event.anchor == outer.anchor for outer in stack):
-                raise UnrollkitError(f"{where}: the alias *{event.anchor} contains itself.")
-            values += sizes.get(event.anchor, 1)
-        else:
-            if isinstance(event, yaml.CollectionStartEvent):
-                is_mapping = isinstance(event, yaml.MappingStartEvent)
-                stack.append(_Collection(event.anchor, values, is_mapping))
-            values += 1
-        if len(stack) > MAX_DEPTH:
-            raise UnrollkitError(f"{where}: nested deeper than the limit of {MAX_DEPTH} levels.")
-        if values > MAX_VALUES:
-            raise UnrollkitError(
-                f"{where}: over the limit of {MAX_VALUES:,} values, counting what aliases repeat."
-            )
+    events: Any = yaml.parse(text, Loader=_Loader)
+    sizes: dict[str | None, int] = {}  # By anchor, and 0 while its collection is open.
+
+    def refuse(event: Any, cause: str) -> NoReturn:
+        raise UnrollkitError(f"{source}, line {event.start_mark.line + 1}: {cause}")
+
+    def size(node: Any, depth: int) -> int:
+        if isinstance(node, yaml.AliasEvent):
+            return sizes.get(node.anchor, 1) or refuse(node, f"*{node.anchor} contains itself.")
+        if not isinstance(node, yaml.CollectionStartEvent):
+            return 1
+        if depth > MAX_DEPTH:
+            refuse(node, f"nested deeper than the limit of {MAX_DEPTH} levels.")
+        sizes[node.anchor], total, keys = 0, 1, set()
+        children = takewhile(lambda event: not isinstance(event, yaml.CollectionEndEvent), events)
+        for is_key, child in zip(
+            cycle([isinstance(node, yaml.MappingStartEvent), False]), children
+        ):
+            if is_key and isinstance(child, yaml.ScalarEvent):
+                if child.value in keys:
+                    refuse(child, f"duplicate key {child.value!r}. Keep one.")
+                keys.add(child.value)
+            if (total := total + size(child, depth + 1)) > MAX_VALUES:
+                refuse(child, f"over {MAX_VALUES:,} values, counting what aliases repeat.")
+        sizes[node.anchor] = total
+        return total
+
+    for event in events:
+        size(event, 1)

@@ -1,12 +1,11 @@
 """The tables of docs/settings.md, from the settings and the presets themselves."""
 
 import json
+from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
-from pydantic import BaseModel
-
 from unrollkit.settings.presets import PRESETS, WITH_DATA
-from unrollkit.settings.run import DEFAULTS, Settings
+from unrollkit.settings.run import COMMON, DEFAULTS, FIELDS, Settings
 
 
 def _code(value: Any) -> str:
@@ -14,26 +13,26 @@ def _code(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _rows(section: type[BaseModel], prefix: str) -> str:
+def _table(keys: Iterable[str]) -> str:
     lines = ["| Setting | Default | Meaning |", "|---|---|---|"]
-    for name, field in section.model_fields.items():
-        if isinstance(field.default, BaseModel):
-            continue
+    for key in keys:
+        field = FIELDS[key]
         if not field.description:
-            raise ValueError(f"The setting {prefix}{name} has no docstring.")
+            raise ValueError(f"The setting {key} has no docstring.")
         meaning = " ".join(field.description.split())
         if get_origin(field.annotation) is Literal:
             meaning += f" One of {', '.join(f'`{each}`' for each in get_args(field.annotation))}."
-        lines.append(f"| `{prefix}{name}` | `{_code(field.default)}` | {meaning} |")
+        lines.append(f"| `{key}` | `{_code(field.default)}` | {meaning} |")
     return "\n".join(lines)
 
 
 def settings() -> str:
-    parts = ["## Method and training", _rows(Settings, "")]
-    for name, field in Settings.model_fields.items():
-        if isinstance(group := field.default, BaseModel):
-            parts += [f"## {(group.__doc__ or name).rstrip('.')}", _rows(type(group), f"{name}.")]
-    return "\n\n".join(parts)
+    groups = {"Most used": list(COMMON)}
+    for key in (key for key in FIELDS if key not in COMMON):
+        group = Settings.model_fields[key.partition(".")[0]].default
+        title = (group.__doc__ or key).rstrip(".") if "." in key else "Method and training"
+        groups.setdefault(title, []).append(key)
+    return "\n\n".join(f"## {title}\n\n{_table(keys)}" for title, keys in groups.items())
 
 
 def presets() -> str:

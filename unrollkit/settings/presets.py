@@ -4,7 +4,7 @@ from typing import Any
 
 DEFAULT_PRESET = "demo-cbct"
 
-#: What lets a small network learn in a few hundred steps. studies/recipe.py measures each part.
+#: What lets a small network learn in a few hundred steps. studies/recipe.py measures each of these.
 _RECIPE = {
     "steps": 200,
     "start": "tv",

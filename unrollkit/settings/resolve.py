@@ -28,7 +28,7 @@ _FINE_TUNING_RATE = 5e-4
 #: Training from a model leaves these to the run: they suit the machine, and not the weights.
 _OF_THE_MACHINE = ("precision", "checkpointing", "tile")
 #: Training from a shipped model leaves these to the preset too: they suit its data.
-_OF_THE_DATA = ("patch", "inference", "refit")
+_OF_THE_DATA = ("patch", "approximation", "fit", "inference", "refit")
 _ONLY_SIMULATED = ("shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils")
 #: The user's functions that a model may need, and the keyword of `uk.load` for each.
 _MODEL_CODE = {"network.factory": "network", "start": "start"}

@@ -71,13 +71,13 @@ class _Core(schema.Section):
     """`unrolled`, `postprocess`, `fdk`, `rss`, `least_squares`, `tv`, `pnp`, `dpir`, `inr`, or
     [your own](own_parts.md#a-method)."""
     patch: Patch = setting("8x32x32", "model", common=True)
-    """Three sides for a 3D network, two for a 2D one, or `full` for no partitioning."""
+    """The training patch: three sides for a 3D network, two for a 2D one, or `full`."""
     slab_depth: Count = setting(
         8, "model", when=lambda run: run.patch == "full" and run.modality_part.slice_wise
     )
     """The number of slices that `patch=full` takes in Cartesian MRI."""
     unroll_depth: Count = setting(3, "model", when=unrolls, common=True)
-    """The number of iterations, K."""
+    """The number of unrolled iterations, K."""
     approximation: bool = setting(False, "model", when=unrolls, common=True)
     """Use a fitted approximation H in place of AᵀA."""
     start: Annotated[str, name_or("least_squares", "fdk", "adjoint", "tv")] = setting(
@@ -464,16 +464,15 @@ def _explain(error: ValidationError, values: Mapping[str, Any]) -> str:
     return f"{subject}{', or '.join(reasons)}."
 
 
+def _summary(field: FieldInfo) -> str:
+    text = " ".join(f"{field.description}".split())
+    return re.sub(r"\]\(.*?\)|[`\[]", "", text).split(". ")[0].rstrip(".")
+
+
 FIELDS = fields_of(Settings)
 EFFECTS = {key: effect_of(key, field) for key, field in FIELDS.items()}
 DEFAULTS = Settings().flat()
 #: The settings that name a file, which counts by its content.
 FILES = ("data.geometry", *(key for key in FIELDS if key.endswith(".weights")))
 #: The settings that most users need, each with its first sentence as plain text.
-COMMON = {
-    key: re.sub(r"[`\[\]]|(?<=\])\(.*?\)", "", " ".join(f"{field.description}".split())).split(
-        ". "
-    )[0]
-    for key, field in FIELDS.items()
-    if EFFECTS[key].common
-}
+COMMON = {key: _summary(field) for key, field in FIELDS.items() if EFFECTS[key].common}

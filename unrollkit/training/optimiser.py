@@ -79,7 +79,7 @@ class Optimiser:
         others = [w for w in weights if not any(w is hidden for hidden in self._hidden)]
         # The fused update needs no temporary copy of the weights.
         betas, fused = (0.9, settings.beta2), not weights[0].is_meta
-        self._adam = torch.optim.Adam(others, betas=betas, fused=fused)
+        self._adam = torch.optim.Adam([{"params": others}], betas=betas, fused=fused)
         self._momenta = [torch.zeros_like(weight) for weight in self._hidden]
         self._average = [each.detach().clone() for each in self._averaged() if settings.average]
 

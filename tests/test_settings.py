@@ -128,6 +128,20 @@ def test_a_model_of_other_images_and_a_file_that_is_cut_short_are_refused(traine
         resolve("demo-cbct", {"network.weights": tmp_path / "m.safetensors"})
 
 
+def test_training_from_a_model_file_takes_no_code_and_no_unknown_setting(out, tmp_path):
+    def resolved(stored):
+        metadata = {"unrollkit_format_version": "2", "settings": json.dumps(stored)}
+        save_file({}, tmp_path / "m.safetensors", metadata)
+        return resolve("smoke-cbct", {"network.weights": tmp_path / "m.safetensors"})
+
+    named = dict.fromkeys(("method", "loss", "operator.factory"), f"{out}/parts.py:start")
+    assert not resolved(named).code_references()
+    with pytest.raises(uk.UnrollkitError, match="give start yourself"):
+        resolved({"start": f"{out}/parts.py:start"})
+    with pytest.raises(uk.UnrollkitError, match="Unknown setting 'network.heads'"):
+        resolved({"network.heads": 2})
+
+
 def test_an_own_network_trains_from_its_model_file_or_its_bare_weights(out, trained, tmp_path):
     own = {"network.factory": f"{out}/parts.py:make", "method": "postprocess"}
     first = uk.train("smoke-cbct", out=out, **TINY | RECIPE | own | {"network.options.width": 2})

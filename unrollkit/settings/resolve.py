@@ -11,6 +11,7 @@ from unrollkit.settings.code import Reference, names_code
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
 from unrollkit.settings.run import (
+    CODE,
     DEFAULTS,
     EFFECTS,
     IN_MODEL,
@@ -74,13 +75,13 @@ def _fine_tuning(
         raise UnrollkitError(f"{source} is a model for {kinds[0]}. Use --preset demo-{kinds[0]}.")
     same = kinds[0] == kinds[1]
     fixed = [key for key in stored if _affects(key) == "network" or (key == "start" and same)]
-    taken = [key for key in stored if _affects(key) in IN_MODEL] if same else [*fixed, "start"]
+    taken = [key for key in stored if _in_model(key)] if same else [*fixed, "start"]
     left = _OF_THE_MACHINE + _OF_THE_DATA * (weights == SHIPPED)
     inherited = {
         key: stored[key]
         for key in taken
         if key.partition(".")[0] not in left
-        and not (key in _MODEL_CODE and names_code(stored[key]))  # Only the user may name code.
+        and not (key in CODE and names_code(stored[key]))  # Only the user may name code.
         and not (key == "inference.passes" and base.get(key) == "auto")
     }
     rate = min(_FINE_TUNING_RATE, (DEFAULTS | base)["lr"])
@@ -104,6 +105,11 @@ def _affects(key: str) -> str | None:
     return affected_by(key) if name_of_field(key) in EFFECTS else None
 
 
+def _in_model(key: str) -> bool:
+    """An unknown setting may well be, so it is passed on to be refused."""
+    return _affects(key) in (*IN_MODEL, None)
+
+
 def of_model(
     file: object, stored: Mapping[str, Any], **functions: Callable[..., Any] | None
 ) -> Settings:
@@ -111,7 +117,7 @@ def of_model(
 
     `functions` are the caller's `network` and `start`, for a model that was trained with its own.
     """
-    values = {key: value for key, value in stored.items() if _affects(key) in (*IN_MODEL, None)}
+    values = {key: value for key, value in stored.items() if _in_model(key)}
     for key, keyword in _MODEL_CODE.items():
         name, function = values.get(key), functions.get(keyword)
         own = names_code(name) or bool(name and keyword == "network")

@@ -26,7 +26,7 @@ def charbonnier(x, target):
     return torch.hypot(x - target, torch.tensor(0.05)).mean()
 
 def log_mse(x, target):
-    return sum(torch.log(mse(*pair) + 1e-6) for pair in zip(x, target)) / len(x)
+    return sum(torch.log(mse(*pair) + 0.05**2) for pair in zip(x, target)) / len(x)
 """
 IDENTITY = LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 

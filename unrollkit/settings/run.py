@@ -92,8 +92,10 @@ class _Core(schema.Section):
         None, "model", when=lambda run: run.modality == "cbct" and unrolls(run) and run.filtered
     )
     """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
-    step_size: Positive = setting(1.9, "model", when=unrolls)
-    """The data step, in units of 1/L. It must be under 2."""
+    step_size: Positive = setting(
+        1.9, "model", when=lambda run: unrolls(run) and run.data_step != "cg"
+    )
+    """The gradient step, in units of 1/L. It must be under 2."""
     data_step: Literal["gradient", "cg"] = setting("gradient", "model", when=unrolls)
     """`cg` follows each network step with a few iterations of conjugate gradients, so that the last
     operation is a data step."""
@@ -115,8 +117,11 @@ class _Core(schema.Section):
     loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("mse", "training")
     """On the scaled image: `mse`; `charbonnier`, √(error² + knee²); `log_mse`, the log of each
     patch's MSE, so that easy and hard patches count alike; or [your own](own_parts.md#a-loss)."""
-    loss_knee: Positive = setting(0.01, "training", when=lambda run: run.loss == "charbonnier")
-    """The knee of Charbonnier's loss."""
+    loss_knee: Positive = setting(
+        0.01, "training", when=lambda run: run.loss in ("charbonnier", "log_mse")
+    )
+    """The knee of `charbonnier`. `log_mse` adds its square to the MSE, so that patches of air do
+    not take over the gradient."""
     optimiser: Literal["adam", "muon"] = setting("adam", "training")
     """`muon` updates the hidden layers with Muon, at ten times Adam's rate."""
     lr: Positive = setting(3e-3, "training", common=True)

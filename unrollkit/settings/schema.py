@@ -165,9 +165,11 @@ class Data(Section):
     geometry: str | None = setting(None, "scans", when=only("cbct"))
     """A [scan description](ct_scans.md), whose orbit, detector and voxel size the simulated CT
     scans take."""
-    simulation: Literal["simple", "scanner"] = setting("simple", "scans", when=only("mri"))
-    """In Cartesian MRI, `scanner` draws the phase, coils, mask, partial Fourier and noise anew for
-    each volume."""
+    simulation: Literal["simple", "scanner"] = setting(
+        "simple", "scans", when=only("mri", "radial")
+    )
+    """In MRI, [`scanner`](data.md#simulated-mri) draws the phase, coils, mask and noise anew for
+    each volume. `simple` has one ring of coils, a smooth phase and Poisson-disc masks."""
     rates: Several[Rate] = setting((5.0, 10.0), "scans", when=only("mri"), common=True)
     """Acceleration rates of Cartesian MRI. One model trains on all of them."""
     spokes: Several[Spokes] = setting((150, 300), "scans", when=only("radial"))
@@ -215,8 +217,8 @@ class Network(Section):
     needs `outer_skip`."""
     sharpen: Positive = setting(1.0, "network", when=lambda run: run.outer_skip)
     """The gain on the detail of the network's input. It needs `outer_skip`."""
-    noise_input: bool = setting(False, "network")
-    """Tell the network the noise level, as estimated from the scan."""
+    noise_input: bool = setting(False, "network", when=lambda run: _drunet(run) and unrolls(run))
+    """Tell DRUNet the noise level, as estimated from the scan. Only `unrolled` does."""
     remove_phase: bool = setting(False, "network", when=only("mri", "radial"))
     """In MRI, remove a smooth phase before the network, and put it back after."""
     factory: Name | None = setting(
@@ -298,7 +300,8 @@ class TvStart(Section):
     """The TV start"""
 
     strength: Positive = setting(0.5, "start", when=_starts_from("tv"))
-    """TV's weight, relative to the scan's noise."""
+    """TV's weight, relative to the scan's noise. With `subsets`, that is the noise in the plain
+    Aᵀy, and 0.6 suits."""
     iterations: Count = setting(25, "start", when=_starts_from("tv"))
     """Iterations at that weight. With `subsets`, passes over the data."""
     solver: Literal["fista", "subsets"] = setting("fista", "start", when=_starts_from("tv"))

@@ -7,9 +7,6 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.settings.code import Reference, call
 from unrollkit.settings.run import Settings
 
-#: Under `log_mse`, a box that is already this close (60 dB) stops drawing the gradient to itself.
-_MSE_FLOOR = 1e-6
-
 
 def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
     """One loss for each box of (B, C, z, y, x). A user's loss is of the batch, and is repeated."""
@@ -25,4 +22,4 @@ def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
     if settings.loss == "charbonnier":
         error = (error + settings.loss_knee**2).sqrt()
     losses = error.flatten(1).mean(1)
-    return (losses + _MSE_FLOOR).log() if settings.loss == "log_mse" else losses
+    return (losses + settings.loss_knee**2).log() if settings.loss == "log_mse" else losses

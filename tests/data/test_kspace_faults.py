@@ -161,6 +161,7 @@ def test_a_noise_scan_whitens_the_coils(tmp_path, alive):
     scan = read_raw(tmp_path, noise_scan(mixing) + lines_of(kspace))
     covariance = np.cov(complex_y(scan).reshape(5, -1))
     np.testing.assert_allclose(covariance / covariance[0, 0], np.diag(alive), atol=0.2)
+    assert scan.y.norm() == pytest.approx(np.linalg.norm(kspace), rel=1e-4)
     assert has_note(scan, "whitened with the noise scan's 806 samples")
     np.testing.assert_array_equal(complex_y(unrepaired(tmp_path)), kspace)
 
@@ -276,23 +277,26 @@ SPHERE = np.random.default_rng(0).normal(size=(120, 3))
     ("directions", "delays"),
     [
         (spokes(47, np.pi / 47), [[0.4, 0], [0, 0.4]]),
+        (spokes(60, np.pi / 60), [[-2, 0], [0, 1]]),
         (spokes(48, 2 * np.pi / 48), [[-2.5, 0], [0, 1.2]]),
         (spokes(55, 1.9416), [[0.9, 0.3], [0.3, -0.6]]),
         (spokes(13, 1.9416), [[1.5, 0], [0, 2.2]]),
         (SPHERE / np.linalg.norm(SPHERE, axis=1, keepdims=True), np.diag([1.1, -0.4, 0.6])),
     ],
-    ids=["half turn", "full turn", "golden oblique", "few", "3D"],
+    ids=["half turn", "unequal", "full turn", "golden oblique", "few", "3D"],
 )
 @pytest.mark.parametrize("noise_level", [0, 0.003])
 def test_gradient_delays_are_found(tmp_path, directions, delays, noise_level):
-    images = DISC if len(delays) == 2 else coil_images(shape=(12, 12, 12), coils=3)[0]
+    # The phase ramp moves the peak off the centre, which a half turn confuses with a delay.
+    ramp = np.exp(0.25j * np.arange(26))
+    images = DISC * ramp if len(delays) == 2 else coil_images(shape=(12, 12, 12), coils=3)[0]
     for factor in (0, 1):
         kspace, points, true = radial(images, directions, factor * np.array(delays), noise_level)
         np.save(tmp_path / "a.npy", kspace.T if noise_level else kspace)
         given, true = (np.swapaxes(k, 0, 1) if noise_level else k for k in (points, true))
         scan = uk.read_scan(tmp_path / "a.npy", trajectory=given, target=False)
         found = scan.physics.trajectory.reshape(true.shape)
-        np.testing.assert_allclose(found, true, atol=0.04 if factor else 1e-5)
+        np.testing.assert_allclose(found, true, atol=0.02 if factor else 1e-5)
         assert has_note(scan, f"on {len(points)} spokes") == factor
     kept = unrepaired(tmp_path, "a.npy", trajectory=given, target=False)
     np.testing.assert_allclose(kept.physics.trajectory.reshape(true.shape), given, atol=1e-5)

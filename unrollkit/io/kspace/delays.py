@@ -5,10 +5,10 @@ best on one object of limited width.
 """
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 #: So many spokes for each entry of D are fitted, out to so many cycles per field of view.
-_SPOKES, _RADIUS = 8, 2.0
+_SPOKES, _RADIUS = 6, 2.0
 #: The object may be this much wider than the field of view.
 _WIDTH = 1.25
 _RIDGE = 1e-3
@@ -72,13 +72,17 @@ def _fit(
     def misfit(entries: np.ndarray) -> np.ndarray:
         moved = (points[near] + (steps @ matrix(entries))[:, None]).reshape(len(y), -1)
         kernel = np.prod([np.sinc(_WIDTH * (k - k[:, None])) for k in moved.T], axis=0)
-        return linalg.solve(kernel / _RIDGE + np.eye(len(y)), y, assume_a="pos").ravel()
+        residual = np.linalg.inv(kernel / _RIDGE + np.eye(len(y)))
+        # Generalised cross-validation: without the trace, spokes that lie apart would always fit.
+        return (residual @ y).ravel() / residual.trace()
 
-    # A first guess: along a spoke of direction n, the peak comes nᵀDn samples early.
-    directions = steps / lengths
-    early = -(points[near[:, reach]] * directions).sum(1) / lengths[:, 0]
-    terms = directions[:, rows] * directions[:, columns] * np.where(rows == columns, 1, 2)
-    start = np.linalg.lstsq(terms, early)[0]
-    fit = optimize.least_squares(misfit, start, method="lm", xtol=1e-3, ftol=1e-3, max_nfev=60)
-    is_better = np.linalg.norm(fit.fun) < 0.7 * np.linalg.norm(misfit(0 * start))
+    # A first guess, as in RING: two spokes cross where their values are most alike.
+    power = np.square(y).sum(1)
+    alike = (y @ y.T / (power + power[:, None] + 1e-4 * power.max())).reshape(near.shape * 2)
+    one, other = np.triu_indices(len(near), 1)
+    a, b = np.divmod(alike[one, :, other].reshape(len(one), -1).argmax(1), near.shape[1])
+    gaps = points[near[other, b]] - points[near[one, a]]
+    start = np.linalg.lstsq(steps[one] - steps[other], gaps)[0][rows, columns]
+    fit = optimize.least_squares(misfit, start, method="lm", xtol=1e-2, ftol=1e-2, max_nfev=60)
+    is_better = np.linalg.norm(fit.fun) < 0.7 * np.linalg.norm(misfit(0 * fit.x))
     return matrix(fit.x) if is_better and abs(fit.x).max() > 0.02 else None

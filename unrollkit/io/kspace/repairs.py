@@ -58,7 +58,7 @@ def read_repaired(file: KSpaceFile) -> KSpace:
 
 
 def whiten(noise: np.ndarray | None, *arrays: np.ndarray) -> tuple[str, ...]:
-    """Decorrelate the coils of (coils, planes, ...) in place, keeping their mean noise power."""
+    """Decorrelate the coils of (coils, planes, ...) in place, keeping the norm of each array."""
     if noise is None or len(noise) < 2 or not np.isfinite(noise).all() or not noise.any():
         return ()
     coils, samples = noise.shape
@@ -71,8 +71,11 @@ def whiten(noise: np.ndarray | None, *arrays: np.ndarray) -> tuple[str, ...]:
     if special.chdtrc(coils**2 - 1, -2 * samples * np.log(powers).sum()) > _FALSE_ALARM:
         return ()
     matrix = (modes / np.sqrt(powers) @ modes.conj().T).astype(np.complex64)
-    for plane in (plane for array in arrays for plane in array.swapaxes(0, 1)):
-        plane[...] = np.tensordot(matrix, plane, 1)
+    for array in arrays:
+        norm = np.linalg.norm(array)
+        for plane in array.swapaxes(0, 1):
+            plane[...] = np.tensordot(matrix, plane, 1)
+        array *= norm / np.linalg.norm(array)
     return (f"The {coils} coils are whitened with the noise scan's {samples:,} samples.",)
 
 
@@ -106,11 +109,11 @@ def _wraps(values: np.ndarray, axis: int) -> tuple[bool, bool]:
     image = core if axis == 1 else centred(fft.ifft, core, axis)
     energy = np.square(abs(image), dtype=float).sum(tuple({0, 1, 2, 3} - {axis}))
     distance = abs(np.arange(side) - side // 2) / side
-    middle, border = energy[distance < 0.06].mean(), energy[distance > 0.43].mean()
-    is_likely = border > 3 * middle and border > energy.mean() / 2
+    middle, border = energy[distance < 0.06], energy[distance > 0.43].mean()
+    is_likely = border > 3 * middle.min() and border > energy.mean() / 2
     # Two legs also leave the middle empty, but are thin where they reach the border.
     is_thick = border > 0.8 * min(half.max() for half in np.array_split(energy, 2))
-    return is_likely, is_likely and is_thick and border > 10 * middle
+    return is_likely, is_likely and is_thick and border > 10 * middle.mean()
 
 
 def _shift_by_half(values: np.ndarray, axis: int) -> None:

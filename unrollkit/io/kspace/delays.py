@@ -22,18 +22,16 @@ def correct_delays(values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, 
     steps = points[spokes[:, 1]] - points[spokes[:, 0]]
     plane = values[:, np.linalg.norm(values, axis=(0, 2)).argmax()]
     central = np.linalg.norm(points[spokes], axis=2).min(1) < 0.9
-    if central.sum() < _SPOKES:
-        return points, ()
     moving = steps.any(axis=0)  # The partitions of a stack of stars are not delayed.
+    if central.sum() < _SPOKES or moving.sum() < 2:
+        return points, ()
     delays = _fit(plane, points[:, moving], spokes[central], steps[central][:, moving])
     if delays is None:
         return points, ()
     moved = points.copy()
     moved[spokes[..., None], np.flatnonzero(moving)] += (steps[:, moving] @ delays)[:, None]
-    found = ", ".join(f"{delay:.2f}" for delay in delays.diagonal())
-    return moved, (
-        f"Gradient delays of ({found}) samples are corrected on {len(spokes):,} spokes.",
-    )
+    found = " and ".join(f"{delay:.2f}" for delay in delays.diagonal())
+    return moved, (f"Gradient delays of {found} samples are corrected on {len(spokes)} spokes.",)
 
 
 def _spokes(points: np.ndarray) -> np.ndarray | None:

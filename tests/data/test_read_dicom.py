@@ -7,10 +7,10 @@ import pytest
 from pydicom import encaps, uid
 
 import unrollkit as uk
-from tests.data.writers import body, dicom_slice, write_dicom_series
+from tests.data.writers import body, dicom_slice, read_volume_with_spacing, write_dicom_series
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.discover import discover
-from unrollkit.io.volumes import read_volume, read_volume_with_spacing
+from unrollkit.io.volumes import read_volume
 
 BODY = body()
 

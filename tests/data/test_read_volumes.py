@@ -8,9 +8,10 @@ import pytest
 import tifffile
 from PIL import Image
 
+from tests.data.writers import read_volume_with_spacing
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.discover import discover
-from unrollkit.io.volumes import read_volume, read_volume_with_spacing
+from unrollkit.io.volumes import read_volume
 
 VOLUME = np.random.default_rng(0).integers(0, 30_000, (12, 7, 9)).astype(np.uint16)
 

@@ -9,11 +9,11 @@ import SimpleITK as sitk
 import tifffile
 from scipy import ndimage
 
-from tests.data.writers import body, write_dicom_series
+from tests.data.writers import body, read_volume_with_spacing, write_dicom_series
 from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.discover import discover, revision
-from unrollkit.io.volumes import read_volume, read_volume_with_spacing
+from unrollkit.io.volumes import read_volume
 
 BODY = body()
 

@@ -4,8 +4,8 @@ import pytest
 import tifffile
 from PIL import Image
 
+from tests.data.writers import read_volume_with_spacing
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.volumes import read_volume_with_spacing
 from unrollkit.io.write import check_output, write_preview, write_volume
 
 VOLUME = np.random.default_rng(0).normal(size=(3, 5, 4)).astype(np.float32)

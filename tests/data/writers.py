@@ -7,6 +7,12 @@ import pydicom
 from pydicom import uid
 
 from tests.data.layouts import balls, voxelise
+from unrollkit.io.volumes import read_volume_file
+
+
+def read_volume_with_spacing(path):
+    values, file = read_volume_file(path)
+    return values, file.spacing
 
 
 def body(shape=(9, 18, 22), seed=0):

@@ -2,8 +2,9 @@
 
 import difflib
 import re
+from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
@@ -17,6 +18,7 @@ Axis = Literal[
 ]
 Place = Literal["centre", "corner"]
 Length = Annotated[float, Field(gt=0)]
+Model = TypeVar("Model", bound=BaseModel)
 
 _NAME = re.compile(r"(.+\.)?layout\.ya?ml")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
@@ -28,7 +30,7 @@ _KEYS = {
 
 
 class Layout(BaseModel):
-    """The keys of a layout file. Each description completes "KEY must be ..." in messages."""
+    """The keys of a layout file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -91,18 +93,19 @@ def stated_layout(path: Path, kind: str | None) -> tuple[Layout, tuple[Path, ...
     NAME.layout.yaml comes first, then layout.yaml inside a folder of slices, then the one beside.
     `kind` is one of `_KEYS`, and limits the keys to those that apply.
     """
+    keys = ("format_version", "voxel_size", *_KEYS[kind]) if kind else tuple(Layout.model_fields)
     places = [path.parent / f"{name}.layout" for name in (stem(path), path.name)]
     for place in (*places, path / "layout", path.parent / "layout"):
         for file in (Path(f"{place}.yaml"), Path(f"{place}.yml")):
             if file.is_file():
-                return _read(file, kind), (file,)
+                content = read_keys(file, keys, f"Keys for {kind or 'a layout'}")
+                return validated(Layout, file, content), (file,)
     return Layout(), ()
 
 
-def _read(path: Path, kind: str | None) -> Layout:
-    content = load_yaml(path)
-    keys = ("format_version", "voxel_size", *_KEYS[kind]) if kind else tuple(Layout.model_fields)
-    known = f"Keys for {kind or 'a layout'}: {', '.join(keys)}."
+def read_keys(path: Path, keys: Collection[str], heading: str = "Keys") -> dict[str, Any]:
+    """The lines of a YAML file that may hold only these keys."""
+    content, known = load_yaml(path), f"{heading}: {', '.join(keys)}."
     if not isinstance(content, dict):
         raise UnrollkitError(f"{path} must hold lines of key: value. {known}")
     for key in content:
@@ -110,9 +113,18 @@ def _read(path: Path, kind: str | None) -> Layout:
             close = difflib.get_close_matches(str(key).lower(), keys, 1)
             hint = f" Did you mean {close[0]}?" if close else ""
             raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} {known}")
+    return content
+
+
+def validated(model: type[Model], path: Path, content: dict[str, Any]) -> Model:
+    """A field's description completes the message "KEY must be ..."."""
     try:
-        return Layout(**content)
+        return model(**content)
     except ValidationError as error:
-        key = str(error.errors()[0]["loc"][0])
-        expected, found = Layout.model_fields[key].description, str(content[key])[:60]
-        raise UnrollkitError(f"{path}: {key} must be {expected}, not {found!r}.") from error
+        first = error.errors()[0]
+        if not first["loc"]:
+            raise UnrollkitError(f"{path}: {first['ctx']['error']}.") from error
+        key = str(first["loc"][0])
+        value, expected = content.get(key), model.model_fields[key].description
+        found = "but it is missing" if value is None else f"not {str(value)[:60]!r}"
+        raise UnrollkitError(f"{path}: {key} must be {expected}, {found}.") from error

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import (
-    Spacing,
     check_finite,
     check_real,
     check_size,
@@ -60,13 +59,7 @@ def read_volume(path: Path | str) -> NDArray[np.float32]:
         >>> volume.shape
         (120, 512, 512)
     """
-    return read_volume_with_spacing(path)[0]
-
-
-def read_volume_with_spacing(path: Path | str) -> tuple[NDArray[np.float32], Spacing | None]:
-    """The volume, and its voxel size (z, y, x) in mm if the file records one."""
-    values, volume = read_volume_file(path)
-    return values, volume.spacing
+    return read_volume_file(path)[0]
 
 
 def read_volume_file(path: Path | str) -> tuple[NDArray[np.float32], VolumeFile]:

@@ -253,11 +253,12 @@ def test_uneven_slices_are_not_placed(tmp_path):
     assert scan.affine is None and has_note(scan, "evenly spaced")
 
 
-def radial(images, directions, delays, noise_level=0.0):
+def radial(images, directions, delays, noise_level=0.0, sideways=True):
     """K-space (coils, spokes, samples), oversampled twice, and its nominal and true points."""
     side, steps = images.shape[-1], directions / 2
     points = steps[:, None] * np.arange(-side, side)[:, None]
-    true = points + (steps @ delays)[:, None]
+    along = steps * (directions @ delays * directions).sum(1, keepdims=True)
+    true = points + (steps @ delays if sideways else along)[:, None]
     waves = np.exp(-2j * np.pi * true[..., None] * (np.arange(side) - side // 2) / side)
     sums = "cxy,abx,aby->cab" if len(delays) == 2 else "cxyz,abx,aby,abz->cab"
     kspace = np.einsum(sums, images, *np.moveaxis(waves, 2, 0), optimize=True)
@@ -300,6 +301,14 @@ def test_gradient_delays_are_found(tmp_path, directions, delays, noise_level):
         assert has_note(scan, f"on {len(points)} spokes") == factor
     kept = unrepaired(tmp_path, "a.npy", trajectory=given, target=False)
     np.testing.assert_allclose(kept.physics.trajectory.reshape(true.shape), given, atol=1e-5)
+
+
+def test_delays_that_move_spokes_only_along_themselves(tmp_path):
+    directions = spokes(47, np.pi / 47)
+    kspace, points, true = radial(DISC, directions, np.diag([2.0, -1]), sideways=False)
+    np.save(tmp_path / "a.npy", kspace)
+    found = uk.read_scan(tmp_path / "a.npy", trajectory=points).physics.trajectory
+    np.testing.assert_allclose(found.reshape(true.shape), true, atol=0.02)
 
 
 def test_radial_raw_data_are_repaired_placed_and_inspected_in_their_folder(tmp_path, capsys):

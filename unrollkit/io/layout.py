@@ -34,7 +34,7 @@ class Layout(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    format_version: Literal[1] = Field(
+    format_version: Literal[1, "1"] = Field(
         default=1, description="1, the only version that this release reads"
     )
     voxel_size: tuple[Length, Length, Length] | None = Field(

@@ -95,7 +95,9 @@ def _kspace(source: Source, with_values: bool) -> Summary:
     facts["values"] = f"root sum of squares up to {rss.max():.6g}, in the file's own units"
     strength = np.linalg.norm(values[:, len(rss) // 2], axis=0)
     decades = np.log10(np.maximum(strength / (strength.max() or 1), 1e-5))
-    kspace = Panel("k-space (log₁₀ of peak)", decades, ("ky", "kz"), (1, 1), (-5, 0))
+    kspace = Panel(
+        "k-space (log₁₀ of peak)", decades, (file.names[1], file.names[2]), (1, 1), (-5, 0)
+    )
     return Summary(facts, list(read.notes), [*centre_cuts(rss, "xyz", file.spacing), kspace])
 
 

@@ -1,11 +1,13 @@
 """Gradient delays, which move each radial spoke by D·step for a symmetric matrix D, in samples.
 
 Near the centre the spokes oversample k-space many times. D is the matrix with which they agree
-best on one object of limited width.
+best on one object of limited width. Unequal delays also move a spoke sideways; simulators often
+leave that out, so its share is fitted too.
 """
 
 import numpy as np
 from scipy import optimize
+from scipy.spatial.distance import squareform
 
 #: So many spokes for each entry of D are fitted, out to so many cycles per field of view.
 _SPOKES, _RADIUS = 6, 2.0
@@ -25,13 +27,21 @@ def correct_delays(values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, 
     moving = steps.any(axis=0)  # The partitions of a stack of stars are not delayed.
     if central.sum() < _SPOKES or moving.sum() < 2:
         return points, ()
-    delays = _fit(plane, points[:, moving], spokes[central], steps[central][:, moving])
-    if delays is None:
+    fit = _fit(plane, points[:, moving], spokes[central], steps[central][:, moving])
+    if fit is None:
         return points, ()
-    moved = points.copy()
-    moved[spokes[..., None], np.flatnonzero(moving)] += (steps[:, moving] @ delays)[:, None]
-    found = " and ".join(f"{delay:.2f}" for delay in delays.diagonal())
+    moved, axes = points.copy(), np.flatnonzero(moving)
+    moved[spokes[..., None], axes] += _shifts(steps[:, moving], fit)[:, None]
+    found = " and ".join(f"{delay:.2f}" for delay in fit[: len(axes)])
     return moved, (f"Gradient delays of {found} samples are corrected on {len(spokes)} spokes.",)
+
+
+def _shifts(steps: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    """`fit` is D's diagonal, its other entries, and the share of D·step that acts sideways."""
+    dims = steps.shape[1]
+    whole = steps @ (np.diag(fit[:dims]) + squareform(fit[dims:-1]))
+    along = steps * ((whole * steps).sum(1) / np.square(steps).sum(1))[:, None]
+    return along + fit[-1] * (whole - along)
 
 
 def _spokes(points: np.ndarray) -> np.ndarray | None:
@@ -47,9 +57,10 @@ def _spokes(points: np.ndarray) -> np.ndarray | None:
 def _fit(
     values: np.ndarray, points: np.ndarray, spokes: np.ndarray, steps: np.ndarray
 ) -> np.ndarray | None:
-    """D, unless the spokes agree nearly as well without it."""
-    rows, columns = np.triu_indices(points.shape[1])
-    chosen = np.random.default_rng(0).permutation(len(spokes))[: _SPOKES * len(rows)]
+    """What `_shifts` takes, unless the spokes agree nearly as well without it."""
+    chosen = np.random.default_rng(0).permutation(len(spokes))[
+        : _SPOKES * 3 * (points.shape[1] - 1)
+    ]
     spokes, steps = spokes[chosen], steps[chosen]
     lengths = np.linalg.norm(steps, axis=1, keepdims=True)
     peaks = np.linalg.norm(values[:, spokes], axis=0).argmax(1)[:, None]
@@ -62,13 +73,8 @@ def _fit(
     y = values[:, near.ravel()].T.astype(complex)
     y = np.hstack([y.real, y.imag]) / np.linalg.norm(y)
 
-    def matrix(entries: np.ndarray) -> np.ndarray:
-        delays = np.zeros((points.shape[1],) * 2)
-        delays[rows, columns] = delays[columns, rows] = entries
-        return delays
-
-    def misfit(entries: np.ndarray) -> np.ndarray:
-        moved = (points[near] + (steps @ matrix(entries))[:, None]).reshape(len(y), -1)
+    def misfit(fit: np.ndarray) -> np.ndarray:
+        moved = (points[near] + _shifts(steps, fit)[:, None]).reshape(len(y), -1)
         kernel = np.prod([np.sinc(_WIDTH * (k - k[:, None])) for k in moved.T], axis=0)
         residual = np.linalg.inv(kernel / _RIDGE + np.eye(len(y)))
         # Generalised cross-validation: without the trace, spokes that lie apart would always fit.
@@ -80,7 +86,8 @@ def _fit(
     one, other = np.triu_indices(len(near), 1)
     a, b = np.divmod(alike[one, :, other].reshape(len(one), -1).argmax(1), near.shape[1])
     gaps = points[near[other, b]] - points[near[one, a]]
-    start = np.linalg.lstsq(steps[one] - steps[other], gaps)[0][rows, columns]
+    delays = np.linalg.lstsq(steps[one] - steps[other], gaps)[0]
+    start = [*delays.diagonal(), *delays[np.triu_indices_from(delays, 1)], 0.5]
     fit = optimize.least_squares(misfit, start, method="lm", xtol=1e-2, ftol=1e-2, max_nfev=60)
     is_better = np.linalg.norm(fit.fun) < 0.7 * np.linalg.norm(misfit(0 * fit.x))
-    return matrix(fit.x) if is_better and abs(fit.x).max() > 0.02 else None
+    return fit.x if is_better and abs(fit.x[:-1]).max() > 0.02 else None

@@ -84,13 +84,14 @@ class KSpaceFile:
         return values, mask
 
     def read_calibration(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.stored.calibration and replace(self, stored=self.stored.calibration).read()
+        stored = self.stored.calibration
+        return replace(self, stored=stored).read() if stored else None
 
     def _sampled(self, values: np.ndarray) -> np.ndarray:
         by_lines = self.stored.by_lines and not self.axes.calgary and self.names[0] in STACKS
         mask = sampled_points(values, by_lines)
         if self.stored.is_certain:  # What an asymmetric echo leaves out is not a measured zero.
-            mask &= values.any(axis=(0, 1, 3))[:, None]
+            mask &= np.reshape(values.any(axis=(0, 1, 3)), (-1, 1))
         return mask
 
     def _planes(self, part: slice) -> np.ndarray:

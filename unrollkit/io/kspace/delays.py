@@ -88,6 +88,6 @@ def _fit(
     gaps = points[near[other, b]] - points[near[one, a]]
     delays = np.linalg.lstsq(steps[one] - steps[other], gaps)[0]
     start = [*delays.diagonal(), *delays[np.triu_indices_from(delays, 1)], 0.5]
-    fit = optimize.least_squares(misfit, start, method="lm", xtol=1e-2, ftol=1e-2, max_nfev=60)
+    fit = optimize.least_squares(misfit, start, xtol=3e-3, ftol=1e-3, gtol=None, max_nfev=20)
     is_better = np.linalg.norm(fit.fun) < 0.7 * np.linalg.norm(misfit(0 * fit.x))
     return fit.x if is_better and abs(fit.x[:-1]).max() > 0.02 else None

@@ -88,6 +88,6 @@ def _on_grid(
             kx = (starts[i] + np.arange(samples.shape[1])) % shape[3]
             volume = values[frames[i] - wanted[0].start, slices[i] - wanted[1].start]
             volume[:, kx, ky[i], kz[i]] += samples / counts[twins[i]]
-        return values[(..., *index[2:])]
+        return values[(slice(None), slice(None), *index[2:])]
 
     return take, int(counts.max())

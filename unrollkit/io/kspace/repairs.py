@@ -28,14 +28,13 @@ class KSpace:
 def read_repaired(file: KSpaceFile) -> KSpace:
     values, mask = file.read()
     reason, notes = no_target_reason(mask), file.notes + sampling_notes(mask)
-    scans, repairs = [(values, mask)], []
+    scans = [(values, mask)]
     if reason and (separate := file.read_calibration()):
         own, other = (_depth(m)[len(m) // 2, m.shape[1] // 2] for m in (mask, separate[1]))
         if other > own:
             scans.append(separate)
             notes += ("The coil maps come from the separate calibration scan.",)
-    if file.repairs:
-        repairs += whiten(file.stored.noise, *(each for each, _ in scans))
+    repairs = [*whiten(file.stored.noise, *(each for each, _ in scans))] if file.repairs else []
     if file.repairs and {*file.names[1:]} <= {*K_AXES}:
         offsets = [_centre_echo(*scan) for scan in scans]
         if any(offsets[0]):

@@ -36,6 +36,7 @@ nav:
       - Your scan: walkthroughs/scan.md
       - Your curve: walkthroughs/curve.md
       - Your network or operator: walkthroughs/own_network.md
+      - Your paper's figure: walkthroughs/figure.md
   - Findings:
       - results.md
       - weights.md

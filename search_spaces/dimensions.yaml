@@ -5,7 +5,10 @@ grid:
   - {method: [unrolled, postprocess], patch: [32x32, 8x32x32]}
   - {method: [unrolled, postprocess], patch: 32x32, batch_size: 16}
 presets:
+  demo-cbct:
+    set: {inference.passes: 2}
   demo-mri:
+    set: {inference.passes: 2}
     grid:
       - {method: [unrolled, postprocess], patch: [64x64, 8x32x32]}
       - {method: [unrolled, postprocess], patch: 64x64, batch_size: 4}

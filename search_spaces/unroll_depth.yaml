@@ -6,6 +6,7 @@ grid:
   unroll_depth: [1, 2, 3, 5]
 presets:
   demo-cbct: &demo
-    set: {patch: 8x24x24}
+    set: {patch: 8x24x24, inference.passes: 2}
   demo-mri: *demo
-  demo-radial: *demo
+  demo-radial:
+    set: {patch: 8x24x24}

@@ -1,14 +1,13 @@
 """The manual against the product."""
 
-import json
 import re
 from pathlib import Path
 
 import pytest
+import store_results
 import update_docs
 
 import unrollkit
-from unrollkit.cli.parser import _parser
 from unrollkit.settings.resolve import resolve
 from unrollkit.settings.run import _ALWAYS_IN_IDENTITY
 from unrollkit.settings.text import parse_yaml
@@ -88,10 +87,14 @@ def test_the_api_page_has_every_public_name():
     assert sorted(shown) == sorted(unrollkit.__all__)
 
 
-def test_the_stored_results_are_of_the_settings_that_their_commands_give_today():
-    for file in ROOT.glob("results/*/study.json"):
-        stored = json.loads(file.read_text())
-        flags = vars(_parser().parse_args([*stored["command"][1:], "--dry-run"]))
-        del flags["command"]
-        study, _ = plan_study(StudyRequest(**flags | {"out": str(ROOT / "no runs")}))
-        assert {entry["trial_id"] for entry in stored["trials"]} == set(study.trials), file
+def test_a_stored_table_names_its_commits_and_warns_of_other_code_or_settings(monkeypatch):
+    results = store_results.read(ROOT / "results/patch_size.csv")
+    trials = results.trials
+    monkeypatch.setattr(update_docs, "_trial_ids", lambda _: set(trials.trial_id))
+    trials["commit"], trials["versions"] = "abc1234", [{"code": "one"}] * len(trials)
+    assert " at abc1234, " in update_docs.source(results)
+    assert "**" not in update_docs.source(results)
+    trials["versions"] = [{"code": str(index % 2)} for index in range(len(trials))]
+    assert "come from 2 versions" in update_docs.source(results)
+    monkeypatch.setattr(update_docs, "_trial_ids", lambda _: set(trials.trial_id[1:]))
+    assert "other settings today" in update_docs.source(results)

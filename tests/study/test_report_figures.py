@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import itertools
 import re
@@ -9,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tests.study.report_studies import StudyBuilder, write_slices
-from unrollkit.study.report.build import _load, build_report
-from unrollkit.study.report.curves import draw_axis, draw_tradeoff
-from unrollkit.study.report.figure import figure_style
-from unrollkit.study.report.rows import draw_rows
-from unrollkit.study.report.slices import draw_slices, slice_pictures
+from unrollkit.cli import main
+from unrollkit.errors import UnrollkitError
+from unrollkit.study.report.build import build_report, report
+from unrollkit.study.report.results import load_results
+from unrollkit.study.report.slices import chosen_slices, draw_slices
 
 AWKWARD = r"=1+1 <script>x</script> $\frac{$ 5% a_b & é | #"
 
@@ -23,9 +24,8 @@ def builder(tmp_path: Path) -> StudyBuilder:
     return StudyBuilder(tmp_path)
 
 
-def drawn(draw, folder: Path) -> Figure:
-    with figure_style():
-        return draw(*_load(folder), "title")
+def drawn(folder: Path, **options) -> Figure:
+    return report(folder, **options)[1]
 
 
 def words(figure: Figure) -> str:
@@ -49,7 +49,7 @@ def test_a_report_is_complete_and_names_stay_text(builder) -> None:
     assert (folder / "study.pdf").read_bytes().startswith(b"%PDF")
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page and "VRAM" not in page
-    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    assert set(re.findall(r'(?:src|srcset|href)="(.{5})', page)) == {"data:"}
     for fact in ("not finished", "Over the whole volume.", "Test CPU", "&#39;my space.yaml&#39;"):
         assert fact in page
     assert (
@@ -76,7 +76,7 @@ def test_tradeoff_labels_do_not_overlap_and_fdk_squashes_nothing(builder) -> Non
     builder.add({"patch": "full"}, status="out_of_memory")
     builder.add({"method": "tv"}, 29)
     builder.add({"method": "fdk"}, 16)
-    figure = drawn(draw_tradeoff, builder.write(axes=("patch",)))
+    figure = drawn(builder.write(axes=("patch",)))
     quality = figure.axes[0]
     assert markers(quality) == {(100, 31), *((20 + i, 30 + i / 64) for i in range(5))}
     assert 28 < quality.get_ylim()[0] < 29
@@ -93,7 +93,7 @@ def test_search_shows_validation_scores_on_an_axis_for_each_kind_of_memory(build
     builder.add({"lr": 0.001}, 39, 20, val_psnr=28)
     builder.add({"lr": 0.002}, None, 10, status="pruned", val_psnr=35)
     builder.add({"lr": 0.003}, 39, 500, val_psnr=27, memory_kind="cuda")
-    figure = drawn(draw_tradeoff, builder.write("search", ("lr",)))
+    figure = drawn(builder.write("search", ("lr",)))
     assert {axes.get_xlabel(): markers(axes) for axes in figure.axes} == {
         "Peak CPU tensor memory (MiB)": {(20, 28)},
         "Peak GPU memory (MiB)": {(500, 27)},
@@ -105,9 +105,9 @@ def test_each_problem_has_its_own_panels_and_reference(builder) -> None:
         for seed, (patch, mib) in itertools.product((0, 1), (("8x16x16", 20), ("8x32x32", 40))):
             builder.add({"patch": patch, "seed": seed}, level + mib / 20 + seed, mib, data=data)
         builder.add({"method": "tv"}, level, data=data)
-    figure = drawn(draw_tradeoff, builder.write(axes=("patch",)))
+    figure = drawn(builder.write(axes=("patch",)))
     for axes, name, level in zip(figure.axes[::2], ("easy", "hard"), (30, 10), strict=True):
-        assert axes.get_title() == f"data={name}"
+        assert axes.get_title() == f"data {name}"
         assert markers(axes) == {(20, level + 1.5), (40, level + 2.5)}
         assert [line.get_ydata()[0] for line in axes.lines if line.get_ls() == "--"] == [level]
         bars = axes.collections[0].get_segments()
@@ -119,7 +119,9 @@ def test_axis_plots_quality_memory_and_time_against_the_setting(builder) -> None
     builder.add({"unroll_depth": 5}, 31, 500)
     builder.add({"unroll_depth": 1}, 29, 125)
     builder.add({"method": "postprocess"}, 28.5, 100)
-    quality, memory, speed = drawn(draw_axis, builder.write("axis", ("unroll_depth",))).axes
+    figure = drawn(builder.write("axis", ("unroll_depth",), name="unroll_depth"))
+    quality, memory, speed = figure.axes
+    assert quality.get_xlabel() == "Unrolled iterations, K" and "_" not in words(figure)
     assert markers(quality) == {(1, 29), (5, 31)}
     assert markers(memory) == {(1, 125), (5, 500)}
     assert markers(speed) == {(1, 0.125), (5, 0.5)}
@@ -130,16 +132,16 @@ def test_rows_show_gains_and_out_of_memory(builder) -> None:
     builder.add({"steps": 1}, 25, 20, {"label": "plain"})
     builder.add({"steps": 2}, 27.5, 30, {"label": "better"})
     builder.add({"steps": 3}, entry={"label": "huge"}, status="out_of_memory")
-    figure = drawn(draw_rows, builder.write("recipe"))
+    figure = drawn(builder.write("recipe"))
     assert markers(figure.axes[0]) == {(25, 0), (27.5, 1)}
     assert [bar.get_width() for bar in figure.axes[1].patches] == [20, 30]
-    assert "27.50 (+2.50* dB)" in words(figure) and "OOM" in words(figure)
+    assert "27.50 (+2.50*)" in words(figure) and "OOM" in words(figure)
 
 
 def test_baselines_show_each_sampling(builder) -> None:
     metrics = {"psnr_R5": 33, "psnr_R10": 30, "ssim_R5": 0.75, "ssim_R10": 0.5}
     builder.add({"method": "tv"}, 31.5, metrics=metrics)
-    psnr, ssim, *_ = drawn(draw_rows, builder.write("baselines")).axes
+    psnr, ssim = drawn(builder.write("baselines")).axes
     assert (markers(psnr), markers(ssim)) == ({(33, 0), (30, 0)}, {(0.75, 0), (0.5, 0)})
 
 
@@ -147,14 +149,97 @@ def test_slices_share_the_window_of_the_ground_truth(builder) -> None:
     write_slices(builder.add({"method": "tv"}, 29), offset=0.4, scale=4)
     write_slices(bright := builder.add({}, 30, 20), offset=2, scale=4)
     write_slices(builder.add({"lr": 0.1}, 30, 20), offset=0, scale=9)  # another object
-    with figure_style():
-        figure = draw_slices(_load(builder.write())[1], "title")
-    windows = [image.get_clim() for image in figure.axes[0].images]
-    assert (windows.count((0, 4)), windows.count((0, 0.8)), len(windows)) == (9, 6, 15)
-    assert "20.0 dB" in words(figure)
-    picture, *_ = slice_pictures(bright).values()
-    truth, estimate, _ = np.split(picture[0, :, 0], 3)
-    assert picture.dtype == np.uint8
-    assert (truth[0], truth[-1], estimate[0], estimate[-1]) == (0, 255, 128, 255)
+    shown, left_out = chosen_slices(load_results(folder := builder.write()))
+    figure = draw_slices(shown, "title")
+    assert [image.get_clim() for axes in figure.axes for image in axes.images] == [(0, 4), (0, 0.8)]
+    errors = figure.axes[1].images[0].get_array().compressed()
+    assert set(errors.round(4)) == {0.4, 2} and "20.0 dB" in words(figure)
+    assert len(left_out) == 1 and "learning rate 0.1" in left_out[0]
     (bright / "slices.npz").write_bytes(b"PK\x03\x04")
-    assert slice_pictures(bright) == {}
+    assert len(chosen_slices(load_results(folder))[1]) == 2
+
+
+def test_both_curves_meet_at_the_largest_patch_beside_the_external_set(builder) -> None:
+    for overrides, psnr, mib, seconds, voxels in (
+        ({"patch": "8x16x16"}, 28, 16, 20, 1000),
+        ({"patch": "8x48x48"}, 30, 51, 60, 9000),
+        ({"patch": "8x16x16", "accumulation": 9, "voxels": 9000}, 29.5, 17, 90, 9000),
+    ):
+        metrics = {"train_seconds": seconds, "voxels_seen": voxels}
+        builder.add(overrides, psnr, mib, metrics=metrics, external=[psnr - 5])
+    builder.add({"patch": "8x16x16", "seed": 1}, status="failed")
+    builder.add({"method": "tv"}, 27.5, external=[24])
+    figure = drawn(builder.write(axes=("patch", "voxels")))
+    curves = {
+        axes.get_ylabel(): [bars.lines[0].get_xydata().tolist() for bars in axes.containers]
+        for axes in figure.axes
+    }
+    assert curves == {
+        "Test PSNR (dB)": [[[16, 28], [51, 30]], [[17, 29.5], [51, 30]]],
+        "External PSNR (dB)": [[[16, 23], [51, 25]], [[17, 24.5], [51, 25]]],
+        "Training time (s)": [[[16, 20], [51, 60]], [[17, 90], [51, 60]]],
+    }
+    assert [line.get_ydata()[0] for line in figure.axes[1].lines if line.get_c() == "#666666"] == [
+        24
+    ]
+    for fact in ("3D, equal steps", "3D, equal voxels", "8×16×16 (1 of 2 seeds)"):
+        assert fact in words(figure)
+
+
+def test_one_call_gives_the_table_and_the_figure_and_writes_nothing(builder) -> None:
+    for seed, factory in itertools.product((0, 1), (None, "net.py:make")):
+        extra = {"network.factory": factory, "metrics": ["net.py:nrmse"]}
+        psnr = 30 + seed + bool(factory)
+        builder.add({"seed": seed}, psnr, 20, extra=extra, metrics={"nrmse": 1 / psnr})
+    folder = builder.write("axis", ("network.factory",))
+    assert ".py" not in words(drawn(folder))
+    names = {"network.factory=code/net.py:make": "Mine", "network.factory=null": "DRUNet"}
+    table, figure = report(
+        str(folder), names=names, panels=["nrmse"], width=3.5, style={"font.size": 7}
+    )
+    assert table[["psnr", "psnr_sd", "seeds", "chosen"]].to_dict("split", index=False)["data"] == [
+        [30.5, pytest.approx(0.5**0.5), 2, False],
+        [31.5, pytest.approx(0.5**0.5), 2, True],
+    ]
+    assert (table.index[1], table["network.factory"].iloc[1]) == (
+        "Unrolled 3D, 8×32×32, Mine",
+        "net.py:make",
+    )
+    (axes,) = figure.axes
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["DRUNet", "Mine"]
+    assert (axes.get_ylabel(), axes.yaxis.label.get_size(), figure.get_figwidth()) == (
+        "Test nrmse",
+        7,
+        3.5,
+    )
+    assert [path.name for path in folder.iterdir()] == ["study.json"]
+    with pytest.raises(UnrollkitError, match="no external_psnr to plot. It has psnr"):
+        report(folder, panels=["external_psnr"])
+    with pytest.raises(UnrollkitError, match="Did you mean network.factory"):
+        report(folder, names={"network.factori=null": "DRUNet"})
+
+
+def test_a_report_of_memory_measured_on_a_gpu_runs_none_of_the_studys_code(builder, capsys) -> None:
+    ran = builder.out / "ran"
+    gpu = {"memory_kind": "cuda", "hardware": {"device": "NVIDIA H100"}}
+    own = {"network.factory": "net.py:make", "metrics": ["net.py:make"], "loss": "net.py:make"}
+    for patch, psnr, gib in (("8x16x16", 30, 6.5), ("8x32x32", 31, 44.5)):
+        builder.add({"patch": patch}, psnr, gib * 1024, extra=own, **gpu)
+    builder.add({"patch": "full"}, status="out_of_memory", extra=own, **gpu)
+    folder = builder.write(axes=("patch",))
+    (folder / "net.py").write_text(f"open({str(ran)!r}, 'w')")
+    with contextlib.chdir(folder):
+        assert main(["report", "."]) == 0
+    texts = [
+        (folder / name).read_text("utf-8") for name in ("report.html", "table.md", "table.tex")
+    ]
+    for text in (*texts, " ".join(capsys.readouterr().out.split())):
+        assert "44.5 GiB" in text and "CUDA" in text and "OOM" in text and "CPU tensor" not in text
+    assert "From 6.50 GiB of GPU memory" in texts[0] and "NVIDIA H100" in texts[0]
+    quality = drawn(folder).axes[0]
+    assert (quality.get_xlabel(), markers(quality)) == (
+        "Peak GPU memory (GiB)",
+        {(6.5, 30), (44.5, 31)},
+    )
+    assert f",{int(44.5 * 2**30)},cuda," in (folder / "results.csv").read_text("utf-8")
+    assert not ran.exists()

@@ -14,11 +14,11 @@ from rich.console import Console
 
 from tests.study.report_studies import MIB, StudyBuilder
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.report.build import _load, _markdown, print_table
-from unrollkit.study.report.cells import pareto_front
-from unrollkit.study.report.csv import results_frame, write_results, write_scores
-from unrollkit.study.report.findings import headlines
+from unrollkit.study.report.build import chosen_trial_ids, markdown, print_table
+from unrollkit.study.report.csv import results_frame, scan_table, trial_table, write_csv
+from unrollkit.study.report.findings import answers
 from unrollkit.study.report.published import published_rows
+from unrollkit.study.report.results import load_results, pareto_front
 
 
 @pytest.fixture
@@ -26,17 +26,21 @@ def builder(tmp_path: Path) -> StudyBuilder:
     return StudyBuilder(tmp_path)
 
 
-def results(folder: Path) -> list[dict[str, str]]:
-    with write_results(*_load(folder), folder).open(encoding="utf-8", newline="") as file:
+def written(folder: Path, table=trial_table) -> Path:
+    return write_csv(folder / "written.csv", table(load_results(folder)))
+
+
+def results(folder: Path, table=trial_table) -> list[dict[str, str]]:
+    with written(folder, table).open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
 
 
 def markdown_table(folder: Path) -> str:
-    return _markdown(*_load(folder))
+    return markdown(load_results(folder))
 
 
 def opening(folder: Path) -> list[str]:
-    return [line for lines in headlines(*_load(folder)) for line in lines]
+    return [line for lead, lines in answers(load_results(folder)) for line in (lead, *lines)]
 
 
 def bold(folder: Path) -> list[str]:
@@ -68,7 +72,8 @@ def test_front_agrees_with_its_definition() -> None:
             for i, (m, p) in enumerate(points)
             if not any(n <= m and q >= p and (n, q) != (m, p) for n, q in points)
         }
-        assert set(pareto_front([*points, (0, np.nan)])) == unbeaten
+        rows = pd.DataFrame([*points, (0, np.nan)], columns=["peak_memory_bytes", "val_psnr"])
+        assert set(pareto_front(rows)) == unbeaten
 
 
 def test_front_follows_validation_and_leaves_out_pruned_and_over_budget(builder) -> None:
@@ -81,7 +86,8 @@ def test_front_follows_validation_and_leaves_out_pruned_and_over_budget(builder)
     rows = results(folder)
     assert [row["unroll_depth"] for row in rows if row["on_front"] == "true"] == ["1", "3"]
     assert (rows[3]["status"], rows[3]["psnr"]) == ("pruned", "")
-    assert "K=3, with 29.00 dB" in opening(folder)[0]
+    assert "K=3” has the best validation PSNR within 50.0 MiB, and scores 29" in opening(folder)[0]
+    assert chosen_trial_ids(folder) == {rows[2]["trial_id"]}
 
 
 def test_csv_columns_and_empty_cells(builder) -> None:
@@ -113,9 +119,9 @@ def test_only_seeds_are_averaged_and_every_difference_is_named(builder) -> None:
     folder = builder.write(axes=("lr",))
     scores = {name: row[0] for name, row in table_rows(folder).items() if name != "Method"}
     assert scores == {
-        "Unrolled 3D, 8×32×32, lr=0.001 (3 of 4 seeds)": f"31.00 ± {7**0.5:.2f}",
-        "Unrolled 3D, 8×32×32, lr=0.00100001, filtered=true": "20.00",
-        "Unrolled 3D, 8×32×32, lr=0.00100001, filtered=false": "10.00",
+        "Unrolled 3D, 8×32×32, learning rate 0.001 (3 of 4 seeds)": f"31.00 ± {7**0.5:.2f}",
+        "Unrolled 3D, 8×32×32, learning rate 0.00100001, filtered on": "20.00",
+        "Unrolled 3D, 8×32×32, learning rate 0.00100001, filtered off": "10.00",
     }
     assert "failed: The loss is NaN." in markdown_table(folder)
     assert results(folder)[-1]["filtered"] == "false"
@@ -125,7 +131,10 @@ def test_one_seed_gives_no_verdict(builder) -> None:
     builder.add({}, 30, 20, notes=["The fit is poor."])
     builder.add({"method": "tv"}, 29.99)
     folder = builder.write()
-    assert opening(folder)[1] == "Against TV: +0.01 dB, no verdict (one seed gives no spread)."
+    assert opening(folder)[1] == (
+        "“Unrolled 3D, 8×32×32” scores 0.01 dB above TV, but one seed cannot tell whether that is "
+        "chance."
+    )
     assert "one seed gives no spread" in markdown_table(folder)
     assert "The fit is poor." in printed(folder, 100)
 
@@ -136,10 +145,12 @@ def test_scores_on_other_scans_are_not_compared(builder) -> None:
     builder.add({"data.views": [64], "method": "tv"}, 35)
     folder = builder.write(axes=("data.views",))
     first, rival, second = opening(folder)
-    assert "for data.views=[8]: Unrolled 3D, 8×32×32, with 25.00 dB" in first
-    assert rival.startswith("Against TV: +1.00 dB")
-    assert "for data.views=[64]: TV, with 35.00 dB" in second
-    assert bold(folder) == [r"Unrolled 3D, 8×32×32, data.views=\[8\]"]
+    assert (
+        first.startswith("With views 8: “Unrolled 3D, 8×32×32” has the best") and "25.00" in first
+    )
+    assert "scores 1.00 dB above TV" in rival
+    assert second.startswith("With views 64: TV has the best") and "35.00 dB" in second
+    assert bold(folder) == ["Unrolled 3D, 8×32×32, views 8"]
     assert "scores compare only within one" in markdown_table(folder)
 
 
@@ -150,8 +161,8 @@ def test_best_and_bold_follow_validation_and_a_reference_can_win(builder) -> Non
     folder = builder.write()
     assert bold(folder) == ["TV"]
     first, rival = opening(folder)
-    assert first == "Best by validation PSNR: TV, with 30.00 dB on test volumes."
-    assert rival.startswith("Against Unrolled 3D, 8×32×32: −1.01 dB, worse on this test volume")
+    assert first == "TV has the best validation PSNR, and scores 30.00 dB on the test volumes."
+    assert rival.startswith("“Unrolled 3D, 8×32×32” scores 1.01 dB above TV")
     assert printed(folder, 200).splitlines()[1] == first
 
 
@@ -171,13 +182,13 @@ def test_two_data_sets_are_two_problems(tmp_path, version, paths, names) -> None
         builder.add({"method": "tv"}, psnr, entry={"data_path": path}, data=data)
     folder = builder.write(axes=("data.path",))
     assert {name: row[0] for name, row in list(table_rows(folder).items())[1:]} == {
-        f"TV, data={names[0]}": "33.00",
-        f"Unrolled 3D, 8×32×32, data={names[0]}": "33.50 ± 0.71",
-        f"TV, data={names[1]}": "13.00",
-        f"Unrolled 3D, 8×32×32, data={names[1]}": "13.50 ± 0.71",
+        f"TV, data {names[0]}": "33.00",
+        f"Unrolled 3D, 8×32×32, data {names[0]}": "33.50 ± 0.71",
+        f"TV, data {names[1]}": "13.00",
+        f"Unrolled 3D, 8×32×32, data {names[1]}": "13.50 ± 0.71",
     }
     assert len(bold(folder)) == 2
-    assert [line[:20] for line in opening(folder)[1::2]] == ["Against TV: +0.50 dB"] * 2
+    assert ["0.50 dB above TV" in line for line in opening(folder)[1::2]] == [True] * 2
     rows = results(folder)
     assert [row["data.path"] for row in rows[::3]] == [path or "" for path in paths]
     assert [row["data_fingerprint"] for row in rows[::3]] == ["easy", "hard"]
@@ -203,10 +214,9 @@ def test_what_makes_another_problem_and_what_only_another_cell(builder, key, pro
     builder.add({}, 30, 20, extra={key: "one"})
     builder.add({}, 31, 20, extra={key: "two"})
     folder = builder.write()
-    assert list(table_rows(folder))[1:] == [
-        f"Unrolled 3D, 8×32×32, {key}={v}" for v in ("one", "two")
-    ]
-    assert sum(line.startswith("Best") for line in opening(folder)) == problems
+    _, one, two = table_rows(folder)
+    assert "one" in one and one.replace("one", "two") == two
+    assert sum("has the best validation" in line for line in opening(folder)) == problems
 
 
 def test_a_users_parts_are_reported_without_their_code(builder) -> None:
@@ -221,12 +231,13 @@ def test_a_users_parts_are_reported_without_their_code(builder) -> None:
     folder = builder.write("baselines", ("network.factory", "flips"))
     rows = table_rows(folder)
     assert rows["Method"][:2] == ["PSNR Rough", "PSNR fine"]
-    assert [line.partition(": +")[0] for line in opening(folder)[1:]] == [
-        "Against Unrolled 3D, 8×32×32, built-in network",
-        "Against Mine 3D, 8×32×32",
-        "Against parts.py:solve",
+    assert [re.search("above (.*), but", line)[1] for line in opening(folder)[1:4]] == [
+        "“Unrolled 3D, 8×32×32, built-in network”",
+        "“Mine 3D, 8×32×32”",
+        "Own method (solve)",
     ]
-    assert "Unrolled 3D, 8×32×32, net.py:make" in rows
+    assert "Unrolled 3D, 8×32×32, own network (net)" in rows
+    assert ".py" not in markdown_table(folder)
     rows = results(folder)
     assert [row["flips"] for row in rows] == ["false", "false", "", ""]
     assert [row["on_front"] for row in rows] == ["false", "true", "false", "true"]
@@ -238,23 +249,23 @@ def test_voxels_times_shipped_weights_and_other_code_are_shown(builder) -> None:
     builder.add({}, 30, 20, extra=shipped, metrics=metrics, versions={"code": "a"})
     builder.add({"method": "tv"}, 29, metrics={"reconstruct_seconds": 12}, versions={"code": "a"})
     rows = table_rows(folder := builder.write())
-    assert rows["Method"][-2:] == ["Voxels seen", "s/scan"]
-    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-2:] == ["6.55 M", "1.23"]
-    assert rows["TV"][-2:] == ["–", "12.0"]
+    assert rows["Method"][-3:-1] == ["Voxels seen", "s/scan"]
+    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-3:-1] == ["6.55 M", "1.23"]
+    assert rows["TV"][-3:-1] == ["–", "12.0"]
     assert "versions of" not in markdown_table(folder)
     builder.add({"method": "fdk"}, 9, versions={"code": "b"})
     assert "2 versions of unrollkit's code" in markdown_table(builder.write())
 
 
 def test_scores_csv_has_each_scan_of_each_finished_trial(builder) -> None:
-    done = builder.add({}, volumes=(30, 32.5)).name
-    builder.add({"seed": 1}, entry={"status": "pruned"}, volumes=(1, 2))
+    done = builder.add({}, volumes=(30, 32.5), external=(20,)).name
+    builder.add({"seed": 1}, entry={"status": "pruned"}, volumes=(1, 2), external=(3,))
     builder.add({"method": "tv"}, 29)
-    folder = builder.write()
-    assert write_scores(_load(folder)[0], folder).read_text().splitlines() == [
-        "trial_id,volume,sampling,psnr,ssim",
-        *(f"{done},v0,20_views,29,0.5", f"{done},v0,30_views,31,0.5"),
-        *(f"{done},v1,20_views,31.5,0.5", f"{done},v1,30_views,33.5,0.5"),
+    assert written(builder.write(), scan_table).read_text().splitlines() == [
+        "trial_id,volume,sampling,psnr,ssim,split",
+        *(f"{done},v0,20_views,29,0.5,test", f"{done},v0,30_views,31,0.5,test"),
+        *(f"{done},v1,20_views,31.5,0.5,test", f"{done},v1,30_views,33.5,0.5,test"),
+        *(f"{done},e0,20_views,19,0.5,external", f"{done},e0,30_views,21,0.5,external"),
     ]
 
 
@@ -263,7 +274,7 @@ def test_the_frame_is_results_csv_with_types_and_no_apostrophes(builder) -> None
     builder.add({"method": "tv"}, 29.5, entry={"trial_id": "0012e3"})
     folder = builder.write(axes=("lr", "data.views"))
     frame = results_frame(folder)
-    read = pd.read_csv(write_results(*_load(folder), folder), dtype=frame.dtypes.to_dict())
+    read = pd.read_csv(written(folder), dtype=frame.dtypes.to_dict())
     assert (frame.label[0], read.label[0], frame.trial_id[1]) == ("+ more", "'+ more", "0012e3")
     pd.testing.assert_frame_equal(frame.drop(columns="label"), read.drop(columns="label"))
     columns = ["seed", "n", "psnr", "lr", "approximation", "on_front", "data.views"]
@@ -287,7 +298,7 @@ def test_out_of_memory_reads_as_in_the_paper(builder) -> None:
     builder.add({"patch": "full"}, status="out_of_memory", forecast_memory_bytes=3 * 2**30)
     rows = table_rows(builder.write("ablation", ("patch",)))
     assert list(rows)[1] == "Unrolled 3D, no partitioning"
-    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗"]
+    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗", "–"]
 
 
 def test_two_kinds_of_memory_are_never_averaged(builder) -> None:
@@ -327,7 +338,8 @@ def test_published_figures_stand_beside_measured_ones_under_a_paper_preset(tmp_p
 def test_the_published_tables_agree_with_each_other() -> None:
     """Table 3 holds the mean over the samplings of the rows that it shares with Tables 1 and 2."""
     for preset, count, row, ablation in (("paper-cbct", 3, -1, 3), ("paper-mri", 2, -3, 0)):
-        methods, table_3 = published_rows(preset).values()
+        methods = published_rows(preset, "1") + published_rows(preset, "2")
+        table_3 = published_rows(preset, "3")
         assert {len(each["figures"].split()) for each in methods} == {2 * count + 2}
         scores = [float(text) for text in methods[row]["figures"].split()[:count]]
         mean = float(table_3[ablation]["figures"].split()[0])
@@ -350,14 +362,128 @@ def test_a_trial_that_is_tried_again_is_unfinished(builder) -> None:
 
 def test_a_wrong_folder_or_file_is_named(builder) -> None:
     folder = builder.write()
+    with pytest.raises(UnrollkitError, match="lists no trial"):
+        markdown_table(folder)
     with pytest.raises(UnrollkitError, match="Studies in it: .*study"):
         markdown_table(builder.out)
-    (folder / "study.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(UnrollkitError, match="format version 3"):
+    (folder / "study.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(UnrollkitError, match="format version 99"):
         markdown_table(folder)
     (folder / "study.json").write_text("[]")
     with pytest.raises(UnrollkitError, match="study.json is damaged"):
         markdown_table(folder)
+
+
+def test_the_opening_says_what_memory_and_time_buy(builder) -> None:
+    ease = np.array([0.0, 2, 4])
+    for seed, luck in enumerate((-0.01, 0, 0.01)):
+        for overrides, psnr, mib, seconds, voxels in (
+            ({"patch": "8x16x16"}, 28, 16, 20, 1000),
+            ({"patch": "8x48x48"}, 30, 51, 60, 9000),
+            ({"patch": "8x16x16", "accumulation": 9, "voxels": 9000}, 29.5, 17, 900, 9000),
+        ):
+            metrics = {"train_seconds": seconds, "voxels_seen": voxels}
+            scores = {"volumes": ease + psnr + luck * psnr, "start": ease + 26}
+            builder.add(overrides | {"seed": seed}, mib=mib, metrics=metrics, **scores)
+    builder.add({"method": "tv"}, volumes=ease + 27)
+    folder = builder.write(axes=("patch", "voxels"))
+    text = "\n".join(opening(folder))
+    assert re.findall(
+        r"From (\S+) MiB.*choose “Unrolled 3D, (.*)”: it trains in (.*) and", text
+    ) == [
+        ("16.0", "8×16×16", "20.0 s"),
+        ("17.0", "8×16×16, equal voxels", "15.0 min"),
+        ("51.0", "8×48×48", "60.0 s"),
+    ]
+    assert "45.0 times the time on the same patch changes test PSNR by +1.50 dB" in text
+    assert "3.0 times the memory for the same voxels changes test PSNR by +0.50 dB" in text
+    assert "8×48×48” beats the network's start (TV) by 4.00 dB" in text
+    assert table_rows(folder)["Network's start (TV)"][0] == "28.00"
+    assert [row["equal"] for row in results(folder)] == ["steps", "steps", "voxels"] * 3 + [""]
+    assert {row["start_psnr"] for row in results(folder)} == {"28.0", ""}
+
+
+@pytest.mark.parametrize(
+    ("tv", "words"),
+    [
+        (19, "ranks the rows as the test volumes do"),
+        (
+            21.5,
+            "differently: 1 of 3 pairs change places, and “Unrolled 3D, 8×32×32” scores highest",
+        ),
+        (21.5, "“Unrolled 3D, 8×16×16” is 1.00 dB above TV on the test volumes, and 0.50 dB below"),
+        (23, "TV scores 1.00 dB above “Unrolled 3D, 8×32×32” and is ahead on 2 of 2 external"),
+    ],
+)
+def test_the_opening_says_how_the_external_set_ranks_the_rows(builder, tv, words) -> None:
+    builder.add({"patch": "8x16x16"}, 30, 10, external=(20, 22))
+    builder.add({"patch": "8x32x32"}, 31, 20, external=(21, 23))
+    builder.add({"method": "tv"}, 29, external=(tv - 1, tv + 1))
+    folder = builder.write()
+    assert words in "\n".join(opening(folder))
+    assert [float(row["external_psnr"]) for row in results(folder)] == [21, 22, tv]
+    assert table_rows(folder)["TV"][:2] == ["29.00", f"{tv:.2f}"]
+
+
+def test_a_mean_over_the_seeds_that_survived_says_so_wherever_it_appears(builder) -> None:
+    for seed, psnr in enumerate((30, 31, np.inf)):
+        builder.add({"seed": seed}, psnr, 20, external=[20] * (seed == 0))
+    builder.add({"seed": 3}, status="failed")
+    builder.add({"patch": "8x16x16"}, 20, 10)
+    builder.add({"method": "tv"}, 29, external=[19])
+    folder = builder.write()
+    mentions = [line for line in opening(folder) if "8×32×32" in line]
+    assert len(mentions) == 3 and all("8×32×32” (2 of 4 seeds)" in line for line in mentions)
+    assert table_rows(folder)["Unrolled 3D, 8×32×32 (2 of 4 seeds)"][:2] == ["30.50 ± 0.71", "–"]
+
+
+def test_the_passes_that_each_trial_chose_are_shown(builder) -> None:
+    for seed, metrics in enumerate(({"passes": 2}, {"passes": 1}, {"first_pass_psnr": 29}, {})):
+        builder.add({"seed": seed, "inference.passes": "auto"}, 30, 20, metrics=metrics)
+    folder = builder.write()
+    assert table_rows(folder)["Unrolled 3D, 8×32×32"][-1] == "2 1 2 1"
+    assert "some trials reconstruct in one pass" in markdown_table(folder)
+    assert [row["passes"] for row in results(folder)] == list("2121")
+
+
+def test_a_users_metric_is_a_column_and_a_search_space_names_things(builder) -> None:
+    for depth, psnr in ((1, 30), (2, 31)):
+        extra, metrics = {"metrics": ["parts.py:psnr_masked"]}, {"psnr_masked": depth / 8}
+        builder.add({"unroll_depth": depth}, psnr, 20, extra=extra, metrics=metrics)
+    names = {"psnr_masked": "masked", "unroll_depth=1": "shallow", "unroll_depth": "depth"}
+    folder = builder.write(
+        "baselines", ("unroll_depth",), names=names | {"method=unrolled": "Ours"}
+    )
+    assert {name: row[2] for name, row in table_rows(folder).items()} == {
+        "Method": "Test masked",
+        "Ours 3D, 8×32×32, shallow": "0.1250",
+        "Ours 3D, 8×32×32, depth 2": "0.2500",
+    }
+    assert [row["psnr_masked"] for row in results(folder)] == ["0.125", "0.25"]
+    folder = builder.write(
+        axes=("unroll_depth",), names={f"unroll_depth={k}": "same" for k in "12"}
+    )
+    assert len(table_rows(folder)) == 3
+
+
+def test_what_flatters_or_changes_the_scores_is_said(builder) -> None:
+    repair = "scan03: 12 dead pixels were repaired."
+    builder.add({"start": "tv"}, 30, 20, notes=[repair])
+    assert not re.search("very operator|least_squares", markdown_table(builder.write()))
+    builder.add({"least_squares.iterations": 5}, 30, 20, notes=[repair], inverse_crime=True)
+    text = markdown_table(builder.write(notes=["Given but unused: tile."]))
+    for words in ("very operator", "least_squares.iterations switches", f"- {repair}", "unused"):
+        assert text.count(words) == 1
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v2-radial"])
+def test_released_folders_have_a_report(version) -> None:
+    folder = Path(__file__).parents[1] / "released" / version / "released"
+    frame = results_frame(folder)
+    (done,) = frame[frame.status == "done"].itertuples()
+    stored = json.loads((folder.parent / "trials" / done.trial_id / "result.json").read_text())
+    assert (done.psnr, done.equal) == (stored["psnr"], "steps")
+    assert f"{stored['psnr']:.2f} dB on the test volumes" in opening(folder)[0]
 
 
 def test_the_report_loads_nothing_heavy() -> None:

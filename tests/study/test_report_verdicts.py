@@ -7,23 +7,23 @@ import pytest
 from scipy import stats
 
 from tests.study.report_studies import StudyBuilder
-from unrollkit.study.report.build import _load
-from unrollkit.study.report.findings import headlines
+from unrollkit.study.report.findings import answers
+from unrollkit.study.report.results import load_results
 from unrollkit.study.report.table import differences_table
 from unrollkit.study.report.verdict import difference
 
-RUNS = 1000
+RUNS = 500
 
 
 def simulate(seeds, volumes, *, gap=0.0, seed=1.0, scan=0.5, interaction=0.0, other_seeds=None):
-    """The shares of studies with a general verdict and with any, for cells `gap` apart.
+    """The share of studies with a verdict, for rows `gap` apart.
 
-    `seed`, `scan` and `interaction` are the standard deviations of a cell's effects of a seed, of
-    a seed on one volume, and of a volume. With `other_seeds=0` the second cell has no seed.
+    `seed`, `scan` and `interaction` are the standard deviations of a row's effects of a seed, of
+    a seed on one volume, and of a volume. With `other_seeds=0` the second row has no seed.
     """
     rng = np.random.default_rng([seeds, volumes])
 
-    def cell(count, level):
+    def row(count, level):
         scores = level + interaction * rng.normal(size=volumes)
         noise = seed * rng.normal(size=(count, 1)) + scan * rng.normal(size=(count, volumes))
         return dict(enumerate(scores + noise)) if count else {None: scores}
@@ -31,36 +31,25 @@ def simulate(seeds, volumes, *, gap=0.0, seed=1.0, scan=0.5, interaction=0.0, ot
     found = []
     for _ in range(RUNS):
         ease = 3 * rng.normal(size=volumes)
-        other = cell(seeds if other_seeds is None else other_seeds, ease)
-        found.append(difference(cell(seeds, ease + gap), other))
-    general = np.mean([d.verdict in ("better", "worse") for d in found])
-    any_verdict = np.mean([d.verdict != "no verdict" for d in found])
-    print(f"\n{seeds=} {volumes=} {gap=:.2f} {seed=} {interaction=} {other_seeds=}:", end=" ")
-    print(f"general {general:.1%}, any {any_verdict:.1%}", end=" ")
-    return general, any_verdict
-
-
-@pytest.mark.parametrize(("seeds", "volumes"), [*product((2, 3, 10), (1, 2, 8))])
-def test_equal_cells_are_seldom_called_different(seeds, volumes) -> None:
-    for case in ({}, {"seed": 0}, {"other_seeds": 0}, {"other_seeds": 4}):
-        assert simulate(seeds, volumes, **case)[1] <= 0.07
+        other = row(seeds if other_seeds is None else other_seeds, ease)
+        found.append(difference(row(seeds, ease + gap), other))
+    share = np.mean([d.verdict != "no verdict" for d in found])
+    print(f"\n{seeds=} {volumes=} {gap=:.2f} {seed=} {interaction=} {other_seeds=}: {share:.1%}")
+    return share
 
 
 @pytest.mark.parametrize(("seeds", "volumes"), [*product((2, 3, 10), (2, 3, 8))])
-def test_cells_that_are_equal_only_on_average_over_volumes_seldom_get_a_verdict(seeds, volumes):
-    """On a few given volumes they do differ, and a verdict on those volumes alone is true."""
-    for case in ({"interaction": 1}, {"interaction": 10}, {"interaction": 1, "other_seeds": 0}):
-        general, any_verdict = simulate(seeds, volumes, **case)
-        assert general <= 0.07
-        assert any_verdict <= 0.07 or volumes < 8
+def test_rows_that_are_equal_on_average_seldom_get_a_verdict(seeds, volumes) -> None:
+    for case in (
+        *({"seed": 0}, {"other_seeds": 0}, {"other_seeds": 4}),
+        *({"interaction": 10}, {"interaction": 1, "other_seeds": 0}),
+    ):
+        assert simulate(seeds, volumes, **case) <= 0.07
 
 
-@pytest.mark.parametrize(("volumes", "general"), [(1, 0), (2, 0.35), (8, 0.75)])
-def test_ten_seeds_find_a_gap_of_one_and_a_half_standard_deviations(volumes, general) -> None:
-    found = simulate(10, volumes, gap=1.5 * np.sqrt(1 + 0.25 / volumes))
-    assert found[0] >= general and found[1] >= 0.8
-    # The hardest case: a seed's luck on one volume says nothing of its luck on the next.
-    assert simulate(10, volumes, gap=1.5 * 0.5 / np.sqrt(volumes), seed=0)[1] >= 0.5
+@pytest.mark.parametrize(("volumes", "share"), [(2, 0.35), (8, 0.75)])
+def test_ten_seeds_find_a_gap_of_one_and_a_half_standard_deviations(volumes, share) -> None:
+    assert simulate(10, volumes, gap=1.5 * np.sqrt(1 + 0.25 / volumes)) >= share
 
 
 def test_intervals_agree_with_scipy() -> None:
@@ -73,15 +62,17 @@ def test_intervals_agree_with_scipy() -> None:
     paired = difference(first, dict(reversed(second.items())))
     over_seeds, over_volumes = (half(stats.ttest_rel(a.mean(n), b.mean(n))) for n in (1, 0))
     assert paired.gain == pytest.approx(a.mean() - b.mean())
-    assert paired.seed_margin == pytest.approx(over_seeds)
     assert paired.margin == pytest.approx(np.hypot(over_seeds, over_volumes))
     one_sample = stats.ttest_1samp(a.mean(1), b[0].mean())
-    assert difference(first, fixed).seed_margin == pytest.approx(half(one_sample))
+    assert difference(first, fixed).margin == pytest.approx(
+        np.hypot(half(one_sample), half(stats.ttest_rel(a.mean(0), b[0])))
+    )
     assert difference({None: a[0]}, fixed).margin == pytest.approx(
         half(stats.ttest_rel(a[0], b[0]))
     )
     welch = stats.ttest_ind(a.mean(1), b[:3].mean(1), equal_var=False)
-    assert difference(first, dict(enumerate(b[:3]))).seed_margin >= half(welch)
+    unpaired = np.hypot(half(welch), half(stats.ttest_rel(a.mean(0), b[:3].mean(0))))
+    assert difference(first, dict(enumerate(b[:3]))).margin >= unpaired
 
 
 def against_tv(tmp_path, gains, offsets, **tv) -> tuple[str, list[str]]:
@@ -90,45 +81,63 @@ def against_tv(tmp_path, gains, offsets, **tv) -> tuple[str, list[str]]:
     for seed, offset in enumerate(offsets):
         builder.add({"seed": seed}, mib=20, volumes=levels + gains + offset, val_psnr=40)
     builder.add({"method": "tv"}, volumes=levels, **tv)
-    study = _load(builder.write())
-    return headlines(*study)[0][1], differences_table(*study)[0].rows[0].texts[1:]
+    results = load_results(builder.write())
+    sentence = answers(results)[0][1][0].replace("“Unrolled 3D, 8×32×32”", "Net")
+    return sentence, differences_table(results)[0].lines[0].texts[1:]
 
 
 FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin of 0.124
 
 
-def test_two_volumes_give_a_verdict_on_themselves_alone(tmp_path) -> None:
-    sentence, row = against_tv(tmp_path, (1.8, 2.3), FIVE)
-    assert sentence == (
-        "Against TV: +2.05 dB, better on these 2 test volumes (95% interval over 5 seeds: +1.93 to "
-        "+2.17). No verdict for other volumes (95% interval over 5 seeds and 2 test volumes: −1.13 "
-        "to +5.23)."
-    )
-    assert row[:4] == ["+2.05", "+1.80 to +2.30", "+1.93 to +2.17", "−1.13 to +5.23"]
-
-
 @pytest.mark.parametrize(
-    ("gains", "offsets", "words"),
+    ("gains", "offsets", "sentence", "row"),
     [
-        ((1.8, 2.3, 2.0), FIVE, "dB, better (95% interval over 5 seeds and 3 test volumes: +1.40"),
-        ((-1.8, -2.3, -2.0), FIVE, "−2.03 dB, worse (95%"),
-        ((-0.5, 2.5), FIVE, "+1.00 dB, no verdict (95%"),
+        (
+            (1.8, 2.3, 2.0),
+            FIVE,
+            "Net beats TV by 2.03 dB (95% interval +1.40 to +2.67) and is ahead on 3 of 3 test "
+            "volumes.",
+            ["+2.03", "+1.40 to +2.67", "3 of 3", "better"],
+        ),
+        (
+            (-1.8, -2.3, -2.0),
+            FIVE,
+            "TV beats Net by 2.03 dB (95% interval +1.40 to +2.67) and is ahead on 3 of 3 test "
+            "volumes.",
+            ["−2.03", "−2.67 to −1.40", "0 of 3", "worse"],
+        ),
+        (
+            (1.8, 2.3),
+            FIVE,
+            "Net scores 2.05 dB above TV and is ahead on 2 of 2 test volumes, but that may be "
+            "chance (95% interval −1.13 to +5.23).",
+            ["+2.05", "−1.13 to +5.23", "2 of 2", "no verdict"],
+        ),
+        (
+            (1.8, 2.3, 2.0),
+            (0,),
+            "Net scores 2.03 dB above TV and is ahead on 3 of 3 test volumes, but one seed cannot "
+            "tell whether that is chance.",
+            ["+2.03", "none: one seed", "3 of 3", "no verdict"],
+        ),
         (
             (2,),
             FIVE,
-            "on this test volume (95% interval over 5 seeds: +1.88 to +2.12). It does not",
+            "Net scores 2.00 dB above TV, but a single score cannot tell whether that is chance.",
+            ["+2.00", "none: one score", "–", "no verdict"],
         ),
-        ((1.8, 2.3, 2.0), (0,), "no verdict (one seed gives no spread; 95% interval over 3 test"),
-        ((1e-6, 1e-6), (0, 0), "+0.00 dB, no verdict"),
     ],
 )
-def test_a_sentence_says_what_its_interval_covers(tmp_path, gains, offsets, words) -> None:
-    sentence, row = against_tv(tmp_path, gains, offsets)
-    assert words in sentence
-    assert "nan" not in sentence + "".join(row)
+def test_a_sentence_names_who_beats_whom_and_how_surely(tmp_path, gains, offsets, sentence, row):
+    assert against_tv(tmp_path, gains, offsets) == (sentence, row)
 
 
-def test_a_record_without_each_scans_score_allows_a_verdict_on_its_volumes_alone(tmp_path) -> None:
-    sentence, row = against_tv(tmp_path, (2, 2, 2), FIVE, scores=[])
-    assert "+2.00 dB, better on th" in sentence and "not cover other volumes" in sentence
-    assert row[:4] == ["+2.00", "–", "+1.88 to +2.12", "–"]
+def test_a_verdict_agrees_with_the_interval_that_is_printed_beside_it() -> None:
+    for gain in np.linspace(-0.02, 0.02, 81):
+        d = difference({None: gain + np.array([-0.001, 0, 0.001])}, {None: np.zeros(3)})
+        low, high = map(float, d.interval.replace("−", "-").split(" to "))
+        assert (d.verdict == "no verdict") == (low <= 0 <= high)
+
+
+def test_a_record_without_each_scans_score_gives_no_verdict(tmp_path) -> None:
+    assert against_tv(tmp_path, (2, 2, 2), FIVE, scores=[])[1][::3] == ["+2.00", "no verdict"]

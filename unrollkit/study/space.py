@@ -8,8 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.presets import DEFAULT_PRESET
-from unrollkit.settings.text import load_yaml
-from unrollkit.study.report.saved import PLOT_KINDS
+from unrollkit.settings.resolve import unknown
+from unrollkit.settings.run import DEFAULTS
+from unrollkit.settings.text import load_yaml, parse_yaml
+from unrollkit.study.report.kinds import KINDS
+from unrollkit.study.report.words import value_text
 
 MAX_TRIALS = 10_000
 #: The studies that train nothing, and so have no search space.
@@ -56,11 +59,13 @@ class SearchSection(_Section):
 class Plot(_Section):
     kind: str = "tradeoff"
     x: str | None = None
+    #: The space's `names`, which are stored with its plot.
+    names: dict[str, str] = {}
 
     @model_validator(mode="after")
     def _has_axis(self) -> "Plot":
-        if self.kind not in PLOT_KINDS:
-            raise ValueError(f"unknown kind {self.kind!r}. The kinds are {', '.join(PLOT_KINDS)}")
+        if self.kind not in KINDS:
+            raise ValueError(f"unknown kind {self.kind!r}. The kinds are {', '.join(KINDS)}")
         if (self.kind == "axis") != (self.x is not None):
             raise ValueError("`x` names the setting that `kind: axis` plots: give both or neither")
         return self
@@ -81,6 +86,7 @@ class Space(Variant):
     description: str = ""
     preset: str = DEFAULT_PRESET
     plot: Plot | None = None
+    names: dict[str, str] = {}
     seeds: int = Field(default=1, ge=1, le=MAX_TRIALS)
     presets: dict[str, Variant] = {}
 
@@ -89,7 +95,27 @@ class Space(Variant):
         variant = self.presets.get(preset, Variant())
         changes = {key: getattr(variant, key) for key in variant.model_fields_set}
         changes["set"] = {**dotted(self.set), **dotted(variant.set)}
+        plot = self.plot or Plot(
+            kind="search" if changes.get("search", self.search) else "tradeoff"
+        )
+        changes["plot"] = plot.model_copy(update={"names": read_names(plot.names | self.names)})
         return self.model_copy(update=changes)
+
+
+def read_names(names: Mapping[str, str]) -> dict[str, str]:
+    """Names by `KEY` or `KEY=VALUE`, with each value written as a stored study has it."""
+    found = {}
+    for target, name in names.items():
+        key, equals, text = (part.strip() for part in target.partition("="))
+        if (equals or "." in key) and key not in DEFAULTS and ".options." not in key:
+            raise unknown("setting under `names`:", key, DEFAULTS)
+        value = parse_yaml(text, f"names: {target}") if text else ""
+        if isinstance(value, str) and ".py:" in value:
+            value = Path(value).name
+        elif type(value) is int and isinstance(DEFAULTS.get(key), float):
+            value = float(value)
+        found[key + equals + value_text(value)] = str(name)
+    return found
 
 
 Section = TypeVar("Section", bound=_Section)

@@ -3,7 +3,7 @@
 import statistics
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -21,8 +21,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from unrollkit.files import atomic_path
-from unrollkit.study.report.cells import Cell
-from unrollkit.study.report.saved import STEP_TIME
+from unrollkit.study.report.names import Row
 from unrollkit.study.report.words import memory_name, memory_unit, plain
 
 #: After Okabe and Ito's colours, which the colour-blind tell apart; then four more.
@@ -31,13 +30,6 @@ PALETTE = (
     "#41a6e0", "#6a3d9a", "#8c564b", "#9a9a00", "#222222",
 )  # fmt: skip
 GREY = "#666666"
-MARKERS = "osD^vPX*"
-LABELS = {
-    "psnr": "Test PSNR (dB)",
-    "ssim": "Test SSIM",
-    "val_psnr": "Validation PSNR (dB)",
-    STEP_TIME: "Seconds per training step",
-}
 #: From each entry's text to its sign, if it has one.
 Legend = dict[str, Artist | None]
 #: Where a label may lie, as seen from its point; the first is preferred.
@@ -51,7 +43,7 @@ Label = tuple[Axes, tuple[float, float], str, str]
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a name with dollar signs in it is not a formula
     "font.size": 9.5,
-    "axes.titlesize": 10,
+    "axes.titlesize": "medium",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -59,7 +51,6 @@ _STYLE: dict[str, Any] = {
     "axes.formatter.useoffset": False,
     "grid.color": "#ececec",
     "legend.frameon": False,
-    "legend.fontsize": 9,
     "errorbar.capsize": 2.5,
     "image.composite_image": False,
     "figure.constrained_layout.w_pad": 0.1,
@@ -70,9 +61,10 @@ _STYLE: dict[str, Any] = {
 
 
 @contextmanager
-def figure_style() -> Iterator[None]:
+def figure_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
     """Draw and save inside this block, so that the user's matplotlibrc changes nothing."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    styles: list[Any] = ["default", _STYLE, dict(changes or {})]
+    with matplotlib.style.context(styles), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
@@ -80,8 +72,18 @@ def figure_style() -> Iterator[None]:
 def new_figure(width: float, height: float, title: str) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
-    figure.suptitle(wrapped(title, int(width * 9), 2), fontweight="bold", fontsize=11)
+    figure.suptitle(wrapped(title, int(width * 9), 2), fontweight="bold")
     return figure
+
+
+def panel_grid(
+    title: str, width: float, lines: int, count: int, height: float = 0, sharey: bool = False
+) -> tuple[Figure, np.ndarray]:
+    """A figure and its panels, `count` in each line. Where they do not fit, they are stacked."""
+    shape = (lines * count, 1) if width < 2.2 * count + 1 else (lines, count)
+    height = height or min(4.4, max(2.7, width / shape[1] * (1.2 if shape[1] > 1 else 0.85)))
+    figure = new_figure(width, 0.4 + height * shape[0], title)
+    return figure, figure.subplots(*shape, squeeze=False, sharey=sharey).reshape(lines, count)
 
 
 def wrapped(text: str, width: int, lines: int = 3) -> str:
@@ -93,27 +95,24 @@ def add_legend(figure: Figure, entries: Legend) -> None:
     if not entries:
         return
     width, height = figure.get_size_inches()
-    names = [wrapped(name, int(width * 12)) for name in entries]
+    names = [wrapped(name, int(width * 11)) for name in entries]
     longest = max(len(line) for name in names for line in name.split("\n"))
-    columns = max(1, min(len(names), int(width / (0.066 * longest + 0.65))))
+    columns = max(1, min(len(names), int(width / (0.069 * longest + 0.65))))
     handles = [handle or Line2D([], [], linestyle="none") for handle in entries.values()]
     figure.legend(handles, names, loc="outside lower center", ncols=columns)
     lines = sum(name.count("\n") + 1 for name in names)
-    figure.set_size_inches(width, height + 0.19 * -(-lines // columns))
+    figure.set_size_inches(width, height + 0.2 * -(-lines // columns))
 
 
-def family_colour(cell: Cell) -> str:
-    """The same colour for a method and its dimension in every figure of a study."""
-    if not cell.trained:
-        return GREY
-    return PALETTE[((0, 5), (1, 4), (2, 8), (6, 3))[cell.hue % 4][cell.dims == 2]]
+def row_style(row: Row) -> dict[str, Any]:
+    """The same colour and marker for a method and its dimension in every figure of a study."""
+    first = {"unrolled": 0, "postprocess": 1}.get(row.method, 2 + (":" in row.method))
+    colour = PALETTE[((0, 5), (1, 4), (2, 8), (6, 3))[first][int(row.dims == 2)]]
+    style = {"c": colour if row.trains else GREY, "marker": "s" if row.dims == 2 else "o"}
+    return style | ({"mfc": "white"} if row.equal == "voxels" else {})
 
 
-def dims_marker(cell: Cell) -> str:
-    return "s" if cell.dims == 2 else "o"
-
-
-def memory_axis(axis: Axis, kind: str | None, values: Iterable[float]) -> int:
+def memory_axis(axis: Axis, kind: str, values: Iterable[float]) -> int:
     """Name an axis after the kind of memory on it, and return the bytes in its unit."""
     unit, size = memory_unit(statistics.median_low(list(values) or [0]))
     axis.set_label_text(f"Peak {memory_name(kind)} ({unit})")
@@ -144,13 +143,12 @@ def save_figure(figure: Figure, folder: Path, stem: str) -> list[Path]:
 
 
 def place_labels(figure: Figure, labels: list[Label]) -> None:
-    """Fix the figure's layout, then put each label in turn where it covers the least."""
+    """Lay the figure out, then put each label in turn where it covers the least."""
     figure.draw_without_rendering()
-    figure.set_layout_engine("none")
     pixels = figure.dpi / 72
     drawn = {axes: _drawn(axes, _MARKER_RADIUS * pixels) for axes in figure.axes}
     for axes, point, text, colour in labels:
-        probe = axes.text(*point, text, fontsize=8)
+        probe = axes.text(*point, text, size="small")
         half = np.array(probe.get_window_extent().size) / 2 + pixels
         probe.remove()
         offsets = _WAYS * ((_GAPS * pixels / np.hypot(*_WAYS.T))[:, None] + half)
@@ -167,7 +165,7 @@ def place_labels(figure: Figure, labels: list[Label]) -> None:
         leader = {"arrowstyle": "-", "color": colour, "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
         axes.annotate(
             text, point, tuple(offsets[best] / pixels), textcoords="offset points", ha="center",
-            va="center", fontsize=8, color=colour, annotation_clip=False,
+            va="center", size="small", color=colour, annotation_clip=False, in_layout=False,
             arrowprops=leader if _GAPS[best] > _GAPS[0] else None,
         )  # fmt: skip
 

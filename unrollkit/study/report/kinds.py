@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 class Kind(NamedTuple):
     #: The study's own plot, and then any that only the page shows.
     plots: tuple[str, ...]
-    #: What each trained cell is compared with: its neighbour along `patch`, along `plot.x` or
-    #: along all `axes`; the `step` before it; the 2D network (`dims`); or the cell without one of
-    #: the paper's two `changes`, which then also name and order the cells.
+    #: What each trained row is compared with: its neighbour along `patch`, along `plot.x` or
+    #: along all `axes`; the `step` before it; the 2D network (`dims`); or the row without one of
+    #: the paper's two `changes`, which then also name and order the rows.
     pairs: Literal["patch", "x", "axes", "step", "dims", "changes"] | None = None
-    #: Whether cells are listed by validation PSNR.
+    #: Whether rows are listed by validation PSNR.
     ranked: bool = False
     #: Whether the main table and plot give every method's scores at each sampling.
     by_sampling: bool = False

@@ -1,77 +1,97 @@
-"""The shortest names that tell a study's cells, and its problems, apart."""
+"""The shortest names that tell a study's rows, and its problems, apart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
+from typing import TypeAlias
 
-from unrollkit.study.report.cells import Cell, grouped
-from unrollkit.study.report.saved import FINGERPRINT, Study, of_problem
-from unrollkit.study.report.words import is_shipped, memory_name, setting_text
+import pandas as pd
 
-_Details = Callable[[Cell], dict[str, str]]
+from unrollkit.study.report.kinds import Kind
+from unrollkit.study.report.saved import FINGERPRINT, of_problem
+from unrollkit.study.report.words import is_shipped, method_name, setting_text
 
-
-def name_cells(study: Study, cells: Sequence[Cell]) -> None:
-    """Give each cell its problem, its patch, the swept settings, and what else its name needs."""
-    keys = list(dict.fromkeys(key for cell in cells for key in cell.settings))
-    keys.sort(key=_last_resort)
-    _name_problems(cells, [key for key in keys if of_problem(key)])
-    axes = [key for key in study.axes if key not in ("method", "patch") and not of_problem(key)]
-    unlabelled = [cell for cell in cells if not cell.label]
-    for (label, _), group in grouped(cells, lambda c: (c.label, c.label or c.method)).items():
-        if label:
-            shown = [key for key in ("method", "patch", *axes) if _varies(group, key)]
-        else:
-            shown = ["patch", *(key for key in axes if _varies(unlabelled, key))]
-        for key in shown:
-            _add(group, key, lambda cell: cell.details)
-        own = [cell for cell in group if cell.settings.get("network.factory") and not label]
-        _add(own, "network.factory", lambda cell: cell.details)
-        shipped = [cell for cell in group if is_shipped(cell.settings.get("network.weights"))]
-        _add(shipped, "network.weights", lambda cell: cell.details)
-    for namesakes in grouped(cells, lambda cell: cell.name).values():
-        _separate(namesakes, keys, lambda cell: cell.details)
-    for namesakes in grouped(cells, lambda cell: cell.name).values():
-        for cell in namesakes if namesakes[1:] else []:
-            cell.details["memory_kind"] = memory_name(cell.memory_kind)
-    for cell in cells:
-        if study.kind.pairs == "changes" and cell.trained and (patch := cell.details.get("patch")):
-            cell.details["patch"] = "no partitioning" if patch == "full" else f"partitioned {patch}"
+#: One line of `Results.rows`.
+Row: TypeAlias = pd.Series
 
 
-def _name_problems(cells: Sequence[Cell], keys: list[str]) -> None:
-    firsts = [group[0] for group in grouped(cells, lambda cell: cell.problem).values()]
-    for key in keys:
-        if not _last_resort(key) and len({repr(cell.settings.get(key)) for cell in firsts}) > 1:
-            _add(firsts, key, lambda cell: cell.problem_details)
-    for namesakes in grouped(firsts, lambda cell: cell.problem_name).values():
-        _separate(namesakes, keys, lambda cell: cell.problem_details)
-    details = {cell.problem: cell.problem_details for cell in firsts}
-    for cell in cells:
-        cell.problem_details = details[cell.problem]
+def each(rows: pd.DataFrame) -> list[Row]:
+    return [row for _, row in rows.iterrows()]
 
 
-def _last_resort(key: str) -> bool:
-    return key == FINGERPRINT or key.startswith(("code.", "run."))
+def name_without(row: Row, *keys: str) -> str:
+    """The name that is left when the settings `keys` are shown in another way."""
+    details = (text for key, text in row.details.items() if key not in keys)
+    return ", ".join([row.label or row.family, *details])
 
 
-def _varies(cells: Sequence[Cell], key: str) -> bool:
-    return len({repr(cell.settings[key]) for cell in cells if key in cell.settings}) > 1
+def name_rows(
+    rows: pd.DataFrame, axes: list[str], kind: Kind, names: Mapping[str, str]
+) -> pd.DataFrame:
+    """Add each row's `name`, and its pieces: `family`, `details` by setting, and `survivors`."""
+    settings = [row.settings | {"memory_kind": row.memory_kind} for row in each(rows)]
+    values = pd.DataFrame([{k: repr(v) for k, v in s.items()} for s in settings], index=rows.index)
+    values = values[sorted(values, key=_last_resort)]
+    rows["family"] = [
+        method_name(row.method, row.method_label, names) + f" {row.dims}D" * bool(row.dims)
+        for row in each(rows)
+    ]
+    shown = _shown(rows, values, axes)
+    details: list[dict[str, str]] = [{} for _ in settings]
+    for key in sorted(shown, key=of_problem):
+        own = {i: s[key] for i, s in enumerate(settings) if key in s and shown[key].iloc[i]}
+        # Shortening must not make two values read alike.
+        texts = {setting_text(key, value, names) for value in own.values()}
+        short = len(texts) == len(set(map(repr, own.values())))
+        for index, value in own.items():
+            text = setting_text(key, value, names, short=short)
+            if key == "patch" and kind.pairs == "changes" and rows.trains.iloc[index]:
+                text = "no partitioning" if text == "full" else f"partitioned {text}"
+            details[index][key] = text
+    rows["details"] = details
+    rows["problem_name"] = [", ".join(d[key] for key in d if of_problem(key)) for d in details]
+    rows["survivors"] = [
+        f" ({row.scored} of {row.planned} seeds)" * (0 < row.scored < row.planned)
+        for row in each(rows)
+    ]
+    name = pd.Series([name_without(row) for row in each(rows)], index=rows.index)
+    number = name.groupby(name).cumcount() + 1  # A search space may give two values one name.
+    rows["name"] = name + (" #" + number.astype(str)).where(number > 1, "") + rows.survivors
+    return rows
 
 
-def _add(cells: Sequence[Cell], key: str, details: _Details) -> None:
-    values = {cell: cell.settings[key] for cell in cells if key in cell.settings}
-    # Rounding must not make two values read alike.
-    texts = {setting_text(key, value) for value in values.values()}
-    rounded = len(texts) == len(set(map(repr, values.values())))
-    for cell, value in values.items():
-        details(cell)[key] = setting_text(key, value, rounded=rounded)
+def _shown(rows: pd.DataFrame, values: pd.DataFrame, axes: list[str]) -> dict[str, pd.Series]:
+    """For each setting, the rows that name it: the patch, the axes, and what else is needed."""
+    everywhere, unlabelled = pd.Series(True, rows.index), rows.label == ""
+    firsts = values.groupby(rows.problem).head(1)
+    differing = [k for k in values if of_problem(k) and firsts[k].nunique(dropna=False) > 1]
+    shown = {
+        key: values[key].groupby(rows.label).transform("nunique") > 1
+        for key in ("method", "patch", *axes)
+        if key in values and not of_problem(key)
+    }
+    shown["method"] &= ~unlabelled
+    own_network = unlabelled & (rows.network != "None")
+    shipped = rows.settings.map(lambda settings: is_shipped(settings.get("network.weights")))
+    always = {"patch": unlabelled, "voxels": everywhere}
+    always |= {"network.factory": own_network, "network.weights": shipped}
+    always |= {key: everywhere for key in differing if not _last_resort(key)}
+    shown |= {key: named | shown.get(key, False) for key, named in always.items() if key in values}
+    texts = values.fillna("")
+    _separate(texts[differing], pd.Series("", rows.index), shown)
+    _separate(texts, rows.problem + rows.label.where(~unlabelled, rows.family), shown)
+    return shown
 
 
-def _separate(namesakes: list[Cell], keys: list[str], details: _Details) -> None:
-    """Add settings to the names of these cells, one at a time, until no two are alike."""
-    for key in keys if namesakes[1:] else []:
-        parts = grouped(namesakes, lambda cell: repr(cell.settings.get(key, ...)))  # noqa: B023
-        if len(parts) > 1:
-            _add(namesakes, key, details)
-            for part in parts.values():
-                _separate(part, keys, details)
-            return
+def _separate(texts: pd.DataFrame, alike: pd.Series, shown: dict[str, pd.Series]) -> None:
+    """Add to `shown`, one setting at a time, what tells apart the rows that are still alike."""
+    for key in shown.keys() & set(texts):
+        alike = alike + texts[key].where(shown[key], "") + "|"
+    for key in texts.columns[texts.nunique() > 1]:
+        separates = texts[key].groupby(alike).transform("nunique") > 1
+        shown[key], alike = separates | shown.get(key, False), alike + texts[key] + "|"
+
+
+def _last_resort(key: str) -> int:
+    """Zero for a setting that reads well in a name; digests come later, and memory's kind last."""
+    return (
+        2 if key == "memory_kind" else int(key == FINGERPRINT or key.startswith(("code.", "run.")))
+    )

@@ -1,18 +1,28 @@
 """Tables for the terminal, Markdown and LaTeX. In each of them a user's names stay text."""
 
 import re
-from collections.abc import Iterable
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Row, Table
+from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Line, Table
 from unrollkit.study.report.words import plain
 
 _ASCII = str.maketrans(
-    {ABSENT: "-", CROSS: "x", FRONT: "*", "±": "+-", "×": "x", "−": "-", "α": "a"}
+    {
+        ABSENT: "-",
+        CROSS: "x",
+        FRONT: "*",
+        "±": "+-",
+        "×": "x",
+        "−": "-",
+        "α": "a",
+        "“": '"',
+        "”": '"',
+    }
 )
 _LATEX = str.maketrans(
     {
@@ -25,9 +35,8 @@ _LATEX = str.maketrans(
         **{"±": r"$\pm$", "×": r"$\times$", "−": "$-$", "α": r"$\alpha$"},
     }
 )
-_SPREAD = re.compile(r" (±|\+-) ")
 #: The narrowest column of names that is still easy to read.
-_NAME_WIDTH = 20
+_NAME_WIDTH = 24
 
 
 def terminal_text(text: str, console: Console, style: str = "") -> Text:
@@ -39,19 +48,14 @@ def terminal_text(text: str, console: Console, style: str = "") -> Text:
 
 
 def print_rich(table: Table, console: Console) -> None:
-    """Print a table. Names wrap, and figures are never cut: a spread moves to a second line."""
-    texts = [[terminal_text(text, console).plain for text in row.texts] for row in table.rows]
-    for tight in (False, True):
-        if tight:
-            texts = [[row[0], *(_SPREAD.sub(r"\n\1", t) for t in row[1:])] for row in texts]
-        widths = [
-            _widest([*heading.split(), *(row[index] for row in texts)])
-            for index, heading in enumerate(table.headings)
-        ]
-        room = console.width - sum(width + 2 for width in widths[1:])
-        if room >= min(_NAME_WIDTH, widths[0]):
-            break
-    if room < min(_NAME_WIDTH // 2, widths[0]) and len(table.headings) > 2:
+    """Print a table. Names wrap, and figures are never cut: a wide table is printed in parts."""
+    texts = [[terminal_text(text, console).plain for text in row.texts] for row in table.lines]
+    widths = [
+        max(map(cell_len, [*heading.split(), *(row[index] for row in texts)]))
+        for index, heading in enumerate(table.headings)
+    ]
+    room = console.width - sum(width + 2 for width in widths[1:])
+    if room < min(_NAME_WIDTH, widths[0]) and len(table.headings) > 2:
         middle = (len(table.headings) + 1) // 2
         print_rich(_columns(table, slice(1, middle), []), console)
         print_rich(_columns(table, slice(middle, None), table.notes), console)
@@ -60,9 +64,12 @@ def print_rich(table: Table, console: Console) -> None:
     shown = RichTable(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for index, (heading, width) in enumerate(zip(table.headings, widths, strict=True)):
         shown.add_column(
-            Text(heading), width=width, justify="right" if index else "left", overflow="fold"
+            terminal_text(heading, console),
+            width=width,
+            justify="right" if index else "left",
+            overflow="fold",
         )
-    for row, line in zip(table.rows, texts, strict=True):
+    for row, line in zip(table.lines, texts, strict=True):
         shown.add_row(*map(Text, line), style="dim" if row.quiet else "bold" if row.bold else None)
     console.print(shown)
     console.print(terminal_text(" ".join(table.notes), console, "dim"))
@@ -70,12 +77,8 @@ def print_rich(table: Table, console: Console) -> None:
 
 def _columns(table: Table, part: slice, notes: list[str]) -> Table:
     """The names and some of the other columns, for a terminal that cannot hold them all."""
-    rows = [row._replace(texts=[row.texts[0], *row.texts[part]]) for row in table.rows]
+    rows = [row._replace(texts=[row.texts[0], *row.texts[part]]) for row in table.lines]
     return Table(table.title, [table.headings[0], *table.headings[part]], rows, notes)
-
-
-def _widest(texts: Iterable[str]) -> int:
-    return max(Text(line).cell_len for text in texts for line in text.split("\n"))
 
 
 def markdown_text(text: str) -> str:
@@ -84,31 +87,31 @@ def markdown_text(text: str) -> str:
 
 
 def markdown(table: Table) -> str:
-    def line(row: Row) -> str:
+    def line(row: Line) -> str:
         texts = (("**{}**" if row.bold else "{}").format(markdown_text(t)) for t in row.texts)
         return f"| {' | '.join(texts)} |"
 
     lines = [
-        line(Row(table.headings)),
+        line(Line(table.headings)),
         "|---|" + "--:|" * (len(table.headings) - 1),
-        *map(line, table.rows),
+        *map(line, table.lines),
         "",
         markdown_text(" ".join(table.notes)),
     ]
     return "\n".join(lines).rstrip() + "\n"
 
 
-def latex(table: Table, study_name: str) -> str:
+def latex(table: Table, study: str) -> str:
     """A `table` environment that needs the packages booktabs and graphicx."""
 
     def escape(text: str) -> str:
         return plain(text).translate(_LATEX)
 
-    def line(row: Row) -> str:
+    def line(row: Line) -> str:
         texts = (rf"\textbf{{{escape(t)}}}" if row.bold else escape(t) for t in row.texts)
         return "    " + " & ".join(texts) + r" \\"
 
-    caption = escape(" ".join([f"{study_name}: {table.title}.", *table.notes]))
+    caption = escape(" ".join([f"{study}: {table.title}.", *table.notes]))
     lines = [
         r"\begin{table}",
         r"  \centering",
@@ -116,9 +119,9 @@ def latex(table: Table, study_name: str) -> str:
         r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
         r"    \toprule",
-        line(Row(table.headings)),
+        line(Line(table.headings)),
         r"    \midrule",
-        *map(line, table.rows),
+        *map(line, table.lines),
         r"    \bottomrule",
         r"  \end{tabular}}",
         r"\end{table}",

@@ -1,23 +1,20 @@
-"""A study as it lies on disk: `study.json` and the records of its trials."""
+"""A study as it lies on disk: `study.json` and the records of its trials. None of its code runs."""
 
 import math
-import re
-from itertools import pairwise
+from collections import defaultdict
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import check_version, read_json
-from unrollkit.settings.parts import Traits, method_traits
-from unrollkit.study.report.kinds import KINDS
-from unrollkit.training.record import FIGURES, Record
+from unrollkit.settings.parts import method_traits
+from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
 FORMAT_VERSION = 2
 STUDY_FILE = "study.json"
-PLOT_KINDS = tuple(KINDS)
-UNFINISHED = "unfinished"
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
-FINGERPRINT = "data_fingerprint"
+EXTERNAL, TRAINING, FINGERPRINT = "external_psnr", "train_seconds", "data_fingerprint"
 
 
 def of_problem(key: str) -> bool:
@@ -28,121 +25,111 @@ def of_problem(key: str) -> bool:
     return named and not key.startswith(("data.generated.", "data.cropped."))
 
 
-class Trial:
-    """One entry of `study.json`, with its record if the trial has ended."""
-
-    def __init__(self, entry: dict[str, Any], trials_folder: Path) -> None:
-        self.trial_id: str = entry["trial_id"]
-        self.folder = trials_folder / self.trial_id
-        self.label: str = entry.get("label") or ""
-        self.mlflow_run_id: str | None = entry.get("mlflow_run_id")
-        self.record, self.status, self.reason = _outcome(entry, self.folder)
-        record = self.record
-        fingerprint = entry.get(FINGERPRINT) or (record and record.data_fingerprint)
-        data = {"data.path": entry.get("data_path"), FINGERPRINT: fingerprint}
-        #: All that sets the trial apart, its data's path and fingerprint included.
-        self.settings: dict[str, Any] = entry["settings"] | entry.get("shown_settings", {})
-        self.settings |= {key: value for key, value in data.items() if value}
-        label, trains = method_traits(self.settings["method"])
-        self.traits = Traits(entry.get("method_label") or label, entry.get("trains", trains))
-        patch = self.settings.get("patch")  # before the trial ends, only this tells 2D from 3D
-        self.dims = record.dims if record else patch and (2 if patch.count("x") == 1 else 3)
-        self.memory_kind: str | None = record.memory_kind if record else None
-        figures = record.metrics | {key: getattr(record, key) for key in FIGURES} if record else {}
-        # A trial that never ran has the study's own forecast.
-        figures[FORECAST] = figures.get(FORECAST) or entry.get(FORECAST)
-        #: What was measured, by column name. Only a trial that is done has test scores.
-        self.figures: dict[str, float] = {
-            key: value
-            for key, value in figures.items()
-            if value is not None
-            and not math.isnan(value)
-            and (self.status == "done" or key.partition("_")[0] not in ("psnr", "ssim"))
-        }
-
-
-class Study:
-    def __init__(self, stored: dict[str, Any], trials_folder: Path) -> None:
-        plot = stored["plot"]
-        if plot["kind"] not in KINDS:
-            raise ValueError(f"plot kind {plot['kind']!r} is none of {', '.join(KINDS)}")
-        self.kind = KINDS[plot["kind"]]
-        #: The setting along the horizontal axis of an `axis` plot.
-        self.x: str = plot.get("x") or ""
-        self.name: str = stored["name"]
-        self.description: str = stored.get("description") or ""
-        self.preset: str = stored["preset"]
-        self.command: list[str] = stored["command"]
-        self.axes: list[str] = stored["axes"]
-        self.split: dict[str, list[str]] = stored["split"]
-        #: The version of unrollkit's code that last ran the study.
-        self.code: str | None = stored.get("code")
-        self.budget_bytes: int | None = stored.get("budget_bytes")
-        self.trials = [Trial(entry, trials_folder) for entry in stored["trials"]]
-        _infer_data(self.trials)
-        data = [Path(word).name for flag, word in pairwise(self.command) if flag == "--data"]
-        self.title = f"{self.name} ({' on '.join([self.preset, *data])})"
-        done = {t.trial_id: t.record for t in self.trials if t.record and t.status == "done"}
-        #: The records of the trials that are done.
-        self.records = list(done.values())
-        keys = dict.fromkeys(key for record in self.records for key in record.metrics)
-        #: The labels that have scores, such as `30_views` or `R5`, by their numbers.
-        self.samplings = [key[5:] for key in keys if key.startswith("psnr_") and key[5:]]
-        self.samplings.sort(key=lambda name: [*map(float, re.findall(r"\d+\.?\d*", name))])
-
-
-def load_study(folder: Path) -> Study:
-    """Read a study's folder, and the trial folders beside it."""
-    folder = folder.absolute()
-    path = folder / STUDY_FILE
+def read_study(folder: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The content of `study.json`, and each of its trials joined with its record."""
+    path = folder.absolute() / STUDY_FILE
     if not path.is_file():
-        studies = sorted(str(file.parent) for file in folder.glob(f"*/{STUDY_FILE}"))
+        studies = sorted(str(file.parent) for file in path.parent.glob(f"*/{STUDY_FILE}"))
         choices = f"Studies in it: {', '.join(studies)}." if studies else "Give OUT/NAME."
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
-    try:
-        stored = read_json(path)
-        check_version(path, stored["format_version"], FORMAT_VERSION)
-        return Study(stored, folder.resolve().parent / "trials")
-    except UnrollkitError:
-        raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UnrollkitError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Run the study again to "
-            "rewrite it; its finished trials are reused."
-        ) from error
+    study = read_json(path)
+    check_version(path, study["format_version"], FORMAT_VERSION)
+    shared, root = {"external_key": study.get("external_key")}, folder.resolve().parent / "trials"
+    trials = [_trial(shared | entry, root / entry["trial_id"]) for entry in study.pop("trials")]
+    _infer_data([trial["settings"] for trial in trials])
+    return study, trials
 
 
-def _infer_data(trials: list[Trial]) -> None:
-    """In version 1 only a record names its data. A trial without one has that of its like."""
+def _trial(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
+    record, key = _outcome(entry, folder), entry["external_key"]
+    done = record.status == "done"
+    external = record.external.get(key, External("")) if done else External("")
+    data = {"data.path": entry.get("data_path")}
+    data[FINGERPRINT] = entry.get(FINGERPRINT) or record.data_fingerprint
+    settings = entry["settings"] | entry.get("shown_settings", {})
+    settings |= {name: value for name, value in data.items() if value}
+    label, trains = method_traits(settings["method"])
+    trains = entry.get("trains", trains)
+    figures = record.metrics | {name: getattr(record, name) for name in FIGURES}
+    figures |= record.external_figures(key if done else None)
+    figures[FORECAST] = figures[FORECAST] or entry.get(FORECAST)
+    if done and "inference.passes" in settings:  # Older records tell it only in this way.
+        figures.setdefault("passes", 1 + ("first_pass_psnr" in figures))
+    notes = [*record.notes, *external.notes]
+    notes += [f"It has no external score: {external.error}"] if external.error else []
+    notes += [INVERSE_CRIME] if record.inverse_crime or settings["modality"] == "custom" else []
+    scans = {"test": record.scores if done else [], "external": external.scores}
+    return {
+        "trial_id": entry["trial_id"],
+        "label": entry.get("label") or "",
+        "mlflow_run_id": entry.get("mlflow_run_id") or "",
+        "method_label": entry.get("method_label") or label,
+        "trains": trains,
+        "equal": ("voxels" if settings.get("voxels") else "steps") if trains else "",
+        "status": record.status,
+        "reason": record.reason,
+        "dims": record.dims or 0,
+        "memory_kind": record.memory_kind or "",
+        "protocol": record.protocol,
+        "notes": list(dict.fromkeys(notes)),
+        "external_set": external.name,
+        "settings": settings,
+        "figures": {
+            name: value
+            for name, value in figures.items()
+            if value is not None and not math.isnan(value)
+            if done or not name.startswith(("psnr", "ssim", "start_"))
+        },
+        "by_volume": {
+            "psnr": _by_volume(scans["test"], "psnr"),
+            "start_psnr": _by_volume(scans["test"], "start_psnr"),
+            EXTERNAL: _by_volume(scans["external"], "psnr"),
+        },
+        "hardware": record.hardware,
+        "versions": record.versions,
+        "scans": [scan | {"split": split} for split in scans for scan in scans[split]],
+        "folder": folder,
+    }
 
-    def problem(trial: Trial) -> dict[str, Any]:
-        return {k: v for k, v in trial.settings.items() if of_problem(k) and k != FINGERPRINT}
 
-    known = [(problem(t), t.settings[FINGERPRINT]) for t in trials if FINGERPRINT in t.settings]
-    for trial in trials:
-        if FINGERPRINT not in trial.settings:
-            own = problem(trial)
-            found = {fingerprint for other, fingerprint in known if other == own}
-            trial.settings[FINGERPRINT] = found.pop() if len(found) == 1 else "unknown"
-
-
-def _outcome(entry: dict[str, Any], folder: Path) -> tuple[Record | None, str, str]:
-    """A trial's record, its status and the reason for that."""
-    reason = entry.get("reason") or ""
+def _outcome(entry: dict[str, Any], folder: Path) -> Record:
+    """The trial's record, or an empty one, with the status that it has in this study."""
+    reason, stated = entry.get("reason") or "", entry.get("status")
     try:
         record = Record.load(folder)
-    except UnrollkitError as error:  # one damaged result should not hide the others
+    except UnrollkitError as error:  # One damaged result should not hide the others.
         record, reason = None, str(error)
-    status: str = record.status if record else UNFINISHED
-    # The study's verdict stands, but it cannot make a trial done, and a failure that it saw
-    # is over once another study has finished the same trial.
-    verdict = entry.get("status")
-    if verdict in ("pruned", "skipped") or (
-        verdict in ("failed", "out_of_memory") and status != "done"
-    ):
-        status = verdict
-    elif verdict in ("waiting", "running") and status != "done":
-        record, status, reason = None, UNFINISHED, ""  # the record is of an earlier attempt
-    if record and status == record.status:
-        reason = record.reason if status == "done" else record.reason or reason
-    return record, status, reason
+    done = record is not None and record.status == "done"
+    if stated in ("waiting", "running") and not done:  # Any record is of an earlier attempt.
+        record, reason = None, ""
+    if record is None:
+        patch = entry["settings"].get("patch")
+        dims = patch and (2 if patch.count("x") == 1 else 3)
+        record = Record("", "unfinished", {}, dims, "", {}, reason)  # type: ignore[arg-type]
+    # A failure that this study saw is over once another study has finished the same trial.
+    if stated in ("pruned", "skipped") or (stated in ("failed", "out_of_memory") and not done):
+        record.reason = (record.reason if record.status == stated else "") or reason
+        record.status = stated
+    return record
+
+
+def _by_volume(scans: list[dict[str, Any]], score: str) -> dict[str, float]:
+    """A volume's samplings show the same object, so together they count once."""
+    values = defaultdict(list)
+    for scan in scans:
+        if score in scan:
+            values[scan["volume"]].append(scan[score])
+    return {volume: fmean(scores) for volume, scores in values.items()}
+
+
+def _infer_data(trials: list[dict[str, Any]]) -> None:
+    """In version 1 only a record names its data. A trial without one has that of its like."""
+
+    def problem(settings: dict[str, Any]) -> dict[str, Any]:
+        return {k: v for k, v in settings.items() if of_problem(k) and k != FINGERPRINT}
+
+    known = [(problem(one), one[FINGERPRINT]) for one in trials if FINGERPRINT in one]
+    for settings in (one for one in trials if FINGERPRINT not in one):
+        own = problem(settings)
+        found = {fingerprint for other, fingerprint in known if other == own}
+        settings[FINGERPRINT] = found.pop() if len(found) == 1 else "unknown"

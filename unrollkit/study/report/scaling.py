@@ -117,5 +117,6 @@ def draw(settings: Settings, folder: Path) -> list[Path]:
     settings = settings.replace(method="unrolled", approximation=False)
     device = choose_device(settings.device)
     rows = [*_rows(settings, "data step", device), *_rows(settings, "network step", device)]
-    paths = figures.save_figure(plot(pd.DataFrame(rows)), folder, "scaling")
-    return [*paths, write_csv(folder / RESULTS_FILE, list(rows[0]), rows)]
+    table = pd.DataFrame(rows)
+    paths = figures.save_figure(plot(table), folder, "scaling")
+    return [*paths, write_csv(folder / RESULTS_FILE, table)]

@@ -1,36 +1,28 @@
 """Centre slices of the first test volume and their error maps, under one window."""
 
 import zipfile
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from unrollkit.study.report.cells import Cell, picks
 from unrollkit.study.report.figure import new_figure, wrapped
+from unrollkit.study.report.names import each
+from unrollkit.study.report.results import START, Results, best
 from unrollkit.training.record import SLICES_FILE
 
 #: Error maps run from zero to this share of the window's width.
 ERROR_SHARE = 0.2
-CAPTION = (
-    "Centre slices of the first test volume at the sparsest sampling, from each model's first "
-    "finished seed. All share one window, taken from the ground truth; the errors run to "
-    f"{ERROR_SHARE:.0%} of its width. The figure on an error map is the PSNR of that slice alone, "
-    "with the window's width as the peak."
-)
 _ERROR_COLOURS = "magma"
-_USUAL_COLUMNS, _MOST_COLUMNS = 8, 11
+_MOST_ROWS = 18
+_PSNR_TEXT: dict[str, Any] = {"c": "white", "size": 7, "va": "bottom"}
+_PSNR_TEXT["bbox"] = {"facecolor": "black", "edgecolor": "none", "pad": 0.5}
 _SMALLEST_PICTURE = 256
-_GAP = 0.03
 
 
-@dataclass(frozen=True)
-class Slices:
+class Slices(NamedTuple):
     """One slice across each of the three axes, and the window of the ground truth."""
 
     references: list[np.ndarray]
@@ -85,62 +77,55 @@ def slice_pictures(trial_folder: Path) -> dict[str, np.ndarray]:
     return pictures
 
 
-def draw_slices(cells: Sequence[Cell], title: str) -> Figure | None:
-    """A column for each cell; of many cells, the best of each method and then the front."""
-    done = [cell for cell in cells if cell.done]
-    front = sorted((c for c in done if c.on_front), key=lambda cell: -cell.mean("val_psnr"))
-    room = min(max(_USUAL_COLUMNS, len({cell.family for cell in done})), _MOST_COLUMNS)
-    wanted = list(dict.fromkeys([*picks(done, lambda cell: (cell.parts, cell.dims)), *front]))
-    chosen = done if len(done) <= room else wanted[:room]
-    loaded = {c: s for c in done if c in chosen and (s := load_slices(c.done[0].folder))}
-    if not loaded:
-        return None
-    first = next(iter(loaded.values()))
+def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
+    """The slices to show, by row, and the names of the finished rows that are left out.
+
+    Of many rows, the best of each method come first, and then the front.
+    """
+    rows = results.rows[(results.rows.seeds > 0) & (results.rows.method != START)]
+    ranked = rows.sort_values(["on_front", "val_psnr"], ascending=False)
+    wanted = [*dict.fromkeys([*best(rows, "family", "network").index, *ranked.index])][:_MOST_ROWS]
+    loaded = {
+        str(row.name): slices
+        for row in each(rows[rows.index.isin(wanted)])
+        if (slices := load_slices(results.done(row).folder.iloc[0]))
+    }
     # One window is fair only on one object.
-    columns = {cell: slices for cell, slices in loaded.items() if slices.same_truth(first)}
-    return _panels(first, columns, title)
+    shown = {name: s for name, s in loaded.items() if s.same_truth(next(iter(loaded.values())))}
+    return shown, [name for name in rows.index if name not in shown]
 
 
-def _panels(truth: Slices, columns: dict[Cell, Slices], title: str) -> Figure:
-    """Lay the pictures out on one sheet, in inches: an axes for each would take seconds."""
-    side = min(1.9, 12 / (len(columns) + 1))
-    names = [
-        wrapped(name, int(side * 14), 5) for name in ("Ground truth", *(c.name for c in columns))
-    ]
-    header = 0.5 + 0.14 * max(name.count("\n") + 1 for name in names)
-    ratios = [picture.shape[0] / picture.shape[1] for picture in truth.references] * 2
-    tops = header + np.cumsum([0, *(side * min(ratio, 1.6) + _GAP for ratio in ratios)])
-    lefts = 0.1 + (side + _GAP) * np.arange(len(columns) + 2)
-    width, height = lefts[-1] + 1.1, tops[-1] + 0.1
-    figure = new_figure(width, height, title)
-    figure.set_layout_engine("none")
-    sheet = figure.add_axes((0, 0, 1, 1))
-    sheet.set_axis_off()
-    grey = ScalarMappable(Normalize(truth.low, truth.high), "gray")
-    heat = ScalarMappable(Normalize(0, truth.largest_error), _ERROR_COLOURS)
+def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figure:
+    """The estimates above their errors, in columns beside the ground truth, or in `places` such.
 
-    def show(picture: np.ndarray, row: int, left: float, scale: ScalarMappable) -> None:
-        bottom = tops[row + 1] - _GAP
-        extent = (left, left + (bottom - tops[row]) / ratios[row], bottom, tops[row])
-        image = sheet.imshow(picture, scale.cmap, extent=extent, interpolation="nearest")
-        image.set_norm(scale.norm)
-
-    for left, name in zip(lefts, names, strict=False):
-        sheet.text(left + side / 2, header - 0.05, name, ha="center", va="bottom", size=8)
-    for axis in range(3):
-        show(truth.references[axis], axis, lefts[0], grey)
-        centre = lefts[0] + side / 2, tops[3 + axis : 5 + axis].mean()
-        sheet.text(*centre, f"Error across\naxis {axis}", ha="center", va="center", size=8)
-        for left, slices in zip(lefts[1:], columns.values(), strict=False):
-            error = slices.error(axis)
-            show(slices.estimates[axis], axis, left, grey)
-            show(error, 3 + axis, left, heat)
-            if (rms := float(np.sqrt(np.mean(error**2)))) > 0:
+    Each half is one picture, since an axes for each slice would take seconds to draw.
+    """
+    truth, count = next(iter(columns.values())), 1 + (places or len(columns))
+    side = 0.8 if places else max(1, min(1.9, 12 / count))
+    pitch = 1 + max(picture.shape[1] for picture in truth.references)
+    bottoms = np.cumsum([len(picture) + 1 for picture in truth.references])
+    greys, errors = np.full((2, bottoms[-1], count * pitch), np.nan)
+    height = 2 * side * min(bottoms[-1] / pitch, 5) + 0.8 + 0.4 * bool(title)
+    figure = new_figure(side * count + 1.3, height, title)
+    upper, lower = figure.subplots(2)
+    for axis, reference in enumerate(truth.references):
+        top, (rows, width) = bottoms[axis] - len(reference) - 1, reference.shape
+        greys[top : top + rows, :width] = reference
+        lower.text(pitch / 2, top + rows / 2, f"Error across\naxis {axis}", ha="center", size=8)
+        for place, slices in enumerate(columns.values(), 1):
+            where = np.s_[top : top + rows, place * pitch : place * pitch + width]
+            greys[where], errors[where] = slices.estimates[axis], slices.error(axis)
+            if (rms := np.sqrt(np.mean(errors[where] ** 2))) > 0:
                 psnr = f"{20 * np.log10((truth.high - truth.low) / rms):.1f} dB"
-                backing = {"facecolor": "black", "edgecolor": "none", "pad": 1}
-                sheet.text(left + 0.04, tops[4 + axis] - 0.08, psnr, c="w", size=7, bbox=backing)
-    sheet.set(xlim=(0, width), ylim=(height, 0), aspect="auto")
-    for scale, row, label in ((grey, 0, "Value"), (heat, 3, "Absolute error")):
-        bounds = (lefts[-1] + 0.05, tops[row] + 0.1, 0.12, tops[row + 3] - tops[row] - 0.25)
-        figure.colorbar(scale, sheet.inset_axes(bounds, transform=sheet.transData), label=label)
+                lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
+    for place, name in enumerate(["Ground truth", *columns]):
+        name = wrapped(name, int(side * 15), 6)
+        upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8)
+    for axes, values, colours, window, label in (
+        (upper, greys, "gray", (truth.low, truth.high), "Value"),
+        (lower, errors, _ERROR_COLOURS, (0, truth.largest_error), "Absolute error"),
+    ):
+        image = axes.imshow(values, colours, clim=window, interpolation="nearest")
+        figure.colorbar(image, ax=axes, label=label, pad=0.01, fraction=0.03, aspect=25)
+        axes.set_axis_off()
     return figure

@@ -1,39 +1,32 @@
 """A study's tables, as plain text that any format can render."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from unrollkit.study.report.cells import Cell, by_problem, memory_kinds
-from unrollkit.study.report.findings import neighbours, rivals, ties
-from unrollkit.study.report.saved import FORECAST, MEMORY, STEP_TIME, Study
-from unrollkit.study.report.verdict import Difference, compare
-from unrollkit.study.report.words import (
-    MEMORY_KINDS,
-    bytes_text,
-    count_text,
-    is_shipped,
-    memory_name,
-    sampling_name,
-    signed,
-    status_name,
-    three_digits,
-)  # fmt: skip
+import pandas as pd
+
+from unrollkit.study.report import words
+from unrollkit.study.report.findings import mean_text, memory_kinds, neighbours, rivals
+from unrollkit.study.report.names import Row, each
+from unrollkit.study.report.results import START, Results
+from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, STEP_TIME, TRAINING
+from unrollkit.study.report.verdict import compare
 
 ABSENT, CROSS, FRONT, OOM = "–", "✗", "★", "OOM"
-#: A study with more neighbouring pairs than this gets no row for each.
+#: A study with more neighbouring pairs than this gets no line for each.
 _MOST_PAIRS = 32
-#: Shown where a trial has recorded them: the heading, the metric, its format and its meaning.
+#: Shown where a trial has recorded them: the heading, the figure, its format and its meaning.
 _EXTRAS = (
-    ("Voxels seen", "voxels_seen", count_text, "in all training patches"),
-    ("s/scan", "reconstruct_seconds", three_digits, "one reconstruction, its start included"),
+    ("Training", TRAINING, words.seconds_text, "the time of all steps"),
+    ("Voxels seen", "voxels_seen", words.count_text, "in all training patches"),
+    ("s/scan", "reconstruct_seconds", words.three_digits, "one reconstruction, with its start"),
 )
 
-#: From each heading to a cell's text under it.
-Columns = dict[str, Callable[[Cell], str]]
+#: From each heading to a row's text under it.
+Columns = dict[str, Callable[[Row], str]]
 
 
-class Row(NamedTuple):
+class Line(NamedTuple):
     texts: list[str]
     #: Figures from the paper, and rows with no result, are set apart from the measured ones.
     quiet: bool = False
@@ -45,142 +38,160 @@ class Table(NamedTuple):
 
     title: str
     headings: list[str]
-    rows: list[Row]
+    lines: list[Line]
     notes: list[str]
 
 
-def figure(
-    key: str, write: Callable[[float], str] | None, oom: str = CROSS
-) -> Callable[[Cell], str]:
+def column(
+    key: str, write: Callable[[float], str] | None = None, oom: str = CROSS
+) -> Callable[[Row], str]:
     """A column of means. Without `write`, of means and spreads in dB."""
 
-    def text(cell: Cell) -> str:
-        if cell.has(key):
-            return write(cell.mean(key)) if write else cell.text(key)
-        return oom if cell.status == "out_of_memory" else ABSENT
+    def text(row: Row) -> str:
+        if pd.notna(row.get(key)):
+            return write(row[key]) if write else mean_text(row, key)
+        return oom if row.status == "out_of_memory" else ABSENT
 
     return text
 
 
 def sampling_columns(samplings: Sequence[str]) -> Columns:
     return {
-        f"{score.upper()} {sampling_name(sampling)}": figure(f"{score}_{sampling}", write)
+        f"{score.upper()} {words.sampling_name(sampling)}": column(f"{score}_{sampling}", write)
         for score, write in (("psnr", None), ("ssim", "{:.3f}".format))
         for sampling in samplings
     }
 
 
-def row_name(cell: Cell) -> str:
-    """A cell's name, with whatever keeps it from being a complete result."""
-    if cell.status not in ("done", "out_of_memory"):
-        return f"{cell.name} ({status_name(cell.status)})"
-    if 0 < len(cell.done) < len(cell.trials):
-        return f"{cell.name} ({len(cell.done)} of {len(cell.trials)} seeds)"
-    return cell.name
+def row_name(row: Row) -> str:
+    ended = row.status in ("done", "out_of_memory")
+    return str(row.name) + f" ({words.status_name(row.status)})" * (not ended)
 
 
-def study_tables(study: Study, cells: Sequence[Cell]) -> list[Table]:
+def study_tables(results: Results) -> list[Table]:
     """The study's own table, and then the other one if there are scores for each sampling."""
-    columns: Columns = {"Test PSNR": figure("psnr", None)}
-    notes = _key(cells)
-    if study.kind.pairs == "step":
-        steps = {cell: compare(cell, before) for cell, before in neighbours(study, cells)}
-        gains = {cell: step_text(step) for cell, step in steps.items()}
-        columns["Gain"] = lambda cell: gains.get(cell, ABSENT)
-        notes.append("Gain: in test PSNR over the step before; * no verdict.")
-    columns["Test SSIM"] = figure("ssim", "{:.3f}".format)
-    columns["Val. PSNR"] = figure("val_psnr", "{:.2f}".format)
-    if any(cell.on_front for cell in cells):
-        within = f", within {bytes_text(study.budget_bytes)}" if study.budget_bytes else ""
-        notes.append(f"{FRONT} On the front of validation PSNR against peak memory{within}.")
-    summary = _table("Results", cells, columns | _costs(cells, True), notes, f" {FRONT}")
-    title, columns = "Test scores for each sampling", sampling_columns(study.samplings)
-    if study.kind.by_sampling and columns:
-        return [_table(title, cells, columns | _costs(cells, False), _key(cells)), summary]
-    return [summary, _table(title, cells, columns, [])] if study.samplings[1:] else [summary]
+    rows, notes = results.rows, _key(results)
+    columns: Columns = {"Test PSNR": column("psnr")}
+    if results.kind.pairs == "step":
+        gains = {a.name: compare(results, a, b).starred for a, b in neighbours(results)}
+        columns["Gain"] = lambda row: gains.get(row.name, ABSENT)
+        notes.append("Gain: in test PSNR over the row before; * may be chance.")
+    external = {"External PSNR": column(EXTERNAL)} if rows[EXTERNAL].notna().any() else {}
+    columns |= external | {"Test SSIM": column("ssim", "{:.3f}".format)}
+    own = {f"Test {results.names.get(k, k)}": column(k, "{:#.4g}".format) for k in results.metrics}
+    columns |= own | {"Val. PSNR": column("val_psnr", "{:.2f}".format)}
+    if rows.on_front.any():
+        notes.append(f"{FRONT} No other model has a better validation PSNR in as little memory.")
+    summary = _table("Results", results, columns | _costs(results, True), notes, f" {FRONT}")
+    title, columns = "Test scores for each sampling", sampling_columns(results.samplings)
+    if results.kind.by_sampling and columns:
+        columns |= external | own | _costs(results, False)
+        return [_table(title, results, columns, _key(results)), summary]
+    return [summary, _table(title, results, columns, [])] if results.samplings[1:] else [summary]
 
 
-def step_text(step: Difference) -> str:
-    return signed(step.gain) + "*" * (not step.general and not step.local)
-
-
-def differences_table(study: Study, cells: Sequence[Cell]) -> list[Table]:
-    """Each winner against its rivals, the study's own comparisons, and the ties with a winner."""
-    own = neighbours(study, cells)
-    pairs = [(cell, rival) for cell in cells if cell.wins for rival in rivals(study, cell, cells)]
-    pairs += [*(own if len(own) <= _MOST_PAIRS else []), *ties(cells)]
-    rows: dict[frozenset[Cell], Row] = {}
-    for cell, other in pairs:
-        d = compare(cell, other)
-        texts = [f"{cell.name} against {other.name}", signed(d.gain)]
-        texts.append(d.volume_range if len(d.by_volume) > 1 else ABSENT)
-        texts.append(d.interval(d.seed_margin) if d.seeds and d.seed_margin >= 0 else ABSENT)
-        texts.append(ABSENT if math.isnan(d.margin) else d.interval(d.margin))
-        rows.setdefault(frozenset((cell, other)), Row([*texts, d.verdict]))
-    headings = ["Cells", "Gain", "By volume", "95% over seeds", "95% over seeds and volumes"]
+def differences_table(results: Results) -> list[Table]:
+    """The chosen row against its rivals and those it may only equal, and the study's own pairs."""
+    rows, own, pairs = results.rows, neighbours(results), []
+    for chosen in each(rows[rows.chosen]):
+        peers = rows[
+            (rows.problem == chosen.problem) & rows.trains & (rows.seeds > 1) & ~rows.chosen
+        ]
+        close = (
+            row
+            for row in each(peers)
+            if row.scored and compare(results, chosen, row).verdict != "better"
+        )
+        pairs += [(chosen, other) for other in (*rivals(results, chosen), *close)]
+    lines: dict[frozenset[object], Line] = {}
+    for row, other in pairs + (own if len(own) <= _MOST_PAIRS else []):
+        d = compare(results, row, other)
+        texts = [words.signed(d.gain), d.interval, d.ahead if len(d.by_volume) > 1 else ABSENT]
+        line = Line([f"{row.name} against {other.name}", *texts, d.verdict])
+        lines.setdefault(frozenset((row.name, other.name)), line)
+    headings = ["Rows", "Gain", "95% interval", "Volumes ahead", "Verdict"]
     notes = [
-        "In dB. The interval over seeds covers training again, and scoring on these test volumes.",
-        "That over seeds and volumes also covers other volumes like them.",
-        "Each stands alone: of many pairs of equal cells, up to one in twenty get a verdict.",
+        "In dB. The interval covers training again and scoring on other volumes like these.",
+        "A verdict needs it to leave out zero; no verdict does not mean that the rows are equal.",
+        "Of many pairs of equal rows, up to one in twenty get a verdict.",
     ]
-    table = Table("Differences in test PSNR", [*headings, "Verdict"], [*rows.values()], notes)
-    return [table] if rows else []
+    return [Table("Differences in test PSNR", headings, [*lines.values()], notes)] * bool(lines)
 
 
-def _costs(cells: Sequence[Cell], forecast: bool) -> Columns:
+def passes_column(results: Results) -> Columns:
+    """How many passes each seed reconstructs in, where trials chose or differ."""
+    rows = results.rows[results.rows.passes.notna()]
+    if rows.passes.nunique() < 2 and all(
+        s.get("inference.passes") != "auto" for s in rows.settings
+    ):
+        return {}
+    chose = {r.name: [f"{f['passes']:.0f}" for f in results.done(r).figures] for r in each(rows)}
+    texts = {
+        name: " ".join(all_ if len(set(all_)) > 1 else all_[:1]) for name, all_ in chose.items()
+    }
+    return {"Passes": lambda row: texts.get(row.name, ABSENT)}
+
+
+def _costs(results: Results, forecast: bool) -> Columns:
     """Peak memory has one column for each way in which it was measured."""
-    kinds: list[str | None] = [*memory_kinds(cells)] or [None]
-    peak = figure(MEMORY, bytes_text, OOM)
+    kinds, peak = memory_kinds(results.rows) or [""], column(MEMORY, words.bytes_text, OOM)
 
-    def memory(kind: str | None) -> Callable[[Cell], str]:
-        return lambda cell: peak(cell) if (cell.memory_kind or kinds[0]) == kind else ABSENT
+    def memory(kind: str) -> Callable[[Row], str]:
+        return lambda row: peak(row) if (row.memory_kind or kinds[0]) == kind else ABSENT
 
-    columns = {f"Peak {memory_name(kind)}": memory(kind) for kind in kinds}
+    columns = {f"Peak {words.memory_name(kind)}": memory(kind) for kind in kinds}
     if forecast:
-        columns["Forecast"] = figure(FORECAST, bytes_text, ABSENT)
-    columns["s/step"] = figure(STEP_TIME, three_digits)
-    for heading, key, write, _ in _EXTRAS:
-        if any(cell.has(key) for cell in cells):
-            columns[heading] = figure(key, write)
-    return columns
+        columns["Forecast"] = column(FORECAST, words.bytes_text, ABSENT)
+    columns["s/step"] = column(STEP_TIME, words.three_digits)
+    columns |= {name: column(key, write) for name, key, write, _ in _EXTRAS if _has(results, key)}
+    return columns | passes_column(results)
 
 
-def _key(cells: Sequence[Cell]) -> list[str]:
-    """What the units and signs in a table mean."""
-    notes = ["PSNR in dB."]
-    if seeds := seed_count(cells):
-        notes.append(f"±: standard deviation over {seeds}.")
-    if _contested(cells):
-        each = " in each problem" * (len(by_problem(cells)) > 1)
-        notes.append(f"Bold: the best by validation PSNR{each}.")
-    notes += ["{}: {}.".format(*MEMORY_KINDS[kind]) for kind in memory_kinds(cells)]
-    notes += [
-        f"{name}: {what}." for name, key, _, what in _EXTRAS if any(c.has(key) for c in cells)
-    ]
-    if any(is_shipped(cell.settings.get("network.weights")) for cell in cells):
-        notes.append("Shipped weights: not from scratch; the costs leave out their own training.")
-    if any(cell.status == "out_of_memory" for cell in cells):
-        notes.append(f"{OOM}, {CROSS}: ran out of memory.")
-    return notes
+def _has(results: Results, key: str) -> bool:
+    return key in results.rows and bool(results.rows[key].notna().any())
 
 
-def seed_count(cells: Sequence[Cell]) -> str:
-    """Such as "3 to 5 seeds", of the cells that have a spread; empty if none has."""
-    counts = sorted({len(cell.done) for cell in cells} - {0, 1})
+def _key(results: Results) -> list[str]:
+    """What the rows, units and signs in a table mean."""
+    rows, seeds = results.rows, seed_count(results.rows)
+    each_problem = " in each problem" * (rows.problem.nunique() > 1)
+    external = ", ".join(sorted(set(results.trials.external_set) - {""}))
+    shipped = any(words.is_shipped(settings.get("network.weights")) for settings in rows.settings)
+    notes = {
+        "Each row is one combination of settings. PSNR in dB.": True,
+        f"±: standard deviation over {seeds}.": seeds,
+        f"Bold: the best by validation PSNR{each_problem}.": _contested(rows).any(),
+        f"External: on {external}, which played no part in training or tuning.": external,
+        "Network's start: the estimate that a network is given.": (rows.method == START).any(),
+        "Equal voxels: gradients accumulate, so that training sees as much as with the largest "
+        "patch.": rows.equal[rows.trains].nunique() > 1,
+        **{"{}: {}.".format(*words.MEMORY_KINDS[kind]): True for kind in memory_kinds(rows)},
+        **{f"{name}: {what}.": _has(results, key) for name, key, _, what in _EXTRAS},
+        "Passes: of a reconstruction, for each seed if they differ.": passes_column(results),
+        "Shipped weights: not from scratch; the costs leave out their own training.": shipped,
+        f"{OOM}, {CROSS}: ran out of memory.": (rows.status == "out_of_memory").any(),
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def seed_count(rows: pd.DataFrame) -> str:
+    """Such as "3 to 5 seeds", of the rows that have a spread; empty if none has."""
+    counts = sorted(set(rows.scored) - {0, 1})
     return " to ".join(map(str, counts[:1] + counts[1:][-1:])) + " seeds" if counts else ""
 
 
-def _contested(cells: Sequence[Cell]) -> list[Cell]:
-    """The winners that had another cell to beat."""
-    groups = by_problem(cell for cell in cells if cell.has("psnr"))
-    return [cell for group in groups if group[1:] for cell in group if cell.wins]
+def _contested(rows: pd.DataFrame) -> pd.Series:
+    """Whether each row is chosen and had another to beat."""
+    return rows.chosen & (
+        rows.psnr.where(rows.method != START).groupby(rows.problem).transform("count") > 1
+    )
 
 
 def _table(
-    title: str, cells: Sequence[Cell], columns: Columns, notes: list[str], front: str = ""
+    title: str, results: Results, columns: Columns, notes: list[str], front: str = ""
 ) -> Table:
-    rows, bold = [], _contested(cells)
-    for cell in cells:
-        texts = [row_name(cell) + front * cell.on_front, *(text(cell) for text in columns.values())]
-        rows.append(Row(texts, not cell.done, cell in bold))
-    return Table(title, ["Method", *columns], rows, notes)
+    lines, bold = [], _contested(results.rows)
+    for row in each(results.rows):
+        texts = [row_name(row) + front * row.on_front, *(text(row) for text in columns.values())]
+        lines.append(Line(texts, not row.seeds, bool(bold[row.name])))
+    return Table(title, ["Method", *columns], lines, notes)

@@ -1,134 +1,105 @@
-"""The paired difference of two cells' test PSNR, its 95% intervals, and what they allow to say.
+"""The paired difference of two rows' PSNR, its 95% interval, and what that allows to say.
 
-Seeds and test volumes are crossed random effects. The margin over seeds is Student's, from each
-seed's mean gain, and that over volumes is Student's, from each volume's. The margin over both is
-the root of the sum of their squares (Banerjee's), which covers at least 95% whatever the two
-variances are. Satterthwaite's degrees of freedom do not when there are few volumes.
+Seeds and volumes are crossed random effects. The margin over seeds is Student's, from each seed's
+mean gain, and that over volumes is Student's, from each volume's. The interval's margin is the
+root of the sum of their squares (Banerjee's), which covers at least 95% whatever the two variances
+are. Satterthwaite's degrees of freedom do not when there are few volumes.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from unrollkit.study.report.cells import Cell, grouped
-from unrollkit.study.report.words import counted, signed
+from unrollkit.study.report.names import Row
+from unrollkit.study.report.results import Results
+from unrollkit.study.report.words import signed
 
-#: A cell's PSNR on each test volume, by seed. A method that has no seed has the one key None.
+#: A row's PSNR on each volume, by seed. A method that has no seed has the one key None.
 Scores = dict[int | None, np.ndarray]
 
 
-@dataclass(frozen=True)
-class Difference:
-    """A gain in dB with the half-widths of its intervals, each NaN if the data give none."""
-
+class Difference(NamedTuple):
+    #: The gain on each volume in dB, or only their mean if a record has no more.
     by_volume: np.ndarray
-    #: For new seeds on these volumes. Zero if neither cell has a seed.
-    seed_margin: float
-    #: How many seeds each cell that has any ran.
+    #: The interval's half-width. NaN with one seed or one volume.
+    margin: float
+    #: How many seeds each row that has any ran.
     seeds: tuple[int, ...]
-    #: How many test volumes there are. Without scores for each, `by_volume` is just their mean.
-    volumes: int
 
     @property
     def gain(self) -> float:
         return float(self.by_volume.mean())
 
     @property
-    def margin(self) -> float:
-        """For new seeds and new volumes."""
-        return math.hypot(self.seed_margin, _margin(self.by_volume))
-
-    @property
-    def general(self) -> bool:
-        """Whether the cells differ on volumes like the test volumes."""
-        return self._beyond(self.margin)
-
-    @property
-    def local(self) -> bool:
-        """Whether they differ on the test volumes themselves, and none of those disagrees."""
-        agree = bool((self.by_volume * self.gain > 0).all())
-        return bool(self.seeds) and agree and self._beyond(self.seed_margin)
+    def significant(self) -> bool:
+        return abs(self.gain) - self.margin >= 0.005  # It leaves out zero as it is printed.
 
     @property
     def verdict(self) -> str:
-        word = "better" if self.gain > 0 else "worse"
-        return word if self.general else f"{word} on {self._these}" if self.local else "no verdict"
+        return ("better" if self.gain > 0 else "worse") if self.significant else "no verdict"
 
     @property
-    def volume_range(self) -> str:
-        return f"{signed(self.by_volume.min())} to {signed(self.by_volume.max())}"
-
-    def interval(self, margin: float) -> str:
-        return f"{signed(self.gain - margin)} to {signed(self.gain + margin)}"
-
-    @property
-    def sentence(self) -> str:
-        """The gain, the verdict, and each interval with what it covers."""
-        opening = f"{signed(self.gain)} dB, {self.verdict}"
-        volumes = counted(self.volumes, "test volume")
-        apart = len(self.by_volume) > 1
-        if 1 in self.seeds:
-            models = f"; 95% interval over {volumes}, for the models as trained: "
-            models += self.interval(_margin(self.by_volume))
-            return f"{opening} (one seed gives no spread{models * apart})."
-        seeds = " and ".join(map(str, dict.fromkeys(self.seeds))) + " seeds"
-        over_seeds = f"95% interval over {seeds}: {self.interval(self.seed_margin)}"
-        if not apart:
-            why = "there is only one" if self.volumes == 1 else "their scores were not kept apart"
-            if not self.seeds:
-                return f"{opening} (no seed, and no spread over test volumes: {why})."
-            return f"{opening} ({over_seeds}). It does not cover other volumes: {why}."
-        both = f"{seeds} and {volumes}" if self.seeds else volumes
-        over_both = f"95% interval over {both}: {self.interval(self.margin)}"
-        if self.local and not self.general:
-            return f"{opening} ({over_seeds}). No verdict for other volumes ({over_both})."
-        return f"{opening} ({over_both}; by volume {self.volume_range})."
+    def interval(self) -> str:
+        if math.isnan(self.margin):
+            return "none: one seed" if 1 in self.seeds else "none: one score"
+        return f"{signed(self.gain - self.margin)} to {signed(self.gain + self.margin)}"
 
     @property
-    def _these(self) -> str:
-        return "this test volume" if self.volumes == 1 else f"these {self.volumes} test volumes"
+    def ahead(self) -> str:
+        """On how many volumes the first row is ahead, such as "5 of 6"."""
+        return f"{(self.by_volume > 0).sum()} of {len(self.by_volume)}"
 
-    def _beyond(self, margin: float) -> bool:
-        return abs(self.gain) - margin >= 0.005  # the interval leaves out zero as it is printed
+    @property
+    def starred(self) -> str:
+        return signed(self.gain) + "*" * (not self.significant)
+
+    def sentence(self, first: str, second: str, volumes: str = "test") -> str:
+        """Who beats whom, by how much, and how sure that is. The higher row is the subject."""
+        if self.gain < 0:
+            return self._replace(by_volume=-self.by_volume).sentence(second, first, volumes)
+        lead = f" and is ahead on {self.ahead} {volumes} volumes" * (len(self.by_volume) > 1)
+        above = f"{first} scores {self.gain:.2f} dB above {second}{lead}"
+        if math.isnan(self.margin):
+            basis = "one seed" if 1 in self.seeds else "a single score"
+            return f"{above}, but {basis} cannot tell whether that is chance."
+        interval = f"(95% interval {self.interval})"
+        if self.significant:
+            return f"{first} beats {second} by {self.gain:.2f} dB {interval}{lead}."
+        return f"{above}, but that may be chance {interval}."
 
 
-def difference(first: Scores, second: Scores, volumes: int | None = None) -> Difference:
-    """`first` less `second`. Seeds are paired if both cells ran the same ones."""
+def difference(first: Scores, second: Scores) -> Difference:
+    """`first` less `second`. Seeds are paired if both rows ran the same ones."""
     by_volume = np.mean([*first.values()], axis=0) - np.mean([*second.values()], axis=0)
     seeded = [scores for scores in (first, second) if None not in scores]
     if seeded and first.keys() == second.keys():
-        samples = [[(first[seed] - second[seed]).mean() for seed in first]]
+        samples = [np.array([(first[seed] - second[seed]).mean() for seed in first])]
     else:
-        samples = [[row.mean() for row in scores.values()] for scores in seeded]
-    margin = math.hypot(*(_margin(np.array(sample)) for sample in samples))
-    return Difference(by_volume, margin, tuple(map(len, seeded)), volumes or len(by_volume))
+        samples = [np.mean([*scores.values()], axis=1) for scores in seeded]
+    margin = math.hypot(*map(_margin, [*samples, by_volume]))
+    return Difference(by_volume, margin, tuple(map(len, seeded)))
 
 
-def compare(cell: Cell, other: Cell) -> Difference:
-    """The difference of two cells of one problem that both have a test PSNR."""
+def compare(results: Results, row: Row, other: Row, key: str = "psnr") -> Difference:
+    """The difference of two rows of one problem that both have the figure `key`."""
     sides = [
-        {
-            trial.settings.get("seed"): trial.record
-            for trial in each.done
-            if trial.record and math.isfinite(trial.figures.get("psnr", math.nan))
-        }
-        for each in (cell, other)
+        [t for t in results.done(one).itertuples() if math.isfinite(t.figures.get(key, math.nan))]
+        for one in (row, other)
     ]
-    records = [record for side in sides for record in side.values()]
-    scans = {frozenset((s["volume"], s["sampling"]) for s in record.scores) for record in records}
-    if len(scans) > 1 or not records[0].scores:
-        means = ({seed: np.array([r.psnr]) for seed, r in side.items()} for side in sides)
-        return difference(next(means), next(means), len(records[0].split["test"]))
-    scores = ({seed: _by_volume(r.scores) for seed, r in side.items()} for side in sides)
-    return difference(next(scores), next(scores))
-
-
-def _by_volume(scores: list[dict]) -> np.ndarray:
-    """A volume's samplings show the same object, so together they count once."""
-    volumes = grouped(scores, lambda scan: scan["volume"])
-    return np.array([np.mean([scan["psnr"] for scan in volumes[name]]) for name in sorted(volumes)])
+    sets = {tuple(sorted(trial.by_volume.get(key, ()))) for side in sides for trial in side}
+    volumes = sets.pop() if len(sets) == 1 else ()
+    first, second = (
+        {
+            t.settings.get("seed"): np.array(
+                [t.by_volume[key][v] for v in volumes] or [t.figures[key]]
+            )
+            for t in side
+        }
+        for side in sides
+    )
+    return difference(first, second)
 
 
 def _margin(sample: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -9,6 +10,22 @@ from typing import Any
 MEMORY_KINDS = {
     "cuda": ("GPU memory", "the peak of CUDA's allocation counter"),
     "cpu_tensors": ("CPU tensor memory", "the peak of live tensor bytes in a run on the CPU"),
+}
+#: The settings and figures whose keys do not read as words.
+_NAMES = {
+    "psnr": "Test PSNR (dB)",
+    "ssim": "Test SSIM",
+    "val_psnr": "Validation PSNR (dB)",
+    "external_psnr": "External PSNR (dB)",
+    "seconds_per_step": "Seconds per training step",
+    "train_seconds": "Training time (s)",
+    "unroll_depth": "unrolled iterations, K",
+    "lr": "learning rate",
+    "final_lr": "final learning rate",
+    "data.path": "data",
+    "data_fingerprint": "data",
+    "network.factory": "network",
+    "operator.factory": "operator",
 }
 
 
@@ -26,7 +43,7 @@ def sampling_name(sampling: str) -> str:
     return re.sub(r"^R(?=\d)", "R=", plain(sampling)).replace("_", " ")
 
 
-def memory_name(kind: str | None) -> str:
+def memory_name(kind: str) -> str:
     return MEMORY_KINDS[kind][0] if kind else "memory"
 
 
@@ -35,31 +52,67 @@ def value_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def setting_text(key: str, value: Any, *, rounded: bool = True) -> str:
+def setting_name(key: str, names: Mapping[str, str]) -> str:
+    """A setting or a figure in words. `names` are those that the search space gives."""
+    words = re.sub(r"^(data|\w+\.options)\.", "", key.removeprefix("code."))
+    words = re.sub(r"[._]", " ", words) + " version" * key.startswith("code.")
+    return plain(names.get(key) or _NAMES.get(key, words))
+
+
+def value_name(key: str, value: Any, names: Mapping[str, str], *, short: bool = True) -> str:
+    """A setting's value in words. If not `short`, no two values read alike."""
+    if named := names.get(f"{key}={value_text(value)}"):
+        return plain(named)
+    if isinstance(value, list):
+        return "/".join(value_name(key, one, names, short=short) for one in value) or "none"
+    if value is None or isinstance(value, bool):
+        nothing = "built-in" if key.endswith(".factory") else "none"
+        return {None: nothing, True: "on", False: "off"}[value]
+    text = f"{value:.4g}" if short and isinstance(value, float) else plain(value_text(value))
+    if key.startswith("code.") or key == "data_fingerprint" or text.startswith("sha256:"):
+        return text.removeprefix("sha256:")[:8]
+    if key in ("patch", "tile"):
+        return text.replace("x", "×")
+    if key == "data.path":
+        return PurePath(text).name if short else text
+    if code := re.fullmatch(r"(.+?)(?:\.py)?:([^\W\d][\w.]*)", text):  # A user's function.
+        file, function = code.groups()
+        text = file if function in ("make", "build", "create") else function
+        text = text if short else f"{function} from {file}"
+    return text.replace("_", " ")
+
+
+def setting_text(key: str, value: Any, names: Mapping[str, str], *, short: bool = True) -> str:
     """A setting and its value, as short as is still clear."""
-    text = f"{value:.4g}" if rounded and isinstance(value, float) else plain(value_text(value))
-    match key:
-        case "patch":
-            return text.replace("x", "×")
-        case "tile":
-            return f"tiles of {text.replace('x', '×')}"
+    text = value_name(key, value, names, short=short)
+    if f"{key}={value_text(value)}" in names:
+        return text
+    match key if key not in names else None:
+        case "patch" | "precision" if value != "auto":
+            return text
         case "approximation":
             return "approximated" if value else "exact"
         case "unroll_depth":
             return f"K={text}"
-        case "precision" if value != "auto":
-            return text
-        case "network.weights" if rounded and is_shipped(value):
+        case "voxels":
+            return "equal voxels" if short else f"{value:,} voxels"
+        case "network.weights" if short and is_shipped(value):
             return "shipped weights"
         case "network.factory":
-            return text if value else "built-in network"
-        case "data.path":
-            return f"data={PurePath(text).name if rounded else text}"
-        case "data_fingerprint":
-            return f"data={text[:8]}"
-        case _ if key.startswith("code."):
-            text = text.removeprefix("sha256:")[:8]
-    return f"{key}={text}"
+            return f"own network ({text})" if value else "built-in network"
+        case "memory_kind":
+            return memory_name(value)
+    return f"{setting_name(key, names)} {text}"
+
+
+def method_name(method: str, label: str, names: Mapping[str, str]) -> str:
+    """A method's label. A user's method has none but its function's name."""
+    own = f"Own method ({value_name('method', method, {})})" if label == method else label
+    return plain(names.get(f"method={method}", own))
+
+
+def start_name(start: str) -> str:
+    return start.upper() if start in ("tv", "fdk") else value_name("start", start, {})
 
 
 def is_shipped(weights: Any) -> bool:
@@ -86,6 +139,11 @@ def count_text(count: float) -> str:
     units = [(" T", 1e12), (" G", 1e9), (" M", 1e6), (" k", 1e3)]
     unit, size = next((unit for unit in units if count >= unit[1]), ("", 1))
     return three_digits(count / size) + unit
+
+
+def seconds_text(seconds: float) -> str:
+    unit, size = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 600 else ("s", 1)
+    return f"{three_digits(seconds / size)} {unit}"
 
 
 def signed(decibels: float) -> str:

@@ -1,0 +1,128 @@
+"""One line per row, with its scores and costs side by side: ablations, recipes and baselines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from unrollkit.study.report import figure as figures
+from unrollkit.study.report import words
+from unrollkit.study.report.curves import baselines
+from unrollkit.study.report.figure import GREY, PALETTE, Legend, row_style
+from unrollkit.study.report.findings import memory_kinds, neighbours
+from unrollkit.study.report.names import each
+from unrollkit.study.report.results import Results
+from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, STEP_TIME, TRAINING
+from unrollkit.study.report.table import OOM
+from unrollkit.study.report.verdict import compare
+
+#: More rows than this make no readable picture; the tables hold them all.
+_MOST_ROWS = 40
+_TEXT: dict[str, Any] = {"va": "center", "size": "small"}
+_TEXT["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+
+
+def draw_bars(results: Results, width: float, keys: Sequence[str] = ()) -> Figure:
+    rows, title, by_sampling = results.rows, results.title, results.kind.by_sampling
+    # A baseline's line would run through the rows of other problems too.
+    if rows.trains.any() and not by_sampling and rows.problem.nunique() == 1:
+        rows = rows[rows.trains]
+    if len(rows) > _MOST_ROWS:
+        title += f", first {_MOST_ROWS} of {len(rows)} rows"
+        rows = rows[:_MOST_ROWS]
+    usual = ["ssim"] * by_sampling + [EXTERNAL, MEMORY, STEP_TIME]
+    keys = keys or ["psnr", *(key for key in usual if rows[key].notna().any())]
+    shown = [
+        (key, kind) for key in keys for kind in (memory_kinds(rows) if key == MEMORY else [""])
+    ]
+    names = [figures.wrapped(name, 36 if width > 6 else 20, 4) for name in rows.index]
+    height = 0.8 + len(rows) * (0.16 + 0.15 * max(name.count("\n") + 1 for name in names))
+    figure, (panels,) = figures.panel_grid(title, width, 1, len(shown), height, sharey=True)
+    panels[0].set_yticks(range(len(rows)), names)
+    panels[0].set_ylim(len(rows) - 0.4, -0.6)
+    legend: Legend = {}
+    for axes, (key, kind) in zip(panels, shown, strict=True):
+        axes.set_xlabel(words.setting_name(key, results.names))
+        axes.tick_params(axis="y", length=0)
+        if key in (MEMORY, STEP_TIME, TRAINING):
+            legend |= _draw_costs(axes, rows, key, kind)
+        elif key in ("psnr", "ssim") and by_sampling and results.samplings:
+            legend |= _draw_samplings(axes, rows, key, results.samplings)
+        else:
+            legend |= _draw_scores(axes, results, rows, key)
+    for y, row in enumerate(each(rows)):
+        if not row.seeds:
+            _note(panels[0], y, OOM if row.status == "out_of_memory" else row.status)
+    families = each(rows[rows.trains & (rows.seeds > 0)].drop_duplicates("family"))
+    if len(families) > 1 and not by_sampling:
+        legend |= {row.family: Patch(color=row_style(row)["c"]) for row in families}
+    figures.add_legend(figure, legend)
+    return figure
+
+
+def _draw_scores(axes: Axes, results: Results, rows: pd.DataFrame, key: str) -> Legend:
+    """A point for each row, a line for the best baseline, and a recipe's gains."""
+    recipe, decibels = results.kind.pairs == "step" and key == "psnr", key.endswith("psnr")
+    steps = {row.name: before for row, before in neighbours(results)} if recipe else {}
+    legend: Legend = {}
+    for y, row in enumerate(each(rows)):
+        if pd.notna(mean := row[key]):
+            axes.errorbar(mean, y, xerr=row[f"{key}_sd"], lw=1, **row_style(row))
+            text = f"{mean:.2f}" if decibels else f"{mean:#.3g}"
+            if (before := steps.get(row.name)) is not None and before.name in rows.index:
+                axes.plot([before.psnr, mean], [rows.index.get_loc(before.name), y], c=GREY, lw=0.7)
+                text += f" ({compare(results, row, before).starred})"
+                legend |= {"* May be chance": None} if "*" in text else {}
+            _value(axes, mean + np.nan_to_num(row[f"{key}_sd"]), y, text)
+    for name, score, near in baselines(results.rows, key)[: int(decibels and rows.trains.all())]:
+        if near:
+            legend[name] = axes.axvline(score, c=GREY, ls="--", lw=1.1, zorder=1)
+            axes.update_datalim([(score, 0)], updatey=False)
+        else:
+            legend[f"← {name}: {score:.2f} dB" + " external" * (key == EXTERNAL)] = None
+    if rows[key].notna().any():
+        low, high = axes.dataLim.intervalx
+        span = max(high - low, 0.5 if decibels else 0.01)
+        axes.set_xlim(low - 0.08 * span, high + (0.9 if steps else 0.4) * span)
+    return legend
+
+
+def _draw_samplings(axes: Axes, rows: pd.DataFrame, score: str, samplings: list[str]) -> Legend:
+    legend: Legend = {}
+    for index, sampling in enumerate(samplings):
+        key = f"{score}_{sampling}"
+        legend[words.sampling_name(sampling)] = axes.errorbar(
+            rows[key], range(len(rows)), xerr=rows[f"{key}_sd"], marker="osD^vPX*"[index % 8],
+            c=PALETTE[(9, 2, 3, 6, 7)[index % 5]], ms=5, ls="none", elinewidth=0.9,
+        ).lines[0]  # fmt: skip
+    return legend
+
+
+def _draw_costs(axes: Axes, rows: pd.DataFrame, key: str, kind: str) -> Legend:
+    """A bar for each measured cost. Memory has a tick at its forecast."""
+    own = rows.memory_kind.isin([kind, ""]) | (not kind)
+    unit = figures.memory_axis(axes.xaxis, kind, rows[key][own].dropna()) if kind else 1
+    write, legend = words.bytes_text if kind else words.three_digits, Legend()
+    for y, row in enumerate(each(rows)):
+        forecast = np.nan_to_num(row[FORECAST]) if kind and own[row.name] else 0
+        if own[row.name] and pd.notna(row[key]):
+            axes.barh(y, row[key] / unit, 0.55, color=row_style(row)["c"])
+            _value(axes, max(row[key], forecast) / unit, y, write(row[key]))
+            if forecast:
+                (legend["Forecast memory"],) = axes.plot(forecast / unit, y, "k|", ms=15, mew=1.3)
+        elif forecast:
+            _note(axes, y, f"forecast {write(forecast)}")
+    axes.set_xlim(0, 1.6 * max(axes.dataLim.x1, 0) or 1)
+    return legend
+
+
+def _value(axes: Axes, x: float, y: int, text: str) -> None:
+    axes.annotate(text, (x, y), (7, 0), textcoords="offset points", **_TEXT)
+
+
+def _note(axes: Axes, y: int, text: str) -> None:
+    axes.text(0.03, y, text, transform=axes.get_yaxis_transform(), color=GREY, **_TEXT)

@@ -1,7 +1,7 @@
 """Simulated scanners. They measure a finer grid than the one that is reconstructed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -57,7 +57,7 @@ def project(
     return F.avg_pool3d(y, (finer, 1, finer))
 
 
-def _coil_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator[Tensor]:
+def ring_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator[Tensor]:
     """A magnitude volume with a smooth phase, as each of a ring of coils sees it."""
     shape = as_shape(fine.shape, "data.shape")
     image = torch.polar(fine, 0.8 * smooth_field(shape, 0.5, rng))
@@ -71,13 +71,13 @@ def _coil_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator
         yield image * torch.polar(squared.rsqrt(), phase)
 
 
-def coil_kspace(fine: Tensor, finer: int, coils: int, rng: np.random.Generator) -> Tensor:
-    """Noiseless k-space (coils, nx, ny, nz) of a fine magnitude volume.
+def coil_kspace(images: Iterable[Tensor], shape: Shape, finer: int) -> Tensor:
+    """Noiseless k-space (coils, *shape) of the coils' images on a finer grid.
 
     Only the middle of the fine k-space is kept, so edges ring as they do in a scanner.
     """
-    middle = [_middle(n, finer) for n in fine.shape[1:]]
-    slices = (seen.unflatten(0, (-1, finer)).mean(1) for seen in _coil_images(fine, coils, rng))
+    middle = [_middle(n * finer, finer) for n in shape[1:]]
+    slices = (seen.unflatten(0, (-1, finer)).mean(1) for seen in images)
     return torch.stack([fft2c(each)[:, middle[0], middle[1]] / finer for each in slices])
 
 
@@ -92,13 +92,14 @@ def radial_trajectory(shape: Shape, spokes: int) -> np.ndarray:
 
 
 def coil_samples(
-    fine: Tensor, finer: int, coils: int, points: np.ndarray, rng: np.random.Generator
+    fine: Iterable[Tensor], shape: Shape, finer: int, points: np.ndarray
 ) -> tuple[Tensor, Tensor]:
-    """A fine volume's noiseless k-space at `points`, (coils, samples), and the coil images that
+    """Fine coil images' noiseless k-space at `points`, (coils, samples), and the coil images that
     a full Cartesian scan would give on the coarse grid."""
-    transform, _ = Nufft(points, fine.shape).transforms(fine.device)
-    middle, samples, images = tuple(_middle(n, finer) for n in fine.shape), [], []
-    for seen in _coil_images(fine / finer**1.5, coils, rng):
+    sides = [n * finer for n in shape]
+    transform, _ = Nufft(points, sides).transforms(torch.device("cpu"))
+    middle, samples, images = tuple(_middle(n, finer) for n in sides), [], []
+    for seen in fine:
         samples.append(transform(seen))
         kspace = fftshift(fftn(ifftshift(seen), norm="ortho"))[middle]
         images.append(fftshift(ifftn(ifftshift(kspace), norm="ortho")))

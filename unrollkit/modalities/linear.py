@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from unrollkit.settings.parts import Modality
+from unrollkit.modalities.base import Modality
 
 if TYPE_CHECKING:
     import numpy as np

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 class RadialMri(Mri):
     label = "non-Cartesian MRI"
-    settings = {"filtered", "data.spokes", "data.coils", "data.centre_radius"}
     offers, always_weighted, tv_weight = {"rss", "ramp"}, True, 1e-3
     scratch_volumes = 16  # An FFT's input and output on twice the grid.
     borrows = "mri", {"filtered": True}
@@ -29,7 +28,8 @@ class RadialMri(Mri):
 
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         few, many = min(settings.data.spokes), max(settings.data.spokes)
-        return {"data.spokes": [math.ceil(rng.uniform(0.75 * few, many))]}
+        spokes = math.ceil(rng.uniform(0.75 * few, many))
+        return super().vary(settings, rng) | {"data.spokes": [spokes]}
 
     def owns(self, physics: LinearPhysics) -> bool:
         from unrollkit.operators.mri.noncartesian import NonCartesianMRI
@@ -62,7 +62,7 @@ class RadialMri(Mri):
         """The maps come from the centre of each scan's own noisy spokes."""
         import numpy as np
 
-        from unrollkit.data import simulate
+        from unrollkit.data import mri_scanner, simulate
         from unrollkit.data.measure import Measured, true_volume
         from unrollkit.operators.fourier import to_channels
         from unrollkit.operators.mri.coils import gridded_coil_maps
@@ -71,14 +71,16 @@ class RadialMri(Mri):
         data, truth = settings.data, true_volume(settings, item, rng)
         samplings = self.samplings(settings)
         paths = [simulate.radial_trajectory(item.shape, int(n)) for n in samplings.values()]
-        samples, images = simulate.coil_samples(
-            truth.fine, data.oversampling, data.coils, np.concatenate(paths), rng
-        )
+        finer, drawn = data.oversampling, data.simulation == "scanner"
+        seen = self.coil_images(settings, truth.fine / finer**1.5, rng)
+        samples, images = simulate.coil_samples(seen, item.shape, finer, np.concatenate(paths))
+        noise = mri_scanner.noise_level(data.noise, rng) if drawn else data.noise
         reference = images.abs().square().sum(0).sqrt()[None, None]
         parts = samples.split([len(path) for path in paths], dim=1)
         for label, path, clean in zip(samplings, paths, parts, strict=True):
-            kspace = simulate.add_noise(clean, data.noise, rng)
+            kspace = simulate.add_noise(clean, noise, rng)
             maps = gridded_coil_maps(kspace, path, item.shape, max(2, data.centre_radius))
+            maps = mri_scanner.vary_maps(maps, reference[0, 0], rng) if drawn else maps
             target = to_channels((maps.conj() * images).sum(0)[None])
             y, physics = to_channels(kspace[None]), NonCartesianMRI(path, maps)
             yield Measured(label, y, physics, target, reference, truth.region, truth.notes)

@@ -1,7 +1,10 @@
 """Coil sensitivity maps from the fully sampled centre of k-space."""
 
+import math
+
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
@@ -12,9 +15,22 @@ from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 
 # The first gap in the mask must be at least this far from DC: a full centre of 3x3.
 _LEAST_RADIUS = 2
+#: ESPIRiT's patch size, how far from DC it takes patches, and its steps.
+_KERNEL, _CALIBRATED, _STEPS = 4, 14, 3
+#: The singular value, relative to the largest, below which a patch's pattern counts as noise.
+_THRESHOLD = 0.004
 
 
 def estimate_coil_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
+    """`low_resolution_maps`, refined towards ESPIRiT's by a few steps of its power iteration.
+
+    Dividing blurred images is wrong where the object has edges or jumps in phase, and ESPIRiT is
+    not. Stopped early, it keeps the object's smooth phase, and fails gently on a small centre.
+    """
+    return _maps(kspace, mask, refine=True)
+
+
+def low_resolution_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
     """Low-resolution coil images divided by their root sum of squares, so that Σ|map|² ≤ 1.
 
     Only the largest disc around DC that `mask` samples in full is read, under a window against
@@ -24,6 +40,10 @@ def estimate_coil_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
     :param kspace: (coils, nx, ny, nz), complex, centred over the last two axes.
     :param mask: (ny, nz).
     """
+    return _maps(kspace, mask, refine=False)
+
+
+def _maps(kspace: Tensor, mask: Tensor | np.ndarray, refine: bool) -> Tensor:
     if kspace.ndim != 4 or not kspace.is_complex():
         raise UnrollkitError(
             "Coil maps need complex k-space of shape (coils, nx, ny, nz), "
@@ -33,8 +53,34 @@ def estimate_coil_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
     window = as_tensor(_centre_window(sampled), kspace.device)
     maps = torch.empty(kspace.shape, dtype=torch.complex64, device=kspace.device)
     for index in range(kspace.shape[1]):
-        maps[:, index] = _over_rss(ifft2c(kspace[:, index].to(torch.complex128) * window))
+        plane = kspace[:, index].to(torch.complex128)
+        low = plane * window
+        if refine and len(plane) > 1 and not sampled.all():
+            _refine(low, plane, as_tensor(sampled, kspace.device))
+        maps[:, index] = _over_rss(ifft2c(low))
     return maps
+
+
+def _refine(low: Tensor, plane: Tensor, mask: Tensor) -> None:
+    """Project the patches of `low`, in place, on the span of the measured patches of `plane`."""
+
+    def middle(array: Tensor, reach: int) -> Tensor:
+        return array[(..., *(slice(max(0, n // 2 - reach), n // 2 + reach) for n in mask.shape))]
+
+    if min(mask.shape) < _KERNEL:
+        return
+    whole = F.unfold(middle(mask, _CALIBRATED).float()[None], _KERNEL).amin(0) > 0
+    if whole.sum() < _KERNEL**2:
+        return
+    patches = F.unfold(middle(plane, _CALIBRATED), _KERNEL)[:, whole]
+    energies, basis = torch.linalg.eigh(patches @ patches.mH)
+    # A soft threshold on the singular values. With much noise it keeps all, and changes nothing.
+    kept = 1 / (1 + (_THRESHOLD**2 * energies[-1] / energies).square()).nan_to_num(math.inf)
+    projection = (basis * kept) @ basis.mH / _KERNEL**2
+    centre, edge = middle(low, _CALIBRATED + _STEPS * _KERNEL), _KERNEL - 1
+    for _ in range(_STEPS):
+        projected = projection @ F.unfold(centre, _KERNEL, padding=edge)
+        centre.copy_(F.fold(projected, centre.shape[1:], _KERNEL, padding=edge))
 
 
 def gridded_coil_maps(

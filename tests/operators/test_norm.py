@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from tests.operators.astra_stand_in import StandIn
 from tests.operators.cone_scenes import circle, rotated, with_vectors
-from unrollkit.operators import cost, data_term
+from unrollkit.operators import cost
 from unrollkit.operators.cone_beam import norm
 from unrollkit.operators.cone_beam.astra import create_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -81,7 +81,7 @@ def test_a_large_scans_norm_is_a_little_above_the_true_one(geometry, kind, quick
 
     shapes, exact = [], norm.operator_norm
     monkeypatch.setattr(norm, "operator_norm", lambda *a: shapes.append(a[1]) or exact(*a))
-    monkeypatch.setattr(data_term, "LARGE_VOLUME", 40**3)
+    monkeypatch.setattr("unrollkit.operators.cone_beam.physics.LARGE_VOLUME", 40**3)
     monkeypatch.setattr(norm, "COARSE_VOXELS", 25**3)
     monkeypatch.setattr(norm, "BAND_VOXELS", 8)
     assert true <= term.lipschitz("cpu") <= 1.06 * true

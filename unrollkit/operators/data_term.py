@@ -5,7 +5,6 @@ W is the ramp filter in CT, and the density weights in non-Cartesian MRI.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,9 +14,6 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box, Shape
-from unrollkit.operators.cone_beam.norm import norm_bound
-from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.cost import LARGE_VOLUME
 from unrollkit.operators.restrict import restrict
 from unrollkit.operators.solvers import operator_norm
 
@@ -74,12 +70,13 @@ class DataTerm:
         return self.back_project(self.physics.A(x) - y)
 
     def lipschitz(self, device: torch.device | str) -> float:
-        """L, the norm of the whole normal operator: for a large CT scan, a little more."""
-        # Not a subclass, which may have another A.
-        if type(self.physics) is ConeBeam and math.prod(self.volume_shape) > LARGE_VOLUME:
-            norm = norm_bound(self.physics, self.filtered, device)
-        else:
-            norm = operator_norm(self.normal, self.shape, device)
+        """L, the norm of the whole normal operator. An operator may know a quicker bound."""
+        bound = getattr(self.physics, "_norm_bound", lambda *_: None)(self.filtered, device)
+        doubles = any(
+            each.dtype in (torch.double, torch.cdouble) for each in self.physics.buffers()
+        )
+        dtype = torch.double if doubles else torch.float32
+        norm = bound or operator_norm(self.normal, self.shape, device, dtype)
         if not norm > 0:
             raise UnrollkitError("The operator measures nothing of the volume: check its geometry.")
         return norm

@@ -19,12 +19,16 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 
 def operator_norm(
-    normal: Callable[[Tensor], Tensor], shape: Sequence[int], device: torch.device | str
+    normal: Callable[[Tensor], Tensor],
+    shape: Sequence[int],
+    device: torch.device | str,
+    dtype: torch.dtype = torch.float32,
 ) -> float:
     """The largest eigenvalue of a normal operator on volumes of `shape` (channels, z, y, x)."""
     generator = torch.Generator().manual_seed(0)
     # Positive noise holds both the smooth mode that tops AᵀA and the fine ones that top AᵀWA.
-    return largest_eigenvalue(normal, torch.rand((1, *shape), generator=generator).to(device))
+    probe = torch.rand((1, *shape), generator=generator)
+    return largest_eigenvalue(normal, probe.to(device, dtype))
 
 
 @torch.no_grad()
@@ -87,7 +91,6 @@ def _spectral_radius(
     return float(abs(values[top]))
 
 
-@torch.no_grad()
 def fista(
     step: Callable[[Tensor], Tensor],
     start: Tensor,

@@ -1,6 +1,8 @@
 """Which code projects on which device. Choosing needs no torch."""
 
 import os
+import sys
+from importlib.util import find_spec
 from typing import Literal, get_args
 
 from unrollkit.errors import UnrollkitError
@@ -14,6 +16,10 @@ def check_backend(backend: str) -> None:
         raise UnrollkitError(f"Unknown backend {backend!r}; choose from {', '.join(BACKENDS)}")
 
 
+def _installed(name: str) -> bool:
+    return sys.modules[name] is not None if name in sys.modules else find_spec(name) is not None
+
+
 def resolve_backend(backend: str, device_type: str) -> str:
     """The back end that projects tensors on a "cpu" or "cuda" device: never "auto".
 
@@ -25,6 +31,7 @@ def resolve_backend(backend: str, device_type: str) -> str:
     if kind not in ("cpu", "cuda"):
         raise UnrollkitError(f"The cone-beam projector runs on cpu or cuda, not {device_type}")
     if backend == "auto":
-        return "astra" if kind == "cuda" else "numba"
+        installed = (name for name in ("astra", "triton") if kind == "cuda" and _installed(name))
+        return next(installed, "numba")
     interpreted = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes")
     return "numba" if backend == "triton" and kind == "cpu" and not interpreted else backend

@@ -15,8 +15,8 @@ import torch
 
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.cone_beam.ramp import NYQUIST
+from unrollkit.operators.cone_beam.projector import Projector
+from unrollkit.operators.cone_beam.ramp import NYQUIST, ramp
 from unrollkit.operators.cost import BAND_VOXELS, COARSE_VOXELS
 from unrollkit.operators.solvers import operator_norm
 
@@ -27,28 +27,33 @@ _MARGIN = 1.025
 _PLAIN, _FILTERED = (1.15, 1.0), (1.05, 1.5)
 
 
-def norm_bound(ct: ConeBeam, filtered: bool, device: torch.device | str) -> float:
-    """A few percent above ‖AᵀA‖, or ‖AᵀWA‖.
+def norm_bound(
+    scan: ConeBeamGeometry, backend: str, cap: float | None, device: torch.device | str
+) -> float:
+    """A few percent above ‖AᵀA‖, or ‖AᵀWA‖ with the ramp capped at `cap`.
 
     Where the band does not hold the top mode, or the scan has no flat orbit, it takes the whole
     operator.
     """
 
-    def norm(geometry: ConeBeamGeometry, cap: float) -> float:
-        part = ConeBeam(geometry, ct.backend)
-        part._cap = min(NYQUIST, cap)
-        normal = part.filtered_normal if filtered else part.A_adjoint_A
+    def norm(geometry: ConeBeamGeometry, coarser: float = 1) -> float:
+        projector = Projector(geometry, backend)
+
+        def normal(x: torch.Tensor) -> torch.Tensor:
+            y = projector.forward(x)
+            return projector.adjoint(y if cap is None else ramp(y, min(NYQUIST, cap * coarser)))
+
         return operator_norm(normal, (1, *geometry.volume_shape), device)
 
-    factor = (math.prod(ct.volume_shape) / COARSE_VOXELS) ** (1 / 3)
-    coarse = _coarsened(ct.geometry, factor)
-    band, coarse_band = _band(ct.geometry), _band(coarse)
+    factor = (math.prod(scan.volume_shape) / COARSE_VOXELS) ** (1 / 3)
+    coarse = _coarsened(scan, factor)
+    band, coarse_band = _band(scan), _band(coarse)
     if band and coarse_band:
-        whole, part = (norm(scan, ct._cap * factor) for scan in (coarse, coarse_band))
-        most, power = _FILTERED if filtered else _PLAIN
+        whole, part = (norm(each, factor) for each in (coarse, coarse_band))
+        most, power = _PLAIN if cap is None else _FILTERED
         if 0 < whole <= most * part:
-            return _MARGIN * norm(band, ct._cap) * max(1, whole / part) ** power
-    return _MARGIN * norm(ct.geometry, ct._cap)
+            return _MARGIN * norm(band) * max(1, whole / part) ** power
+    return _MARGIN * norm(scan)
 
 
 def _coarsened(geometry: ConeBeamGeometry, factor: float) -> ConeBeamGeometry:

@@ -18,8 +18,10 @@ from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.backends import Backend, check_backend
 from unrollkit.operators.cone_beam.fdk import fdk
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.norm import norm_bound
 from unrollkit.operators.cone_beam.projector import Projector, as_batch
 from unrollkit.operators.cone_beam.ramp import NYQUIST, ramp
+from unrollkit.operators.cost import LARGE_VOLUME
 from unrollkit.operators.kept import on_device
 
 
@@ -55,8 +57,8 @@ class ConeBeam(_ProjectorPhysics):
         geometry: the views, the detector and the grid of voxels.
         backend: "numba" is Joseph's method on the CPU, and `A_adjoint` its exact transpose.
             "triton" is the same operator on a GPU; CPU tensors go to Numba. "astra" needs a GPU,
-            and its back-projector only approximates the transpose. "auto" is Numba for CPU tensors
-            and ASTRA for CUDA tensors.
+            and its back-projector only approximates the transpose. "auto" is Numba for CPU tensors.
+            For CUDA tensors it is the first of ASTRA, Triton and Numba that is installed.
 
     Examples:
         >>> geometry = ConeBeamGeometry.circular(
@@ -98,6 +100,16 @@ class ConeBeam(_ProjectorPhysics):
         _, views, columns = self.geometry.projection_shape
         capped._cap = min(NYQUIST, factor * views / (math.pi * columns))
         return capped
+
+    def _norm_bound(self, filtered: bool, device: torch.device | str) -> float | None:
+        """A few percent above a large scan's norm. A subclass may have another A, and gets None."""
+        if type(self) is not ConeBeam or math.prod(self.volume_shape) <= LARGE_VOLUME:
+            return None
+        return norm_bound(self.geometry, self.backend, self._cap if filtered else None, device)
+
+    def _ramp_of_unit_gain(self, y: Tensor) -> Tensor:
+        """W y with a largest response of 1, for any number of views."""
+        return ramp(y, self._cap).div_(self._cap)
 
     def fdk(self, y: Tensor) -> Tensor:
         """The Feldkamp-Davis-Kress reconstruction, at the true scale of the volume."""

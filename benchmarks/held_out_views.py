@@ -10,9 +10,9 @@ from torch import Tensor
 
 import unrollkit as uk
 from unrollkit.io.write import write_preview
+from unrollkit.methods.base import Context
 from unrollkit.methods.weighted import climb
 from unrollkit.models.problem import Measurements, pose
-from unrollkit.settings.parts import Context
 from unrollkit.settings.resolve import resolve
 
 

@@ -16,8 +16,8 @@ from unrollkit.methods.dpir.solver import dpir, load_ram
 from unrollkit.methods.inr.encodings import HashedGrid
 from unrollkit.methods.inr.fields import integrate, voxel_means
 from unrollkit.methods.pnp import plug_and_play
-from unrollkit.methods.weighted import climb
 from unrollkit.models.problem import Problem
+from unrollkit.models.search import climb
 from unrollkit.models.starts import least_squares, total_variation
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.data_term import DataTerm
@@ -56,7 +56,7 @@ def test_plug_and_play_relaxes_the_network():
     def halve(x, turn):
         return x / 2
 
-    halve.at_once = halve
+    halve.at_once = lambda x, *_: halve(x, 0)
     halve.settings, y = tiny(), torch.rand(1, 1, 8, 8, 8)
     # With A = I every step lands on y, and α = 3 / (1 + 3).
     torch.testing.assert_close(plug_and_play(denoising(y), 3.0, halve, 4), y * (0.25 + 0.75 / 2))

@@ -1,6 +1,6 @@
 """The partitioned problem against equations 4, 12 and 13 written with dense matrices."""
 
-import itertools
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,8 +8,9 @@ import torch
 from tests.tiny import tiny
 from unrollkit.data.simulate import scanner
 from unrollkit.models.inference import two_passes
+from unrollkit.models.iteration import unroll
 from unrollkit.models.problem import Problem
-from unrollkit.models.subproblem import DataStep, unroll
+from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.fit import fit_normal
 from unrollkit.operators.box import Box
 from unrollkit.operators.data_term import DataTerm
@@ -83,11 +84,10 @@ def test_lipschitz_is_the_largest_eigenvalue(scene):
 
 
 def halving(settings):
-    def denoiser(x, turn):
+    def halve(x, *_):
         return x / 2
 
-    denoiser.settings, denoiser.at_once = settings, denoiser
-    return denoiser
+    return SimpleNamespace(settings=settings, at_once=halve, prior=lambda *_: halve)
 
 
 def test_unrolling_is_equation_4(scene):
@@ -97,7 +97,23 @@ def test_unrolling_is_equation_4(scene):
     for _ in range(3):
         x = (x - 1.5 / lipschitz * A.T @ scene.W @ (A @ x - y)) / 2
     problem = scene.subproblem(DataStep(scene.term, lipschitz))
-    close(unroll(halving(settings), scene.patch, [problem], itertools.repeat(0)), x)
+    close(unroll(lambda x: x / 2, scene.patch, [problem], settings), x)
+
+
+def test_conjugate_gradient_steps_minimise_over_their_krylov_space(scene):
+    A, y = scene.partitioned(scene.truth)
+    lipschitz, noise = scene.term.lipschitz("cpu"), 0.01
+
+    def proximal(z, damping):
+        M = A.T @ scene.W @ A / lipschitz + damping * torch.eye(len(z))
+        r = A.T @ scene.W @ (y - A @ z) / lipschitz
+        K = torch.stack([r, M @ r, M @ M @ r], 1)
+        return z + K @ torch.linalg.solve(K.T @ M @ K, K.T @ r)
+
+    x = proximal(scene.patch.flatten().double(), 0.01 + (noise / 0.04) ** 2) / 2
+    problem = scene.subproblem(DataStep(scene.term, lipschitz, noise=noise))
+    actual = unroll(lambda x: x / 2, scene.patch, [problem], tiny(unroll_depth=1, data_step="cg"))
+    close(actual, proximal(x, 0.02 + (noise / 0.015) ** 2))
 
 
 def test_two_passes_are_algorithm_1(scene):

@@ -51,11 +51,6 @@ class Method:
     #: Whether training applies the operator to each box.
     takes_data_steps = False
 
-    def __init_subclass__(cls) -> None:
-        if names := vars(cls).get("settings"):
-            cls.takes_start, cls.has_network = "start" in names, "network" in names
-            cls.seeded = "seed" in names
-
     def uses(self, settings: Settings, key: str) -> bool:
         """Whether one of its own `options` can change the result."""
         return True

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from unrollkit.errors import Unavailable
-from unrollkit.methods.postprocess import PostProcessing
+from unrollkit.methods.base import Context
 from unrollkit.methods.weighted import Solve, Weighted
-from unrollkit.settings.parts import Context
 from unrollkit.settings.schema import Count, Section, Weight
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ def plug_and_play(
 
 class PlugAndPlay(Weighted):
     label, options, search = "PnP-αPGD", Options, (0.25, 2.0)
-    settings = PostProcessing.settings | {"pnp"}
+    takes_start = has_network = True
 
     def prerequisite(self, settings: Settings) -> Settings:
         return settings.replace(method="postprocess")
@@ -66,8 +65,8 @@ class PlugAndPlay(Weighted):
             raise Unavailable(
                 "Its prior, the post-processing trial of the same settings, has no model."
             )
-        factory, iterations = settings.network.factory, settings.options.iterations
-        model = load(context.prior, factory.load() if isinstance(factory, Reference) else None)
+        own, iterations = (settings.network.factory, settings.start), settings.options.iterations
+        model = load(context.prior, *(n.load() if isinstance(n, Reference) else None for n in own))
         denoiser = model._denoiser.to(context.device)
         return lambda problem, weight, progress: problem.refit(
             plug_and_play(problem, weight, denoiser, iterations, progress)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from unrollkit.settings.parts import Method
+from unrollkit.methods.base import Method
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -19,12 +19,7 @@ if TYPE_CHECKING:
 
 class PostProcessing(Method):
     label, trains = "Post-processing", True
-    settings = {
-        "patch", "slab_depth", "steps", "batch_size", "accumulation", "lr", "final_lr", "beta2",
-        "clip_norm", "seed", "precision", "checkpointing", "padding", "start", "outer_skip",
-        "network", "non_negative", "flips", "loss", "loss_knee", "optimiser", "average",
-        "inference.tiles", "inference.overlap", "tile", "refit",
-    }  # fmt: skip
+    takes_start = has_network = True
 
     def cost(self, settings: Settings) -> float:
         # A step has a fixed cost of about a small patch's.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from unrollkit.settings.parts import Context, Method, Reconstruct
+from unrollkit.methods.base import Context, Method, Reconstruct
 
 if TYPE_CHECKING:
     from unrollkit.settings.run import Settings

@@ -1,12 +1,12 @@
-"""Isotropic total variation, minimised by FISTA."""
+"""Isotropic total variation."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
+from unrollkit.methods.base import Context
 from unrollkit.methods.weighted import Solve, Weighted
-from unrollkit.settings.parts import Context
 from unrollkit.settings.schema import Count, Section, Weight
 
 if TYPE_CHECKING:
@@ -23,11 +23,17 @@ class Options(Section):
     """λ: in the data's units for CT, and on the scaled image for MRI. `auto` tunes it on the
     validation volumes."""
     iterations: Count = 150
-    """Iterations of FISTA."""
+    """Iterations of FISTA, or with `subsets` passes over the views, where 15 are enough."""
+    solver: Literal["fista", "subsets"] = "fista"
+    """In CT, `subsets` takes ordered subsets of the views."""
 
 
 class TotalVariation(Weighted):
-    label, settings, options, search = "TV", {"start", "tv"}, Options, (5e-4, 2.0)
+    label, options, search = "TV", Options, (5e-4, 2.0)
+    takes_start = True
+
+    def uses(self, settings: Settings, key: str) -> bool:
+        return key != "tv.solver" or "rays" in settings.modality_part.offers
 
     def cost(self, settings: Settings) -> float:
         # With its tuning, an iteration costs about what a voxel does in training.
@@ -41,12 +47,16 @@ class TotalVariation(Weighted):
     def solver(self, settings: Settings, context: Context) -> Solve:
         from unrollkit.models.problem import ticker
         from unrollkit.models.starts import total_variation
+        from unrollkit.models.subsets import OrderedSubsets
 
         iterations, non_negative = settings.options.iterations, settings.modality_part.non_negative
 
         def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
-            data = problem.step.term, problem.y, problem.step.lipschitz, problem.start
             tick = ticker(progress, iterations)
+            if settings.options.solver == "subsets" and settings.uses("tv.solver"):
+                subsets = OrderedSubsets(problem.physics, problem.y.device)
+                return subsets.total_variation(problem.y, iterations, weight, tick=tick)
+            data = problem.step.term, problem.y, problem.step.lipschitz, problem.start
             return total_variation(*data, weight * problem.scale, iterations, non_negative, tick)
 
         return solve

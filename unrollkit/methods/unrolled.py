@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 
 class Unrolled(PostProcessing):
     label, takes_data_steps = "Unrolled", True
-    settings = PostProcessing.settings | {
-        "unroll_depth", "approximation", "filtered", "ramp_cap", "step_size", "fit", "inference",
-    }  # fmt: skip
 
     def cost(self, settings: Settings) -> float:
         return settings.unroll_depth * super().cost(settings)
@@ -28,9 +25,10 @@ class Unrolled(PostProcessing):
     def apply(
         self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], turns: Iterator[int]
     ) -> Tensor:
-        from unrollkit.models.subproblem import unroll
+        from unrollkit.models.iteration import unroll
 
-        return unroll(denoiser, start, problems, turns)
+        prior = denoiser.prior(turns, [problem.noise for problem in problems])
+        return unroll(prior, start, problems, denoiser.settings)
 
     def passes(
         self, denoiser: Denoiser, problem: Problem, most: int, progress: OnProgress | None = None

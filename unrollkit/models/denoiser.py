@@ -1,7 +1,7 @@
 """The prior step D of the paper: a 2D or 3D network, and what is done before and after it."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,10 +12,13 @@ from torch.utils.checkpoint import checkpoint
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.tiled import by_tiles
+from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
 from unrollkit.settings.run import Settings
 
 #: The flips of three axes, each with and without swapping the last two.
 TURNS = 16
+#: The width of the box filter that is applied twice to find the smooth phase.
+_PHASE_BLUR = 7
 
 
 def resolve_precision(precision: str, device: torch.device) -> str:
@@ -42,6 +45,14 @@ def _turned(x: Tensor, turn: int, back: bool = False) -> Tensor:
     return x.transpose(3, 4) if swap and not back else x
 
 
+def _smooth_phase(x: Tensor) -> Tensor:
+    """The phase of each slice, blurred. A constant phase on x turns it by just as much."""
+    blurred = x.detach().flatten(1, 2)
+    for size in ((_PHASE_BLUR, 1), (1, _PHASE_BLUR)) * 2:
+        blurred = F.avg_pool2d(blurred, size, 1, (size[0] // 2, size[1] // 2))
+    return torch.sgn(to_complex(blurred.view(x.shape)))
+
+
 class Denoiser(nn.Module):
     """Maps (B, C, z, y, x) to the same shape, for any size. A 2D network takes each slice alone.
 
@@ -56,19 +67,29 @@ class Denoiser(nn.Module):
         self._gain, self._random = part.gain(settings), not part.blank_weights
         self._sharpen = settings.network.sharpen if settings.outer_skip else 1
         self._non_negative = settings.non_negative and settings.uses("non_negative")
+        self._noise_input = settings.network.noise_input and not settings.network.factory
+        self._remove_phase = settings.network.remove_phase and settings.uses("network.remove_phase")
 
-    def forward(self, x: Tensor, turn: int = 0) -> Tensor:
+    def forward(self, x: Tensor, turn: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
+        """`noise` is the scan's noise level: one for all of the batch, or one for each item."""
+        at_once = partial(self.at_once, turn=turn, noise=noise)
         if self.settings.checkpointing == "tiles":
-            return by_tiles(partial(self.at_once, turn=turn), x, self.settings.seen(x.shape[2:]))
+            return by_tiles(at_once, x, self.settings.seen(x.shape[2:]))
         if self.settings.checkpointing != "none" and torch.is_grad_enabled():
-            return checkpoint(
-                self.at_once, x, turn, use_reentrant=False, preserve_rng_state=self._random
-            )
-        return self.at_once(x, turn)
+            return checkpoint(at_once, x, use_reentrant=False, preserve_rng_state=self._random)
+        return at_once(x)
 
-    def at_once(self, x: Tensor, turn: int) -> Tensor:
+    def prior(self, turns: Iterator[int], noise: Sequence[float]) -> Callable[[Tensor], Tensor]:
+        """The prior step of an unrolled iteration: each call takes the next turn."""
+        return lambda x: self(x, next(turns), noise)
+
+    def at_once(self, x: Tensor, turn: int, noise: Sequence[float] = (0.0,)) -> Tensor:
         """D on all of x, with no tiles and no checkpoint around it."""
-        out = _turned(self._through_network(_turned(self._sharpened(x), turn)), turn, back=True)
+        phase = _smooth_phase(x) if self._remove_phase else None
+        seen = x if phase is None else to_channels(to_complex(x) * phase.conj())
+        out = self._through_network(_turned(self._sharpened(seen), turn), noise)
+        out = _turned(out, turn, back=True)
+        out = out if phase is None else to_channels(to_complex(out) * phase)
         out = x + out if self.settings.outer_skip else out
         if self._non_negative:  # The gradient passes straight through, so that no voxel is stuck.
             out = out - out.detach().clamp(max=0)
@@ -83,7 +104,7 @@ class Denoiser(nn.Module):
         padded = F.pad(x, (1, 1, 1, 1, reach, reach), mode="replicate")
         return torch.lerp(F.avg_pool3d(padded, (1 + 2 * reach, 3, 3), 1), x, self._sharpen)
 
-    def _through_network(self, x: Tensor) -> Tensor:
+    def _through_network(self, x: Tensor, noise: Sequence[float]) -> Tensor:
         batch, _, depth = x.shape[:3]
         images = x.transpose(1, 2).flatten(0, 1) if self.flat else x
         sides = images.shape[2:]
@@ -91,11 +112,17 @@ class Denoiser(nn.Module):
         pad = [amount for side in reversed(sides) for amount in (0, -side % multiple)]
         if any(pad):
             images = F.pad(images, pad, mode="replicate")
-        if resolve_precision(self.settings.precision, x.device) == "bf16":
+        inputs = [images]
+        if self._noise_input:
+            inputs.append(x.new_tensor(noise).repeat_interleave(len(images) // len(noise)))
+        if (
+            resolve_precision(self.settings.precision, x.device) == "bf16"
+            and x.dtype != torch.double
+        ):
             with torch.autocast(x.device.type, torch.bfloat16, cache_enabled=False):
-                out = self.network(images)
+                out = self.network(*inputs)
         else:
-            out = self.network(images)
+            out = self.network(*inputs)
         if not isinstance(out, Tensor) or out.shape != images.shape:
             found = tuple(out.shape) if isinstance(out, Tensor) else f"a {type(out).__name__}"
             raise UnrollkitError(
@@ -104,7 +131,7 @@ class Denoiser(nn.Module):
             )
         for axis, side in enumerate(sides, start=2):
             out = out.narrow(axis, 0, side)
-        out = out.float() * self._gain
+        out = at_least_fp32(out) * self._gain
         return out.unflatten(0, (batch, depth)).transpose(1, 2) if self.flat else out
 
     def _multiple(self, sides: torch.Size) -> int:

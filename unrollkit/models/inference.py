@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.iteration import unroll
 from unrollkit.models.problem import OnProgress, Problem, ticker
-from unrollkit.models.subproblem import unroll
+from unrollkit.models.subproblem import WholeProblem
 from unrollkit.models.tiling import Tiling
 from unrollkit.operators.box import Box
 
@@ -25,25 +26,17 @@ class TiledPrior:
         if settings.inference.tiles == "slab":
             tile = (tile[0], *shape[1:])
         self.tiling = Tiling(shape, tile, settings.inference.overlap)
-        self.denoiser, self.scale = denoiser, problem.scale
+        self.denoiser, self.scale, self.noise = denoiser, problem.scale, [problem.step.noise]
         # Each batch of tiles takes another turn, so that their errors partly cancel.
         self.turns = draw_turns(settings)
 
     def __call__(self, x: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
         def denoise(boxes: list[Box]) -> Tensor:
-            return self.denoiser.at_once(_crops(x, boxes) / self.scale, next(self.turns))
+            return self.denoiser.at_once(
+                _crops(x, boxes) / self.scale, next(self.turns), self.noise
+            )
 
         return self.tiling.blend(denoise, x, tick).mul_(self.scale)
-
-
-def _first_pass(prior: TiledPrior, problem: Problem, tick: Callable[[], None]) -> Tensor:
-    """Equation 4 with the data step on the whole volume."""
-    settings, step = prior.denoiser.settings, problem.step
-    x = problem.start
-    for _ in range(settings.unroll_depth):
-        x = x.sub(step.gradient(x, problem.y), alpha=settings.step_size / step.lipschitz)
-        x = prior(x, tick)
-    return x
 
 
 def _second_pass(
@@ -51,14 +44,15 @@ def _second_pass(
 ) -> Tensor:
     """Each box's own subproblem, with the first pass where training had the ground truth."""
     step, scale = problem.step, problem.scale
-    residual, turns = step.term.gradient(context, problem.y), draw_turns(denoiser.settings)
+    residual = step.term.gradient(context, problem.y)
+    prior = denoiser.prior(draw_turns(denoiser.settings), [step.noise])
 
     def solve(boxes: list[Box]) -> Tensor:
         parts = [
             step.subproblem(box, box.crop(context) / scale, box.crop(residual) / scale)
             for box in boxes
         ]
-        return unroll(denoiser, _crops(problem.start, boxes) / scale, parts, turns)
+        return unroll(prior, _crops(problem.start, boxes) / scale, parts, denoiser.settings)
 
     return tiling.blend(solve, context, tick).mul_(scale)
 
@@ -76,7 +70,8 @@ def two_passes(
     repeats = boxes.tile == shape and problem.step.approximation is None
     refine = most == 2 and not repeats
     tick = ticker(progress, work + refine * len(boxes.batches))
-    context = _first_pass(prior, problem, tick)
+    whole = WholeProblem(problem.step, problem.y)
+    context = unroll(lambda x: prior(x, tick), problem.start, [whole], settings)
     yield context
     if refine:
         yield _second_pass(denoiser, problem, context, boxes, tick)

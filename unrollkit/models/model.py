@@ -6,6 +6,7 @@ import copy
 import json
 import os
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,15 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import atomic_path, check_version
+from unrollkit.files import atomic_path, check_version, read_json
 from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.networks.user import make_network
-from unrollkit.models.problem import pose, volume_of
+from unrollkit.models.module import Unrolled
+from unrollkit.models.problem import OnProgress, pose, volume_of
 from unrollkit.operators.response import response_fingerprints
 from unrollkit.settings.parts import built_in, modality_of
-from unrollkit.settings.resolve import from_flat
-from unrollkit.settings.shipped import FOR_MEASURED_SCANS, shipped_models
-
-#: Version 1 lacks the settings that came later, `channels` and `operator`.
-FORMAT_VERSION = 2
+from unrollkit.settings.resolve import of_model
+from unrollkit.settings.run import Settings
+from unrollkit.settings.shipped import MODEL_FORMAT_VERSION, shipped_models, stored_settings
 
 
 class Model:
@@ -39,8 +38,24 @@ class Model:
 
     @property
     def settings(self) -> dict[str, object]:
-        """The settings that it was trained with, by their dotted names."""
-        return self._denoiser.settings.flat() | self._stored
+        """Its settings by their dotted names: those that decide its result, which its file holds,
+        and, for a file in its trial's folder, those that it was trained with."""
+        return dict(self._stored)
+
+    @cached_property
+    def module(self) -> Unrolled:
+        """The trained `uk.Unrolled`, with the model's own start and data step and its very weights.
+
+        Unlike `reconstruct`, it takes the volume or box at once, and ends without a refit.
+        """
+        settings = self._denoiser.settings
+        if not settings.method_part.takes_data_steps:
+            raise UnrollkitError(
+                f"This model is no unrolled network: its method is {settings.method}."
+            )
+        module = Unrolled(self._denoiser, settings.unroll_depth)
+        module._settings_for = self._settings_for
+        return module.eval()
 
     def reconstruct(
         self,
@@ -65,26 +80,36 @@ class Model:
             volume = uk.load("cbct").reconstruct(scan.y, scan.physics)
             ```
         """
-        kinds, found = built_in("modalities"), modality_of(physics)
-        denoiser, borrows = self._denoiser, kinds[found].borrows
-        if borrows and borrows[0] == self._operator:
-            denoiser, changes = copy.copy(denoiser), borrows[1] | {"modality": found}
-            denoiser.settings = denoiser.settings.model_copy(update=changes)
-        elif self._operator not in (None, found):
+        volumes = []
+        for scan in (y if y.is_complex() else y.float()).split(1):
+            modality = self._settings_for(physics).modality_part
+            grown, box = modality.enclose(physics, scan) or (physics, None)
+            volume = self._estimates(scan, grown, progress)[1]
+            volumes.append(box.crop(volume).contiguous() if box else volume)
+        return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
+
+    def _settings_for(self, physics: LinearPhysics) -> Settings:
+        kinds, found, settings = (
+            built_in("modalities"),
+            modality_of(physics),
+            self._denoiser.settings,
+        )
+        if (borrows := kinds[found].borrows) and borrows[0] == self._operator:
+            return settings.model_copy(update=borrows[1] | {"modality": found})
+        if self._operator not in (None, found):
             raise UnrollkitError(
                 f"This model was trained for {kinds[str(self._operator)].label}, and the scan is "
                 f"from {kinds[found].label}. Use a model trained on that kind of scan."
             )
-        with torch.no_grad():
-            scans = (y if y.is_complex() else y.float()).split(1)
-            volumes = [self._reconstruct(denoiser, scan, physics, progress) for scan in scans]
-        return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
+        return settings
 
-    def _reconstruct(
-        self, denoiser: Denoiser, y: Tensor, physics: LinearPhysics, progress: Any
-    ) -> Tensor:
-        settings = denoiser.to(y.device).settings
-        physics, box = settings.modality_part.enclose(physics, y) or (physics, None)
+    @torch.no_grad()
+    def _estimates(
+        self, y: Tensor, physics: LinearPhysics, progress: OnProgress | None
+    ) -> tuple[Tensor, Tensor]:
+        """One scan's start and its reconstruction."""
+        denoiser = copy.copy(self._denoiser.to(y.device))
+        denoiser.settings = settings = self._settings_for(physics)
         channels, shape = volume_of(physics, y)
         if channels != denoiser.channels:
             raise UnrollkitError(
@@ -101,17 +126,14 @@ class Model:
         problem = pose(y, physics, settings, self._known[1])
         most = 2 if settings.inference.passes == 2 else 1
         *_, volume = settings.method_part.passes(denoiser, problem, most, progress)
-        return box.crop(volume).contiguous() if box else volume
+        return problem.start, volume
 
 
 def save_denoiser(denoiser: Denoiser, path: Path, operator: str, passes: int) -> None:
     """`operator` is the modality of the operator that it was trained with."""
-    settings = denoiser.settings.flat() | {"inference.passes": passes}
-    # Paths of the training machine mean nothing where the model is used.
-    settings |= {key: None for key in settings if key.split(".")[1:] in (["path"], ["weights"])}
     metadata = {
-        "unrollkit_format_version": str(FORMAT_VERSION),
-        "settings": json.dumps(settings),
+        "unrollkit_format_version": str(MODEL_FORMAT_VERSION),
+        "settings": json.dumps(denoiser.settings.for_model() | {"inference.passes": passes}),
         "channels": str(denoiser.channels),
         "operator": operator,
     }
@@ -139,11 +161,24 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     version = metadata.get("unrollkit_format_version")
     if version is None:
         raise UnrollkitError(f"{path} holds weights, but is not a model saved by unrollkit.")
-    check_version(path, version, FORMAT_VERSION)
+    check_version(path, version, MODEL_FORMAT_VERSION)
     return metadata, weights
 
 
-def load(path: str | os.PathLike[str], network: Callable[..., nn.Module] | None = None) -> Model:
+def _trained_with(file: Path) -> dict[str, Any]:
+    """The settings in the result beside a trial's model."""
+    try:
+        result = read_json(file.with_name("result.json"))
+        return dict(result["settings"]) if file.name == "model.safetensors" else {}
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def load(
+    path: str | os.PathLike[str],
+    network: Callable[..., nn.Module] | None = None,
+    start: Callable[..., Tensor] | None = None,
+) -> Model:
     """Open a model. No code that the file names is run.
 
     Args:
@@ -151,6 +186,7 @@ def load(path: str | os.PathLike[str], network: Callable[..., nn.Module] | None 
             unrollkit. A file of that name wins.
         network: for a model that was trained with `network.factory`, that function. It is called
             with the stored options.
+        start: for a model that was trained with a start of your own, that function.
 
     Examples:
         ```python
@@ -160,18 +196,11 @@ def load(path: str | os.PathLike[str], network: Callable[..., nn.Module] | None 
     """
     file = Path(path) if Path(path).is_file() else shipped_models().get(str(path), Path(path))
     metadata, weights = _read(file)
+    stored = stored_settings(file) or {}
+    settings = of_model(file, stored, network=network, start=start)
     try:
-        stored = dict(json.loads(metadata["settings"]))
-        stored |= {} if file == Path(path) else FOR_MEASURED_SCANS.get(str(path), {})
-        factory = stored.get("network.factory")
-        inert = stored | {"network.factory": None, "operator.factory": None}
-        if stored.get("method", "unrolled") not in built_in("methods"):
-            raise ValueError(f"its method is {stored['method']!r}")
-        if factory:  # The built-in network's own settings must not stand in the way.
-            inert["network.init"] = "deepinv"
-        settings = from_flat(inert)
         channels = int(metadata.get("channels") or len(weights["m_tail.weight"]))
-        if not factory:
+        if network is None:
             # On the meta device, settings that overstate the network allocate nothing.
             with torch.device("meta"):
                 denoiser = Denoiser(settings, channels)
@@ -180,24 +209,19 @@ def load(path: str | os.PathLike[str], network: Callable[..., nn.Module] | None 
             denoiser.network.load_state_dict(weights, assign=True)
     except (KeyError, ValueError, RuntimeError, AttributeError, TypeError) as error:
         raise UnrollkitError(f"{file} is damaged: {str(error)[:300]}") from None
-    if factory and network is None:
-        raise UnrollkitError(
-            f"{file} was trained with the network {factory}, and loading runs no code that a file "
-            "names. Pass the function: uk.load(path, network=make), or --network file.py:make."
-        )
     if network is not None:
-        if not factory:
-            raise UnrollkitError(f"{file} holds the built-in network: leave `network` out.")
-        named = settings.network.model_copy(update={"factory": factory})
-        settings = settings.model_copy(update={"network": named})
-        denoiser = Denoiser(settings, channels, make_network(factory, network, settings, channels))
+        denoiser = Denoiser(settings, channels)
         try:
             denoiser.network.load_state_dict(weights)
         except RuntimeError as error:
             cause = " ".join(str(error).split())[:300]
             raise UnrollkitError(
-                f"The weights of {factory} do not fit `network`: {cause}"
+                f"The weights of {settings.network.factory} do not fit `network`: {cause}"
             ) from None
     # Version 1 does not say which operator a `custom` model was trained with.
     known = settings.modality if settings.modality != "custom" else None
+    if int(metadata["unrollkit_format_version"]) < 3:  # Those versions hold all settings.
+        stored = settings.flat() | stored
+    elif trained := _trained_with(file):
+        stored = settings.flat() | trained | stored
     return Model(denoiser.eval(), stored, metadata.get("operator", known))

@@ -11,12 +11,15 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.models.starts import least_squares, refit, scale_of, tv_start
+from unrollkit.models.starts import least_squares, noise_of, refit, scale_of, tv_start
 from unrollkit.models.subproblem import DataStep
+from unrollkit.models.subsets import OrderedSubsets
+from unrollkit.models.user_solver import user_solution
 from unrollkit.operators.approximation.fit import fit_normal
 from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.data_term import DataTerm
+from unrollkit.settings.code import Reference
 from unrollkit.settings.run import Settings
 
 #: Called with the work done and the work in all.
@@ -96,14 +99,14 @@ class Terms:
             )
         return self.known["H"]
 
-    def data_step(self) -> DataStep:
+    def data_step(self, noise: float = 0.0) -> DataStep:
         settings = self.settings
         fitted = self.approximation() if settings.approximates else None
         paper = settings.fit.form == "paper"
-        return DataStep(self.term(settings.ramp), self.norm(settings.ramp), fitted, paper)
+        return DataStep(self.term(settings.ramp), self.norm(settings.ramp), fitted, paper, noise)
 
-    def problem(self, y: Tensor, start: Tensor, scale: float) -> Problem:
-        settings, problem = self.settings, Problem(y, start, scale, self.data_step())
+    def problem(self, y: Tensor, start: Tensor, scale: float, noise: float = 0.0) -> Problem:
+        settings, problem = self.settings, Problem(y, start, scale, self.data_step(noise))
         if not settings.refits:
             return problem
         options, non_negative = settings.refit, settings.modality_part.non_negative
@@ -115,14 +118,24 @@ class Terms:
         settings, ramp = self.settings, self.settings.start_ramp
         kind, term = settings.method_part.start(settings), self.term(ramp)
         non_negative = settings.modality_part.non_negative
+        if isinstance(kind, Reference):
+            return user_solution(kind, y, self.physics, self.channels, *self.volume_shape)
         if kind == "fdk":
             return self.physics.fdk(y)
         if kind == "adjoint":
             return term.back_project(y) / self.norm(ramp)
+        if kind == "tv" and settings.tv_start.solver == "subsets":
+            options, subsets = settings.tv_start, OrderedSubsets(self.physics, self.device)
+            return subsets.total_variation(y, options.iterations, strength=options.strength)
         if kind == "tv":
             return tv_start(term, y, self.norm(ramp), settings.tv_start, non_negative)
         iterations = settings.least_squares.iterations
         return least_squares(term, y, self.norm(ramp), iterations, non_negative)
+
+    def noise(self, y: Tensor, start: Tensor, scale: float) -> float:
+        """`DataStep.noise`, from what the start leaves unexplained."""
+        ramp = self.settings.start_ramp
+        return noise_of(self.term(ramp), self.physics.A(start) - y) / self.norm(ramp) / scale
 
 
 def volume_of(physics: LinearPhysics, y: Tensor) -> tuple[int, Shape]:
@@ -142,4 +155,5 @@ def pose(
     known = {} if known is None else known
     terms = Terms(settings, physics, *volume_of(physics, y), str(y.device), known)
     start = terms.first_estimate(y)
-    return terms.problem(y, start, scale_of(start))
+    scale, needs_noise = scale_of(start), settings.network.noise_input or settings.data_step == "cg"
+    return terms.problem(y, start, scale, terms.noise(y, start, scale) if needs_noise else 0.0)

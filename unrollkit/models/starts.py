@@ -7,22 +7,25 @@ from torch import Tensor
 
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.solvers import fista
+from unrollkit.operators.tv_prox import TvProx
 from unrollkit.settings.schema import Refit, TvStart
 
-#: Dual steps in each proximal step. Few are needed, as each call goes on from the last.
-_DUAL_STEPS = 4
-#: Slices at a time, where a temporary would otherwise take three volumes.
-_SLAB = 64
 #: The TV start's rough estimate: iterations of least squares, then of TV at a typical weight.
 _ROUGH, _SMOOTHED, _TYPICAL_WEIGHT = 5, 10, 3e-3
 
 
-def scale_of(start: Tensor) -> float:
-    """The 99.5th percentile of the estimate's magnitude: its brightness, less a few outliers."""
+def brightness(start: Tensor) -> Tensor:
+    """The 99.5th percentile of the estimate's magnitude: its largest value, less a few outliers."""
     values = start.flatten(2)[0]
     # An odd stride keeps the sample of a large volume from lining up with its rows.
-    magnitude = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0).sqrt()
-    return float(magnitude.quantile(0.995)) or float(magnitude.max()) or 1.0
+    squares = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0)
+    # The root has no gradient at zero.
+    magnitude = squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt() * (squares > 0)
+    return magnitude.quantile(0.995) or magnitude.max() or magnitude.new_ones(())
+
+
+def scale_of(start: Tensor) -> float:
+    return float(brightness(start))
 
 
 def least_squares(
@@ -37,35 +40,6 @@ def least_squares(
     return fista(step, y.new_zeros((1, *term.shape), dtype=y.real.dtype), iterations)
 
 
-class _Prox:
-    """argmin ½‖x − v‖² + weight·TV(x) by projected gradient on the dual, optionally with x ≥ 0.
-
-    deepinv's `TVPrior` has no such constraint. All channels share one gradient norm.
-    """
-
-    def __init__(self, like: Tensor, weight: float, non_negative: bool) -> None:
-        self.dual = like.new_zeros((3, *like.shape[1:]))
-        self.weight, self.non_negative = weight, non_negative
-        self.axes = [(axis, axis - 3, like.shape[axis - 3] - 1) for axis in range(3)]
-
-    def _primal(self, v: Tensor) -> Tensor:
-        x = self.dual.sum(0).add_(v[0])
-        for axis, dim, n in self.axes:
-            x.narrow(dim, 1, n).sub_(self.dual[axis].narrow(dim, 0, n))
-        return x.clamp_(min=0) if self.non_negative else x
-
-    def __call__(self, v: Tensor) -> Tensor:
-        for _ in range(_DUAL_STEPS):
-            x = self._primal(v)
-            for axis, dim, n in self.axes:
-                # ‖∇‖² ≤ 12, and a projected gradient step may be up to twice the inverse of that.
-                self.dual[axis].narrow(dim, 0, n).add_(x.diff(dim=dim), alpha=1 / 6.5)
-            del x
-            for slab in self.dual.split(_SLAB, dim=2):
-                slab /= slab.square().sum((0, 1)).sqrt_().div_(self.weight).clamp_(min=1)
-        return self._primal(v)[None]
-
-
 @torch.no_grad()
 def total_variation(
     term: DataTerm,
@@ -78,7 +52,7 @@ def total_variation(
     tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
-    prox, back_projected = _Prox(start, weight, non_negative), term.back_project(y)
+    prox, back_projected = TvProx(start, weight, non_negative), term.back_project(y)
 
     def step(x: Tensor) -> Tensor:
         return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
@@ -96,11 +70,11 @@ def tv_start(
     x = least_squares(term, y, lipschitz, _ROUGH, non_negative)
     weight = _TYPICAL_WEIGHT * scale_of(x)
     x = total_variation(term, y, lipschitz, x, weight, _SMOOTHED, non_negative)
-    weight = options.strength * _noise(term, term.physics.A(x) - y) / lipschitz or weight
+    weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz or weight
     return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
 
 
-def _noise(term: DataTerm, residual: Tensor) -> float:
+def noise_of(term: DataTerm, residual: Tensor) -> float:
     """The back-projection's noise. Random signs turn the residual into noise of its strength."""
     generator = torch.Generator().manual_seed(0)
     signs = torch.randint(2, residual.shape, generator=generator, dtype=torch.int8)
@@ -113,7 +87,7 @@ def refit(
     term: DataTerm, y: Tensor, lipschitz: float, x: Tensor, options: Refit, non_negative: bool
 ) -> Tensor:
     """A few iterations of TV from x, at a weight in proportion to what x leaves unexplained."""
-    weight = options.strength * _noise(term, term.physics.A(x) - y) / lipschitz
+    weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz
     if not weight:
         return x
     return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)

@@ -1,12 +1,9 @@
 """Domain partitioning: the inverse problem of one box, with the rest of the volume held fixed."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser
 from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Box
 from unrollkit.operators.data_term import DataTerm, Operator
@@ -23,9 +20,13 @@ class Subproblem:
     context: Tensor
     residual: Tensor
     lipschitz: float
+    noise: float = 0.0
 
     def gradient(self, patch: Tensor) -> Tensor:
         return self.normal(patch - self.context) + self.residual
+
+    def descend(self, patch: Tensor, step_size: float) -> Tensor:
+        return patch - step_size * (self.gradient(patch) / self.lipschitz)
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,18 @@ class DataStep:
     approximation: NormalApproximation | None = None
     #: The paper's form is H p − Ãᵀỹ. The increment form is H (p − S c) + S r.
     paper_form: bool = False
+    #: The noise that a step of 1/L brings into the volume, relative to the volume's scale.
+    noise: float = 0.0
 
     def subproblem(self, box: Box, context: Tensor, residual: Tensor) -> Subproblem:
         """The problem of `box`, given the crops S c and S r."""
         if self.approximation is None:
-            return Subproblem(self.term.box_normal(box), context, residual, self.lipschitz)
-        normal = self.approximation.restrict(box)
-        if self.paper_form:
-            residual = residual + normal(context) - self.term.box_normal(box)(context)
-        return Subproblem(normal, context, residual, self.lipschitz)
+            normal = self.term.box_normal(box)
+        else:
+            normal = self.approximation.restrict(box)
+            if self.paper_form:
+                residual = residual + normal(context) - self.term.box_normal(box)(context)
+        return Subproblem(normal, context, residual, self.lipschitz, self.noise)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """The gradient on the whole volume. There x is its own context, so increments vanish."""
@@ -54,16 +58,27 @@ class DataStep:
         return self.term.gradient(x, y)
 
 
-def unroll(
-    denoiser: Denoiser, start: Tensor, problems: Sequence[Subproblem], turns: Iterator[int]
-) -> Tensor:
-    """Equation 4 on a batch of patches, each with its own subproblem."""
-    settings = denoiser.settings
-    x = start
-    for _ in range(settings.unroll_depth):
-        descent = [
-            problem.gradient(patch) / problem.lipschitz
-            for problem, patch in zip(problems, x.split(1), strict=True)
-        ]
-        x = denoiser(x - settings.step_size * torch.cat(descent), next(turns))
-    return x
+@dataclass(frozen=True)
+class WholeProblem:
+    """The whole volume's problem, with all that a `Subproblem` offers."""
+
+    step: DataStep
+    y: Tensor
+
+    @property
+    def lipschitz(self) -> float:
+        return self.step.lipschitz
+
+    @property
+    def noise(self) -> float:
+        return self.step.noise
+
+    def normal(self, x: Tensor) -> Tensor:
+        fitted = self.step.approximation
+        return self.step.term.normal(x) if fitted is None else fitted(x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.step.gradient(x, self.y)
+
+    def descend(self, x: Tensor, step_size: float) -> Tensor:
+        return x.sub(self.gradient(x), alpha=step_size / self.lipschitz)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from unrollkit.methods.base import Context
 from unrollkit.methods.weighted import Solve, Weighted
-from unrollkit.settings.parts import Context
 from unrollkit.settings.schema import Count, Positive, Section, Weight
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ class Options(Section):
 
 
 class Dpir(Weighted):
-    label, settings, options, search = "DPIR", {"start", "dpir"}, Options, (1 / 0.23, 4.0)
+    label, options, search = "DPIR", Options, (1 / 0.23, 4.0)
+    takes_start = True
 
     def dims(self, settings: Settings) -> int:
         return 2

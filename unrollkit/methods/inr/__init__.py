@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from unrollkit.settings.parts import Context, Method, Reconstruct
+from unrollkit.methods.base import Context, Method, Reconstruct
 from unrollkit.settings.schema import Count, NonNegative, Positive, Section, Side
 
 if TYPE_CHECKING:
@@ -40,7 +40,8 @@ class Options(Section):
 
 
 class Inr(Method):
-    label, settings, options = "INR", {"start", "seed", "inr"}, Options
+    label, options = "INR", Options
+    takes_start = seeded = True
 
     def uses(self, settings: Settings, key: str) -> bool:
         idle = key in _FOR_RAYS and "rays" not in settings.modality_part.offers

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from unrollkit.settings.parts import Network
+from unrollkit.models.networks.base import Network
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 
 if TYPE_CHECKING:
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 
 class Drunet(Network):
-    settings = {f"network.{name}" for name in ("channels", "blocks", "sigma", "weights", "init")}
     blank_weights = True
 
     def build(self, settings: Settings, channels: int) -> nn.Module:

@@ -9,6 +9,9 @@ from torch.utils.checkpoint import checkpoint
 
 from unrollkit.settings.run import Settings
 
+#: Brings the noise level to about the size of the sharpened detail that the network sees.
+_NOISE_GAIN = 20
+
 
 class UNet(DRUNet):
     """Takes sides that are multiples of 8, and can checkpoint each residual block."""
@@ -27,8 +30,12 @@ class UNet(DRUNet):
         for weight in self.parameters():
             weight.data = weight.data.contiguous(memory_format=self.layout)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = torch.cat([x, torch.full_like(x[:, :1], self.sigma)], dim=1)
+    def forward(self, x: Tensor, noise: Tensor | None = None) -> Tensor:
+        """`noise` has one level for each item of the batch."""
+        level = torch.full_like(x[:, :1], self.sigma)
+        if noise is not None:
+            level = level + _NOISE_GAIN * noise.view(-1, *[1] * (x.ndim - 1))
+        x = torch.cat([x, level], dim=1)
         x = self.m_head(x.contiguous(memory_format=self.layout))
         skips = [x]
         for stage in (self.m_down1, self.m_down2, self.m_down3):

@@ -1,0 +1,76 @@
+"""Total variation on one scan, at any weight."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from deepinv.physics import LinearPhysics
+from torch import Tensor
+
+from unrollkit.models.problem import OnProgress, Problem, pose, ticker
+from unrollkit.models.search import climb
+from unrollkit.models.starts import total_variation
+from unrollkit.models.subsets import OrderedSubsets
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.settings.parts import modality_of
+from unrollkit.settings.resolve import resolve
+
+#: The iterations for a result, and for a candidate weight: by ordered subsets, and by FISTA.
+_PASSES, _ITERATIONS = (15, 9), (150, 30)
+#: The factor between candidate weights.
+_STEP = 2.5
+
+
+class Tv:
+    """Weights are relative: on x / scale, against ½‖A x − y‖² / L.
+
+    CT takes ordered subsets, unless a number of FISTA's `iterations` is given.
+    """
+
+    def __init__(self, y: Tensor, physics: LinearPhysics, iterations: int | None = None) -> None:
+        self.y, self.physics, self.iterations = y, physics, iterations
+        name = modality_of(physics)
+        own = {"modality": name, "filtered": False} if name == "custom" else {}
+        self.settings = resolve(f"demo-{'cbct' if own else name}", own | {"method": "tv"})
+        by_subsets = type(physics) is ConeBeam and iterations is None
+        self.subsets = OrderedSubsets(physics, y.device) if by_subsets else None
+        #: FISTA goes on from its last result.
+        self._last: Tensor | None = None
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return pose(self.y, self.physics, self.settings)
+
+    def solve(
+        self, weight: float, progress: OnProgress | None = None, rough: bool = False
+    ) -> Tensor:
+        if self.subsets is not None:
+            passes = _PASSES[rough]
+            return self.subsets.total_variation(
+                self.y, passes, weight, tick=ticker(progress, passes)
+            )
+        problem, iterations = self._problem, self.iterations or _ITERATIONS[rough]
+        start = problem.start if self._last is None else self._last
+        self._last = total_variation(
+            problem.step.term,
+            self.y,
+            problem.step.lipschitz,
+            start,
+            weight * problem.scale,
+            iterations,
+            self.settings.modality_part.non_negative,
+            ticker(progress, iterations),
+        )
+        return self._last
+
+    def tune(
+        self, error: Callable[[Tensor], float], progress: Callable[[str], OnProgress | None]
+    ) -> tuple[float, float]:
+        """The weight whose result has the least error, and that error."""
+        errors: dict[float, float] = {}
+
+        def quality(weight: float) -> float:
+            errors[weight] = error(self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True))
+            return -errors[weight]
+
+        weight, _ = climb(quality, self.settings.modality_part.tv_weight, _STEP)
+        return weight, errors[weight]

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.data.scanner import describe_scanner, read_scanner
 from unrollkit.data.split import Split, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
@@ -61,7 +62,7 @@ class Catalog:
     items: dict[str, Item]
     split: Split
     notes: list[str]
-    #: What the modality adds to the fingerprint: the response of a user's operator.
+    #: What the modality adds to the fingerprint: a user's scanner, or their operator's response.
     physics_fingerprint: str = ""
     #: Objects that join the training set. `data.generated` stands for them in a trial's identity.
     generated: list[Item] = field(default_factory=list)
@@ -84,6 +85,10 @@ class Catalog:
         return [self.items[volume] for volume in self.split[name]]
 
     @property
+    def measured(self) -> bool:
+        return all(item.measured for item in self.items.values())
+
+    @property
     def seen(self) -> list[str]:
         """The digests of the volumes that a method trains or is tuned on."""
         return [item.content for item in self.side("train") + self.side("validation")]
@@ -104,11 +109,11 @@ class Catalog:
             )
         return replace(self, external=items, external_name=path.name)
 
-    def inverse_crime(self, settings: Settings) -> bool:
+    def inverse_crime(self, settings: Settings, side: str = "test") -> bool:
         """Whether the operator that reconstructs the test scans also simulates them."""
         offers = settings.modality_part.offers
         same = "factory" in offers or ("rays" in offers and settings.data.oversampling == 1)
-        return same and not all(item.measured for item in self.side("test"))
+        return same and not all(item.measured for item in self.side(side))
 
     def fitted(self, settings: Settings) -> Settings:
         """The settings with `voxels` turned into steps, if these data can serve them."""
@@ -240,6 +245,7 @@ def find_items(
 ) -> list[Item]:
     """All the volumes of the settings' data, checked."""
     modality = settings.modality_part
+    read_scanner.cache_clear()  # The file of `data.geometry` may have been edited.
     items = _items(settings, cache) if volumes is None else _array_items(volumes)
     items = [
         replace(item, physics=physics, channels=max(item.channels, modality.channels))
@@ -263,6 +269,13 @@ def catalog(
     modality, items = settings.modality_part, find_items(settings, cache, physics, volumes)
     split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
     fingerprint, notes = modality.fingerprint(settings, items), notes + source_notes(items)
+    if settings.data.geometry:
+        if all(item.measured for item in items):
+            raise UnrollkitError(
+                f"data.geometry shapes simulated scans, and {settings.data.path} holds measured "
+                "ones, which have their own. Leave it out."
+            )
+        notes.append(describe_scanner(Path(settings.data.geometry), settings.data.shape))
     return Catalog(
         {item.name: item for item in items}, split, notes, fingerprint, _generated(settings)
     )

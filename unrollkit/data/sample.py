@@ -21,7 +21,6 @@ from unrollkit.operators.approximation.fit import probe_error
 from unrollkit.operators.approximation.normal import NormalApproximation, relative_error
 from unrollkit.operators.approximation.sharing import fit_serves
 from unrollkit.operators.box import Box, as_shape
-from unrollkit.settings.parts import Modality
 
 #: Each open operator holds a few files open, and their number is limited.
 _OPEN_OPERATORS = 64
@@ -33,7 +32,7 @@ def _save(path: Path, values: Tensor | np.ndarray) -> None:
 
 
 @lru_cache(_OPEN_OPERATORS)
-def _open_physics(folder: Path, modality: Modality, backend: str) -> LinearPhysics | None:
+def _open_physics(folder: Path, modality: Any, backend: str) -> LinearPhysics | None:
     arrays = {path.stem: np.load(path, mmap_mode="r") for path in folder.glob("*.npy")}
     return modality.restore(arrays, backend) if arrays else None
 

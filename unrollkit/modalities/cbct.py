@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.files import digest
+from unrollkit.modalities.base import Modality
 from unrollkit.operators.cone_beam.backends import resolve_backend
-from unrollkit.settings.parts import Modality
 
 if TYPE_CHECKING:
     import numpy as np
@@ -28,9 +30,6 @@ _TARGET_ITERATIONS = 30
 
 class ConeBeamCT(Modality):
     label, references = "cone-beam CT", ("fdk", "least_squares", "tv")
-    settings = {
-        "filtered", "ramp_cap", "non_negative", "data.views", "data.detector", "operator.backend",
-    }  # fmt: skip
     offers, scan_kinds = {"fdk", "ramp", "rays", "shared_fit"}, ("walnut", "cone_beam")
     objects = (*("machined", "anatomical", "grown") * 2, "porous", "walnut")
     non_negative = in_units = True
@@ -42,7 +41,23 @@ class ConeBeamCT(Modality):
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         few, many = min(settings.data.views), max(settings.data.views)
         views = rng.choice([0.75 * few, *settings.data.views, min(1.5 * many, 4096)])
+        if settings.data.geometry:
+            from unrollkit.data.scanner import most_views
+
+            views = min(views, most_views(Path(settings.data.geometry)))
         return {"data.views": [math.ceil(views)]}
+
+    def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
+        """A scan description may take its geometry from other files."""
+        if not settings.data.geometry:
+            return ""
+        from unrollkit.data.scanner import own_scanner, read_scanner
+
+        path = Path(settings.data.geometry)
+        own_scanner(path, settings.data.shape, max(settings.data.views))  # It may have too few.
+        whole = read_scanner(path)
+        lengths = [round(n, 7) + 0.0 for n in (whole.voxel_size, *whole.vectors.ravel().tolist())]
+        return digest([whole.detector_shape, lengths])
 
     def check(self, settings: Settings, item: Item) -> None:
         source, asked = item.source, f"data.views={list(settings.data.views)}"
@@ -74,11 +89,14 @@ class ConeBeamCT(Modality):
         return isinstance(physics, ConeBeam)
 
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
+        from unrollkit.data.scanner import own_scanner
         from unrollkit.data.simulate import scanner
         from unrollkit.operators.cone_beam.physics import ConeBeam
 
         if item.source and item.measured:
             geometry = item.source.geometry(int(amount))
+        elif settings.data.geometry:
+            geometry = own_scanner(Path(settings.data.geometry), item.shape, int(amount))
         else:
             geometry = scanner(item.shape, settings.data.detector, int(amount)).geometry
         return ConeBeam(geometry, settings.operator.backend)
@@ -91,18 +109,22 @@ class ConeBeamCT(Modality):
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
-        from unrollkit.data import simulate
+        from torch.nn.functional import avg_pool3d
+
         from unrollkit.data.measure import Measured, true_volume
+        from unrollkit.data.scanner import refined
+        from unrollkit.data.simulate import add_noise
+        from unrollkit.operators.cone_beam.physics import ConeBeam
 
         if item.measured:
             yield from self._thinned(settings, item, device)
             return
         data, truth = settings.data, true_volume(settings, item, rng)
-        fine, backend = truth.fine.to(device), settings.operator.backend
+        fine, finer = truth.fine.to(device)[None, None], data.oversampling
         for label, views in self.samplings(settings).items():
-            clean = simulate.project(fine, data.oversampling, data.detector, int(views), backend)
             physics = self.operator(settings, item, views, device)
-            y = simulate.add_noise(clean, data.noise, rng)
+            sharp = ConeBeam(refined(physics.geometry, finer), settings.operator.backend).A(fine)
+            y = add_noise(avg_pool3d(sharp, (finer, 1, finer)), data.noise, rng)
             yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
 
     def _thinned(self, settings: Settings, item: Item, device: str) -> Iterator[Measured]:
@@ -162,9 +184,11 @@ class ConeBeamCT(Modality):
         return (ConeBeam(found[0], physics.backend), found[1]) if found else None
 
     def workspace(self, settings: Settings, item: Item, amount: float) -> int:
-        return int(amount) * math.prod(
-            item.source and item.source.detector or settings.data.detector
-        )
+        from unrollkit.data.scanner import read_scanner
+
+        own = settings.data.geometry
+        simulated = read_scanner(Path(own)).detector_shape if own else settings.data.detector
+        return int(amount) * math.prod(item.source and item.source.detector or simulated)
 
     def cached_numbers(self, settings: Settings, item: Item) -> int:
         views = self.samplings(settings).values()

@@ -47,7 +47,6 @@ def _build(
 
 class Custom(Linear):
     label, offers = "a user-defined operator", {"factory"}
-    settings = {"operator.factory", "operator.options"}
     caveats = (
         "The forecast leaves out this operator's own memory. Unless the operator has a "
         "restrict(box) method, an exact step costs as much as the whole volume's.",

@@ -18,6 +18,7 @@ __all__ = [
     "Run",
     "Scan",
     "UnrollkitError",
+    "evaluate",
     "fit_normal",
     "load",
     "read_scan",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from unrollkit.operators.mri.noncartesian import NonCartesianMRI
     from unrollkit.operators.restrict import restrict
     from unrollkit.study.api import run_study
+    from unrollkit.study.evaluate import evaluate
     from unrollkit.training.run import Run, train
 else:
     # Loaded on first use: torch takes seconds to import, and `unrollkit --help` must not wait.
@@ -56,6 +58,7 @@ else:
         "Run": "training.run",
         "Scan": "io.scan",
         "UnrollkitError": "errors",
+        "evaluate": "study.evaluate",
         "fit_normal": "operators.approximation.fit",
         "load": "models.model",
         "read_scan": "io.scans",

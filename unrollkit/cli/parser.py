@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import textwrap
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -10,26 +11,50 @@ from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.settings.presets import DEFAULT_PRESET, PRESETS
 
 
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        """A command that takes a preset ends its help with the settings that most users need."""
+        text = super().format_help()
+        if "--preset" not in self.format_usage():
+            return text
+        from unrollkit.settings.run import COMMON  # Only now, as it takes half a second.
+
+        lines = (
+            textwrap.fill(f"  {key:<21} {summary}", 79, subsequent_indent=" " * 24)
+            for key, summary in COMMON.items()
+        )
+        title = "the usual settings, for --set (docs/settings.md has all):"
+        return "\n".join([text, title, *lines, ""])
+
+
 def _add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", default="runs", metavar="DIR", help="folder of results and cache (default: runs)"
     )
 
 
-def _add_settings(parser: argparse.ArgumentParser, data: bool = True) -> None:
-    parser.add_argument(
-        "--preset", metavar="P", help=f"{', '.join(PRESETS)} (default: {DEFAULT_PRESET})"
-    )
+def _add_set(parser: argparse.ArgumentParser, example: str) -> None:
     parser.add_argument(
         "--set",
         action="append",
         default=[],
         dest="overrides",
         metavar="KEY=VALUE",
-        help="change a setting, such as steps=400 or data.views=[16,32]; may be repeated",
+        help=f"change a setting, such as {example}; may be repeated",
     )
-    if data:
-        parser.add_argument("--data", metavar="PATH", help="your data (default: phantoms)")
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--preset", metavar="P", help=f"{', '.join(PRESETS)} (default: {DEFAULT_PRESET})"
+    )
+    _add_set(parser, "steps=400 or data.views=[16,32]")
+    parser.add_argument("--data", metavar="PATH", help="your data (default: phantoms)")
+
+
+def _add_mlflow_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--runs", default="runs", metavar="DIR", help="the --out of the MLflow run")
+    parser.add_argument("--tracking-uri", metavar="URI", help="the MLflow server of the run")
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +81,16 @@ def _train(parser: argparse.ArgumentParser) -> None:
     _add_settings(parser)
     _add_out(parser)
     parser.add_argument("--rerun", action="store_true", help="train again even if it is done")
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help="OUT/trials/ID, or runs:/MLFLOW_RUN_ID")
+    parser.add_argument("--data", metavar="FOLDER", help="other data (default: the run's test set)")
+    _add_set(parser, "data.views=40, data.noise=0.05 or metrics=parts.py:nrmse")
+    parser.add_argument("--save", metavar="FOLDER", help="write the reconstructions there, as .npy")
+    parser.add_argument("--out", metavar="FILE.csv", help="write the scores of each scan there")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    _add_mlflow_run(parser)
 
 
 def _add_trajectory(parser: argparse.ArgumentParser) -> None:
@@ -101,8 +136,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
         "--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: auto"
     )
     parser.add_argument("--tv-iterations", type=int, metavar="N", help="of FISTA")
-    parser.add_argument("--runs", default="runs", metavar="DIR", help="the --out of the MLflow run")
-    parser.add_argument("--tracking-uri", metavar="URI", help="the MLflow server of the run")
+    _add_mlflow_run(parser)
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +154,7 @@ def _ui(parser: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "study": (_study, "run a study with Ray Tune and log it to MLflow"),
     "train": (_train, "train and score one model, without Ray"),
+    "evaluate": (_evaluate, "score a finished run beside TV, on its own or on other data"),
     "plan": (_plan, "forecast the memory and disk that a run needs"),
     "inspect": (_inspect, "say how a file is understood, and draw a preview"),
     "reconstruct": (_reconstruct, "reconstruct one scan"),
@@ -130,7 +165,7 @@ _COMMANDS = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="unrollkit", description="Unrolled networks for 3D cone-beam CT and multi-coil MRI."
     )
     parser.add_argument("--version", action="version", version=f"unrollkit {__version__}")

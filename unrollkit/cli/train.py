@@ -4,6 +4,8 @@ from pathlib import Path
 
 from unrollkit.cli.shared import progress_bars, settings_from
 from unrollkit.data.catalog import catalog
+from unrollkit.settings.presets import DEFAULT_PRESET
+from unrollkit.settings.resolve import parse_overrides, remarks
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.signals import stop_on_signals
 from unrollkit.training.record import MODEL_FILE
@@ -14,6 +16,9 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str, re
     folder = Path(out).expanduser().resolve()
     found = catalog(settings, folder / "cache")
     found.fitted(settings)
+    given = parse_overrides(overrides)
+    for remark in remarks(preset or DEFAULT_PRESET, given, [settings], found.measured):
+        print(f"Note             {remark}", flush=True)
 
     # Only now, so that bad input is refused without waiting for torch.
     from unrollkit.training.device import choose_device
@@ -31,6 +36,8 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str, re
             should_stop=lambda: bool(stop),
         )
     print(f"Test PSNR        {record.psnr:.2f} dB, SSIM {record.ssim:.3f}")
+    for name in filter(record.metrics.__contains__, record.metric_names):
+        print(f"Test {name:<11} {record.metrics[name]:.4g}")
     print(f"Validation PSNR  {record.val_psnr:.2f} dB")
     print(f"Protocol         {record.protocol}")
     if record.peak_memory_bytes is not None:
@@ -41,6 +48,8 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str, re
         print(f"Note             {note}")
     if record.from_other_code:
         print("Note             Reused from another version of unrollkit. --rerun renews it.")
+    trial = folder / "trials" / record.trial_id
+    print(f"Folder           {trial}")
     if settings.trains:
-        print(f"Model            {folder / 'trials' / record.trial_id / MODEL_FILE}")
+        print(f"Model            {trial / MODEL_FILE}")
     return 0

@@ -175,6 +175,4 @@ def metric_name(function: str) -> str:
 def _located(value: Any) -> Any:
     if isinstance(value, list):
         return [_located(one) for one in value]
-    if isinstance(value, Reference) and value.rpartition(":")[0].endswith(".py"):
-        return f"{value.sources[value.module][0]}:{value.rpartition(':')[2]}"
-    return value
+    return value.location if isinstance(value, Reference) else value

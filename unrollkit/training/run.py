@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,13 +20,17 @@ from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.response import device_of, response_fingerprints
 from unrollkit.settings.code import refuse_on_import
 from unrollkit.settings.presets import DEFAULT_PRESET, WITH_OWN_OPERATOR
-from unrollkit.settings.resolve import resolve
-from unrollkit.settings.run import Settings
+from unrollkit.settings.resolve import remarks, resolve
+from unrollkit.settings.run import Settings, flatten
 from unrollkit.training.device import choose_device
 from unrollkit.training.identity import set_aside
 from unrollkit.training.record import MODEL_FILE, Progress, Record
 from unrollkit.training.rehearsal import check_options, rehearse
 from unrollkit.training.trial import id_on, run_trial
+
+#: The settings, `physics` and `volumes` of each living `Run`, by its id, for `uk.evaluate`. They
+#: are kept out of it, so that it stays plain data that can be pickled and compared.
+GIVEN_TO_TRAIN: dict[int, tuple[Settings, LinearPhysics | None, Sequence[Any] | None]] = {}
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Run:
         split: The names of the training, validation and test volumes.
         protocol: How the scores were computed.
         notes: Warnings that belong beside the figures.
+        folder: The trial's folder.
     """
 
     trial_id: str
@@ -60,6 +66,7 @@ class Run:
     split: dict[str, list[str]]
     protocol: str
     notes: list[str]
+    folder: Path
 
 
 def run_here(
@@ -99,10 +106,10 @@ def run_here(
     return record
 
 
-def _as_first_released(found: Catalog, physics: LinearPhysics, cache: Path) -> Catalog:
-    """The catalog under the fingerprint of A alone, if the cache shows that Aᵀ is as it was then.
+def with_stored_fingerprint(found: Catalog, physics: LinearPhysics, cache: Path) -> Catalog:
+    """The catalog under the fingerprint of A alone, if `cache` holds this operator's norm under it.
 
-    Scores of several channels were taken wrongly under that fingerprint, so they are not reused.
+    An equal norm shows that Aᵀ is the same too. This serves volumes of one channel only.
     """
     item = found.side("train")[0]
     old = response_fingerprints(physics, (item.channels, *item.shape))[1]
@@ -152,20 +159,22 @@ def train(
         resolved = resolve(preset, WITH_OWN_OPERATOR | settings)
         if resolved.operator.factory:
             raise UnrollkitError("Give physics or operator.factory, not both.")
-        found = catalog(resolved, None, physics, volumes)
-        found, device = (
-            _as_first_released(found, physics, folder / "cache"),
-            str(device_of(physics)),
-        )
+        found, device = catalog(resolved, None, physics, volumes), str(device_of(physics))
+        found = with_stored_fingerprint(found, physics, folder / "cache")
     elif volumes is not None:
         raise UnrollkitError("volumes needs physics. For CT or MRI, give a folder as data.")
     else:
         resolved = resolve(preset, settings)
         found, device = catalog(resolved, folder / "cache"), choose_device(resolved.device)
+    for remark in remarks(preset, flatten(settings), [resolved], found.measured):
+        warnings.warn(remark, stacklevel=2)
     record = run_here(resolved, found, folder, device, rerun)
     if record.from_other_code:
         message = "This result is reused from another version of unrollkit. rerun=True renews it."
         warnings.warn(message, stacklevel=2)
-    model = folder / "trials" / record.trial_id / MODEL_FILE if resolved.trains else None
-    figures = {name: getattr(record, name) for name in Run.__annotations__ if name != "model_path"}
-    return Run(model_path=model, **figures)
+    trial = folder / "trials" / record.trial_id
+    figures = {name: value for name, value in vars(record).items() if name in Run.__annotations__}
+    run = Run(model_path=trial / MODEL_FILE if resolved.trains else None, folder=trial, **figures)
+    GIVEN_TO_TRAIN[id(run)] = resolved, physics, volumes
+    weakref.finalize(run, GIVEN_TO_TRAIN.pop, id(run))
+    return run

@@ -16,10 +16,11 @@ from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, recipes
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
+from unrollkit.methods.base import Context, Reconstruct
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.models.model import load, save_denoiser
 from unrollkit.settings.code import Reference
-from unrollkit.settings.parts import Context, Reconstruct, modality_of
+from unrollkit.settings.parts import modality_of
 from unrollkit.settings.run import Settings
 from unrollkit.training import device as devices
 from unrollkit.training.checkpoint import remove_checkpoints
@@ -57,8 +58,9 @@ def saved_method(
 ) -> Reconstruct:
     """A finished trial's method: its saved network, or its weights as validation tuned them."""
     if settings.trains:
-        factory = settings.network.factory
-        model = load(folder / MODEL_FILE, Reference.read(factory).load() if factory else None)
+        code = {"network": settings.network.factory, "start": settings.start}
+        own = {key: name.load() for key, name in code.items() if isinstance(name, Reference)}
+        model = load(folder / MODEL_FILE, **own)
         denoiser, asked = model._denoiser.to(device), settings.inference.passes
         passes = denoiser.settings.inference.passes if asked == "auto" else asked
         denoiser.settings = settings

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import shlex
 import time
-from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,18 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 
 from unrollkit.files import digest
-from unrollkit.study.report.slices import slice_pictures
+from unrollkit.settings.parts import method_traits
+from unrollkit.study.report.build import chosen_trial_ids
 from unrollkit.study.state import Study
-from unrollkit.study.tracking.store import creation_lock, experiment, study_run
+from unrollkit.study.tracking.pictures import slices_figure
+from unrollkit.study.tracking.store import creation_lock, experiment, local_uri, study_run
 from unrollkit.study.trials import Trial
 from unrollkit.training.identity import attempts
-from unrollkit.training.record import FIGURES, MODEL_FILE, SLICES_FILE, Record
+from unrollkit.training.record import FIGURES, MODEL_FILE, RESULT_FILE, Record
 
 _RUN_STATUS = {"done": "FINISHED", "out_of_memory": "FINISHED", "failed": "FAILED"}
+_STAR = "★ "
+_MEMORY = {"cuda": "GPU memory", "cpu_tensors": "live tensors on a CPU"}
 
 
 class Runs:
@@ -29,7 +33,7 @@ class Runs:
 
     def __init__(self, client: MlflowClient, study: Study) -> None:
         self._client, self._study = client, study
-        self._key = study.folder.name
+        self._key, self._local = study.folder.name, client.tracking_uri == local_uri(study.out)
         self._logged: dict[str, set[tuple[str, int]]] = {}
         with creation_lock(study.out):
             self._experiment = experiment(client, study.out)
@@ -41,8 +45,10 @@ class Runs:
         tags = {
             "study": study.name,
             "preset": study.preset,
+            "axes": " ".join(study.axes),
             "command": shlex.join(study.command),
-            "mlflow.note.content": study.description,
+            "mlflow.note.content": f"{study.description}\n\nThis run stands for the study "
+            f"`{self._key}`. Its report is under Artifacts, and its child runs are the trials.",
         }
         client.log_batch(self._parent, tags=_tags(tags))
 
@@ -52,7 +58,8 @@ class Runs:
         run = self._run_of(trial)
         run_id = trial.mlflow_run_id = run.info.run_id
         tags: dict[str, Any] = {f"in_study.{self._key}": "true"}
-        result = digest(asdict(record)) if record else ""
+        external = trial.catalog.external_key
+        result = digest([asdict(record), external]) if record else ""
         if record and run.data.tags.get("result") == result and run.info.status != "RUNNING":
             client.log_batch(run_id, tags=_tags(tags))
             return
@@ -64,11 +71,16 @@ class Runs:
             **trial.settings.identity(),
             "dims": trial.settings.dims,
         }
-        params = [Param(k, str(v)) for k, v in values.items() if k not in run.data.params]
+        params = [Param(k, str(v)[:500]) for k, v in values.items() if k not in run.data.params]
         metrics = self._new_points(run, trial)
+        tags["mlflow.note.content"] = self._description(trial, run_id)
+        if run.data.tags.get("mlflow.parentRunId") == self._parent:
+            tags["mlflow.runName"] = _STAR * bool(run.data.tags.get("chosen_by")) + self._name(
+                trial
+            )
         if record:
-            tags |= _facts(record)
-            metrics += _new_scores(run, record, values.get("steps", 0))
+            tags |= _facts(record, external)
+            metrics += _new_scores(run, trial, record)
         tags = {name: value for name, value in tags.items() if value or name in run.data.tags}
         client.log_batch(run_id, metrics=metrics, params=params, tags=_tags(tags))
         self._logged[run_id] |= {(metric.key, metric.step) for metric in metrics}
@@ -77,16 +89,88 @@ class Runs:
             if run.info.status != "RUNNING":
                 client.update_run(run_id, "RUNNING")
             return
-        if status == "done":
-            self._send_files(run_id, trial.folder)
-        client.set_terminated(run_id, _RUN_STATUS.get(status, "KILLED"))
+        ended = round(1000 * _period(trial)[1])
+        client.set_terminated(run_id, _RUN_STATUS.get(status, "KILLED"), ended)
         # Last of all, so that a run that was cut short is filled in next time.
         client.set_tag(run_id, "result", result)
 
-    def finish(self, files: Sequence[Path], status: str) -> None:
-        for file in files:
-            self._client.log_artifact(self._parent, str(file))
+    def upload(self, trial: Trial) -> None:
+        """Send a finished trial's files. If one fails, the others are still sent."""
+        client, run_id, record = self._client, trial.mlflow_run_id, trial.record
+        assert run_id is not None and record is not None
+        version = digest(asdict(record))
+        if client.get_run(run_id).data.tags.get("files") == version:
+            return
+        files = filter(Path.is_file, (trial.folder / RESULT_FILE, trial.folder / MODEL_FILE))
+        uploads = [partial(client.log_artifact, run_id, str(file)) for file in files]
+        if figure := slices_figure(trial.folder, record, self._study.title(trial)):
+            uploads.insert(0, partial(client.log_figure, run_id, figure, "slices/centre.png"))
+        errors = []
+        for upload in uploads:
+            try:
+                upload()
+            except Exception as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+        client.set_tag(run_id, "files", version)
+
+    def mark_chosen(self) -> None:
+        """Star the runs that this or another study chooses by validation."""
+        chosen = chosen_trial_ids(self._study.folder)
+        for run in self._find(f"tags.`in_study.{self._key}` = 'true'"):
+            before = set(filter(None, run.data.tags.get("chosen_by", "").split(", ")))
+            ours = {self._key} if run.data.tags["trial_id"] in chosen else set()
+            if (after := before - {self._key} | ours) != before:
+                name = _STAR * bool(after) + run.info.run_name.removeprefix(_STAR)
+                tags = {"chosen_by": ", ".join(sorted(after)), "mlflow.runName": name}
+                self._client.log_batch(run.info.run_id, tags=_tags(tags))
+
+    def attach(self, file: Path) -> None:
+        self._client.log_artifact(self._parent, str(file))
+
+    def end(self, status: str) -> None:
         self._client.set_terminated(self._parent, status)
+
+    def _name(self, trial: Trial) -> str:
+        """The start of the trial's id keeps names apart where the UI cuts them short."""
+        return f"{trial.id[:4]} {self._study.title(trial)}"
+
+    def _description(self, trial: Trial, run_id: str) -> str:
+        """What the run is, its result, and how to load its model, in Markdown."""
+        settings, record = trial.settings, trial.record
+        what = (
+            _code(settings.method)
+            if ":" in settings.method
+            else method_traits(settings.method).label
+        )
+        if settings.trains:
+            boxes = "whole volumes" if settings.patch == "full" else f"{settings.patch} patches"
+            what += f" network, trained for {settings.steps} steps on {boxes}, seed {settings.seed}"
+        lines = [f"{what}. It is a trial of the study {_code(self._key)}."]
+        if record and record.status != "done":
+            lines.append(f"It ended as `{record.status}`: {_code(record.reason)}")
+        elif record:
+            lines.append(
+                f"Test PSNR (`psnr`) is {record.psnr:.2f} dB on {len(record.split['test'])} "
+                f"volume(s). Validation PSNR (`val_psnr`) is {record.val_psnr:.2f} dB; a ★ marks "
+                "the runs that a study chooses by it."
+            )
+            if record.memory_kind:
+                lines[-1] += f" `memory_gib` is training's peak of {_MEMORY[record.memory_kind]}."
+        if trial.status == "done" and settings.trains:
+            own = [k for k in ("network.factory", "start") if ":" in str(settings.flat()[k])]
+            names = [key.partition(".")[0] for key in own]
+            keywords = "".join(f", {name}=your_{name}" for name in names)
+            flags = "".join(f" --{name} FILE.py:NAME" for name in names)
+            where = "--runs OUT" if self._local else "--tracking-uri URI"
+            lines.append(
+                "To use its model, where OUT is the study's `--out` folder:\n\n```\n"
+                f'model = uk.load("OUT/trials/{trial.id}/{MODEL_FILE}"{keywords})\n'
+                f"unrollkit reconstruct SCAN --out x.nii --model runs:/{run_id} {where}{flags}\n"
+                f"unrollkit evaluate runs:/{run_id} {where}\n```"
+            )
+        return "\n\n".join(lines)
 
     def _find(self, condition: str) -> list[Run]:
         return self._client.search_runs([self._experiment], condition)
@@ -99,11 +183,10 @@ class Runs:
                     return run
                 # MLflow cannot remove a curve's points, so a trial that is rerun gets a new run.
                 self._client.delete_run(run.info.run_id)
-            started = trial.worker.get("started", time.time())
             return self._client.create_run(
                 self._experiment,
-                start_time=int(started * 1000),
-                run_name=self._study.title(trial),
+                start_time=round(1000 * _period(trial)[0]),
+                run_name=self._name(trial),
                 tags={
                     "trial_id": trial.id,
                     "attempt": attempt,
@@ -122,26 +205,48 @@ class Runs:
                 for metric in self._client.get_metric_history(run_id, name)
             }
         return [
-            _metric(name, value, step)
-            for point in trial.curve
+            _metric(name, value, step, when)
+            for point, when in zip(trial.curve, _times(trial), strict=False)
             for step in [int(point["step"])]
             for name, value in point.items()
             if name != "step" and math.isfinite(value) and (name, step) not in self._logged[run_id]
         ]
 
-    def _send_files(self, run_id: str, folder: Path) -> None:
-        if (folder / MODEL_FILE).is_file():
-            self._client.log_artifact(run_id, str(folder / MODEL_FILE))
-        if (folder / SLICES_FILE).is_file():
-            for name, picture in slice_pictures(folder).items():
-                self._client.log_image(run_id, picture, artifact_file=f"slices/{name}.png")
+
+def _times(trial: Trial) -> list[float]:
+    """When each point of the curve was reached. For an older record it is an estimate."""
+    record = trial.record
+    if not (record and record.curve):
+        return list(trial.progress.times) if trial.progress else []
+    if record.times:
+        return record.times
+    path = trial.folder / RESULT_FILE
+    ended = path.stat().st_mtime if path.is_file() else time.time()
+    last, pace = record.curve[-1]["step"], record.seconds_per_step or 0
+    ended -= record.metrics.get("evaluate_seconds", 0)
+    return [ended - (last - point["step"]) * pace for point in record.curve]
 
 
-def _new_scores(run: Run, record: Record, steps: int) -> list[Metric]:
+def _period(trial: Trial) -> tuple[float, float]:
+    """When the trial began and ended, also if it is logged long afterwards."""
+    times, now = _times(trial), time.time()
+    scoring = trial.record.metrics.get("evaluate_seconds", 0) if trial.record else 0
+    ended = times[-1] + scoring if times and trial.record else trial.worker.get("ended", now)
+    return min([trial.worker.get("started", ended - scoring), *times]), ended
+
+
+def _new_scores(run: Run, trial: Trial, record: Record) -> list[Metric]:
     scores = {name: getattr(record, name) for name in FIGURES} | record.metrics
+    if record.peak_memory_bytes is not None:
+        scores["memory_gib"] = record.peak_memory_bytes / 2**30
+    external = record.external_figures(trial.catalog.external_key)
+    steps, ended = record.settings.get("steps", 0), _period(trial)[1]
+    # Of several values at one step MLflow shows the latest, which must be this external set's.
     return [
-        _metric(name, value, steps if name == "val_psnr" else 0)
-        for name, value in scores.items()
+        _metric(
+            name, value, steps * (name == "val_psnr"), time.time() if name in external else ended
+        )
+        for name, value in (scores | external).items()
         if value is not None
         and math.isfinite(value)
         # Before the result, an equal `val_psnr` is only a point of the curve.
@@ -149,8 +254,9 @@ def _new_scores(run: Run, record: Record, steps: int) -> list[Metric]:
     ]
 
 
-def _facts(record: Record) -> dict[str, Any]:
+def _facts(record: Record, external: str | None) -> dict[str, Any]:
     return {
+        **({"external": record.external[external].name} if external in record.external else {}),
         "reason": record.reason,
         "memory_kind": record.memory_kind or "",
         "protocol": record.protocol,
@@ -162,8 +268,13 @@ def _facts(record: Record) -> dict[str, Any]:
     }
 
 
-def _metric(name: str, value: float, step: int) -> Metric:
-    return Metric(name, float(value), int(time.time() * 1000), step)
+def _code(text: str) -> str:
+    """A user's text, which Markdown must show as it is."""
+    return "`{}`".format(" ".join(text.replace("`", "'").split()))
+
+
+def _metric(name: str, value: float, step: int, when: float) -> Metric:
+    return Metric(name, float(value), round(1000 * when), step)
 
 
 def _tags(values: dict[str, Any]) -> list[RunTag]:

@@ -1,16 +1,18 @@
-"""Keeps MLflow in step with a study from a thread, so that MLflow can neither slow nor stop it."""
+"""Keeps MLflow in step with a study from threads, so that MLflow can neither slow nor stop it."""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unrollkit.study.environment import configure_mlflow
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.store import connect, creation_lock
+from unrollkit.study.trials import Trial
 
 if TYPE_CHECKING:
     from unrollkit.study.tracking.runs import Runs
@@ -18,61 +20,117 @@ if TYPE_CHECKING:
 _POLL_SECONDS = 1.0
 _CURVE_SECONDS = 20.0
 _RETRY_SECONDS = 60.0
+#: A pass ends once its failures have taken this long, as they do when a server is silent.
+_PATIENCE_SECONDS = 45.0
+#: The things to send, each with a name under which its failure is kept.
+Work = Iterator[tuple[str, Callable[[], None]]]
 
 
 class Tracker:
-    """Sends the study's state, not its events: one good pass makes up for any that failed."""
+    """Sends the study's state, not its events: one good pass makes up for any that failed.
+
+    Each run and each upload fails and is retried alone. Uploads have a thread of their own.
+    """
 
     def __init__(self, study: Study, tracking_uri: str | None) -> None:
-        #: Why the last pass failed, if it did.
-        self.error = ""
         self._study, self._tracking_uri = study, tracking_uri
         self._runs: Runs | None = None
-        #: For each trial, the status and the length of the curve that were sent, and when.
-        self._sent: dict[str, tuple[str, int, float]] = {}
+        #: For each trial, the state and the length of the curve that were sent, and when.
+        self._sent: dict[str, tuple[object, int, float]] = {}
+        #: For each trial, the state whose files were uploaded.
+        self._uploaded: dict[str, object] = {}
+        #: What has not been sent: why, and when it last failed.
+        self._failures: dict[str, tuple[str, float]] = {}
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._follow, daemon=True)
+        self._threads = [
+            threading.Thread(target=self._follow, args=[work], daemon=True)
+            for work in (self._values, self._files)
+        ]
         configure_mlflow()
 
+    @property
+    def error(self) -> str:
+        """Why MLflow lacks something, if it does."""
+        return next((reason for reason, _ in list(self._failures.values())), "")
+
     def start(self) -> None:
-        self._thread.start()
+        for thread in self._threads:
+            thread.start()
 
     def flush(self) -> None:
         """Stop following the study, and send all that is left."""
         self._closing.set()
-        if self._thread.is_alive():
-            self._thread.join()
-        self._attempt(self._send)
+        for thread in filter(threading.Thread.is_alive, self._threads):
+            thread.join()
+        self._attempt(self._values(), retry_after=0)
+        self._attempt(self._files(), retry_after=0)
 
     def finish(self, files: Sequence[Path], status: str) -> None:
-        """Attach the report to the study's run, and end it."""
-        if (runs := self._runs) and not self.error:
-            self._attempt(lambda: runs.finish(files, status))
+        """Mark the chosen trials, end the study's run, and attach the report to it."""
+        if runs := self._runs:
+            work = [("end", partial(runs.end, status))]
+            work += [("choice", partial(runs.mark_chosen))] if files else []
+            work += [(file.name, partial(runs.attach, file)) for file in files]
+            self._attempt(iter(work), retry_after=0)
 
-    def _follow(self) -> None:
+    def _follow(self, work: Callable[[], Work]) -> None:
         while not self._closing.is_set():
-            self._attempt(self._send)
-            self._closing.wait(_RETRY_SECONDS if self.error else _POLL_SECONDS)
+            self._attempt(work(), _RETRY_SECONDS)
+            self._closing.wait(_POLL_SECONDS)
 
-    def _attempt(self, action: Callable[[], None]) -> None:
-        try:
-            action()
-            self.error = ""
-        except Exception as error:  # MLflow passes on the errors of HTTP, SQL and the disk.
-            self.error = " ".join(str(error).split())[:300] or type(error).__name__
+    def _attempt(self, work: Work, retry_after: float) -> None:
+        lost = 0.0
+        for name, action in work:
+            began = time.monotonic()
+            if name in self._failures and began - self._failures[name][1] < retry_after:
+                continue
+            try:
+                action()
+                self._failures.pop(name, None)
+            except Exception as error:  # MLflow passes on the errors of HTTP, SQL and the disk.
+                reason = " ".join(str(error).split())[:300] or type(error).__name__
+                self._failures[name] = reason, time.monotonic()
+                if (lost := lost + time.monotonic() - began) > _PATIENCE_SECONDS:
+                    return
 
-    def _send(self) -> None:
+    def _values(self) -> Work:
         if self._runs is None:
-            from unrollkit.study.tracking.runs import Runs
-
-            with creation_lock(self._study.out):
-                client = connect(self._study.out, self._tracking_uri)
-            self._runs = Runs(client, self._study)
-        for trial in list(self._study.trials.values()):
-            status, points, now = trial.status, len(trial.curve), time.monotonic()
-            old_status, old_points, then = self._sent.get(trial.id, ("waiting", points, now))
+            yield "connection", self._connect
+        for trial in list(self._study.trials.values()) if self._runs else ():
+            points, now = len(trial.curve), time.monotonic()
+            state, old_points, then = self._sent.get(trial.id, (("waiting", None), points, now))
             due = now - then > _CURVE_SECONDS or self._closing.is_set()
-            if status != old_status or (points != old_points and due):
-                self._sent[trial.id] = ("unsent", points, now)
-                self._runs.send(trial)
-                self._sent[trial.id] = (status, points, now)
+            if _state(trial) != state or (points != old_points and due):
+                yield trial.id, partial(self._send, trial)
+
+    def _files(self) -> Work:
+        for trial in self._study.having("done"):
+            state = _state(trial)
+            if self._sent.get(trial.id, [None])[0] == state != self._uploaded.get(trial.id):
+                yield f"files of {trial.id}", partial(self._upload, trial)
+
+    def _connect(self) -> None:
+        from unrollkit.study.tracking.runs import Runs  # MLflow takes seconds to import.
+
+        with creation_lock(self._study.out):
+            client = connect(self._study.out, self._tracking_uri)
+        self._runs = Runs(client, self._study)
+
+    def _send(self, trial: Trial) -> None:
+        assert self._runs is not None
+        sent = _state(trial), len(trial.curve), time.monotonic()
+        self._sent[trial.id] = (None, *sent[1:])
+        self._runs.send(trial)
+        self._sent[trial.id] = sent
+
+    def _upload(self, trial: Trial) -> None:
+        assert self._runs is not None
+        state = _state(trial)
+        self._runs.upload(trial)
+        self._uploaded[trial.id] = state
+
+
+def _state(trial: Trial) -> tuple[str, object]:
+    """It changes with the status, and when a finished trial gains external scores."""
+    record = trial.record if trial.ended else None
+    return trial.status, record and record.external_figures(trial.catalog.external_key)

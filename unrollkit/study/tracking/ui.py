@@ -13,11 +13,16 @@ from contextlib import suppress
 from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.files import digest
 from unrollkit.study.signals import stop_on_signals
 from unrollkit.study.tracking.store import ARTIFACTS, DATABASE, connect, find_experiment, local_uri
 
 _HOST = "127.0.0.1"
-_COLUMNS = ("psnr", "ssim", "peak_memory_bytes", "seconds_per_step")
+#: The table's columns, as far as the runs have them, with their widths in pixels.
+_COLUMNS = {
+    "params.`method`": 110, "params.`patch`": 95, "params.`seed`": 70, "metrics.`val_psnr`": 100,
+    "metrics.`psnr`": 100, "metrics.`external_psnr`": 125, "metrics.`memory_gib`": 120,
+}  # fmt: skip
 
 
 def open_ui(out: str | Path, port: int) -> int:
@@ -27,7 +32,9 @@ def open_ui(out: str | Path, port: int) -> int:
         raise UnrollkitError(f"{out} has no {DATABASE}. Run a study first, or give its --out.")
     _check_port(port)
     url = f"http://{_HOST}:{port}"
-    page = url + _first_page(out)
+    if not os.access(out / DATABASE, os.W_OK):
+        raise UnrollkitError(f"MLflow needs to write to {out / DATABASE}. Open a copy of {out}.")
+    pages = _pages(out)
     command = [
         *(sys.executable, "-m", "mlflow", "server", "--workers", "1"),
         *("--host", _HOST, "--port", str(port)),
@@ -45,7 +52,11 @@ def open_ui(out: str | Path, port: int) -> int:
             announced = False
             while not stop and server.poll() is None:
                 if not announced and (announced := _answers(url)):
-                    print(f"Open {page} (Ctrl-C ends it).", flush=True)
+                    first, *others = [url + page for page in pages.values()] or [url]
+                    print(f"Open {first} (Ctrl-C ends it).", flush=True)
+                    if others:
+                        print("That is the latest study. Each has its own address:")
+                        print(*(f"  {k}: {url}{v}" for k, v in pages.items()), sep="\n", flush=True)
                 time.sleep(0.2)
         finally:
             with suppress(ProcessLookupError):
@@ -57,16 +68,40 @@ def open_ui(out: str | Path, port: int) -> int:
     return 0
 
 
-def _first_page(out: Path) -> str:
-    """The table of runs, in the view for model training and with the scores as columns."""
-    client = connect(out, None)
+def _pages(out: Path) -> dict[str, str]:
+    """For each study, the latest first, a table of its trials by falling validation PSNR."""
+    client, pages = connect(out, None), {}
     if not (experiment := find_experiment(client, out)):
-        return ""
-    view = {"selectedColumns": [f"metrics.`{name}`" for name in _COLUMNS]}
-    client.set_experiment_tag(experiment, "mlflow.sharedViewState.scores", json.dumps(view))
-    return (
-        f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey=scores"
-    )
+        return {}
+    table = f"/#/experiments/{experiment}/runs?workflowType=machine_learning"
+    latest = ["attributes.end_time DESC"]
+    for study in client.search_runs([experiment], "tags.study_folder != ''", order_by=latest):
+        name = study.data.tags["study_folder"]
+        own = f"tags.`in_study.{name}` = 'true'"
+        if not (trials := client.search_runs([experiment], own)):  # It only draws pictures.
+            pages[name] = f"/#/experiments/{experiment}/runs/{study.info.run_id}/artifacts"
+            continue
+        axes = [f"params.`{key}`" for key in study.data.tags.get("axes", "").split()]
+        logged = {
+            f"{kind}.`{key}`"
+            for run in trials
+            for kind in ("params", "metrics")
+            for key in getattr(run.data, kind)
+        }
+        columns = [key for key in dict.fromkeys([*_COLUMNS, *axes]) if key in logged]
+        # A filter makes MLflow list child runs as rows of their own.
+        view = {
+            "searchFilter": own,
+            "orderByKey": "metrics.`val_psnr`",
+            "orderByAsc": False,
+            "selectedColumns": columns,
+            "columnOrder": ["attributes.`Run Name`", *columns],
+            "columnWidths": _COLUMNS,
+        }
+        key = digest(name)[:8]
+        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{key}", json.dumps(view))
+        pages[name] = f"{table}&viewStateShareKey={key}"
+    return pages
 
 
 def _check_port(port: int) -> None:

@@ -1,0 +1,145 @@
+"""`uk.evaluate` and `unrollkit evaluate`."""
+
+import csv
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from deepinv.physics import Blur
+from skimage.metrics import peak_signal_noise_ratio
+
+import unrollkit as uk
+from tests.tiny import RECIPE, TINY
+from tests.training.test_scores import volumes
+from unrollkit.cli import main
+from unrollkit.training.step import Trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore:Given but unused")
+PARTS = """
+import pathlib, torch
+pathlib.Path(__file__).with_name("ran").touch()
+def make(channels, dims):
+    return torch.nn.Conv3d(channels, channels, 1)
+def nrmse(x, target):
+    return (x - target).norm() / target.norm()
+"""
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    return tmp_path_factory.mktemp("runs")
+
+
+def train(out, modality="cbct", **changes):
+    return uk.train(f"smoke-{modality}", out=out, **TINY | changes)
+
+
+def mean(table, method="unrolled", column="psnr"):
+    return table[table["method"] == method][column].mean()
+
+
+@pytest.mark.parametrize("modality, changes", [("cbct", RECIPE), ("mri", {"approximation": True})])
+def test_unchanged_it_gives_the_runs_scores_and_so_do_the_files(
+    out, tmp_path, monkeypatch, modality, changes
+):
+    run, before = train(out, modality, **changes), set(out.glob("trials/*"))
+    monkeypatch.delattr(Trainer, "step")
+    table = uk.evaluate(run.folder, save=tmp_path)
+    assert set(out.glob("trials/*")) == before
+    assert (mean(table), mean(table, column="ssim")) == pytest.approx((run.psnr, run.ssim))
+    assert mean(table, "tv") == pytest.approx(train(out, modality, method="tv").psnr)
+    for row in table.itertuples():
+        x, truth = np.load(row.file), np.load(row.reference_file)
+        assert peak_signal_noise_ratio(truth, x, data_range=truth.max()) == pytest.approx(row.psnr)
+    with pytest.raises(uk.UnrollkitError, match="exists"):
+        uk.evaluate(run, save=tmp_path)
+
+
+def test_other_views_and_noise_retune_tv_and_move_the_scores(out):
+    run, changes = train(out), {"views": 12, "noise": 0.002}
+    table = uk.evaluate(run, data=changes)
+    assert set(table["sampling"]) == {"12_views"} and mean(table) > run.psnr + 0.5
+    tv = train(out, method="tv", **{f"data.{key}": value for key, value in changes.items()})
+    assert mean(table, "tv") == pytest.approx(tv.psnr)
+    assert mean(uk.evaluate(run, data={"noise": 0.5})) < run.psnr - 0.5
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"steps": 9}, "steps was settled by training"),
+        ({"data": {"rates": 4}}, "data.rates has no effect"),
+        ({"veiws": 4}, "Unknown setting"),
+    ],
+)
+def test_a_setting_that_would_be_ignored_is_refused(out, changes, message):
+    with pytest.raises(uk.UnrollkitError, match=message):
+        uk.evaluate(train(out), **changes)
+
+
+def test_a_folder_is_scored_whole_but_for_what_the_run_saw(tmp_path, capsys):
+    own, out = volumes(tmp_path / "own", "abc"), tmp_path / "runs"
+    run = train(out, **{"data.path": own, "data.test": ["c"]})
+    other = volumes(tmp_path / "other", "ad=")
+    words = ["evaluate", run.folder, "--data", other, "--out", tmp_path / "s.csv"]
+    assert main([*map(str, words)]) == 0
+    assert "Left out a," in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert sorted((row["method"], row["volume"]) for row in rows) == [
+        (method, name) for method in ("tv", "unrolled") for name in ("'=", "d")
+    ]
+    assert main([*map(str, words)]) == 2
+
+    moved = own.rename(tmp_path / "moved")
+    with pytest.raises(uk.UnrollkitError, match="moved or changed"):
+        uk.evaluate(run)
+    assert mean(uk.evaluate(run.folder, data=moved)) == pytest.approx(run.psnr)
+    with pytest.warns(UserWarning, match="Left out a,"), pytest.warns(match="needs tv.weight"):
+        assert set(uk.evaluate(run.folder, data=other)["method"]) == {"unrolled"}
+
+
+def test_the_users_own_code_is_found_again_but_none_that_came_with_a_run(tmp_path):
+    (tmp_path / "parts.py").write_text(PARTS)
+    own = {"network.factory": f"{tmp_path}/parts.py:make", "metrics": f"{tmp_path}/parts.py:nrmse"}
+    run = train(tmp_path / "runs", **own)
+    assert mean(uk.evaluate(run.folder), column="nrmse") == pytest.approx(run.metrics["nrmse"])
+
+    copy, result = (
+        (tmp_path / "parts.py").rename(run.folder / "parts.py"),
+        run.folder / "result.json",
+    )
+    result.write_text(result.read_text().replace(f"{tmp_path}/parts.py", str(copy)))
+    with pytest.raises(uk.UnrollkitError, match="Name it: --set network.factory"):
+        uk.evaluate(run.folder)
+    assert not (run.folder / "ran").exists()
+    with pytest.warns(UserWarning, match="nrmse"):
+        table = uk.evaluate(run.folder, network={"factory": f"{copy}:make"})
+    assert mean(table) == pytest.approx(run.psnr) and (run.folder / "ran").exists()
+
+
+def test_a_run_with_the_users_operator(out):
+    blur = Blur(filter=torch.ones(1, 1, 3, 3, 3) / 27, padding="circular")
+    run = train(out, physics=blur)
+    table = uk.evaluate(run)
+    assert mean(table) == pytest.approx(run.psnr) and set(table["sampling"]) == {"simulated"}
+    assert "inverse crime" in table.attrs["notes"][0]
+    assert mean(uk.evaluate(pickle.loads(pickle.dumps(run)), physics=blur)) == mean(table)
+
+
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_a_released_run(release, tmp_path):
+    out = shutil.copytree(Path(__file__).parents[1] / "released" / release, tmp_path / "out")
+    (result,) = out.glob("trials/*/result.json")
+    table = uk.evaluate(out, tv={"weight": 0.1})
+    stored = json.loads(result.read_text())
+    assert table["psnr"][table["method"] != "tv"].mean() == pytest.approx(stored["psnr"], abs=0.01)
+
+
+def test_training_goes_on_from_a_finished_run(out):
+    first = train(out, method="postprocess", start="fdk", steps=30, lr=1e-2)
+    longer = train(out, steps=30, **{"network.weights": first.model_path})
+    assert longer.val_psnr > first.val_psnr

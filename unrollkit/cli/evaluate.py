@@ -1,0 +1,58 @@
+"""`unrollkit evaluate`."""
+
+import warnings
+from pathlib import Path
+
+from unrollkit.cli.shared import progress_bars
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import atomic_path
+from unrollkit.settings.resolve import parse_overrides, unknown
+from unrollkit.settings.run import DEFAULTS
+
+
+def run(
+    run: str,
+    data: str | None,
+    overrides: list[str],
+    save: str | None,
+    out: str | None,
+    overwrite: bool,
+    runs: str,
+    tracking_uri: str | None,
+) -> int:
+    settings = parse_overrides(overrides)
+    for key in settings.keys() - DEFAULTS.keys():
+        if ".options." not in key:
+            raise unknown("setting", key, DEFAULTS)
+    file = None if out is None else Path(out).expanduser()
+    if file and (file.is_dir() or (file.exists() and not overwrite)):
+        raise UnrollkitError(f"{file} exists. Name a new CSV file, or pass --overwrite.")
+    if file:
+        file.parent.mkdir(parents=True, exist_ok=True)
+
+    # Only now, so that bad input is refused without waiting for torch.
+    from unrollkit.study.evaluate import evaluate
+
+    with progress_bars() as show, warnings.catch_warnings(record=True) as said:
+        table = evaluate(
+            run,
+            data=data,
+            save=save,
+            overwrite=overwrite,
+            runs=runs,
+            tracking_uri=tracking_uri,
+            progress=lambda done, total: show("evaluate", done, total),
+            **settings,
+        )
+    means = table.groupby(["sampling", "method"], sort=False).mean(numeric_only=True, skipna=False)
+    print(f"Means over {table['volume'].nunique()} volume(s), with PSNR in dB:")
+    print(means.reset_index().to_string(index=False, float_format="{:.3f}".format))
+    for note in [*(one.message for one in said), *table.attrs["notes"]]:
+        print(f"Note: {note}")
+    if file:
+        with atomic_path(file) as temporary:
+            # A spreadsheet would run such text as a formula; after an apostrophe it stays text.
+            table.replace(r"^(\s*[=+@-])", r"'\1", regex=True).to_csv(temporary, index=False)
+    for path in filter(None, (save, file)):
+        print(f"Wrote {path}")
+    return 0

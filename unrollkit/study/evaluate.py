@@ -1,0 +1,300 @@
+"""`uk.evaluate`: score a finished run on other data, beside TV. Nothing is trained."""
+
+import contextlib
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from deepinv.physics import LinearPhysics
+
+from unrollkit.data.catalog import Catalog, catalog, find_items, source_notes
+from unrollkit.data.prepare import recipes
+from unrollkit.data.sample import Sample
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import atomic_path
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.operators.response import device_of
+from unrollkit.settings.code import names_code, refuse_on_import
+from unrollkit.settings.resolve import from_flat
+from unrollkit.settings.run import CODE, Settings, flatten
+from unrollkit.study.tracking.model_uri import trial_folder
+from unrollkit.training.device import choose_device
+from unrollkit.training.evaluate import score_scan, scored_image
+from unrollkit.training.finished import stored_settings
+from unrollkit.training.identity import hardware_of, trial_id
+from unrollkit.training.metrics import check_metrics
+from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
+from unrollkit.training.run import GIVEN_TO_TRAIN, Run, with_stored_fingerprint
+from unrollkit.training.trial import saved_method
+
+#: The settings, or groups of them, that can differ from training's.
+_FREE = {
+    "data", "operator", "protocol", "metrics", "device", "precision", "inference", "refit", "tv",
+    "tv_start", "least_squares", "approximation", "fit",
+}  # fmt: skip
+_SIMULATION = {"shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils"}
+
+
+def evaluate(
+    run: Run | str | os.PathLike[str],
+    *,
+    data: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    save: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    physics: LinearPhysics | None = None,
+    volumes: Sequence[Any] | None = None,
+    runs: str | os.PathLike[str] = "runs",
+    tracking_uri: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Score a finished run and TV on its test volumes, or on others. Nothing is trained.
+
+    TV is tuned on the run's validation volumes, scanned with the same changed settings.
+
+    Args:
+        run: what `uk.train` returned, a trial's folder or model file, or "runs:/ID".
+        data: a folder of volumes or scans, or a dict of `data.*` settings. All of a folder is
+            scored, except what the run trained or was tuned on.
+        save: a folder for the reconstructions and ground truths, as .npy files.
+        overwrite: replace files in `save`.
+        physics: the operator of a run that was trained with `physics`, as are `volumes`.
+        runs: the `out` folder of "runs:/ID", unless it is on the server `tracking_uri`.
+        progress: called with the scans done so far and the total.
+        settings: as in `uk.train`, by default the run's own. Those of training cannot change.
+
+    Returns:
+        One row for each method and scan: `method`, `volume`, `sampling`, `psnr`, `ssim`, your
+            metrics, and with `save` the paths `file` and `reference_file`. The table's
+            `attrs["notes"]` holds the warnings that belong beside the figures.
+
+    Examples:
+        ```python
+        table = uk.evaluate(run, data={"views": 40}, save="images/")
+        print(table.groupby("method")["psnr"].mean())
+        ```
+    """
+    refuse_on_import("evaluate")
+    if data is not None:
+        settings |= {"data": data} if isinstance(data, Mapping) else {"data.path": data}
+    given, folder = flatten(settings), _folder_of(run, Path(runs), tracking_uri)
+    record = Record.load(folder)
+    if record is None or record.status != "done":
+        raise UnrollkitError(f"The trial in {folder} has not finished, so it cannot be evaluated.")
+    if id(run) in GIVEN_TO_TRAIN:
+        own, own_physics, own_volumes = GIVEN_TO_TRAIN[id(run)]
+    else:
+        stored = stored_settings(record, folder, given)
+        own, own_physics, own_volumes = from_flat(stored | {"device": "auto"}), physics, volumes
+    physics = own_physics if physics is None else physics
+    with _cache_of(folder) as cache:
+        changed = own.replace(**given)
+        device = choose_device(changed.device) if physics is None else str(device_of(physics))
+        changed.modality_part.check_device(changed, device)
+        task = _Evaluation(record, folder, cache, own, changed, device)
+        home = task.own_data(own_physics, own_volumes)
+        volumes = None if home and volumes is own_volumes else volumes
+        if volumes is not None or changed.data.path != task.own.data.path:
+            found = task.other_data(home, physics, own_volumes, volumes)
+        else:
+            found = task.test_data(home, physics, own_volumes)
+        _check_changes(own, changed, found)
+        target = None if save is None else Path(save).expanduser().resolve()
+        return task.table(found, target, overwrite, progress or (lambda done, total: None))
+
+
+def _folder_of(run: Run | str | os.PathLike[str], out: Path, tracking_uri: str | None) -> Path:
+    if isinstance(run, Run):
+        return run.folder
+    if str(run).startswith("runs:"):
+        return trial_folder(str(run), out, tracking_uri)
+    path = Path(run).expanduser().resolve()
+    folder = path.parent if path.is_file() else path
+    if Record.load(folder) or folder.parent.name == "trials" and folder.is_dir():
+        return folder
+    models = sorted(folder.glob(f"trials/*/{MODEL_FILE}"))
+    if len(models) == 1:
+        return models[0].parent
+    raise UnrollkitError(
+        f"{path} is not one finished run. Give OUT/trials/ID with a trial_id from results.csv, "
+        "the folder that `unrollkit train` prints, or runs:/ID."
+    )
+
+
+@contextlib.contextmanager
+def _cache_of(folder: Path) -> Iterator[Path]:
+    if folder.parent.name == "trials" and os.access(folder.parents[1], os.W_OK):
+        yield folder.parents[1] / "cache"
+    else:
+        with tempfile.TemporaryDirectory() as temporary:
+            yield Path(temporary)
+
+
+def _check_changes(own: Settings, changed: Settings, found: Catalog) -> None:
+    """A setting that is ignored would put the old scores under a new label."""
+    before, tv = own.flat(), changed.replace(method="tv")
+    measured = all(item.measured for item in found.external)
+    for key, value in changed.flat().items():
+        group, _, name = key.partition(".")
+        if value == before.get(key) or key in ("data.path", "device", "precision", "metrics"):
+            continue
+        if key in CODE and names_code(value) and names_code(before[key]):
+            continue
+        if not {key, group} & _FREE or key in ("data.generated", "data.cropped"):
+            raise UnrollkitError(f"{key} was settled by training, so evaluate cannot change it.")
+        simulated = group == "data" and name in _SIMULATION
+        if not (changed.uses(key) or tv.uses(key)) or (measured and simulated):
+            raise UnrollkitError(f"{key} has no effect on this run and these data. Leave it out.")
+
+
+@dataclass
+class _Evaluation:
+    record: Record
+    folder: Path
+    cache: Path
+    #: The settings of training, and those of this evaluation.
+    own: Settings
+    changed: Settings
+    device: str
+
+    def own_data(self, physics: LinearPhysics | None, volumes: Any) -> Catalog | None:
+        """The data of training, if they are still there. They may have moved to the given path."""
+        from_files = "data.phantoms" not in self.record.settings
+        paths = filter(None, (self.own.data.path, self.changed.data.path)) if from_files else [None]
+        for path in paths:
+            with contextlib.suppress(UnrollkitError):
+                settings = self.own.replace(**{"data.path": path})
+                found = catalog(settings, self.cache, physics, volumes)
+                if physics is not None:
+                    found = with_stored_fingerprint(found, physics, self.cache)
+                if found.fingerprint == self.record.data_fingerprint:
+                    self.own = settings
+                    return found
+        return None
+
+    def test_data(self, home: Catalog | None, physics: Any, volumes: Any) -> Catalog:
+        """The run's own data under the changed settings, with the test set as `external`."""
+        if home is None:
+            raise UnrollkitError(
+                "The data or the operator that this run was trained with have moved or changed. "
+                "Give the data, or other volumes, as --data; give `physics` and `volumes` again."
+            )
+        found = catalog(self.changed, self.cache, physics, volumes)
+        seen = home.split["train"] + home.split["validation"] if self.own.data.path else ()
+        return self._unseen(found, [i for i in found.side("test") if i.name not in seen], home)
+
+    def other_data(self, home: Catalog | None, physics: Any, own: Any, volumes: Any) -> Catalog:
+        """The run's data for TV's validation, if they are there, and the others as `external`."""
+        items = find_items(self.changed, self.cache, physics, volumes)
+        fingerprint = self.changed.modality_part.fingerprint(self.changed, items)
+        if home is None:
+            split = {"train": [items[0].name], "validation": []}
+            found = Catalog({items[0].name: items[0]}, split, [], fingerprint)
+        else:
+            settings = self.changed.replace(**{"data.path": self.own.data.path})
+            found = catalog(settings, self.cache, physics, own)
+        return self._unseen(replace(found, notes=source_notes(items)), items, home)
+
+    def _unseen(self, found: Catalog, items: list[Any], home: Catalog | None) -> Catalog:
+        seen = home.seen if home else self.record.seen
+        kept = [item for item in items if item.content not in seen]
+        if not kept:
+            raise UnrollkitError("The run trained or was tuned on all of these volumes.")
+        if left := [item.name for item in items if item not in kept]:
+            message = f"Left out {', '.join(left)}, which the run trained or was tuned on."
+            warnings.warn(message, stacklevel=4)
+        if not seen:
+            message = "The run's own data are gone: make sure that it never saw these volumes."
+            warnings.warn(message, stacklevel=4)
+        return replace(found, external=kept)
+
+    def _samples(self, settings: Settings, found: Catalog, side: str) -> list[Sample]:
+        return [Sample(r) for r in recipes(settings, found, self.cache, side, self.device)]
+
+    def _trial_of(self, settings: Settings, fingerprint: str) -> Path:
+        trials = self.folder.parent
+        return trials / trial_id(settings, fingerprint, trials, lambda: [hardware_of(self.device)])
+
+    def _method(self, settings: Settings, found: Catalog) -> Reconstruct | None:
+        """The run's network; or a baseline at tuned weights, or None if it cannot be tuned."""
+        if settings.trains:
+            return saved_method(settings, self.record, self.folder, self.device)
+        needed = settings.method_part.prerequisite(self.own)
+        prior = needed and self._trial_of(needed, self.record.data_fingerprint) / MODEL_FILE
+        validation = self._samples(settings, found, "validation")
+        fingerprint = found.fingerprint if validation else self.record.data_fingerprint
+        at_home = settings.replace(**{"data.path": self.own.data.path}, metrics=self.own.metrics)
+        tuned = Record.load(self._trial_of(at_home, fingerprint))
+        if tuned and tuned.status == "done" and not (validation and tuned.from_other_code):
+            return saved_method(settings, tuned, self.folder, self.device, prior)
+        if not validation and settings.flat().get(f"{settings.method}.weight") == "auto":
+            return None
+
+        def validate(method: Reconstruct, label: str, _: str) -> float:
+            return fmean(score_scan(method, s).psnr for s in validation if s.label == label)
+
+        labels = list(settings.modality_part.samplings(settings))
+        context = Context(self.device, labels, validate, prior=prior, notes=found.notes)
+        return settings.method_part.build(settings, context)
+
+    def table(
+        self,
+        found: Catalog,
+        save: Path | None,
+        overwrite: bool,
+        progress: Callable[[int, int], None],
+    ) -> pd.DataFrame:
+        methods = {str(s.method): s for s in (self.changed, self.changed.replace(method="tv"))}
+        scans = {name: self._samples(s, found, "external") for name, s in methods.items()}
+        files = {
+            sample: _files(save, name, sample, overwrite) if save else {}
+            for name in scans
+            for sample in scans[name]
+        }
+        first = next(iter(files))
+        check_metrics(self.changed, scored_image(first.load("reference"), first))
+        rows: list[dict[str, Any]] = []
+        notes = [INVERSE_CRIME] * found.inverse_crime(self.changed, "external")
+        for name, settings in methods.items():
+            progress(len(rows), len(files))
+            if (method := self._method(settings, found)) is None:
+                message = f"Left out {name}: with no validation volumes, it needs {name}.weight."
+                warnings.warn(message, stacklevel=3)
+                continue
+            for sample in scans[name]:
+                scored = score_scan(method, sample, _writer(files[sample]), None, True)
+                row = {k: v for k, v in scored.row().items() if not k.startswith("start_")}
+                rows.append({"method": name, **row, **files[sample]})
+                notes += sample.notes + scored.notes
+                progress(len(rows), len(files))
+        if not rows:
+            raise UnrollkitError("Nothing could be scored.")
+        table = pd.DataFrame(rows)
+        table.attrs["notes"] = list(dict.fromkeys(found.notes + notes))
+        return table
+
+
+def _files(folder: Path, method: str, sample: Sample, overwrite: bool) -> dict[str, str]:
+    names = {"file": method.rpartition(":")[2], "reference_file": "reference"}
+    paths = {key: folder / f"{sample.name}_{sample.label}_{end}.npy" for key, end in names.items()}
+    for path in paths.values():
+        if path.exists() and not overwrite:
+            raise UnrollkitError(f"{path} exists. Choose another folder, or pass --overwrite.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return {key: str(path) for key, path in paths.items()}
+
+
+def _writer(files: dict[str, str]) -> Callable[..., None]:
+    def write(*images: np.ndarray) -> None:
+        for path, image in zip(files.values(), images, strict=False):
+            with atomic_path(Path(path)) as temporary:
+                np.save(temporary, image)
+
+    return write

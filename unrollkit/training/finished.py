@@ -1,0 +1,75 @@
+"""Recover the settings and the data of a finished trial from its folder."""
+
+import contextlib
+import json
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.settings.code import Reference, names_code
+from unrollkit.settings.run import CODE, DEFAULTS
+from unrollkit.training.record import MODEL_FILE, Record
+
+
+def stored_settings(record: Record, folder: Path, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The trial's settings by dotted name, with the user's code found again.
+
+    Code that is not found is taken from `given`, the caller's own settings.
+    """
+    values = dict(record.all_settings) or _older_settings(record, folder)
+    weights = str(values.get("network.weights"))
+    if Path(weights).is_absolute() and not Path(weights).is_file():  # Only training reads them.
+        values["network.weights"] = None
+    if values.get("data.geometry") and not Path(values["data.geometry"]).is_file():
+        values["data.geometry"] = given.get("data.geometry") or values["data.geometry"]
+    for key in CODE:
+        if key == "metrics" or not names_code(values.get(key)):
+            continue
+        digest = record.settings.get(f"code.{key}", "")
+        if found := _find_code(values[key], digest, folder) or given.get(key):
+            values[key] = found
+        elif key == "loss" or not digest:  # Scoring does not need it.
+            values[key] = DEFAULTS[key]
+        else:
+            raise UnrollkitError(
+                f"This run used {key}={record.settings[key]}, which has moved or changed, or lies "
+                f"in the run's own folder, whose code is not run unasked. Name it: --set "
+                f"{key}=FILE.py:NAME. A study keeps a copy in its folder."
+            )
+    names, digests = values.get("metrics") or (), record.settings.get("code.metrics", ())
+    metrics = {name: _find_code(name, d, folder) for name, d in zip(names, digests, strict=True)}
+    if (lost := [name for name in metrics if not metrics[name]]) and "metrics" not in given:
+        warnings.warn(f"Left out {', '.join(lost)}: name the file in `metrics`.", stacklevel=3)
+    return values | {"metrics": list(filter(None, metrics.values()))}
+
+
+def _older_settings(record: Record, folder: Path) -> dict[str, Any]:
+    """Versions 1 and 2 of result.json hold only the settings of the trial's id, and no paths."""
+    if (folder / MODEL_FILE).is_file():
+        with safe_open(folder / MODEL_FILE, "np") as file:
+            return json.loads(file.metadata()["settings"])
+    kept = {key: value for key, value in record.settings.items() if not key.startswith("code.")}
+    return {"filtered": False} | {k: v for k, v in kept.items() if not k.endswith(".weights")}
+
+
+def _find_code(name: str, digest: str, folder: Path) -> Reference | None:
+    """The user's own unchanged file, where training found it or in the working folder.
+
+    A run may come from someone else. So neither a file that came with it nor one of Python's
+    counts, as the run could name any function in those.
+    """
+    out = folder.parents[1] if folder.parent.name == "trials" else folder
+    foreign = [Path(place).resolve() for place in (out, sys.prefix, sys.base_prefix)]
+    for candidate in (name, Path(name).name):
+        with contextlib.suppress(UnrollkitError):
+            found = Reference.read(candidate)
+            files = [path.resolve() for path, _ in found.sources.values()]
+            own = files and not any(f.is_relative_to(place) for f in files for place in foreign)
+            if own and found.digest == digest:
+                return found
+    return None

@@ -1,5 +1,7 @@
 """deepinv's DRUNet, in 2D or 3D, with its noise channel built in."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from deepinv.models import DRUNet
@@ -36,7 +38,7 @@ class UNet(DRUNet):
         if noise is not None:
             level = level + _NOISE_GAIN * noise.view(-1, *[1] * (x.ndim - 1))
         x = torch.cat([x, level], dim=1)
-        x = self.m_head(x.contiguous(memory_format=self.layout))
+        x = _convolve(self.m_head, x.contiguous(memory_format=self.layout))
         skips = [x]
         for stage in (self.m_down1, self.m_down2, self.m_down3):
             x = self._stage(stage, x)
@@ -50,7 +52,7 @@ class UNet(DRUNet):
         by_block = self.by_block and torch.is_grad_enabled()
         for layer in stage if isinstance(stage, nn.Sequential) else [stage]:
             if not isinstance(layer, ResBlock):
-                x = layer(x)
+                x = _convolve(layer, x)
             elif by_block:
                 x = checkpoint(_residual, layer, x, use_reentrant=False, preserve_rng_state=False)
             else:
@@ -63,9 +65,21 @@ def _residual(block: ResBlock, x: Tensor) -> Tensor:
     return x + _convolve(second, activation(_convolve(first, x)))
 
 
-def _convolve(layer: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
+def _convolve(layer: Any, x: Tensor) -> Tensor:
+    if x.ndim != 5 or x.device.type != "cpu":
+        return layer(x)
     # With torch 2.14 on a CPU, oneDNN's bf16 weight gradient of a padded 3D convolution reads
     # uninitialised memory at a depth of exactly 2, which a patch of depth 8 has at its third scale.
-    if x.ndim == 5 and x.shape[2] == 2 and x.dtype == torch.bfloat16 and x.device.type == "cpu":
+    if x.shape[2] == 2 and x.dtype == torch.bfloat16 and layer.padding == (1, 1, 1):
         return F.conv3d(F.pad(x, (0, 0, 0, 0, 1, 1)), layer.weight, padding=(0, 1, 1))
-    return layer(x)
+    plain = torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or x.dtype != torch.float32
+    if plain or len(x) > 1 or not torch.backends.mkldnn.is_available():
+        return layer(x)
+    # For a batch of one, torch judges the size without its last axis, and often takes a path that
+    # is several times as slow as oneDNN's.
+    if not layer.transposed:
+        return torch.mkldnn_convolution(
+            x, layer.weight, None, layer.padding, layer.stride, (1, 1, 1), 1
+        )
+    doubled = torch.einsum("bizyx,iopqr->bzpyqxro", x, layer.weight)
+    return doubled.reshape(1, *(2 * n for n in x.shape[2:]), -1).movedim(-1, 1)

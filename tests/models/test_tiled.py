@@ -43,7 +43,7 @@ def test_small_tiles_give_the_gradients_of_the_tiled_network(tmp_path):
         z, y, x = (torch.sin(torch.pi * (torch.arange(n) + 0.5) / n) ** 2 for n in (8, 10, 8))
         window = z[:, None, None] * y[:, None] * x
 
-        def forward(volume, turn):
+        def forward(volume, turn, noise):
             total, weight = torch.zeros_like(volume), torch.zeros(8, 16, 16)
             for top, left in itertools.product((0, 6), (0, 8)):
                 tile = ..., slice(top, top + 10), slice(left, left + 8)

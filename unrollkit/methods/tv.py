@@ -26,6 +26,9 @@ class Options(Section):
     """Iterations of FISTA, or with `subsets` passes over the views, where 15 are enough."""
     solver: Literal["fista", "subsets"] = "fista"
     """In CT, `subsets` takes ordered subsets of the views."""
+    follow_noise: bool = False
+    """Multiply a tuned weight by each scan's noise level, as a share of its image's scale, over 1%.
+    Scans whose noise differs need this for a fair baseline."""
 
 
 class TotalVariation(Weighted):
@@ -33,7 +36,11 @@ class TotalVariation(Weighted):
     takes_start = True
 
     def uses(self, settings: Settings, key: str) -> bool:
-        return key != "tv.solver" or "rays" in settings.modality_part.offers
+        needs = {
+            "tv.solver": "rays" in settings.modality_part.offers,
+            "tv.follow_noise": settings.options.weight == "auto",
+        }
+        return needs.get(key, True)
 
     def cost(self, settings: Settings) -> float:
         # With its tuning, an iteration costs about what a voxel does in training.
@@ -46,17 +53,20 @@ class TotalVariation(Weighted):
 
     def solver(self, settings: Settings, context: Context) -> Solve:
         from unrollkit.models.problem import ticker
-        from unrollkit.models.starts import total_variation
+        from unrollkit.models.starts import rough_estimate, total_variation
         from unrollkit.models.subsets import OrderedSubsets
 
         iterations, non_negative = settings.options.iterations, settings.modality_part.non_negative
 
         def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
-            tick = ticker(progress, iterations)
+            tick, step = ticker(progress, iterations), problem.step
+            if settings.options.follow_noise and settings.uses("tv.follow_noise"):
+                noise = rough_estimate(step.term, problem.y, step.lipschitz, non_negative)[1]
+                weight *= noise / step.lipschitz / problem.scale / 0.01 or 1
             if settings.options.solver == "subsets" and settings.uses("tv.solver"):
                 subsets = OrderedSubsets(problem.physics, problem.y.device)
                 return subsets.total_variation(problem.y, iterations, weight, tick=tick)
-            data = problem.step.term, problem.y, problem.step.lipschitz, problem.start
+            data = step.term, problem.y, step.lipschitz, problem.start
             return total_variation(*data, weight * problem.scale, iterations, non_negative, tick)
 
         return solve

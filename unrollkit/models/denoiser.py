@@ -67,7 +67,7 @@ class Denoiser(nn.Module):
         self._gain, self._random = part.gain(settings), not part.blank_weights
         self._sharpen = settings.network.sharpen if settings.outer_skip else 1
         self._non_negative = settings.non_negative and settings.uses("non_negative")
-        self._noise_input = settings.network.noise_input and not settings.network.factory
+        self._noise_input = settings.network.noise_input and settings.uses("network.noise_input")
         self._remove_phase = settings.network.remove_phase and settings.uses("network.remove_phase")
 
     def forward(self, x: Tensor, turn: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:

@@ -67,11 +67,19 @@ def tv_start(
 
     So it suits any size, geometry and noise level, and needs no ground truth.
     """
+    x, noise = rough_estimate(term, y, lipschitz, non_negative)
+    weight = options.strength * noise / lipschitz or _TYPICAL_WEIGHT * scale_of(x)
+    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
+
+
+def rough_estimate(
+    term: DataTerm, y: Tensor, lipschitz: float, non_negative: bool
+) -> tuple[Tensor, float]:
+    """A few iterations of TV at a typical weight, and the noise that their residual shows."""
     x = least_squares(term, y, lipschitz, _ROUGH, non_negative)
     weight = _TYPICAL_WEIGHT * scale_of(x)
     x = total_variation(term, y, lipschitz, x, weight, _SMOOTHED, non_negative)
-    weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz or weight
-    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
+    return x, noise_of(term, term.physics.A(x) - y)
 
 
 def noise_of(term: DataTerm, residual: Tensor) -> float:

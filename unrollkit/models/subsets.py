@@ -88,13 +88,15 @@ class OrderedSubsets:
         )
         prox, back_projected = TvProx(x, 1.0, True, steps=2), torch.zeros_like(x)
         duals = [torch.zeros_like(measured) for _, measured in subsets]
+        # Few subsets give few steps of TV, so their pass is made several times.
+        steps = [*zip(subsets, duals, strict=True)] * max(1, 6 // count)
         for index in range(1, passes):
             prox.reweight(scale * max(_TV_STEP * _DECAY**index, _LEAST_TV_STEP))
             primal, squares, change = prox.weight / found, 0.0, 0.0
             dual_step = boldness / (primal * count * self.norm + boldness)
-            for (part, measured), dual in zip(subsets, duals, strict=True):
+            for (part, measured), dual in steps:
                 residual = part.A(x) - measured
-                squares += float(residual.square().mean()) / count
+                squares += float(residual.square().mean()) / len(steps)
                 update = self.ramp(residual.sub_(dual))
                 change += float((update * residual).sum())
                 dual.add_(update, alpha=dual_step)

@@ -36,6 +36,16 @@ _RADIAL = _MRI | {
     "fit.probes": 32,
 }
 
+#: MRI as scanners measure it, with a baseline that keeps up with its range of noise.
+_SCANNER = {"data.simulation": "scanner", "data.noise": 0.25, "tv.follow_noise": True}
+#: What a network needs on such scans.
+_MRI_RECIPE = (
+    _RECIPE
+    | _SCANNER
+    | {"network.remove_phase": True, "network.noise_input": True, "network.sigma": 0.1}
+    | {"data_step": "cg", "loss": "log_mse", "lr": 4e-3, "network.sharpen": 4.0}
+)
+
 _SMOKE = {
     "patch": "8x16x16",
     "steps": 20,
@@ -115,10 +125,10 @@ WITH_OWN_OPERATOR = {
 PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "loss_knee": 0.04},
-    "demo-mri": _MRI | _RECIPE | {"steps": 240, "lr": 4e-3, "network.sharpen": 4.0},
+    "demo-mri": _MRI | _MRI_RECIPE | {"steps": 240, "data.rates": (4, 8)},
     "demo-radial": _RADIAL
-    | _RECIPE
-    | {"unroll_depth": 3, "lr": 4e-3, "network.sharpen": 4.0, "inference.passes": 1}
+    | _MRI_RECIPE
+    | {"unroll_depth": 3, "inference.passes": 1, "data.noise": _RADIAL["data.noise"]}
     | {"tv_start.strength": 0.35, "tv_start.iterations": 50},
     "smoke-cbct": _SMOKE,
     "smoke-mri": _MRI | _SMOKE,
@@ -151,6 +161,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "inr.rays": 2048,
     },
     "paper-mri": _PAPER
+    | _SCANNER
     | {
         "modality": "mri",
         "patch": "8x128x128",
@@ -163,7 +174,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "data.test": 0.3,
         "data.shape": (256, 218, 170),
         "data.coils": 12,
-        "data.noise": 0.12,
         "data.centre_radius": 16,
         "tv.weight": 7.4e-4,
         "pnp.weight": 2e-6,

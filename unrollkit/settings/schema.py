@@ -155,7 +155,7 @@ class Data(Section):
     """How much finer the grid is on which scans are simulated."""
     noise: NonNegative = setting(0.01, "scans", common=True)
     """The norm of the simulated noise, relative to the measurements'. In Cartesian MRI, relative to
-    the full k-space's."""
+    the full k-space's. With `data.simulation=scanner` it is the most that is drawn."""
     views: Several[Side] = setting((20, 30), "scans", when=only("cbct"), common=True)
     """CT view counts. One model trains on all of them."""
     detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = setting(

@@ -13,8 +13,6 @@ from unrollkit.settings.parts import built_in
 SHIPPED = "shipped"
 _FOLDER = Path(__file__).parents[1] / "models" / "weights"
 MODEL_FORMAT_VERSION = 3
-#: What a model that is loaded by its name adds to its file, since it is meant for measured scans.
-FOR_MEASURED_SCANS = {"cbct": {"refit.iterations": 20}}
 
 
 def shipped_models() -> dict[str, Path]:

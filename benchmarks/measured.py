@@ -1,0 +1,233 @@
+"""The shipped models, TV and BART on measured scans and real volumes.
+
+    python benchmarks/measured.py DATA [--only mri ct volumes sparse] [--pictures DIR]
+
+DATA holds kspace/, cone_beam_scan/, molar_scan/ and more_ct_volumes/, as docs/weights.md lists
+them. TV and BART get their best weight in hindsight. Scores are PSNR in dB.
+"""
+
+import argparse
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from statistics import fmean, stdev
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+import torch.nn.functional as F
+from _bart import Bart
+from _common import print_table
+from scipy.ndimage import binary_fill_holes
+
+import unrollkit as uk
+from unrollkit.data import simulate
+from unrollkit.data.resample import resample_file
+from unrollkit.models.search import climb
+from unrollkit.models.tv import Tv
+from unrollkit.operators.cone_beam.field import enclosing
+
+#: Each method's image of one scan, the true image, and the voxels that are scored.
+Case = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
+Score = Callable[[np.ndarray], float]
+VIEWS = (20, 25, 30)
+LATTICE = {
+    "source_to_axis": 308.7,
+    "source_to_detector": 457.7,
+    "pixel_size": 0.3703,
+    "angles": {"start": 0, "step": 3},
+    "rotation_axis": "horizontal",
+    "axis_offset": "auto",
+    "air": "auto",
+    "bin": 4,
+}
+#: Each run's time under "auto", over that of the model alone.
+time_ratios: list[float] = []
+
+
+def psnr(image: np.ndarray, truth: np.ndarray, scored: np.ndarray) -> float:
+    peak = truth[scored].max() - min(0, truth[scored].min())
+    return float(10 * np.log10(peak**2 / np.mean((image - truth)[scored] ** 2)))
+
+
+def image_of(x: torch.Tensor) -> np.ndarray:
+    return (x[0].square().sum(0).sqrt() if x.shape[1] == 2 else x[0, 0]).numpy()
+
+
+def at_best(solve: Callable[[float], np.ndarray], score: Score, start: float) -> np.ndarray:
+    solve = cache(solve)
+    return solve(climb(lambda weight: score(solve(weight)), start, 2.5)[0])
+
+
+def ours(scan: uk.Scan, name: str, score: Score, auto: bool) -> dict[str, np.ndarray]:
+    grown = enclosing(scan.physics.geometry, scan.y) if name == "cbct" else None
+    tv = Tv(scan.y, uk.ConeBeam(grown[0]) if grown else scan.physics)
+    crop = grown[1].crop if grown else lambda x: x
+    start = tv.settings.modality_part.tv_weight
+    images = {"TV": at_best(lambda weight: image_of(crop(tv.solve(weight))), score, start)}
+    began = time.process_time()
+    images["Model"] = image_of(uk.load(name).reconstruct(scan.y, scan.physics))
+    if auto:
+        between = time.process_time()
+        images["No flags"] = image_of(uk.reconstruct(scan).x)
+        time_ratios.append((time.process_time() - between) / (between - began))
+    return images
+
+
+def undersampled(full: np.ndarray, lines: bool, seed: int, folder: Path) -> Case:
+    """A full centre, and outside it a quarter of the lines or a sixth of the points."""
+    (ny, nz), rng = full.shape[1:], np.random.default_rng(seed)
+    half = 8 if ny < 128 else 12
+    mask = rng.random((ny, 1)).repeat(nz, 1) < 1 / 4 if lines else rng.random((ny, nz)) < 1 / 6
+    across = slice(None) if lines else slice(nz // 2 - half, nz // 2 + half)
+    mask[ny // 2 - half : ny // 2 + half, across] = True
+    coils = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(full, (1, 2)), norm="ortho"), (1, 2))
+    truth = np.linalg.norm(coils, axis=0)[None]
+    inside = binary_fill_holes(truth[0] > 0.1 * truth.max())[None]
+
+    def score(image: np.ndarray) -> float:
+        return psnr(image, truth, inside)
+
+    np.save(folder / "kept.npy", full * mask)
+    scan = uk.read_scan(folder / "kept.npy")
+    images = ours(scan, "mri", score, auto=seed == 0)
+    if shutil.which("bart"):
+        bart = Bart((full * mask)[:, None], folder)
+        tried = [at_best(lambda w, r=r: abs(bart.pics(r, w)), score, 3e-3) for r in "WT"]
+        espirit = uk.load("mri").reconstruct(scan.y, uk.CartesianMRI(mask, bart.maps))
+        images |= {"BART": max(tried, key=score), "Model, BART's maps": image_of(espirit)}
+    return images, truth, inside
+
+
+def mri_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    for path in sorted(data.glob("kspace/*_full_*.npy")):
+        name, _, shape = path.stem.split("_")
+        for lines in (True, False):
+            cases = [undersampled(np.load(path), lines, seed, folder) for seed in range(3)]
+            yield f"{name} {shape}, {'lines' if lines else 'points'}", cases
+
+
+def ct_case(scan: uk.Scan, truth: np.ndarray, scored: np.ndarray, auto: bool) -> Case:
+    return ours(scan, "cbct", lambda image: psnr(image, truth, scored), auto), truth, scored
+
+
+def ct_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    """Against the iterative reconstruction from all views."""
+    views = {"projections": str(data.resolve() / "cone_beam_scan/projections/*.png")}
+    (folder / "lattice.yaml").write_text(json.dumps(LATTICE | views))
+    for name, path in {
+        "lattice": folder / "lattice.yaml",
+        "molar": data / "molar_scan/scan.yaml",
+    }.items():
+        if path.exists():
+            truth = image_of(uk.read_scan(path).target)
+            scans = [uk.read_scan(path, views=count, target=False) for count in VIEWS]
+            everywhere = np.ones(truth.shape, bool)
+            yield name, [ct_case(scan, truth, everywhere, scan is scans[0]) for scan in scans]
+
+
+def volume_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    """Simulated as in the CT demo: 64³ voxels from a finer grid, with 1% of noise."""
+    shape, detector = (64, 64, 64), (80, 96)
+    for path in sorted(data.glob("more_ct_volumes/*")):
+        fine, region, _ = resample_file(path, shape, 2, False)
+        truth, scored, cases = (
+            image_of(F.avg_pool3d(fine[None, None], 2)),
+            np.zeros(shape, bool),
+            [],
+        )
+        region.crop(scored)[:] = True
+        for seed, views in enumerate(VIEWS):
+            clean = simulate.project(fine, 2, detector, views)
+            y = simulate.add_noise(clean, 0.01, np.random.default_rng(seed))
+            scan = uk.Scan(y, simulate.scanner(shape, detector, views))
+            cases.append(ct_case(scan, truth, scored, seed == 0))
+        yield path.name.split(".")[0], cases
+
+
+def draw(path: Path, case: Case) -> None:
+    """The middle slice, and under it the error at five times the gain."""
+    images, truth = case[0], case[1][len(case[1]) // 2]
+    figure, axes = plt.subplots(2, len(images) + 1, figsize=(3.4 * len(images) + 3.4, 7))
+    for (above, below), (name, image) in zip(
+        axes.T, {"Truth": case[1], **images}.items(), strict=True
+    ):
+        middle = image[len(image) // 2]
+        above.imshow(middle, cmap="gray", vmin=0, vmax=truth.max())
+        below.imshow(middle - truth, cmap="RdBu", vmin=-truth.max() / 5, vmax=truth.max() / 5)
+        above.set_title(name)
+    for each in axes.flat:
+        each.set_axis_off()
+    figure.tight_layout()
+    figure.savefig(path, dpi=90)
+    plt.close(figure)
+
+
+def compare(scans: Iterator[tuple[str, list[Case]]], pictures: Path | None) -> None:
+    """The baseline's mean PSNR, and each other method's gain over it: mean ± deviation."""
+    rows, gains, heading = [], [], []
+    for name, cases in scans:
+        scores = [{m: psnr(x, *case[1:]) for m, x in case[0].items()} for case in cases]
+        base = "BART" if "BART" in scores[0] else "TV"
+        others = [m for m in ("TV", "Model", "Model, BART's maps", "No flags") if m in scores[0]]
+        gain = [[s[m] - s[base] for s in scores if m in s] for m in others if m != base]
+        texts = [f"{fmean(g):+.2f}" + (f" ± {stdev(g):.2f}" if g[1:] else "") for g in gain]
+        heading = ["Scan", f"{base}, dB", *(m for m in others if m != base)]
+        rows.append([name, f"{fmean(s[base] for s in scores):.2f}", *texts])
+        gains.append([*map(fmean, gain)])
+        print(f"{name}: {scores}", flush=True)
+        if pictures:
+            draw(pictures / f"{name}.png", cases[0])
+    means = ["mean", "", *(f"{fmean(column):+.2f}" for column in zip(*gains, strict=True))]
+    print_table(heading, [*rows, means])
+
+
+def without_truth(data: Path, folder: Path, pictures: Path | None) -> None:
+    """Scans that were measured sparsely: the error on held-out samples."""
+    from scipy.io import loadmat
+
+    spiral = data / "public_formats/spiral"
+    points = 0.384 * np.load(spiral / "ktraj.npy").T.ravel()
+    np.save(folder / "spiral.npy", loadmat(spiral / "rawdata_spiral.mat")["dat"].T.reshape(20, -1))
+    scans = {path.stem: uk.read_scan(path) for path in data.glob("kspace/*_undersampled_*.npy")}
+    trajectory = np.stack([points.real, points.imag], 1)
+    scans["spiral"], rows = uk.read_scan(folder / "spiral.npy", trajectory=trajectory), []
+    for name, scan in scans.items():
+        result = uk.reconstruct(replace(scan, target=None))
+        rows.append([name, *(f"{result.held_out[m]:.1%}" for m in ("tv", "mri"))])
+        if pictures:
+            tv = image_of(uk.reconstruct(scan, "tv", tv_weight=result.tv_weight).x)
+            model = image_of(uk.load("mri").reconstruct(scan.y, scan.physics))
+            both = np.hstack([tv[0], model[0]])
+            plt.imsave(pictures / f"{name}.png", both.repeat(3, 0).repeat(3, 1), cmap="gray")
+    print_table(["Scan", "TV", "Model"], rows)
+
+
+def main() -> None:
+    kinds = {"mri": mri_cases, "ct": ct_cases, "volumes": volume_cases}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=[*kinds, "sparse"], default=[*kinds, "sparse"])
+    parser.add_argument("--pictures", type=Path, metavar="DIR")
+    flags = parser.parse_args()
+    if not shutil.which("bart"):
+        print("BART is skipped, as `bart` is not on the PATH. Debian's package is `bart`.")
+    if flags.pictures:
+        flags.pictures.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder, torch.no_grad():
+        for kind in flags.only:
+            if kind in kinds:
+                compare(kinds[kind](flags.data, Path(folder)), flags.pictures)
+            else:
+                without_truth(flags.data, Path(folder), flags.pictures)
+    if time_ratios:
+        print(f"No flags over the model, in time: {min(time_ratios):.1f} to {max(time_ratios):.1f}")
+
+
+if __name__ == "__main__":
+    main()

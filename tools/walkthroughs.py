@@ -16,7 +16,8 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "docs/walkthroughs" / f"{name}.md" for name in ("scan", "curve", "own_network")]
+NAMES = ("scan", "curve", "own_network", "figure")
+PAGES = [ROOT / "docs/walkthroughs" / f"{name}.md" for name in NAMES]
 SMOKE = (
     " --preset smoke-cbct --seeds 1 --set steps=2 --set data.shape=8x24x24 --set data.generated=0"
     " --set tv.iterations=3"
@@ -31,6 +32,7 @@ def follow(page: Path, folder: Path, record: bool) -> None:
 
     def run(block: re.Match[str]) -> str:
         commands = block[1] if record else re.sub(r"unrollkit study .*", rf"\g<0>{SMOKE}", block[1])
+        commands = commands if record else commands.replace("runs/curve", "runs/curve-smoke-cbct")
         print(commands, end="", flush=True)
         environment = os.environ | {"PATH": path, "COLUMNS": "100"}
         said = subprocess.check_output(["bash", "-ec", commands], cwd=folder, env=environment)

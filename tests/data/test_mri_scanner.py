@@ -17,8 +17,9 @@ def test_masks_are_of_every_kind_with_a_full_centre_and_near_the_rate():
     assert all(mask[30:35, 28:33].all() and 0.14 < mask.mean() < 0.42 for mask in masks)
     lines = [mask for mask in masks if (mask == mask.any(0) & mask.any(1, keepdims=True)).all()]
     assert 20 < len(lines) < 45
-    outer = [np.diff(np.flatnonzero(mask[:24, 30])) for mask in lines if not mask[:, 30].all()]
-    assert {len(set(gaps)) == 1 for gaps in outer if len(gaps) > 2} == {True, False}
+    ends = [(mask[:, 30] if mask[32].all() else mask[32])[:23] for mask in lines]
+    gaps = [np.diff(np.flatnonzero(end)) for end in ends]
+    assert {len(set(each)) == 1 for each in gaps if len(each) > 1} == {True, False}
     partial = [min(m[:7].sum(), m[-7:].sum(), m[:, :7].sum(), m[:, -7:].sum()) == 0 for m in masks]
     assert any(p for p, m in zip(partial, masks, strict=True) if not any(m is x for x in lines))
 

@@ -84,12 +84,11 @@ class Unrolled(Reconstructor):
             scan = physics._scan if on_box else WholeScan.of(y if len(y) == 1 else one, physics)
             whole = scan.problem(settings, follow=None if on_box else one)
             box = physics.box if on_box else Box((0, 0, 0), whole.step.term.volume_shape)
-            start, term = box.crop(whole.start), replace(whole.step.term, physics=physics)
+            start = box.crop(whole.start)
             context = physics._context if on_box else start
             scale = brightness(start) if start.requires_grad else start.new_tensor(whole.scale)
-            problem = whole.step.subproblem(
-                box, context / scale, term.gradient(context, one) / scale
-            )
+            residual = physics.A_adjoint(whole.step.term.weighted(physics.A(context) - one))
+            problem = whole.step.subproblem(box, context / scale, residual / scale)
             problems.append(replace(problem, normal=torch.compiler.disable(problem.normal)))
             starts.append(start / scale)
             scales.append(scale)

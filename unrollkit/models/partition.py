@@ -104,10 +104,6 @@ class BoxPhysics(LinearPhysics):
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         return self._restricted.A_adjoint_A(x, **kwargs)
 
-    def ramp(self, y: Tensor) -> Tensor:
-        """The whole scan's weights, where it has them."""
-        return self._scan.physics.ramp(y)
-
     @property
     def start(self) -> Tensor:
         """The box's part of the whole scan's least-squares estimate."""

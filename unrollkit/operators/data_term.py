@@ -61,9 +61,13 @@ class DataTerm:
         part = restrict(self.physics, box, volume_shape=self.volume_shape)
         return getattr(part, "window_pixels", 0)
 
+    def weighted(self, y: Tensor) -> Tensor:
+        """y, or W y."""
+        return self.physics.ramp(y) if self.filtered else y
+
     def back_project(self, y: Tensor) -> Tensor:
         """Aᵀ y, or AᵀW y."""
-        return self.physics.A_adjoint(self.physics.ramp(y) if self.filtered else y)
+        return self.physics.A_adjoint(self.weighted(y))
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """Aᵀ(A x − y), or AᵀW(A x − y)."""

@@ -15,14 +15,18 @@ __all__ = [
     "Model",
     "NonCartesianMRI",
     "NormalApproximation",
+    "Reconstruction",
     "Run",
     "Scan",
+    "Unrolled",
     "UnrollkitError",
     "evaluate",
     "fit_normal",
     "load",
+    "partition",
     "read_scan",
     "read_volume",
+    "reconstruct",
     "restrict",
     "run_study",
     "train",
@@ -34,6 +38,9 @@ if TYPE_CHECKING:
     from unrollkit.io.scans import read_scan
     from unrollkit.io.volumes import read_volume
     from unrollkit.models.model import Model, load
+    from unrollkit.models.module import Unrolled
+    from unrollkit.models.partition import partition
+    from unrollkit.models.reconstruct import Reconstruction, reconstruct
     from unrollkit.operators.approximation.fit import fit_normal
     from unrollkit.operators.approximation.normal import NormalApproximation
     from unrollkit.operators.box import Box
@@ -55,14 +62,18 @@ else:
         "Model": "models.model",
         "NonCartesianMRI": "operators.mri.noncartesian",
         "NormalApproximation": "operators.approximation.normal",
+        "Reconstruction": "models.reconstruct",
         "Run": "training.run",
         "Scan": "io.scan",
+        "Unrolled": "models.module",
         "UnrollkitError": "errors",
         "evaluate": "study.evaluate",
         "fit_normal": "operators.approximation.fit",
         "load": "models.model",
+        "partition": "models.partition",
         "read_scan": "io.scans",
         "read_volume": "io.volumes",
+        "reconstruct": "models.reconstruct",
         "restrict": "operators.restrict",
         "run_study": "study.api",
         "train": "training.run",

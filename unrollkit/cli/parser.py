@@ -115,13 +115,17 @@ def _plan(parser: argparse.ArgumentParser) -> None:
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scan", metavar="SCAN", help="a CT scan's file or folder, or k-space")
-    how = parser.add_mutually_exclusive_group(required=True)
+    how = parser.add_mutually_exclusive_group()
     how.add_argument(
         "--model",
         metavar="M",
         help="cbct or mri for the shipped weights, a model.safetensors, or runs:/MLFLOW_RUN_ID",
     )
-    how.add_argument("--method", choices=["fdk", "rss", "tv"], help="a method without a model")
+    how.add_argument(
+        "--method",
+        choices=["auto", "fdk", "rss", "tv"],
+        help="default: auto, which tries the shipped model and TV on held-out measurements",
+    )
     parser.add_argument("--out", required=True, metavar="FILE", help=".nii, .nii.gz, .tif or .npy")
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("--views", type=int, metavar="N", help="use N evenly spread CT views")
@@ -132,10 +136,17 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--network", metavar="FILE.py:NAME", help="the model's own network, if it has one"
     )
+    parser.add_argument("--start", metavar="FILE.py:NAME", help="its own start, if it has one")
     parser.add_argument(
         "--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: auto"
     )
-    parser.add_argument("--tv-iterations", type=int, metavar="N", help="of FISTA")
+    parser.add_argument(
+        "--backend",
+        choices=["auto", "astra", "triton", "numba"],
+        default="auto",
+        help="CT's projector (default: the first of these that runs on the device)",
+    )
+    parser.add_argument("--tv-iterations", type=int, metavar="N", help="of TV's solver")
     _add_mlflow_run(parser)
 
 

@@ -207,12 +207,13 @@ def _generated(settings: Settings) -> list[Item]:
         level = min(4 * data.noise, max(data.noise, 0.1)) if index % 5 == 4 else data.noise
         noise = float(f"{level * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
         kind = modality.objects[index % len(modality.objects)]
-        changes = modality.vary(settings, rng) | {"data.noise": noise}
+        changes = {"data.noise": noise} | modality.vary(settings, rng)
         cropped = bool(rng.random() < data.cropped)
         content = digest(
             ["object", _OBJECTS_VERSION, data.seed, index, kind, *["cropped"] * cropped]
         )
-        item = Item(f"{kind}{index:02}", content, data.shape, channels=modality.channels)
+        shape = as_shape(changes.get("data.shape", data.shape), "data.shape")
+        item = Item(f"{kind}{index:02}", content, shape, channels=modality.channels)
         items.append(replace(item, kind=kind, cropped=cropped, changes=changes))
     return items
 

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import astuple
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +78,14 @@ class Sample:
     def scale(self) -> float:
         return self.ensure("start")[1]["scale"]
 
+    @cached_property
+    def noise(self) -> float:
+        """`DataStep.noise`. Entries of the first cache format do not hold it."""
+        if (stored := self.ensure("start")[1].get("noise")) is not None:
+            return stored
+        terms = self._terms(self.settings.start_ramp)
+        return terms.noise(self.read("y"), self.read("start"), self.scale)
+
     @property
     def start_seconds(self) -> float | None:
         """What the method's first estimate took. Version 1 of the cache does not say."""
@@ -117,11 +125,11 @@ class Sample:
         return modality.operator(settings, self.recipe.item, amount, self.device)
 
     def data_step(self) -> DataStep:
-        return self._fitted_terms().data_step()
+        return self._fitted_terms().data_step(self.noise)
 
     def problem(self) -> Problem:
         terms = self._fitted_terms(*[None] * self.settings.refits)
-        return terms.problem(self.read("y"), self.read("start"), self.scale)
+        return terms.problem(self.read("y"), self.read("start"), self.scale, self.noise)
 
     def measurements(self, progress: OnProgress | None = None) -> Measurements:
         """All that a method gets to see."""
@@ -185,13 +193,12 @@ class Sample:
 
     def _build_start(self, folder: Path) -> dict[str, Any]:
         settings, y = self.settings, self.read("y")
-        direct = settings.method_part.start(settings) == "fdk"
-        terms = self._terms() if direct else self._terms(settings.start_ramp)
-        began = time.perf_counter()
+        terms, began = self._terms(settings.start_ramp), time.perf_counter()
         start = terms.first_estimate(y).cpu()
-        seconds = time.perf_counter() - began
+        seconds, scale = time.perf_counter() - began, scale_of(start)
         _save(folder / "start.npy", start)
-        return {"scale": scale_of(start), "seconds": seconds}
+        noise = terms.noise(y, start.to(self.device), scale)
+        return {"scale": scale, "seconds": seconds, "noise": noise}
 
     def _build_residual(self, folder: Path) -> dict[str, Any]:
         term = self._terms(self.settings.ramp).term(self.settings.ramp)

@@ -48,6 +48,26 @@ def write_nikon(folder, angles=ANGLES, offset=0.0, step=None, extra=0, **changes
     return folder / "gear.xtekct"
 
 
+def write_skyscan(folder, angles=ANGLES, line=13, **changes):
+    """The plane of the orbit meets the detector `line` rows from its first edge."""
+    vectors = orbit(np.r_[angles, angles[:1]] - angles[0])
+    vectors[:, 5] -= (line - DETECTOR[0] / 2) * 1.5
+    for number, image in enumerate(counts(project(body(), vectors, DETECTOR))):
+        tifffile.imwrite(folder / f"bone 7µm_{number:08}.tif", image)
+    tifffile.imwrite(folder / "bone 7µm_arc.tif", image[:4])
+    settings = {
+        **{"Filename Prefix": "bone 7µm_", "Number Of Files": f"  {len(vectors)}"},
+        **{"Number Of Rows": DETECTOR[0], "Number Of Columns": DETECTOR[1]},
+        **{"Optical Axis (line)": line, "Object to Source (mm)": 90, "Camera to Source (mm)": 150},
+        **{"Image Pixel Size (um)": 900.0, "Rotation Step (deg)": angles[1] - angles[0], **changes},
+    }
+    lines = ["[System]", "Camera Pixel Size (um)=75", "[Acquisition]"]
+    lines += [*(f"{k}={v}" for k, v in settings.items()), "[File name convention]"]
+    path = folder / "bone 7µm_.log"
+    path.write_bytes("\r\n".join([*lines, "Filename Prefix=bone 7µm__rec"]).encode("cp1252"))
+    return path
+
+
 def write_rtk(folder, angles=ANGLES, parallel=False, roll=0.0):
     """RTK's rays run along −z, and its gantry turns about y, which is our z."""
     vectors = orbit(angles, far=90 if parallel else 150, pixel=1).reshape(-1, 4, 3)

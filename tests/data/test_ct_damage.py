@@ -37,6 +37,7 @@ TEXTS = {
     "angles": with_table("angles", np.array),
     "vectors": with_table("vectors", orbit),
     "Nikon": ct_files.write_nikon,
+    "SkyScan": ct_files.write_skyscan,
     "RTK": ct_files.write_rtk,
 }
 BINARIES = {"NXtomo": ct_files.write_nxtomo, "Data Exchange": ct_files.write_data_exchange}

@@ -1,6 +1,7 @@
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 from tests.data.ct_files import (
     ANGLES,
@@ -10,6 +11,7 @@ from tests.data.ct_files import (
     write_nikon,
     write_nxtomo,
     write_rtk,
+    write_skyscan,
 )
 from tests.operators.ellipsoids import body, error
 from unrollkit.errors import UnrollkitError
@@ -23,6 +25,8 @@ SCANS = {
         write_nikon,
         {"angles": -ANGLES, "step": 10, "InitialAngle": 20, "offset": -1.6, "extra": 1},
     ),
+    "SkyScan": (write_skyscan, {}),
+    "SkyScan, low axis": (write_skyscan, {"line": 10, "Reference Intensity": 30000}),
     "RTK": (write_rtk, {}),
     "RTK, rolled": (write_rtk, {"roll": 87}),
     "RTK, parallel": (write_rtk, {"angles": HALF_TURN, "parallel": True}),
@@ -75,6 +79,35 @@ def test_a_description_states_keys_for_a_scanners_file(tmp_path):
 def test_a_bad_nikon_file_names_the_cause(tmp_path, changes, message):
     with pytest.raises(UnrollkitError, match=message):
         read_scan(write_nikon(tmp_path, ANGLES[:4], **changes))
+
+
+def test_a_skyscan_folder_is_one_scan_and_its_reconstruction_a_volume(tmp_path):
+    log = write_skyscan(tmp_path)
+    (slices := tmp_path / "Rec").mkdir()
+    for folder in (tmp_path, slices):
+        (folder / "bone 7µm__rec.log").write_bytes(log.read_bytes())
+    for number in range(4):
+        tifffile.imwrite(slices / f"bone 7µm__rec{number:08}.tif", np.eye(5, dtype="u2"))
+    assert [(s.path, s.views) for s in discover(tmp_path)] == [(log, len(ANGLES))]
+    assert [s.kind for s in discover(slices)] == ["volume"]
+    assert read_scan(tmp_path).y.equal(read_scan(log).y)
+    path = describe(tmp_path, projections=log.name, bin=2)
+    assert [s.path for s in discover(tmp_path)] == [path]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"Number Of Files": 9}, "gives 9 files, but .* holds 5"),
+        ({"Number Of Rows": 34}, "describes images of 34×34"),
+        ({"Scanning Trajectory": "SPIRAL"}, "only ROUND"),
+        ({"Optical Axis (line)": 99}, "Optical Axis.* outside"),
+        ({"Image Pixel Size (um)": ""}, "Pixel Size .um. must be a number"),
+    ],
+)
+def test_a_bad_skyscan_log_names_the_cause(tmp_path, changes, message):
+    with pytest.raises(UnrollkitError, match=message):
+        read_scan(write_skyscan(tmp_path, ANGLES[:4], **changes))
 
 
 def test_an_axis_that_the_views_do_not_show_gives_no_target(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 
 from tests.data.ct_files import ANGLES, DETECTOR, counts, write_images
 from tests.operators.ellipsoids import body, error, orbit, project
-from unrollkit.io.ct import target
 from unrollkit.io.scans import read_scan
+from unrollkit.operators.cone_beam import target
 
 STEPS = {"start": 20, "step": 10}
 

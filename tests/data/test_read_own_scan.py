@@ -161,8 +161,9 @@ def test_a_bad_description_names_the_cause(tmp_path, changes, message):
 def test_a_missing_or_blank_view_is_named(tmp_path):
     path, _ = write_scan(tmp_path, orbit(ANGLES[:6]))
     tifffile.imwrite(tmp_path / "views/view3.tif", np.zeros((ROWS, COLS), np.uint16))
+    assert "view3.tif" in read_scan(path).notes[-1]
     with pytest.raises(UnrollkitError, match="view3.tif: 100% of the pixels"):
-        read_scan(path)
+        read_scan(describe(tmp_path, repairs=False))
     (tmp_path / "views/view3.tif").unlink()
     with pytest.raises(UnrollkitError, match="view 3 is missing, between view2.tif and view4.tif"):
         discover(tmp_path)

@@ -83,6 +83,15 @@ def test_dead_pixels_are_filled_and_counted(walnut):
     assert (scan.y - clean.y).abs().max() < 0.1
 
 
+def test_a_layout_file_turns_a_walnuts_repairs_off(walnut):
+    image = tifffile.imread(walnut / ORBIT / "scan_000004.tif")
+    image[18, 22] = 65535
+    tifffile.imwrite(walnut / ORBIT / "scan_000004.tif", image)
+    assert "zingers" in read_scan(walnut).notes[0]
+    (walnut / "layout.yaml").write_text("repairs: false")
+    assert read_scan(walnut).notes == () and walnut / "layout.yaml" in discover(walnut)[0].files
+
+
 @pytest.mark.parametrize(
     "name",
     [

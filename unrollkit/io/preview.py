@@ -19,6 +19,8 @@ class Panel:
     labels: tuple[str, str]
     steps: tuple[float, float] | None
     window: tuple[float, float]
+    #: Pixels to draw in red.
+    marks: np.ndarray | None = None
 
 
 def window_of(*images: np.ndarray) -> tuple[float, float]:
@@ -59,6 +61,12 @@ def draw(path: Path, rows: dict[str, list[Panel]]) -> None:
                 extent=(0, width, height, 0),
                 aspect="equal" if panel.steps else "auto",
             )
+            if panel.marks is not None:
+                down, across = np.add(np.nonzero(panel.marks), 0.5) / np.c_[panel.image.shape,]
+                size = max(1.5, 200 / max(panel.image.shape))  # A pixel, or enough to be seen.
+                place.plot(
+                    across * width, down * height, "rs", ms=size, mew=0, scalex=False, scaley=False
+                )
             place.set(title=panel.title, ylabel=panel.labels[0], xlabel=panel.labels[1])
             if all(later.window != panel.window for later in panels[index + 1 :]):
                 part.colorbar(shown, ax=place, shrink=0.8)

@@ -1,7 +1,7 @@
 """What was understood of one volume or scan, in words and in a few images."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ from nibabel import aff2axcodes
 from scipy import fft
 
 from unrollkit.io.checks import Spacing, sizes, suffix
-from unrollkit.io.ct.scans import open_ct_scan, read_ct_scan
+from unrollkit.io.ct.scans import open_ct_scan, read_with_marks
 from unrollkit.io.discover import Source
 from unrollkit.io.kspace import centred, open_kspace
 from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
@@ -141,19 +141,23 @@ def _ct(source: Source, with_values: bool) -> Summary:
         return Summary(facts, [])
     if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
         return Summary(facts, ["Its images are too many for a quick look, and were not read."])
-    scan = read_ct_scan(source.path, views, target=False)
+    scan, marks = read_with_marks(source.path, views, target=False)
     if opened.has_target and any("no ground truth" in note for note in scan.notes):
         facts["target"] = "no, because of what its images show: see the notes"
     y = scan.y[0, 0].numpy()
+    total = geometry.views if source.kind == "walnut" else y.shape[1]  # Without blank views.
+    views = y.shape[1]
     facts["range"] = f"line integrals from {y.min() + 0:.4g} to {y.max():.4g}"
     shown = {view: y[:, view] for view in (0, views // 4)}
     sinogram = y[len(y) // 2]
     window = window_of(sinogram, *shown.values())
     steps = (1.0, 1.0) if min(y[:, 0].shape) > 8 else None
     panels = [
-        Panel(f"view {view * geometry.views // views}", image, ("row", "column"), steps, window)
+        Panel(f"view {view * total // views}", image, ("row", "column"), steps, window)
         for view, image in shown.items()
     ]
-    down = "view" if views == geometry.views else f"{views} of the views"
+    if marks.any():
+        panels[0] = replace(panels[0], title="view 0; red: repaired in any view", marks=marks)
+    down = "view" if views == total else f"{views} of the views"
     panels.append(Panel(f"row {len(y) // 2}", sinogram, (down, "column"), None, window))
     return Summary(facts, list(scan.notes), panels)

@@ -35,7 +35,8 @@ def coverage_notes(geometry: ConeBeamGeometry) -> list[str]:
     return notes
 
 
-def no_target_reason(geometry: ConeBeamGeometry) -> str | None:
+def no_target_reason(geometry: ConeBeamGeometry, left_out: int = 0) -> str | None:
+    """`left_out` blank views still count towards a dense scan, up to a tenth of it."""
     if flaw := Orbit(geometry).flaw():
         return f"{flaw}, so FDK is wrong and gives no ground truth."
     orbit, period = Orbit(geometry), _needed(geometry)[0]
@@ -43,7 +44,9 @@ def no_target_reason(geometry: ConeBeamGeometry) -> str | None:
     arc = 175 if orbit.is_parallel else min(350, 180 + _fan_degrees(geometry))
     if (covered := covered_degrees(geometry, period)) <= arc:
         return f"Its views cover {covered:.4g}°; a ground truth needs over {arc:.0f}°."
-    if geometry.views < (needed := min(DENSE_VIEWS, geometry.detector_shape[1])):
+    if geometry.views + min(left_out, geometry.views // 9) < (
+        needed := min(DENSE_VIEWS, geometry.detector_shape[1])
+    ):
         return f"It has {geometry.views} views; a ground truth needs {needed}."
     is_arc = not (orbit.closed or orbit.is_parallel)  # Then the widest gap is the arc's outside.
     if (gap := _gaps(geometry, period)[-1 - is_arc]) > max(20, 6 * period / geometry.views):

@@ -1,21 +1,13 @@
 """The YAML file that describes a user's own CT scan."""
 
-import difflib
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.layout import read_keys
 from unrollkit.settings.text import load_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")
@@ -76,6 +68,7 @@ class Description(BaseModel):
     volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
     voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
     target: Literal["auto", "fdk"] = Field("auto", description="auto or fdk")
+    repairs: bool = Field(True, description="true or false")
 
     @field_validator(
         "rotation_axis", "axis_offset", "air", "values", "beam", "target", mode="before"
@@ -134,31 +127,5 @@ def is_description(path: Path) -> bool:
     return "projections" in keys or len(keys & set(Description.model_fields)) > 3
 
 
-def read_keys(path: Path) -> dict[str, Any]:
-    content = load_yaml(path)
-    if not isinstance(content, dict):
-        raise UnrollkitError(f"{path} must hold lines of key: value. Keys: {_keys()}.")
-    for key in content:
-        if key not in Description.model_fields:
-            close = difflib.get_close_matches(str(key).lower(), Description.model_fields, 1)
-            hint = f" Did you mean {close[0]}?" if close else ""
-            raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} Keys: {_keys()}.")
-    return content
-
-
-def describe(path: Path, content: dict[str, Any]) -> Description:
-    try:
-        return Description(**content)
-    except ValidationError as error:
-        first = error.errors()[0]
-        if not first["loc"]:
-            raise UnrollkitError(f"{path}: {first['ctx']['error']}.") from error
-        key = str(first["loc"][0])
-        value = content.get(key)
-        found = "but it is missing" if value is None else f"not {str(value)[:60]!r}"
-        expected = Description.model_fields[key].description
-        raise UnrollkitError(f"{path}: {key} must be {expected}, {found}.") from error
-
-
-def _keys() -> str:
-    return ", ".join(Description.model_fields)
+def read_description(path: Path) -> dict[str, Any]:
+    return read_keys(path, Description.model_fields)

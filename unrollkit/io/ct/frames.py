@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import entries, suffix
-from unrollkit.io.images import IMAGE_SUFFIXES, read_image
+from unrollkit.io.checks import entries, sizes, suffix
+from unrollkit.io.images import IMAGE_SUFFIXES, check_no_gap, common_shape, read_image, series
 
 MAX_VIEWS = 100_000
 
 
 @dataclass(frozen=True)
 class Frames:
-    """`read` gives a finite float32 image of `shape` for each of `names`, which messages use."""
+    """`read` gives a float32 image of `shape` for each of `names`, which messages use."""
 
     names: Sequence[Path | str]
     shape: tuple[int, int]
@@ -37,6 +37,7 @@ class Stored:
         aspect: the pitch of the rows over that of the columns.
         axis: the offset and tilt that stand if the views do not show the axis.
         missing: why the views cannot be read, if they cannot.
+        central_row: the row that the plane of the orbit meets, minus the middle one.
     """
 
     format: str
@@ -49,10 +50,29 @@ class Stored:
     aspect: float = 1.0
     axis: tuple[float, float] | None = None
     missing: str | None = None
+    central_row: float = 0.0
 
 
 def image_frames(files: Sequence[Path], shape: tuple[int, int]) -> Frames:
-    return Frames(files, shape, lambda: (read_image(path, shape) for path in files))
+    return Frames(files, shape, lambda: (read_image(path, shape, is_view=True) for path in files))
+
+
+def numbered_views(
+    path: Path, files: list[Path], shape: tuple[int, int], count: int, what: str, used: int
+) -> Frames:
+    """The first `used` of the `count` images of `shape` that a scanner's file speaks of."""
+    files = series(files)
+    check_no_gap(files, "view")
+    if len(files) - count not in (0, 1):
+        raise UnrollkitError(
+            f"{path} gives {count} {what}, but {files[0].parent} holds {len(files)}, "
+            f"{files[0].name} to {files[-1].name}."
+        )
+    if (found := common_shape(files[:used])) != shape:
+        raise UnrollkitError(
+            f"{path} describes images of {sizes(shape)}, but {files[0].name} has {sizes(found)}."
+        )
+    return image_frames(files[:used], shape)
 
 
 def matches(path: Path, key: str, patterns: str | list[str] | None) -> list[Path]:

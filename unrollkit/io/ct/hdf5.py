@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_finite, check_real, check_size, reading, sizes
+from unrollkit.io.checks import check_real, check_size, reading, sizes
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames
 
 _MILLIMETRES = {
@@ -125,9 +125,7 @@ class Reader:
                         block = stack[()][None]
                     else:
                         block = np.moveaxis(stack[(*[slice(None)] * axis, part)], axis, 0)
-                    block = block.astype(np.float32)
-                    check_finite(path, block)
-                    yield from block
+                    yield from block.astype(np.float32)
 
         return Frames([f"{path}, image {index} of {name}" for index in indices], (rows, cols), read)
 

@@ -1,20 +1,26 @@
 """From detector intensities to line integrals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_memory
+from unrollkit.io.checks import check_finite, check_memory
+from unrollkit.io.ct.defects import fill
 from unrollkit.io.ct.frames import Frames
+from unrollkit.io.ct.repairs import Repairs
 
-# A pixel whose open-beam signal is under this share of the detector's median is dead.
-_DEAD_GAIN = 0.01
+# A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
+_DEAD_GAIN, _DIM_GAIN = 0.01, 0.2
 # No detector measures a larger line integral.
 _MOST_ATTENUATION = 30
+_BLANK = (
+    "are NaN, or at or below the dark level. The view is blank, or it holds line integrals: "
+    "then state `values: line_integrals`."
+)
 _WHERE = "the scan's YAML file, whose `projections` may name a scanner's file"
 
 
@@ -28,38 +34,52 @@ class Detector:
     bin: int = 1
     #: What the images hold. None means intensities, unless they look otherwise.
     values: Literal["intensities", "line_integrals"] | None = "intensities"
+    repairs: bool = True
 
-    def line_integrals(self, views: Frames, upright: bool = True) -> tuple[np.ndarray, list[str]]:
-        """−log((I − dark) / (flat − dark)) as (views, rows, columns), and notes for the user."""
-        shape = (len(views), views.shape[0] // self.bin, views.shape[1] // self.bin)
-        check_memory(Path(views.names[0]), shape, 8)  # The caller reorders the axes into a copy.
-        values = np.empty(shape, np.float32)
-        if self.values == "line_integrals":
-            for index, image in enumerate(views.read()):
-                values[index] = block_means(image, self.bin)
-            _check_line_integrals(views.names[0], values if upright else values.swapaxes(1, 2))
-            return values, []
+    def line_integrals(self, views: Frames, upright: Callable[[np.ndarray], np.ndarray]) -> Repairs:
+        """−log((I − dark) / (flat − dark)). `upright` turns images so that the axis is vertical."""
+        rows, columns = upright(np.broadcast_to(0, np.floor_divide(views.shape, self.bin))).shape
+        check_memory(Path(views.names[0]), (rows, len(views), columns), 8)  # With room for a copy.
+        values, levels = np.zeros((rows, len(views), columns), np.float32), np.zeros(len(views))
+        is_raw = self.values != "line_integrals"
         dark = _mean(self.darks) if self.darks else np.zeros(views.shape, np.float32)
-        beam = self._open_beam(views, dark)
-        dead_count, levels = 0, []
+        beam = self._open_beam(views, dark) if is_raw else dark + 1
+        filled, same = np.zeros(views.shape, bool), np.ones(views.shape, bool)
+        count, first = 0, None
         for index, (name, image) in enumerate(zip(views.names, views.read(), strict=True)):
-            if index == 0 and self.values is None:
-                _check_intensities(name, image if upright else image.T, self.air is None)
+            if not self.repairs:
+                check_finite(Path(name), image[None])
+            if first is None and self.values is None:
+                _check_intensities(name, upright(image), self.air is None)
             ratio = (image - dark) / beam
-            dead_count += _fill_dead(name, ratio)
-            if self.air == "auto":
-                levels.append(_air_level(ratio))
-                ratio /= levels[-1]
-            values[index] = -np.log(block_means(ratio, self.bin))
-        notes = []
-        if dead_count:
-            notes.append(
-                f"{dead_count:,} dead or non-positive pixel readings in {len(views)} views "
-                "were filled from their neighbours."
-            )
-        if levels:
-            notes.append(f"air: auto found levels from {min(levels):.5g} to {max(levels):.5g}.")
-        return values, notes
+            dead = ~np.isfinite(ratio) | (ratio <= (0 if is_raw else -np.inf))
+            if 2 * (found := np.count_nonzero(dead)) > dead.size:
+                if self.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
+                    continue
+                raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")
+            fill(ratio, dead)
+            filled, count = filled | dead, count + found
+            levels[index] = level = _air_level(ratio) if self.air == "auto" else 1.0
+            ratio /= level
+            if first is None:
+                first, is_shaded = image, np.abs(ratio - is_raw) > 0.05
+            same &= image == first
+            ratio = block_means(ratio, self.bin)
+            values[:, index] = upright(-np.log(ratio) if is_raw else ratio)
+        if not is_raw:
+            _check_line_integrals(views.names[0], values.swapaxes(0, 1))
+        # Without noise, air and whatever is symmetric about the axis never change either.
+        stuck = same & is_shaded & ~filled & (same.mean() < 0.1)
+        masks = filled, stuck, ~(beam > _DIM_GAIN * np.nanmedian(beam))
+        filled, stuck, dim = (upright(block_means(mask, self.bin) > 0) for mask in masks)
+        scan = Repairs(values, filled)
+        scan.note(count, "dead, NaN or non-positive readings were filled from their neighbours")
+        if self.repairs:
+            scan.start(views, levels, stuck, dim)
+        if self.air == "auto":
+            low, high = np.sort(levels[scan.kept])[[0, -1]]
+            scan.notes.append(f"air: auto found levels from {low:.5g} to {high:.5g}.")
+        return scan
 
     def _open_beam(self, views: Frames, dark: np.ndarray) -> np.ndarray:
         """The signal without an object, NaN at dead pixels; 1 if each view finds its own."""
@@ -70,8 +90,8 @@ class Detector:
             what, beam = self.flats.names[0], _mean(self.flats) - dark
         else:
             what, beam = f"The air level given for {views.names[0]}", self.air - dark
-        typical = np.median(beam)
-        if typical <= 0:
+        typical = np.nanmedian(beam)
+        if not typical > 0:
             raise UnrollkitError(f"{what} is no brighter than the dark image. Are they swapped?")
         return np.where(beam > _DEAD_GAIN * typical, beam, np.nan)
 
@@ -93,11 +113,15 @@ def _sides_and_middle(image: np.ndarray) -> tuple[float, float, float]:
 
 def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> None:
     """In intensities air is bright and lies at the sides. In line integrals it is near zero."""
+    image = np.where(np.isfinite(image), image, np.nanmedian(image))
     _, brighter, middle = _sides_and_middle(image)
     if 0 < image.max() < _MOST_ATTENUATION:
         is_suspect = brighter < 0.9 * middle or float(np.mean(image <= 0)) > 0.02
     else:
-        is_suspect = not has_flats and brighter < 0.4 * middle
+        # Behind a collimator the sides are dark too, but level air lies just within them.
+        left, *_, right = np.array_split(profile := image.mean(axis=0), 4)
+        sees_air = np.mean(np.r_[left, right] > 0.97 * profile.max()) > 0.15
+        is_suspect = not has_flats and brighter < 0.4 * middle and not sees_air
     if is_suspect:
         raise UnrollkitError(
             f"{name} seems to hold line integrals, not intensities: its values run from "
@@ -120,26 +144,11 @@ def _check_line_integrals(name: Path | str, values: np.ndarray) -> None:
 
 def block_means(image: np.ndarray, side: int) -> np.ndarray:
     """Means over side×side blocks; the last rows and columns that fill no block are dropped."""
+    if side == 1:
+        return image
     rows, columns = (length // side for length in image.shape)
     blocks = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
     return blocks.mean(axis=(1, 3))
-
-
-def _fill_dead(path: Path | str, ratio: np.ndarray) -> int:
-    """Give each pixel without a positive value that of the nearest with one, and count them."""
-    dead = ~(ratio > 0)
-    count = int(dead.sum())
-    if count * 2 > dead.size:
-        raise UnrollkitError(
-            f"{path}: {count / dead.size:.0%} of the pixels are at or below the dark level. "
-            "The view is blank, or it holds line integrals: then state `values: line_integrals`."
-        )
-    if count:
-        rows, columns = ndimage.distance_transform_edt(
-            dead, return_distances=False, return_indices=True
-        )
-        ratio[dead] = ratio[rows[dead], columns[dead]]
-    return count
 
 
 def _air_level(image: np.ndarray) -> float:

@@ -9,18 +9,21 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_size, existing, suffix
-from unrollkit.io.ct.description import AngleSteps, Description, describe, read_keys
+from unrollkit.io.ct.description import AngleSteps, Description, read_description
 from unrollkit.io.ct.frames import Stored, image_frames, matches
 from unrollkit.io.ct.nikon import open_nikon
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.rtk import open_rtk
+from unrollkit.io.ct.skyscan import open_skyscan
 from unrollkit.io.ct.synchrotron import HDF5_SUFFIXES, open_tomography
 from unrollkit.io.ct.vectors import check_vectors, read_angles, read_vectors
 from unrollkit.io.images import check_no_gap, common_shape, series
+from unrollkit.io.layout import validated
 
 SCANNER_FILES: dict[str, Callable[[Path], Stored]] = {
     ".xtekct": open_nikon,
     ".xml": open_rtk,
+    ".log": open_skyscan,
     **dict.fromkeys(HDF5_SUFFIXES, open_tomography),
 }
 _GRID = ("volume_shape", "voxel_size")
@@ -42,11 +45,11 @@ def scanner_file(path: Path, keys: dict[str, Any]) -> Path | None:
 
 
 def open_own_scan(path: Path) -> OwnScan:
-    keys = {"projections": path.name} if suffix(path) in SCANNER_FILES else read_keys(path)
+    keys = {"projections": path.name} if suffix(path) in SCANNER_FILES else read_description(path)
     if file := scanner_file(path, keys):
         description, stored = _scanner_scan(path, existing(file), keys)
     else:
-        description = describe(path, keys)
+        description = validated(Description, path, keys)
         stored = _image_scan(path, description)
     shape, count = stored.views.shape, len(stored.views)
     if count < 2:
@@ -90,7 +93,7 @@ def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Descri
     keys = {key: value for key, value in stored.keys.items() if key not in dropped} | given
     if not keys.keys() & {"angles", "vectors"}:
         raise UnrollkitError(f"{file} states no angles.{_hint(file, 'angles: {step: 0.5}')}")
-    description = describe(path, keys)
+    description = validated(Description, path, keys)
     files = [path, *stored.files]
     for key in given.keys() & {"flats", "darks"}:
         images = matches(path, key, getattr(description, key))

@@ -108,6 +108,7 @@ class OwnScan:
             columns = round(2 * far)
         shape = given.volume_shape
         voxel = given.voxel_size or float(pitch_u * (columns / max(shape[1:]) if shape else 1))
+        rows += round(2 * abs(self.stored.central_row) / given.bin)
         height = rows * pitch_v + np.ptp(source[:, 2]) * orbit.is_helix
         side, slices = (max(1, round(min(n / voxel, 1e9))) for n in (columns * pitch_u, height))
         return shape or (slices, side, side), voxel
@@ -129,15 +130,16 @@ class OwnScan:
         if stored.missing:
             facts = "; ".join(self.facts.values())
             raise UnrollkitError(f"{self.path}: {stored.missing} It describes: {facts}.")
-        detector = Detector(stored.darks, stored.flats, given.air, given.bin, given.values)
-        images, notes = detector.line_integrals(stored.views, given.rotation_axis == "vertical")
-        order = (1, 0, 2) if given.rotation_axis == "vertical" else (2, 0, 1)
-        values = np.ascontiguousarray(images.transpose(order))
-        axis, doubt = self._stated, None
+        options = given.model_dump(include={"air", "bin", "values", "repairs"})
+        detector = Detector(stored.darks, stored.flats, **options)
+        last = -1 if given.rotation_axis == "vertical" else -2
+        scan = detector.line_integrals(stored.views, lambda images: images.swapaxes(last, -1))
+        axis, found, doubt = self._stated, list[str](), None
         if self.angles is not None:
-            axis, found, doubt = self._axis(values, self.angles)
-            notes += found
-        return Projections(values, self._binned(axis, *self.grid), (*self.notes, *notes), doubt)
+            axis, found, doubt = self._axis(scan.values, self.angles[scan.kept])
+        scan.finish(geometry := self._binned(axis, *self.grid).select(scan.kept))
+        notes = (*self.notes, *scan.notes, *found)
+        return Projections(scan.values, geometry, notes, scan.marks, doubt)
 
     def _vectors(self, axis: Alignment) -> np.ndarray:
         """For unbinned images, with the axis placed."""
@@ -158,6 +160,7 @@ class OwnScan:
             )
             orbit = ConeBeamGeometry.circular(angles, **lengths, **sizes_)
         source, centre, u, v = np.split(orbit.vectors, 4, axis=1)
+        centre = centre - self.stored.central_row * v
         cos, sin = np.cos(np.radians(axis.tilt)), np.sin(np.radians(axis.tilt))
         steps = [cos * u + sin * v, cos * v - sin * u]
         steps[given.rotation_axis == "vertical"] *= self.stored.aspect

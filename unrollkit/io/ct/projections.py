@@ -16,6 +16,8 @@ class Projections:
     values: np.ndarray
     geometry: ConeBeamGeometry
     notes: tuple[str, ...]
+    #: (rows, columns), the pixels that were repaired in some view.
+    marks: np.ndarray
     #: Why they should give no ground truth, where that shows only in the values.
     doubt: str | None = None
 

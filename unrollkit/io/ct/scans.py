@@ -1,4 +1,4 @@
-"""The one way in to CT scans of every format. Only `read_ct_scan` imports torch."""
+"""The one way in to CT scans of every format. Only reading the views imports torch."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import entries, stem, suffix
 from unrollkit.io.ct.coverage import no_target_reason
-from unrollkit.io.ct.description import YAML_SUFFIXES, is_description, read_keys
+from unrollkit.io.ct.description import YAML_SUFFIXES, is_description, read_description
 from unrollkit.io.ct.nikon import open_nikon
 from unrollkit.io.ct.opening import open_own_scan, scanner_file
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.rtk import is_rtk
+from unrollkit.io.ct.skyscan import is_skyscan, projections_of
 from unrollkit.io.ct.synchrotron import HDF5_SUFFIXES, is_tomography
 from unrollkit.io.ct.walnut import Walnut, is_walnut, open_walnut
 from unrollkit.io.scan import Scan
@@ -22,11 +23,12 @@ from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit
 
 if TYPE_CHECKING:
+    import numpy as np
     from torch import Tensor
 
 CT_FORMATS = (
     "a Walnut-CBCT folder, a YAML file that describes projections, a Nikon .xtekct file, "
-    "an RTK geometry, NXtomo, Data Exchange"
+    "a SkyScan .log, an RTK geometry, NXtomo, Data Exchange"
 )
 
 #: Each has `files`, `geometry`, `has_target`, `no_target_reason`, `notes` and `facts`.
@@ -41,13 +43,17 @@ def is_ct_scan(path: Path) -> bool:
         return is_description(path)
     if suffix(path) in HDF5_SUFFIXES:
         return is_tomography(path)
+    if suffix(path) == ".log":
+        return is_skyscan(path)
     return suffix(path) == ".xtekct" or suffix(path) == ".xml" and is_rtk(path)
 
 
 def ct_scans_in(folder: Path) -> list[Path]:
     """The CT scans directly in `folder`. A scanner's file yields to a YAML file that names it."""
     found = [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
-    named = [scanner_file(p, read_keys(p)) for p in found if suffix(p) in YAML_SUFFIXES]
+    named = [scanner_file(p, read_description(p)) for p in found if suffix(p) in YAML_SUFFIXES]
+    # A SkyScan log yields to any description, and also lies among reconstructed slices.
+    found = [p for p in found if suffix(p) != ".log" or not named and projections_of(p)]
     taken, scans = {_measurements(path) for path in named if path}, []
     for path in found:
         if (measurements := _measurements(path)) not in taken:
@@ -57,7 +63,9 @@ def ct_scans_in(folder: Path) -> list[Path]:
 
 
 def _measurements(path: Path) -> Path:
-    """Equal for files of one scan: Nikon's software saves a .xtekct for each reconstruction."""
+    """Equal for files of one scan: scanners save such a file for each reconstruction."""
+    if suffix(path) == ".log":
+        return (projections_of(path) or [path])[-1].resolve()
     return (open_nikon(path).files[-1] if suffix(path) == ".xtekct" else path).resolve()
 
 
@@ -75,10 +83,15 @@ def open_ct_scan(path: Path) -> CTScan:
 
 def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> Scan:
     """The scan with `views` evenly spread views, and its ground truth if it has one."""
+    return read_with_marks(path, views, target)[0]
+
+
+def read_with_marks(path: Path, views: int | None, target: bool) -> tuple[Scan, np.ndarray]:
+    """The same, and the detector's pixels (rows, columns) that were repaired in some view."""
     import torch
 
-    from unrollkit.io.ct.target import ground_truth
     from unrollkit.operators.cone_beam.physics import ConeBeam
+    from unrollkit.operators.cone_beam.target import ground_truth
 
     opened = open_ct_scan(path)
     truth: Tensor | partial[Tensor] | None = None
@@ -88,12 +101,13 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
         if target and opened.truth:
             truth = torch.from_numpy(opened.truth.load())[None, None]
     else:
-        chosen = spread_views(opened.path, opened.geometry.views, views)
+        spread_views(opened.path, opened.geometry.views, views)  # Refused before the slow part.
         # The alignment and the ground truth come from every view, however few are kept.
         read = opened.read()
         y, geometry = torch.from_numpy(read.values)[None, None], read.geometry
         found, doubt = _at_the_sides(geometry, y)
-        doubt = read.doubt or doubt or (no_target_reason(geometry) if opened.has_target else None)
+        if not (doubt := read.doubt or doubt) and opened.has_target:
+            doubt = no_target_reason(geometry, opened.geometry.views - geometry.views)
         notes = (
             *read.notes,
             *found,
@@ -103,10 +117,11 @@ def read_ct_scan(path: Path, views: int | None = None, target: bool = True) -> S
             whole = y.clone() if views is None else y  # The caller may change the scan's own y.
             truth = partial(ground_truth, geometry, whole, opened.description.target)
         if views is not None:
+            chosen = spread_views(opened.path, geometry.views, min(views, geometry.views))
             y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
     voxel = geometry.voxel_size
     spacing = (voxel, voxel, voxel) if isinstance(opened, Walnut) or opened.has_units else None
-    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes)
+    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes), read.marks
 
 
 def _at_the_sides(geometry: ConeBeamGeometry, y: Tensor) -> tuple[list[str], str | None]:

@@ -13,6 +13,7 @@ from unrollkit.io.ct.intensities import Detector
 from unrollkit.io.ct.projections import Projections, spread_views
 from unrollkit.io.ct.vectors import read_vectors
 from unrollkit.io.images import common_shape, images_in
+from unrollkit.io.layout import stated_layout
 from unrollkit.io.volumes import VolumeFile, open_slices
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
@@ -72,10 +73,12 @@ class Walnut:
     def read(self, views: int | None) -> Projections:
         chosen = spread_views(self.path, len(self.view_files), views)
         frames = image_frames([self.view_files[i] for i in chosen], self.image_shape)
-        images, notes = self.detector.line_integrals(frames)
         # Each image is flipped top to bottom, then transposed.
-        values = np.ascontiguousarray(images[:, ::-1].transpose(2, 0, 1))
-        return Projections(values, self.geometry.select(chosen), tuple(notes))
+        scan = self.detector.line_integrals(
+            frames, lambda images: images[..., ::-1, :].swapaxes(-1, -2)
+        )
+        scan.finish(geometry := self.geometry.select(chosen[scan.kept]))
+        return Projections(scan.values, geometry, tuple(scan.notes), scan.marks)
 
 
 def is_walnut(folder: Path) -> bool:
@@ -107,9 +110,12 @@ def open_walnut(path: Path) -> Walnut:
     darks = _complete(orbit, "di", _numbered(orbit, "di"), 1)
     flats = _complete(orbit, "io", _numbered(orbit, "io"), 2)
     shape = common_shape([*view_files, *darks, *flats])
-    detector = Detector(image_frames(darks, shape), image_frames(flats, shape))
+    layout, stated = stated_layout(root, None)
+    detector = Detector(
+        image_frames(darks, shape), image_frames(flats, shape), repairs=layout.repairs
+    )
     truth = _open_truth(child(root, "Reconstructions"))
-    files = (table, *darks, *flats, *view_files, *(truth.files if truth else ()))
+    files = (table, *darks, *flats, *view_files, *(truth.files if truth else ()), *stated)
     return Walnut(path, files, view_files, vectors[:-1], shape, detector, truth)
 
 

@@ -20,6 +20,8 @@ from unrollkit.operators.cone_beam.silhouette import Silhouettes
 
 #: The object reaches a side of the detector if it has this share of its peak there.
 _CUT = 0.2
+#: At under this share of the readings along the sides, it only grazes them.
+_GRAZING = 0.003
 #: The continuation ends at this many times the detector's reach from the axis.
 _WIDEST = 3.0
 #: Of an object wider than this, too much is a guess.
@@ -76,7 +78,7 @@ def find_overhang(seen: Silhouettes, orbit: Orbit) -> Overhang | None:
         low, high = seen.volume_bounds()
         first = (seen.block[1] - 1) / 2
         cut &= np.stack([low[:, 1] > first, high[:, 1] < cols - 1 - first], axis=1)[:, None]
-    if not cut.any() or cols < 8:
+    if cut.mean() < _GRAZING or cols < 8:
         return None
 
     reach = orbit.reach()

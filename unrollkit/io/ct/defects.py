@@ -1,0 +1,122 @@
+"""Detector pixels that are wrong in every view, as masks (rows, columns).
+
+They are found in `runs`: mean line integrals (runs, rows, columns) of successive runs of views.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+
+_WIDEST = 3
+#: Line integrals: under this is air, and over that under a seventh of the beam gets through.
+_AIR, _OPAQUE = 0.15, 2.0
+
+
+def fill(images: np.ndarray, bad: np.ndarray) -> None:
+    """Interpolate the `bad` pixels of images (..., rows, columns) along their row and column."""
+    if not bad.any() or bad.all():
+        return
+    at, good = np.array(np.divmod(np.flatnonzero(bad), bad.shape[1])), np.pad(~bad, _WIDEST)
+    total, weight = np.zeros((*images.shape[:-2], at.shape[1]), np.float32), np.zeros(at.shape[1])
+    for direction in np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])[..., None]:
+        seeking = np.ones(at.shape[1], bool)
+        for step in range(1, _WIDEST + 1):
+            hit = seeking & good[tuple(at + step * direction + _WIDEST)]
+            total[..., hit] += images[..., *(at[:, hit] + step * direction)] / step
+            weight[hit] += 1 / step
+            seeking &= ~hit
+    if (deep := weight == 0).any():
+        nearest = ndimage.distance_transform_edt(bad, return_distances=False, return_indices=True)
+        total[..., deep], weight[deep] = images[..., *nearest[:, *at[:, deep]]], 1
+    images[..., *at] = total / weight.astype(np.float32)
+
+
+def dead_pixels(runs: np.ndarray) -> np.ndarray:
+    """Single pixels that read next to nothing, for a part of the scan or all of it."""
+    darkest = runs.max(axis=0)
+    ring = np.arange(9).reshape(3, 3) != 4
+    return darkest > ndimage.maximum_filter(darkest, footprint=ring, mode="mirror") + _OPAQUE
+
+
+def bumps(runs: np.ndarray, least: float = 0.04) -> np.ndarray:
+    """Up to three pixels of a row that are offset from both sides alike, in every run."""
+    found, padded, jumps = np.zeros(runs.shape[1:], bool), _padded(runs), _jumps(runs.mean(axis=0))
+    size = np.abs(jumps)
+    # The usual jump, overall and nearby, stands for the noise and the object's own detail.
+    row, first = np.nonzero(size > max(least, 6 * np.median(size[::4])))
+    near = sliding_window_view(np.pad(size, [(2, 2), (7, 7)], "reflect"), (5, 15))[row, first]
+    is_clear = size[row, first] > 8 * np.median(near.reshape(-1, 75), axis=1)
+    for width in range(1, _WIDEST + 1):
+        r, c = (index[is_clear & (first + width < jumps.shape[1])] for index in (row, first))
+        rise, fall = jumps[r, c], -jumps[r, c + width]
+        inside = np.stack([padded[:, r, c + 1 + k] for k in range(width)])
+        offsets = inside - (padded[:, r, c] + padded[:, r, c + width + 1]) / 2
+        hit = (np.abs(fall / rise - 1.1) < 0.5) & (offsets / rise > 0.3).all(axis=(0, 1))
+        hit &= (rise > 0) | (c > 0) & (c + width < found.shape[1])  # Not a last pixel of air.
+        found[r[hit], c[hit] + np.arange(width)[:, None]] = True
+    return found
+
+
+def weak_lines(runs: np.ndarray, share: float) -> np.ndarray:
+    """Columns that are offset from their neighbours over this share of their length."""
+    some = runs[:, :: runs.shape[1] // 32 + 1]
+    profiles = np.median(_jumps(some), axis=1, keepdims=True).cumsum(axis=2)[..., :-1]
+    columns = bumps(profiles, 0.02)[0] & (runs.shape[1] >= 8)
+    mean, filled = some.mean(axis=0), some.mean(axis=0)
+    fill(filled, np.broadcast_to(columns, mean.shape))
+    usual = np.median(mean - filled, axis=0)
+    columns &= ((mean - filled) * usual > usual**2 / 2).mean(axis=0) >= share
+    return np.broadcast_to(columns, runs.shape[1:])
+
+
+def collimator(runs: np.ndarray, dim: np.ndarray) -> np.ndarray:
+    """Shadows at the detector's border with air further in, which no turning object can cast."""
+    least = runs.min(axis=0) + _OPAQUE * dim
+    sides, ends = np.zeros_like(dim), np.zeros_like(dim)
+    for image, mask in ((least, sides), (least.T, ends.T)):
+        for flip in (1, -1):
+            outer = image[:, ::flip][:, : image.shape[1] // 4 + 1]
+            shaded = np.logical_and.accumulate(outer > _AIR, axis=1)
+            is_edge = ~shaded[:, -1:] & (
+                outer[:, :1] > np.maximum(0.5, 8 * outer.min(axis=1, keepdims=True))
+            )
+            mask[:, ::flip][:, : outer.shape[1]] |= shaded & is_edge
+    if sides.any():  # The same edge, in rows where the object hides the air.
+        sides |= sides.any(axis=0) & (least > np.median(least[sides]) * 0.8)
+    across = ends.any(axis=1) & (least.min(axis=1) > _AIR)
+    for rows in ndimage.find_objects(ndimage.label(across)[0]):
+        sides[rows] |= least[rows].min(axis=1).max() > _OPAQUE
+    # In a half fan, a slim object lies at the border and leaves all else empty.
+    return sides & (np.array_split(runs, 3, axis=2)[1] > _AIR / 2).any()
+
+
+def mirrored(mean: np.ndarray, suspects: np.ndarray, geometry: ConeBeamGeometry) -> np.ndarray:
+    """The suspects with a twin across the rotation axis, as of a wire on it or a tube about it."""
+    if not suspects.any():
+        return suspects
+    nz, ny, nx = geometry.volume_shape
+    axis = np.array([(z, (ny - 1) / 2, (nx - 1) / 2, 1) for z in (0, nz)]).T
+    points = geometry.projection_matrices() @ axis
+    line = np.polyfit(*np.mean(points[:, :2] / points[:, 2:], axis=0), 1)
+    relief = -np.diff(_jumps(mean))
+    row, column = np.nonzero(suspects)
+    groups = ndimage.label(suspects)[0][row, column]
+    own = np.bincount(groups, relief[row, column])
+    twin = np.rint(2 * np.polyval(line, row) - column).astype(int) + np.arange(-1, 2)[:, None]
+    seen = relief[row, twin.clip(0, mean.shape[1] - 1)] * (twin >= 0) * (twin < mean.shape[1])
+    has_twin = np.any([np.bincount(groups, each) * own > 0.3 * own**2 for each in seen], axis=0)
+    spared = np.zeros_like(suspects)
+    spared[row, column] = has_twin[groups]
+    return spared
+
+
+def _jumps(images: np.ndarray) -> np.ndarray:
+    """The steps into each column and out of the last, less the local slope."""
+    steps = np.diff(_padded(images))
+    return steps - ndimage.median_filter(steps, (1,) * (steps.ndim - 1) + (5,), mode="mirror")
+
+
+def _padded(images: np.ndarray) -> np.ndarray:
+    return np.concatenate([images[..., 1:2], images, images[..., -2:-1]], axis=-1)

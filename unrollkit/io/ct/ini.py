@@ -1,0 +1,50 @@
+"""One section of a scanner's file of `key=value` lines."""
+
+import configparser
+import re
+from pathlib import Path
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import reading
+from unrollkit.io.ct.frames import MAX_VIEWS
+from unrollkit.settings.text import read_text
+
+
+class Section:
+    def __init__(self, path: Path, name: str, maker: str) -> None:
+        self.path = path
+        text = read_text(path) if _is_unicode(path) else path.read_text("cp1252", "replace")
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+        if not (found := re.search(rf"(?ims)^\[{name}\](.*?)(?=^\[|\Z)", text)):
+            raise UnrollkitError(f"{path} has no [{name}] section, so it is no {maker} scan.")
+        parser = configparser.ConfigParser(interpolation=None, delimiters="=")
+        with reading(path):
+            parser.read_string(f"[{name}]{found[1]}", path.name)
+        self.text = parser[name]
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if key not in self.text:
+            if default is None:
+                raise UnrollkitError(f"{self.path} lacks {key}. Is it truncated?")
+            return default
+        text = self.text[key].replace(",", ".").replace("−", "-")
+        if not re.fullmatch(r"[-+]?([0-9]{1,12}\.?[0-9]*|\.[0-9]+)([eE][-+]?0?[0-9])?", text):
+            raise UnrollkitError(f"{self.path}: {key} must be a number, not {text[:30]!r}.")
+        return float(text)
+
+    def positive(self, key: str) -> float:
+        if (value := self.number(key)) <= 0:
+            raise UnrollkitError(f"{self.path}: {key} must be positive, not {value:g}.")
+        return value
+
+    def count(self, key: str) -> int:
+        if (value := self.positive(key)) % 1 or value > MAX_VIEWS:
+            raise UnrollkitError(f"{self.path}: {key} must be a whole number up to {MAX_VIEWS:,}.")
+        return int(value)
+
+
+def _is_unicode(path: Path) -> bool:
+    """False for a small file in a Windows code page, as the scanner writes a name with µ in it."""
+    with reading(path), path.open("rb") as file:
+        start = file.read(100_000)
+    return len(start) == 100_000 or b"\0" in start or "\ufffd" not in start.decode(errors="replace")

@@ -1,0 +1,127 @@
+"""Finding the measurements of a CT scan that cannot be trusted, and repairing them.
+
+The object turns and the detector does not. So what shows in one view only, or at the same pixels
+in every view, is a fault, unless it is symmetric about the rotation axis.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from unrollkit.io.ct.defects import bumps, collimator, dead_pixels, fill, mirrored, weak_lines
+from unrollkit.io.ct.frames import Frames
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+
+#: Fewer views do not tell the detector from the object.
+_LEAST_VIEWS = 12
+_RUNS, _LEAST_DRIFT = 6, 0.02
+_RING = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T[..., None]
+
+
+class Repairs:
+    """Line integrals (rows, views, columns), the views `kept`, and `marks` on filled pixels."""
+
+    def __init__(self, values: np.ndarray, marks: np.ndarray) -> None:
+        self.values, self.marks, self.notes = values, marks, list[str]()
+        self.kept = np.arange(values.shape[1])
+        self._levels: np.ndarray | None = None
+
+    def note(self, count: int, text: str) -> None:
+        self.notes += [f"{count:,} {text}."] * bool(count)
+
+    def start(self, views: Frames, levels: np.ndarray, stuck: np.ndarray, dim: np.ndarray) -> None:
+        """All that needs no geometry. Each view was divided by its level; a blank one has 0."""
+        self._drop_views(views, levels)
+        if len(self.kept) >= _LEAST_VIEWS and self.marks.shape[1] >= 8:
+            self._levels = levels
+            self._remove_zingers(dim)
+            self._fill_defects(stuck, dim)
+
+    def finish(self, geometry: ConeBeamGeometry) -> None:
+        """Put back what proves to be the object once the axis is known, and level the flux."""
+        if self._levels is None:
+            return
+        spared = mirrored(self._mean, self._suspects, geometry)
+        self.values.swapaxes(0, 1)[:, spared] = self._original[:, spared[self._suspects]]
+        bad = self._bad | self._suspects & ~spared
+        self.marks |= bad
+        lines = bad.all(axis=0).sum() + bad.all(axis=1).sum()
+        among = f" (whole columns or rows: {lines})" * bool(lines)
+        self.note(bad.sum(), f"dead, stuck or weak pixels{among} were filled in every view")
+        # `air: auto` follows a drift itself, but may have taken a bright line for the air.
+        if not (is_auto := (self._levels[self.kept] != 1).any()) or lines:
+            self._level_flux(is_auto)
+
+    def _drop_views(self, views: Frames, levels: np.ndarray) -> None:
+        bad, profiles = levels == 0, self.values.mean(axis=0)
+        if len(levels) >= _LEAST_VIEWS:
+            mass = profiles.mean(axis=1) - np.log(np.maximum(levels / np.median(levels), 1e-9))
+            usual = abs(np.median(mass))
+            bad |= mass > 2 * usual + 2
+            bad |= mass - ndimage.median_filter(mass, 9, mode="mirror") > max(0.5, usual)
+            # An object that fades from the views, as at the ends of a helix, leaves them good.
+            contrast = np.ptp(np.percentile(profiles, [10, 90], axis=1), axis=0)
+            empty = np.ptp(profiles, axis=1) < 0.2 * np.median(contrast)
+            is_sudden = ndimage.maximum_filter(contrast, 3) > 0.6 * np.median(contrast)
+            bad |= ndimage.binary_propagation(empty & is_sudden, mask=empty)
+        if bad.any():
+            self.kept, self.values = np.flatnonzero(~bad), self.values.compress(~bad, axis=1)
+            first = Path(views.names[bad.argmax()]).name
+            self.note(bad.sum(), f"of the views, blank or blocked, left out; the first is {first}")
+
+    def _level_flux(self, is_auto: bool) -> None:
+        """Bring the pixels that see air in all views to zero, if together they drift."""
+        sample, mass = self._sample(), self.values.mean(axis=(0, 2))
+        mean = sample.mean(axis=0)
+        air = sample[:, np.abs(mean - np.percentile(mean, 10, method="lower")) < 0.02]
+        level = np.median(air, axis=1)
+        error = np.std(air - level[:, None] - np.median(air, axis=0)) / air.shape[1] ** 0.5
+        drifts = np.ptp(level) > max(_LEAST_DRIFT, 10 * error) and np.abs(level).min() < 0.1
+        # A drift moves the whole view. An object that passes over the air does not.
+        drifts = drifts and np.std(mass - level) < np.std(mass)
+        if level.min() > 0.03 and air.size > 0.15 * sample.size if is_auto else drifts:
+            self.values -= level[:, None]
+            most = np.abs(np.expm1(-level)).max()
+            self.note(len(level), f"views were corrected for a drift in flux of up to {most:.1%}")
+
+    def _remove_zingers(self, dim: np.ndarray) -> None:
+        """Replace readings far brighter than those around them, and than the adjacent views'."""
+        views, sample, count = self.values.swapaxes(0, 1), self._sample().clip(-5, 5), 0
+        # That of air, from counting statistics.
+        noise = float(np.median(np.abs(np.diff(sample, axis=0)) * np.exp(-sample[1:] / 2)))
+        air, last = min(0, np.percentile(sample, 1)), np.array(views.shape[1:])[:, None, None] - 1
+        order = np.pad(np.arange(len(views)), 1, "reflect")
+        for before, image, after in zip(order, views, order[2:], strict=False):
+            bright = image < np.minimum(views[before], views[after]) - max(0.1, 5 * noise)
+            at = np.array(np.divmod(np.flatnonzero(bright & ~dim), image.shape[1]))
+            around = np.abs(last - np.abs(last - at[:, None] - _RING)).clip(0, last)
+            own, ring = image[*at], np.sort(image[*around], axis=0)
+            # Two bright neighbours make a line, as of a crack. No object is brighter than air.
+            in_shadow = own > air - max(0.03, 3 * noise)
+            near = np.where(in_shadow, ring[1], ring[4])
+            hit = near - own > np.where(in_shadow, np.maximum(0.25, 2 * (ring[6] - ring[1])), 0.1)
+            hit &= np.exp(-own.clip(-5)) - np.exp(-near.clip(-5)) > 8 * noise
+            image[*at[:, hit]], self.marks[*at[:, hit]] = ring[3:5, hit].mean(axis=0), True
+            count += hit.sum()
+        self.note(count, "readings hit by zingers were filled from their neighbours")
+
+    def _fill_defects(self, stuck: np.ndarray, dim: np.ndarray) -> None:
+        """Fill the pixels that are wrong in every view. `dim` ones get next to no open beam."""
+        views = self.values.swapaxes(0, 1)
+        runs = np.stack([run.mean(axis=0) for run in np.array_split(views, _RUNS)])
+        fill(runs, dead := dead_pixels(runs))
+        fill(runs, edge := collimator(runs, dim))
+        self.marks |= edge
+        self.note(edge.sum(), "pixels behind a collimator's edge were filled from their neighbours")
+        rows = len(dead) >= 8 and weak_lines(runs.swapaxes(1, 2), 0.95).T
+        self._bad = (stuck | dead | rows) & ~edge
+        fill(runs, self._bad)
+        self._suspects = (weak_lines(runs, 0.5) | bumps(runs)) & ~edge & ~self._bad
+        self._mean, self._original = runs.mean(axis=0), views[:, self._suspects]
+        fill(views, edge | self._bad | self._suspects)
+
+    def _sample(self) -> np.ndarray:
+        """(views, pixels), of up to 32 × 64 pixels spread over the detector."""
+        rows, _, columns = self.values.shape
+        return np.hstack(self.values[:: rows // 32 + 1, :, :: columns // 64 + 1])

@@ -1,0 +1,54 @@
+"""Bruker SkyScan's .log file, which describes the numbered TIFF images beside it."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import reading
+from unrollkit.io.ct.frames import Stored, numbered_views
+from unrollkit.io.ct.ini import Section
+from unrollkit.io.images import images_in
+from unrollkit.operators.cone_beam.geometry import FAR
+
+
+def is_skyscan(path: Path) -> bool:
+    with reading(path), path.open("rb") as file:
+        start = file.read(20_000).replace(b"\0", b"").lower()
+    return b"[acquisition]" in start and b"rotation step" in start
+
+
+def projections_of(path: Path) -> list[Path]:
+    """NAME0000.tif onwards. None lie beside the copy of a log among reconstructed slices."""
+    stated = Section(path, "Acquisition", "SkyScan").text.get("Filename Prefix", path.stem)
+    names = [stated] + [path.stem] * ("_rec" not in path.stem.lower())
+    patterns = (re.compile(rf"{re.escape(name)}[0-9]+\.tiff?", re.IGNORECASE) for name in names)
+    listed = images_in(path.parent)
+    return next(filter(None, ([f for f in listed if p.fullmatch(f.name)] for p in patterns)), [])
+
+
+def open_skyscan(path: Path) -> Stored:
+    given = Section(path, "Acquisition", "SkyScan")
+    if (orbit := given.text.get("Scanning Trajectory", "round")).lower() != "round":
+        raise UnrollkitError(
+            f"{path} describes a {orbit[:20]} scan; only ROUND ones are read. Describe its images "
+            "in a YAML file with vectors."
+        )
+    shape = given.count("Number of Rows"), given.count("Number of Columns")
+    count, step = given.count("Number of Files"), given.positive("Rotation Step (deg)")
+    if not (files := projections_of(path)):
+        raise UnrollkitError(f"None of the {count:,} projections of {path} lies beside it.")
+    repeats = abs((count - 1) * step - 360) < step / 2  # A full turn ends with its first view.
+    views = numbered_views(path, files, shape, count, "files", count - repeats)
+    scaled = "Scaled " * ("Scaled Image Pixel Size (um)" in given.text)
+    voxel = given.positive(f"{scaled}Image Pixel Size (um)") / 1000
+    near = given.positive("Object to Source (mm)")
+    keys: dict[str, Any] = {"beam": "parallel", "pixel_size": voxel}
+    if near < FAR * max(shape) * voxel:
+        far = given.positive("Camera to Source (mm)")
+        keys = {"source_to_axis": near, "source_to_detector": far, "pixel_size": voxel * far / near}
+    air = given.number("Reference Intensity", 0) or "auto"
+    keys |= {"angles": {"step": step}, "air": air, "axis_offset": "auto"}
+    if abs(shift := given.number("Optical Axis (line)") - shape[0] / 2) > shape[0]:
+        raise UnrollkitError(f"{path}: its Optical Axis (line) lies far outside the images.")
+    return Stored("SkyScan", (path, *files), views, keys=keys, axis=(0, 0), central_row=shift)

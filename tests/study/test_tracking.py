@@ -68,8 +68,8 @@ def logged(trained, tmp_path_factory):
 def test_the_runs_explain_themselves(logged, trained):
     client, _, runs = mlflow_runs(logged)
     best = max(runs, key=lambda run: run.data.metrics["val_psnr"])
-    assert [run for run in runs if run.info.run_name.startswith("★")] == [best]
-    assert len({run.info.run_name.removeprefix("★ ")[:8] for run in runs}) == 2
+    assert [run for run in runs if run.info.run_name.startswith("✓")] == [best]
+    assert len({run.info.run_name.removeprefix("✓ ")[:8] for run in runs}) == 2
     for run in runs:
         run_id, saved = run.info.run_id, record(logged, run.data.tags["trial_id"])
         assert run.data.metrics["memory_gib"] * 2**30 == saved["peak_memory_bytes"]

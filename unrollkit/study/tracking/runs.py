@@ -24,7 +24,7 @@ from unrollkit.training.identity import attempts
 from unrollkit.training.record import FIGURES, MODEL_FILE, RESULT_FILE, Record
 
 _RUN_STATUS = {"done": "FINISHED", "out_of_memory": "FINISHED", "failed": "FAILED"}
-_STAR = "★ "
+_MARK = "✓ "
 _MEMORY = {"cuda": "GPU memory", "cpu_tensors": "live tensors on a CPU"}
 
 
@@ -75,7 +75,7 @@ class Runs:
         metrics = self._new_points(run, trial)
         tags["mlflow.note.content"] = self._description(trial, run_id)
         if run.data.tags.get("mlflow.parentRunId") == self._parent:
-            tags["mlflow.runName"] = _STAR * bool(run.data.tags.get("chosen_by")) + self._name(
+            tags["mlflow.runName"] = _MARK * bool(run.data.tags.get("chosen_by")) + self._name(
                 trial
             )
         if record:
@@ -116,13 +116,13 @@ class Runs:
         client.set_tag(run_id, "files", version)
 
     def mark_chosen(self) -> None:
-        """Star the runs that this or another study chooses by validation."""
+        """Mark the runs that this or another study chooses by validation."""
         chosen = chosen_trial_ids(self._study.folder)
         for run in self._find(f"tags.`in_study.{self._key}` = 'true'"):
             before = set(filter(None, run.data.tags.get("chosen_by", "").split(", ")))
             ours = {self._key} if run.data.tags["trial_id"] in chosen else set()
             if (after := before - {self._key} | ours) != before:
-                name = _STAR * bool(after) + run.info.run_name.removeprefix(_STAR)
+                name = _MARK * bool(after) + run.info.run_name.removeprefix(_MARK)
                 tags = {"chosen_by": ", ".join(sorted(after)), "mlflow.runName": name}
                 self._client.log_batch(run.info.run_id, tags=_tags(tags))
 
@@ -153,7 +153,7 @@ class Runs:
         elif record:
             lines.append(
                 f"Test PSNR (`psnr`) is {record.psnr:.2f} dB on {len(record.split['test'])} "
-                f"volume(s). Validation PSNR (`val_psnr`) is {record.val_psnr:.2f} dB; a ★ marks "
+                f"volume(s). Validation PSNR (`val_psnr`) is {record.val_psnr:.2f} dB; a ✓ marks "
                 "the runs that a study chooses by it."
             )
             if record.memory_kind:

@@ -165,10 +165,8 @@ def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
     for suffix in ("png", "pdf"):  # An earlier run's slices would pass for this one's.
         (folder / f"{name}_slices.{suffix}").unlink(missing_ok=True)
     if shown:
-        title = results.title + f", {len(shown)} of {len(shown) + len(left_out)} rows" * bool(
-            left_out
-        )
-        paths += save_figure(slices.draw_slices(shown, title), folder, f"{name}_slices")
+        share = f", {len(shown)} of {len(shown) + len(left_out)} rows" if left_out else ""
+        paths += save_figure(slices.draw_slices(shown, results.title + share), folder, f"{name}_slices")
     items = list(shown.items())
     sheets = [
         _png(slices.draw_slices(dict(items[i : i + 3]), "", 3)) for i in range(0, len(items), 3)
@@ -216,11 +214,7 @@ def _page(results: Results, pictures: dict[str, Any]) -> str:
         error_share=slices.ERROR_SHARE,
         facts=facts,
         shared=shared,
-        varied=[
-            "method",
-            *(key for key in csv.varied_settings(results) if key != "method"),
-            "seed",
-        ],
+        varied=dict.fromkeys(["method", *csv.varied_settings(results), "seed"]),
         command=shlex.join(results.study["command"]),
     )
 

@@ -151,7 +151,9 @@ def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
 
 def _axis_name(key: str, results: Results) -> str:
     name = words.setting_name(key, results.names)
-    return f"Test {name}" if key in results.metrics else name[:1].upper() + name[1:]
+    if key in results.metrics:
+        return f"Test {name}"
+    return name if key in results.names else name[:1].upper() + name[1:]
 
 
 def _patch(settings: dict[str, Any], results: Results) -> str:

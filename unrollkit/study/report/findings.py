@@ -52,9 +52,9 @@ def answers(results: Results) -> list[tuple[str, list[str]]]:
 
 
 def _quoted(row: Row) -> str:
-    if row.method == START:
-        return f"the n{name_without(row, *filter(of_problem, row.details))[1:]}"
     name = name_without(row, *filter(of_problem, row.details))
+    if row.method == START:
+        return name.replace("Network's", "the network's")
     return (f"“{name}”" if row.label or "," in name else name) + row.survivors
 
 
@@ -154,9 +154,8 @@ def _chains(results: Results, rows: pd.DataFrame) -> list[list[Row]]:
     match results.kind.pairs:
         case "step":  # A row with no score breaks the chain: its gain must not go to the next.
             own = [[d[key] for key in d if key != "network.weights"] for d in rows.details]
-            return split(
-                rows, [str(d) * bool(name) for d, name in zip(own, rows.label, strict=True)]
-            )
+            variants = zip(own, rows.label, strict=True)
+            return split(rows, [str(details) if label else "" for details, label in variants])
         case "changes":  # Each approximation against the exact operator, then partitioning.
             patches = split(rows, [f"{s['method']} {s.get('patch')}" for s in rows.settings])
             return [[one, b] for one, *others in patches for b in others] + along("patch", rows)

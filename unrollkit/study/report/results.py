@@ -15,7 +15,7 @@ from unrollkit.study.report import saved
 from unrollkit.study.report.kinds import KINDS
 from unrollkit.study.report.names import Row, each, name_rows
 from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, TRAINING, of_problem
-from unrollkit.study.report.words import plain, start_name
+from unrollkit.study.report.words import plain, value_name
 from unrollkit.training.record import FIGURES, metric_name
 
 #: The method of the rows that hold the networks' first estimates. No trial has it.
@@ -126,7 +126,7 @@ def _starts(trials: list[dict[str, Any]]) -> list[dict[str, Any]]:
         trial["start_id"] = digest([kept, round(figures["start_psnr"], 2)])
         blank = dict.fromkeys(("trial_id", "label", "equal", "memory_kind"), "")
         starts[trial["start_id"]] = trial | blank | {
-            "method_label": f"Network's start ({start_name(settings['start'])})",
+            "method_label": f"Network's start ({value_name('start', settings['start'], {})})",
             "trains": False,
             "dims": 0,
             "settings": kept | {"method": START},
@@ -163,10 +163,8 @@ def _means(trials: pd.DataFrame) -> pd.DataFrame:
     rows["planned"], rows["seeds"] = groups.size(), done.groupby(trials.row).sum()
     rows["scored"] = counts.psnr
     # `done` if any seed is; otherwise how the first seed to end has ended.
-    ranked = trials.iloc[
-        trials.status.map({"done": 0, "unfinished": 2}).fillna(1).argsort(kind="stable")
-    ]
-    rows["status"] = ranked.groupby("row").status.first()
+    rank = trials.status.map({"done": 0, "unfinished": 2}).fillna(1)
+    rows["status"] = rank.groupby(trials.row).idxmin().map(trials.status)
     rows["method"] = [settings["method"] for settings in rows.settings]
     rows["network"] = [str(settings.get("network.factory")) for settings in rows.settings]
     rows["problem"] = [

@@ -79,7 +79,7 @@ def value_name(key: str, value: Any, names: Mapping[str, str], *, short: bool = 
         file, function = code.groups()
         text = file if function in ("make", "build", "create") else function
         text = text if short else f"{function} from {file}"
-    return text.replace("_", " ")
+    return text.upper() if text in ("tv", "fdk", "mse") else text.replace("_", " ")
 
 
 def setting_text(key: str, value: Any, names: Mapping[str, str], *, short: bool = True) -> str:
@@ -109,10 +109,6 @@ def method_name(method: str, label: str, names: Mapping[str, str]) -> str:
     """A method's label. A user's method has none but its function's name."""
     own = f"Own method ({value_name('method', method, {})})" if label == method else label
     return plain(names.get(f"method={method}", own))
-
-
-def start_name(start: str) -> str:
-    return start.upper() if start in ("tv", "fdk") else value_name("start", start, {})
 
 
 def is_shipped(weights: Any) -> bool:

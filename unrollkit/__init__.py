@@ -27,6 +27,7 @@ __all__ = [
     "read_scan",
     "read_volume",
     "reconstruct",
+    "report",
     "restrict",
     "run_study",
     "train",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from unrollkit.operators.mri.noncartesian import NonCartesianMRI
     from unrollkit.operators.restrict import restrict
     from unrollkit.study.api import run_study
+    from unrollkit.study.report.build import report
     from unrollkit.study.evaluate import evaluate
     from unrollkit.training.run import Run, train
 else:
@@ -74,6 +76,7 @@ else:
         "read_scan": "io.scans",
         "read_volume": "io.volumes",
         "reconstruct": "models.reconstruct",
+        "report": "study.report.build",
         "restrict": "operators.restrict",
         "run_study": "study.api",
         "train": "training.run",

@@ -2,6 +2,8 @@ import contextlib
 import csv
 import itertools
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -217,6 +219,17 @@ def test_one_call_gives_the_table_and_the_figure_and_writes_nothing(builder) -> 
         report(folder, panels=["external_psnr"])
     with pytest.raises(UnrollkitError, match="Did you mean network.factory"):
         report(folder, names={"network.factori=null": "DRUNet"})
+
+
+def test_the_walkthroughs_script_writes_a_papers_figure_and_table(builder, monkeypatch) -> None:
+    for seed in (0, 1):
+        builder.add({"seed": seed}, 30 + seed, 20)
+    builder.add({"method": "tv"}, 29)
+    monkeypatch.chdir(builder.out)
+    monkeypatch.setattr(sys, "argv", ["", str(builder.write())])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/paper_figure.py"))
+    assert "Ours 3D, 8×32×32 & 30.50 & 0.71 & 20.00" in Path("table.tex").read_text("utf-8")
+    assert b"/Type3" not in Path("figure.pdf").read_bytes()
 
 
 def test_a_report_of_memory_measured_on_a_gpu_runs_none_of_the_studys_code(builder, capsys) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import store_results
 from rich.console import Console
 
 from tests.study.report_studies import MIB, StudyBuilder
@@ -484,6 +485,32 @@ def test_released_folders_have_a_report(version) -> None:
     stored = json.loads((folder.parent / "trials" / done.trial_id / "result.json").read_text())
     assert (done.psnr, done.equal) == (stored["psnr"], "steps")
     assert f"{stored['psnr']:.2f} dB on the test volumes" in opening(folder)[0]
+
+
+def test_a_network_that_is_worse_than_its_start_is_not_flattered(builder) -> None:
+    builder.add({}, mib=20, volumes=(30, 31), start=(31, 32))
+    _, test, validation = opening(builder.write())
+    assert test.startswith("The network's start (TV) scores 1.00 dB above “Unrolled")
+    assert validation.endswith("is worse than its own start.")
+
+
+def test_a_stored_study_gives_the_report_of_its_folder(builder, monkeypatch) -> None:
+    for seed in range(3):
+        scores = {"volumes": (30 + seed / 7, 32), "start": (25, 26), "external": (20, 21 + seed)}
+        builder.add({"seed": seed}, mib=20, entry={"label": "12e3"}, notes=["a,\nb"], **scores)
+    builder.add({"patch": "full"}, status="out_of_memory")
+    builder.add({"method": "tv"}, volumes=(29, 30), external=(19, 20))
+    command = ["unrollkit", "study", "space.yaml", "--external", "/data/scans", "--out", ".."]
+    folder = builder.write(command=command)
+    monkeypatch.setattr(store_results, "RESULTS", builder.out)
+    monkeypatch.setattr(store_results, "_git", lambda *words: f"hash of {words[-1]}")
+    with pytest.raises(SystemExit, match="did not run at HEAD"):
+        store_results.store(folder, None, untimed=False)
+    store_results.store(folder, "v1", untimed=False)
+    stored, live = store_results.read(builder.out / "study.csv"), load_results(folder)
+    assert (markdown(stored), answers(stored)) == (markdown(live), answers(live))
+    assert set(stored.trials.commit) == {"hash of v1"}
+    assert stored.study["command"] == ["unrollkit", "study", "study", "--external", "scans"]
 
 
 def test_the_report_loads_nothing_heavy() -> None:

@@ -41,11 +41,13 @@ def answers(results: Results) -> list[tuple[str, list[str]]]:
         within = f" within {bytes_text(results.budget)}" if results.budget < math.inf else ""
         lead = f"{_quoted(chosen)} has the best validation PSNR{within}, and scores "
         lead += f"{mean_text(chosen, 'psnr')} dB on the test volumes"
-        lead += f" over {counted(chosen.scored, 'seed')}." if chosen.seeded else "."
+        lead += f" over {chosen.scored} seeds." if chosen.scored > 1 else "."
         lines = [_sentence(results, chosen, rival) for rival in rivals(results, chosen)]
         for model in each(best(rows[rows.trains & rows.competes])):
             starts = rows[(rows.method == START) & (rows.start_id == model.start_id)]
             lines += [_sentence(results, model, start) for start in each(starts)]
+            if (starts.val_psnr > model.val_psnr).any():
+                lines.append(f"On validation, {_quoted(model)} is worse than its own start.")
         sections = [(lead, lines), _budgets(rows), _trades(results, rows), _external(results, rows)]
         found += [(where + text, lines) for text, lines in sections if text]
     return found

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from unrollkit.study.report.figure import new_figure, wrapped
@@ -15,11 +14,9 @@ from unrollkit.training.record import SLICES_FILE
 
 #: Error maps run from zero to this share of the window's width.
 ERROR_SHARE = 0.2
-_ERROR_COLOURS = "magma"
 _MOST_ROWS = 18
 _PSNR_TEXT: dict[str, Any] = {"c": "white", "size": 7, "va": "bottom"}
 _PSNR_TEXT["bbox"] = {"facecolor": "black", "edgecolor": "none", "pad": 0.5}
-_SMALLEST_PICTURE = 256
 
 
 class Slices(NamedTuple):
@@ -56,25 +53,6 @@ def load_slices(trial_folder: Path) -> Slices | None:
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
     return Slices(references, estimates, low, high if high > low else low + 1)
-
-
-def slice_pictures(trial_folder: Path) -> dict[str, np.ndarray]:
-    """For each axis, an RGB picture of the ground truth, the estimate and the error in a row."""
-    slices = load_slices(trial_folder)
-    if slices is None:
-        return {}
-    pictures = {}
-    for axis, pair in enumerate(zip(slices.references, slices.estimates, strict=True)):
-        greys = (np.hstack(pair) - slices.low) / (slices.high - slices.low)
-        errors = slices.error(axis) / slices.largest_error
-        parts = [
-            colormaps[colours](np.nan_to_num(values).clip(0, 1), bytes=True)[..., :3]
-            for colours, values in (("gray", greys), (_ERROR_COLOURS, errors))
-        ]
-        zoom = -(-_SMALLEST_PICTURE // max(pair[0].shape))
-        picture = np.hstack(parts).repeat(zoom, axis=0).repeat(zoom, axis=1)
-        pictures[f"truth_estimate_error_axis{axis}"] = picture
-    return pictures
 
 
 def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
@@ -119,11 +97,11 @@ def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figu
                 psnr = f"{20 * np.log10((truth.high - truth.low) / rms):.1f} dB"
                 lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
     for place, name in enumerate(["Ground truth", *columns]):
-        name = wrapped(name, int(side * 15), 6)
+        name = wrapped(name, max(12, int(side * 13)), 6)
         upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8)
     for axes, values, colours, window, label in (
         (upper, greys, "gray", (truth.low, truth.high), "Value"),
-        (lower, errors, _ERROR_COLOURS, (0, truth.largest_error), "Absolute error"),
+        (lower, errors, "magma", (0, truth.largest_error), "Absolute error"),
     ):
         image = axes.imshow(values, colours, clim=window, interpolation="nearest")
         figure.colorbar(image, ax=axes, label=label, pad=0.01, fraction=0.03, aspect=25)

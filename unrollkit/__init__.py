@@ -51,8 +51,8 @@ if TYPE_CHECKING:
     from unrollkit.operators.mri.noncartesian import NonCartesianMRI
     from unrollkit.operators.restrict import restrict
     from unrollkit.study.api import run_study
-    from unrollkit.study.report.build import report
     from unrollkit.study.evaluate import evaluate
+    from unrollkit.study.report.build import report
     from unrollkit.training.run import Run, train
 else:
     # Loaded on first use: torch takes seconds to import, and `unrollkit --help` must not wait.

@@ -166,7 +166,9 @@ def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
         (folder / f"{name}_slices.{suffix}").unlink(missing_ok=True)
     if shown:
         share = f", {len(shown)} of {len(shown) + len(left_out)} rows" if left_out else ""
-        paths += save_figure(slices.draw_slices(shown, results.title + share), folder, f"{name}_slices")
+        paths += save_figure(
+            slices.draw_slices(shown, results.title + share), folder, f"{name}_slices"
+        )
     items = list(shown.items())
     sheets = [
         _png(slices.draw_slices(dict(items[i : i + 3]), "", 3)) for i in range(0, len(items), 3)

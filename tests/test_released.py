@@ -41,7 +41,8 @@ def test_the_interrupted_trial_resumes(study, monkeypatch):
     step = Trainer.step
     monkeypatch.setattr(Trainer, "step", lambda self, n: steps.append((self, n)) or step(self, n))
     record = run_trial(trial.settings, trial.catalog, study.out, device="cpu")
-    assert (record.status, record.notes, len(record.curve)) == ("done", [], 4)
+    assert (record.status, len(record.curve), record.from_other_code) == ("done", 4, True)
+    assert "Part of its training ran under another version of unrollkit." in record.notes
     assert [n for trainer, n in steps if trainer is steps[-1][0]] == [2, 3]
 
 

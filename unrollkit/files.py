@@ -1,8 +1,11 @@
 """Stored files: atomic writes, format versions and content digests."""
 
+import ast
+import errno
 import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +14,17 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
+
+_PACKAGE = Path(__file__).parent
+#: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
+_PREPARES = (
+    "operators/", "io/", "models/", "data/", "modalities/", "settings/run.py", "settings/parts.py",
+)  # fmt: skip
+_TRAINS = ("models/networks/", "models/denoiser.py", "models/model.py", "methods/", "training/")
+_NO_NUMBERS = (
+    "io/preview.py", "io/summary.py", "io/write.py", "data/cost.py", "training/budget.py",
+    "training/gpus.py", "training/preflight.py", "training/rehearsal.py",
+)  # fmt: skip
 
 
 @contextmanager
@@ -28,6 +42,14 @@ def atomic_path(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """NumPy and safetensors report it in their own words."""
+    said = re.search(
+        r"No space left on device|Disk quota exceeded|requested and \d+ written", str(error)
+    )
+    return getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT) or bool(said)
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -54,9 +76,45 @@ def digest(value: Any) -> str:
 
 
 @cache
+def source_version() -> str:
+    """A digest of every byte of unrollkit's source, which the nodes of a cluster must share."""
+    return digest([file_digest(path) for path in sorted(_PACKAGE.rglob("*.py"))])[:12]
+
+
+@cache
 def code_version() -> str:
-    """A digest of unrollkit's own source, which changes more often than its version number."""
-    return digest([file_digest(path) for path in sorted(Path(__file__).parent.rglob("*.py"))])[:12]
+    """A digest of the code that computes a trial's numbers."""
+    return _version(_PREPARES + _TRAINS, _NO_NUMBERS)
+
+
+@cache
+def preparation_version() -> str:
+    """A digest of the code that computes what the cache holds."""
+    return _version(_PREPARES, _NO_NUMBERS + _TRAINS)
+
+
+def _version(included: tuple[str, ...], excluded: tuple[str, ...]) -> str:
+    names = sorted(path.relative_to(_PACKAGE).as_posix() for path in _PACKAGE.rglob("*.py"))
+    counted = (n for n in names if n.startswith(included) and not n.startswith(excluded))
+    return digest([_syntax_digest((_PACKAGE / name).read_bytes()) for name in counted])[:12]
+
+
+@cache
+def _syntax_digest(source: bytes) -> str:
+    """Comments, docstrings and layout do not change it, nor does the version of Python."""
+    words, pending = [], [ast.parse(source)]
+    while pending:
+        node = pending.pop()
+        words.append(type(node).__name__)
+        for field, value in vars(node).items():
+            for item in value if isinstance(value, list) else [value]:
+                if not isinstance(item, ast.AST):
+                    if item is not None and not field.endswith(("lineno", "offset")):
+                        words.append(f"{field}={item!r}")
+                elif not (isinstance(item, ast.Expr) and isinstance(item.value, ast.Constant)):
+                    words.append(field)
+                    pending.append(item)  # type: ignore[arg-type]
+    return digest(words)
 
 
 def file_digest(path: Path) -> str:

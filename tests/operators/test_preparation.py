@@ -49,7 +49,7 @@ def test_the_cost_is_that_of_a_metered_run(mri, options, monkeypatch):
             cost = norm_cost(shape, **facts)
         else:
             fit_normal(physics, shape, **options)
-            cost = fit_cost(shape, mri=mri, **facts, **options)
+            cost = fit_cost(shape, two_sided=mri, **facts, **options)
     assert cost.peak_bytes == pytest.approx(meter.peak, rel=0.25)
     assert sum(calls) == cost.calls if "steps" in (options or {}) else sum(calls) <= cost.calls
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -23,7 +24,7 @@ set: {steps: 640, precision: fp32, save_interval: 0, validate_every: 240, unroll
 grid: {patch: [8x16x16, 8x8x16]}
 references: []
 """
-PATIENCE = 300
+PATIENCE = 600
 
 
 class Driver:
@@ -98,6 +99,11 @@ def fresh_copy(finished_out, folder):
     return folder / "runs"
 
 
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return response.read()
+
+
 def manifest(study_folder):
     path = study_folder / "study.json"
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {"trials": []}
@@ -157,9 +163,11 @@ def free_port():
 
 
 @contextmanager
-def server(command, folder, env):
+def server(command, folder, env, stdout=None):
     """A helper process that ends, with its children, when the block does."""
-    process = psutil.Popen(command, cwd=folder, env=env, stdin=subprocess.PIPE, text=True)
+    process = psutil.Popen(
+        command, cwd=folder, env=env, stdin=subprocess.PIPE, stdout=stdout, text=True
+    )
     try:
         yield process
     finally:

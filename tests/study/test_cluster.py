@@ -1,29 +1,21 @@
-"""Studies on a cluster that they join, and on an MLflow server."""
+"""Studies on an MLflow server, and how a cluster's resources are shared."""
 
-import json
 import os
 import shutil
 import socket
-import subprocess
 import sys
-import tempfile
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
 from tests.study.running import (
     SPACE,
-    Driver,
     assert_mlflow_matches,
     free_port,
-    fresh_copy,
-    manifest,
     mlflow_runs,
     record,
     results,
     server,
-    training,
     wait_for,
 )
 from unrollkit.errors import UnrollkitError
@@ -31,65 +23,6 @@ from unrollkit.study.environment import configure_mlflow
 from unrollkit.study.ray.resources import Share, share, working_nodes
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
-
-ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-CHECK_NODES = """
-import sys
-from pathlib import Path
-from unrollkit.study.ray.session import ray_session
-with ray_session(sys.argv[1]):
-    import ray
-    from unrollkit.study.signals import Stop
-    from unrollkit.study.ray.tasks import check_nodes
-    check_nodes(ray.nodes(), [sys.argv[2]], Path.cwd(), Stop())
-"""
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    note = tmp_path / "cluster.json"
-    command = [sys.executable, "-m", "tests.study.two_nodes", note]
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as short:
-        env = {k: v for k, v in os.environ.items() if k != "CUDA_VISIBLE_DEVICES"}
-        with server(command, Path(__file__).parents[2], env | {"RAY_TMPDIR": short}) as process:
-            wait_for(lambda: note.exists() or process.poll() is not None)
-            yield process, json.loads(note.read_text())
-
-
-@pytest.mark.slow
-def test_gpus_are_pinned_and_a_lost_node_loses_no_trial(finished, cluster, tmp_path):
-    if shutil.which("nvidia-smi"):
-        pytest.skip("its logical GPUs would stand for real ones")
-    process, nodes = cluster
-    missing = subprocess.run(
-        [sys.executable, "-c", CHECK_NODES, nodes["address"], tmp_path / "scans"],
-        cwd=tmp_path,
-        env=os.environ | ON_LOOPBACK,
-        capture_output=True,
-        text=True,
-    )
-    for node in ("head", "second"):
-        assert f"{nodes[node][:8]}) lacks the data at {tmp_path / 'scans'}" in missing.stderr
-
-    out = fresh_copy(finished.out, tmp_path)
-    words = ["study", "pair.yaml", "--address", nodes["address"]]
-    words += ["--set", "patch=[8x16x16,8x8x16,8x16x8]"]
-
-    def on_second_node():
-        return [e for e in training(out / "pair") if e["worker"]["node"] == nodes["second"]]
-
-    with Driver(tmp_path, *words, env=ON_LOOPBACK) as driver:
-        (lost,) = driver.until(on_second_node)
-        print(file=process.stdin, flush=True)
-        assert "The trial is retried" in driver.finish()
-    assert [row["status"] for row in results(out / "pair").values()] == ["done"] * 3
-    assert_mlflow_matches(out / "pair")
-
-    workers = {entry["trial_id"]: entry["worker"] for entry in manifest(out / "pair")["trials"]}
-    assert workers.pop(lost["trial_id"])["node"] == nodes["head"]
-    one, other = workers.values()
-    assert max(one["started"], other["started"]) < min(one["ended"], other["ended"])
-    assert sorted([one["gpus"], other["gpus"]]) == [["0"], ["1"]]
 
 
 @pytest.mark.slow

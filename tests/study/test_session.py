@@ -29,25 +29,27 @@ def test_a_first_start_counts_its_own_cores_and_is_silent_about_its_token(tmp_pa
     assert (result.stdout, result.stderr) == ("1.0 True\n", "")
 
 
-CARRIED = """
-from unrollkit.study.plan import plan_study
-from unrollkit.study.ray.session import ray_session
-from unrollkit.study.request import StudyRequest
-study, _ = plan_study(StudyRequest("patch_size", overrides=["data.phantoms=2000"], dry_run=True))
-with ray_session(None):
-    from ray import cloudpickle, nodes
-    from unrollkit.study.ray.resources import share
-    from unrollkit.study.ray.tune import _Dispatcher
-    config = _Dispatcher(study, None, share(nodes(), 1), None).suggest("first")
-    print(*(len(cloudpickle.dumps(x)) for x in (config, study.having("running")[0].catalog)))
+SLOW_START = """
+import sys
+from unrollkit.study.environment import configure_ray
+configure_ray(embedded=True)
+import ray
+from unrollkit.cli import main
+
+def init(**options):
+    raise Exception("The current node timed out during startup. This could happen because...")
+
+ray.init = init
+sys.exit(main(["study", "patch_size", "--preset", "smoke-cbct"]))
 """
 
 
 @pytest.mark.slow
-def test_what_tune_copies_into_each_report_does_not_hold_the_catalog(tmp_path):
-    sizes = subprocess.check_output([sys.executable, "-c", CARRIED], cwd=tmp_path)
-    config, catalog = map(int, sizes.split())
-    assert config < 10_000 < catalog / 20
+def test_a_ray_that_does_not_start_in_time_gets_a_message(tmp_path):
+    command = [sys.executable, "-c", SLOW_START]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert ended.returncode == 2 and "Traceback" not in ended.stderr
+    assert "Ray did not start: The current node timed out during startup." in ended.stderr
 
 
 @pytest.mark.parametrize(

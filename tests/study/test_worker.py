@@ -55,7 +55,21 @@ def test_an_exception_fails_the_trial_and_leaves_its_traceback(assignment, monke
 
 
 def test_a_full_disk_is_told_apart(assignment, monkeypatch):
-    assert outcome(assignment, monkeypatch, OSError(errno.ENOSPC, "No space left")).disk_full
+    for error in (OSError(errno.ENOSPC, "full"), OSError("8192 requested and 4064 written")):
+        work = outcome(assignment, monkeypatch, error)
+        assert work.disk_full and work.record is None
+
+
+@pytest.mark.parametrize(("free", "suspect"), [(23.5, False), (3, True)])
+def test_running_out_of_memory_is_a_result_only_on_a_gpu_of_ones_own(
+    assignment, monkeypatch, free, suspect
+):
+    record = Record.unfinished("t", assignment.settings, assignment.catalog, "out_of_memory")
+    monkeypatch.setattr(_trial, "run_trial", lambda *args, **kwargs: record)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free * 2**30, 24 * 2**30))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    work = Work(assignment, "cuda:0")
+    assert work.wait(120) and work.suspect == suspect
 
 
 def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(assignment, monkeypatch):

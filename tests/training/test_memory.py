@@ -65,6 +65,12 @@ def test_the_budget_gives_the_largest_patch_that_fits():
     assert changes["patch"] == "8x32x32" and size <= budget
 
 
+def test_past_the_whole_slice_the_patch_grows_deeper():
+    settings = tiny(unroll_depth=1, **{"data.shape": [64, 16, 16]})
+    budget = forecast(settings.replace(patch="28x16x16")).total - 1
+    assert next(largest_patches(settings, catalog(settings), budget))[0]["patch"] == "24x16x16"
+
+
 def unlike_the_preset(modality, folder):
     """Settings for measured scans whose detector or coils are not those of the settings."""
     if modality == "cbct":

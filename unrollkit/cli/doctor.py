@@ -16,6 +16,12 @@ from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.check import check_gpu_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.training.device import choose_device, device_name, versions
+from unrollkit.training.preflight import (
+    DOWNLOADS,
+    check_cufinufft,
+    download_command,
+    downloaded_file,
+)
 from unrollkit.training.run import train
 
 _TOLERANCE = 1e-4
@@ -24,13 +30,20 @@ _TIMED_SIDE, _TIMED_VIEWS = 256, 30
 
 
 def run() -> int:
-    """Returns 1 if a GPU projector fails its check."""
+    """Returns 1 if a GPU projector fails its check, or if cuFINUFFT does not load for a GPU."""
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     gap = _adjoint_gap()
     if not gap < _TOLERANCE:
         raise UnrollkitError(f"The CPU projector is not adjoint (by {gap:.1e}). Reinstall numba.")
     precision = resolve_precision("auto", torch.device("cpu"))
     print(f"{device_name('cpu')}: projector adjoint to {gap:.0e}; precision=auto is {precision}.")
+    for key in DOWNLOADS:
+        if downloaded_file(key).is_file():
+            print(f"{key}=deepinv uses {downloaded_file(key)}.")
+        else:
+            print(f"{key}=deepinv will download its file. Without a network, fetch it elsewhere:")
+            print(f"    {download_command(key)}")
+    loads = _check_nufft()
     if choose_device() == "cpu":
         print("No CUDA device: runs will use the CPU, and the GPU projectors were not checked.")
         print(_forecast_and_step({}))
@@ -38,7 +51,18 @@ def run() -> int:
     sound = [_check_gpu(f"cuda:{index}") for index in range(torch.cuda.device_count())]
     for backend in sound[0]:
         print(f"With {backend}: {_forecast_and_step({'operator.backend': backend})}")
-    return int(any(len(backends) < len(_GPU_BACKENDS) for backends in sound))
+    return int(not loads or any(len(backends) < len(_GPU_BACKENDS) for backends in sound))
+
+
+def _check_nufft() -> bool:
+    try:
+        installed = check_cufinufft()
+    except UnrollkitError as error:
+        print(error)
+        return False
+    missing = "is not installed, so non-Cartesian MRI would transform on the CPU. For a GPU:"
+    print("cuFINUFFT loads." if installed else f"cuFINUFFT {missing} pip install cufinufft")
+    return True
 
 
 def _adjoint_gap() -> float:

@@ -66,8 +66,14 @@ def _study(parser: argparse.ArgumentParser) -> None:
     )
     _add_settings(parser)
     _add_out(parser)
+    parser.add_argument(
+        "--external", metavar="FOLDER", help="also score each trial on these volumes or scans"
+    )
     parser.add_argument("--seeds", type=int, metavar="N", help="repeats of each cell")
     parser.add_argument("--address", help="join this Ray cluster instead of starting one")
+    parser.add_argument(
+        "--gpu-wait", type=float, metavar="MINUTES", help="for its first GPU to join (default: 30)"
+    )
     parser.add_argument("--tracking-uri", metavar="URI", help="log to this MLflow server")
     parser.add_argument("--dry-run", action="store_true", help="list the trials and run none")
     parser.add_argument("--budget", metavar="SIZE", help="skip cells forecast above, say, 24GB")

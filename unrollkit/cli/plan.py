@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.cli.shared import settings_from
-from unrollkit.data.catalog import catalog
+from unrollkit.data.catalog import Catalog, catalog
 from unrollkit.data.cost import preparation_cost
 from unrollkit.data.prepare import preparation
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.resolve import parse_bytes
+from unrollkit.settings.presets import DEFAULT_PRESET
+from unrollkit.settings.resolve import parse_bytes, parse_overrides, remarks
+from unrollkit.settings.run import Settings, flatten
 from unrollkit.study.report.words import bytes_text
 from unrollkit.training.gpus import has_gpu
+from unrollkit.training.record import INVERSE_CRIME
 
 
 def run(
@@ -48,9 +51,29 @@ def run(
             {"flags": " ".join(f"--set {k}={v}" for k, v in changes.items()), "bytes": size}
             for changes, size in largest_patches(settings, found, limit)
         ]
-    notes = [cost.describe(bytes_text), *settings.modality_part.caveats]
+    given, measured = flatten(parse_overrides(overrides)), found.side("test")[0].measured
+    plan["notes"] = remarks(preset or DEFAULT_PRESET, given, [settings], measured)
+    plan["notes"] += _notes(settings, found, cost.peak_bytes, limit)
+    notes = [cost.describe(bytes_text), *plan["notes"]]
     print(json_format.dumps(plan, indent=1) if json else _describe(plan, settings.patch, notes))
     return 0
+
+
+def _notes(settings: Settings, found: Catalog, preparing: int, budget: int | None) -> list[str]:
+    """What the figures must be read with."""
+    notes = [*settings.modality_part.caveats, *[INVERSE_CRIME] * found.inverse_crime(settings)]
+    item = found.side("train")[0]
+    if settings.uses("data.detector") and not item.measured:
+        (rows, columns), (nz, ny, nx) = settings.data.detector, item.shape
+        if rows < nz or columns < max(ny, nx):
+            notes.append(
+                f"The detector has only {rows}×{columns} pixels for {nz}×{ny}×{nx} voxels. One "
+                "that resolves them takes more memory and disk: plan with, say, "
+                f"--set data.detector={3 * nz // 2}x{3 * max(ny, nx) // 2}."
+            )
+    if budget is not None and preparing > budget:
+        notes.append("Preparing the data does not fit in the budget, whatever the patch.")
+    return notes
 
 
 def _describe(plan: dict[str, Any], patch: str, notes: list[str]) -> str:

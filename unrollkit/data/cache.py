@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import PREPARATION_VERSION
-from unrollkit.files import digest, read_json, write_json
+from unrollkit.files import digest, preparation_version, read_json, write_json
 
 _FACTS = "facts.json"
 
@@ -25,7 +25,12 @@ class Entry:
 
     @classmethod
     def named(cls, cache: Path, kind: str, *key: Any) -> "Entry":
-        """The entry of everything in `key`; another key or version is another folder."""
+        """The entry of everything in `key`. Another key, or other code, is another folder."""
+        return cls.for_any_code(cache, kind, preparation_version(), *key)
+
+    @classmethod
+    def for_any_code(cls, cache: Path, kind: str, *key: Any) -> "Entry":
+        """The name that the first releases gave an entry."""
         return cls(cache / kind / digest([PREPARATION_VERSION, *key])[:20])
 
     @property

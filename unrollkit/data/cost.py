@@ -44,13 +44,15 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
         volume, amount = 4 * math.prod(shape), modality.samplings(settings)[recipe.label]
         if job.part == "scans":
             total.cache_bytes += 4 * modality.cached_numbers(settings, item)
+            # A simulation holds the volume on its finer grid, at the least.
+            finer = settings.data.oversampling if item.array is None and not item.measured else 1
+            total.peak_bytes = max(total.peak_bytes, 4 * math.prod(item.shape) * finer**3)
             continue
         pixels, start = (
             modality.workspace(settings, item, amount),
             settings.method_part.start(settings),
         )
-        # Simulated scans share their operator, unless each has coil maps of its own.
-        own = item.content if item.measured or modality.two_sided else shape
+        own = shape if modality.shares_operator and not item.measured else item.content
         operator = own, recipe.label, pixels, recipe.physics_fingerprint, recipe.backend
         ramp = settings.start_ramp if job.part == "start" else settings.ramp
         sizes: dict[str, Any] = {
@@ -72,7 +74,9 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
         if job.part != "fit":
             total.cache_bytes += volume
         elif once("fit", operator, ramp, recipe.fit_options):
-            fit = fit_cost(shape, **sizes, mri=modality.two_sided, **settings.fit.model_dump())
+            fit = fit_cost(
+                shape, **sizes, two_sided=modality.two_sided, **settings.fit.model_dump()
+            )
             calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if recipe.leader else 0)
             peak, spared = max(peak, fit.peak_bytes), fit.calls if recipe.leader else 0
             total.cache_bytes += settings.fit.factors * volume * (1 if modality.two_sided else 2)

@@ -2,26 +2,21 @@
 
 import math
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Literal
 from uuid import uuid4
 
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog, Item
-from unrollkit.files import code_version
+from unrollkit.files import preparation_version
 from unrollkit.settings.run import Settings
 
 Part = Literal["scans", "start", "residual", "fit"]
-_SPLIT_KEYS = (
-    "data.phantoms",
-    "data.validation",
-    "data.test",
-    "data.groups",
-    "data.generated",
-    "data.cropped",
-)
+SIDES = ("train", "validation", "test")
 
 
 def ramp_key(ramp: float | None) -> bool | float:
@@ -42,14 +37,10 @@ class Recipe:
     #: The measured scan whose H this one takes, if their operators are close enough.
     leader: Item | None = None
 
-    def options(self, group: str) -> dict[str, object]:
-        used = self.settings.identity().items()
-        return {k: v for k, v in used if k.startswith(f"{group}.") and k not in _SPLIT_KEYS}
-
     @property
     def fit_options(self) -> dict[str, object]:
         """Both forms use the same H."""
-        return self.options("fit") | {"fit.form": None}
+        return {"fit.form": None} | self.settings.cache_key("fit")
 
     @property
     def backend(self) -> list[str]:
@@ -59,9 +50,9 @@ class Recipe:
     def entry(self, part: Part) -> Entry:
         settings, ramp = self.settings, str(ramp_key(self.settings.ramp))
         key = [self.item.content, settings.modality, self.physics_fingerprint]
-        key += [str(self.options("data")), *self.backend]
+        key += [str(settings.cache_key("scans")), *self.backend]
         if part == "start":
-            options = self.options("least_squares") | self.options("tv_start")
+            options = settings.cache_key("start")
             key += [self.label, str(settings.method_part.start(settings)), str(options)]
             key += [ramp] if settings.modality_part.always_weighted else []
         elif part == "residual":
@@ -103,9 +94,13 @@ class Job:
     recipe: Recipe
     part: Part
 
+    @cached_property
+    def entry(self) -> Entry:
+        return self.recipe.entry(self.part)
+
     @property
     def key(self) -> str:
-        return f"{self.part}/{self.recipe.entry(self.part).folder.name}"
+        return f"{self.part}/{self.entry.folder.name}"
 
     @property
     def label(self) -> str:
@@ -113,40 +108,44 @@ class Job:
 
     @property
     def done(self) -> bool:
-        return self.recipe.entry(self.part).done
+        return self.entry.done
 
 
 def stamp() -> dict[str, str]:
     """The fact that says which version of unrollkit's code filled an entry."""
-    return {"by code": code_version()}
+    return {"by code": preparation_version()}
+
+
+def older_entries(cache: Path) -> list[Entry]:
+    """The entries that other code filled. Norms take no room, and are left out."""
+    entries = (Entry(facts.parent) for facts in cache.glob("*/*/facts.json"))
+    return [
+        entry
+        for entry in entries
+        if entry.folder.parent.name != "norm" and not stamp().items() <= entry.facts.items()
+    ]
 
 
 def forget_older(jobs: Iterable[Job]) -> None:
-    """Remove what other versions of unrollkit cached for these jobs, and all their norms."""
-    entries = {job.recipe.entry(job.part): job.recipe.cache for job in jobs}
-    shared = [
-        Entry(cache / entry.facts["folder"])
-        for entry, cache in entries.items()
-        if entry.done and "folder" in entry.facts
-    ]
-    shared += [Entry(path) for cache in set(entries.values()) for path in cache.glob("norm/*")]
-    for entry in (*entries, *shared):
-        if entry.done and not stamp().items() <= entry.facts.items():
+    """Free the room that other versions of unrollkit take in these jobs' cache."""
+    for cache in {job.recipe.cache for job in jobs}:
+        for entry in older_entries(cache):
             # Renamed first, so that no half-removed entry passes for a whole one.
             shutil.rmtree(entry.folder.rename(entry.folder.with_suffix(f".old-{uuid4().hex}")))
 
 
 def preparation(
-    settings: Settings, catalog: Catalog, cache: Path, device: str = "cpu"
+    settings: Settings,
+    catalog: Catalog,
+    cache: Path,
+    device: str = "cpu",
+    sides: Sequence[str] = SIDES,
 ) -> list[list[Job]]:
     """The jobs that a run needs, in stages. The jobs of one stage can run side by side."""
     method = settings.method_part
-    trained = recipes(settings, catalog, cache, "train", device) if method.trains else []
-    every = trained + [
-        recipe
-        for side in ("validation", "test")
-        for recipe in recipes(settings, catalog, cache, side, device)
-    ]
+    used = (side for side in sides if method.trains or side != "train")
+    by_side = {side: recipes(settings, catalog, cache, side, device) for side in used}
+    trained, every = by_side.get("train", []), list(chain(*by_side.values()))
     scans = list({r.item.content: Job(r, "scans") for r in every}.values())
     derived = [Job(r, "start") for r in every if method.start(settings)]
     derived += [Job(r, "residual") for r in trained if method.takes_data_steps]

@@ -40,8 +40,8 @@ def arnoldi_basis(volume_bytes: int) -> int:
     return min(30, max(8, _BASIS_BYTES // volume_bytes))
 
 
-def default_probes(factors: int, mri: bool) -> int:
-    return min(128 - FIT_NORM_CALLS, (16 if mri else 64) * factors)
+def default_probes(factors: int, two_sided: bool) -> int:
+    return min(128 - FIT_NORM_CALLS, (16 if two_sided else 64) * factors)
 
 
 def norm_cost(
@@ -68,7 +68,7 @@ def fit_cost(
     pixels: int = 0,
     filtered: bool = False,
     matched: bool = True,
-    mri: bool = False,
+    two_sided: bool = False,
     solver: str = "alternating",
     factors: int = 1,
     probes: int | None = None,
@@ -83,7 +83,7 @@ def fit_cost(
         # m and λ with their gradients and moments; and for each probe, H's backward pass.
         each = max((7.5 + 3 * factors) * volume, 4 * volume + evaluation)
         return Cost(steps * batch_size, round(5.3 * factors * volume + batch_size * each))
-    count = probes or default_probes(factors, mri)
+    count = probes or default_probes(factors, two_sided)
     spills = 2 * count * volume > PROBE_BYTES
     batch = min(count, max(1, 4 * PROBE_BATCH_VALUES // volume))
     sweep = (2.5 + 2.5 * factors + 7 * batch) * volume + (0 if spills else 2 * count * volume)

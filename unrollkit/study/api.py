@@ -45,6 +45,7 @@ def run_study(
     *,
     preset: str | None = None,
     data: str | os.PathLike[str] | None = None,
+    external: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     seeds: int | None = None,
     out: str | os.PathLike[str] = "runs",
@@ -53,6 +54,7 @@ def run_study(
     budget: str | None = None,
     early_stopping: bool = False,
     address: str | None = None,
+    gpu_wait: float | None = None,
     tracking_uri: str | None = None,
 ) -> pd.DataFrame:
     """Run what is left of a study under Ray, log it to MLflow, and write its report.
@@ -62,6 +64,7 @@ def run_study(
 
     Args:
         study: a shipped study's name, a search space's YAML file, or the same as a dict.
+        external: a folder of further volumes or scans, on which each trial is scored too.
         set: settings for every trial; a list makes an axis.
 
     Returns:
@@ -70,11 +73,11 @@ def run_study(
     Examples:
         ```python
         table = uk.run_study("patch_size", preset="smoke-cbct", set={"steps": 50}, seeds=3)
-        print(table.groupby(["method", "patch"])["psnr"].mean())
+        print(table.groupby(["method", "equal", "patch"])["psnr"].mean())
         ```
     """
     from unrollkit.study.report.csv import results_frame
-    from unrollkit.study.run import execute
+    from unrollkit.study.run import execute, failures
 
     refuse_on_import("run_study")
     space = _plain(study) if isinstance(study, Mapping) else None
@@ -84,6 +87,7 @@ def run_study(
         space=space,
         preset=preset,
         data=None if data is None else os.fspath(data),
+        external=None if external is None else os.fspath(external),
         overrides=[f"{key}={json.dumps(v, ensure_ascii=False)}" for key, v in overrides.items()],
         seeds=seeds,
         out=os.fspath(out),
@@ -92,6 +96,7 @@ def run_study(
         budget=budget,
         early_stopping=early_stopping,
         address=address,
+        gpu_wait=gpu_wait,
         tracking_uri=tracking_uri,
     )
     done, status = execute(request)
@@ -99,8 +104,8 @@ def run_study(
         stopped = KeyboardInterrupt if status == 130 else Interrupted
         raise stopped("The study was stopped and saved. The same call resumes it.")
     if status:
-        reasons = [f"{done.title(t)}: {t.record.reason}" for t in done.having("failed") if t.record]
+        reasons = " ".join(failures(done))
         raise UnrollkitError(
-            f"The study did not finish; what there is lies in {done.folder}. {' '.join(reasons)}"
+            f"The study did not finish; what there is lies in {done.folder}. {reasons}"
         )
     return results_frame(done.folder)

@@ -21,6 +21,8 @@ _RAY = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_PRINT_ALL_TRIAL_ERRORS": "0",
+    # So many workers may wait for a place, and so be seen by an autoscaler.
+    "TUNE_MAX_PENDING_TRIALS_PG": "32",
     # Trials keep their own state, so Tune's snapshots would never be read.
     "TUNE_GLOBAL_CHECKPOINT_S": "86400",
 }

@@ -11,6 +11,8 @@ from filelock import FileLock, Timeout
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 
+#: The copy of the search space in a study's folder.
+SPACE_FILE = "space.yaml"
 _RESERVED = re.compile(r"cache|trials|mlruns|mlflow.*", re.IGNORECASE)
 
 

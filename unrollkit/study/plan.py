@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.resolve import parse_bytes, parse_overrides, resolve
+from unrollkit.settings.resolve import parse_bytes, parse_overrides, remarks, resolve
 from unrollkit.settings.run import Settings
 from unrollkit.study.axes import (
     Axis,
@@ -19,9 +19,11 @@ from unrollkit.study.axes import (
     search_axes,
     split_overrides,
 )
-from unrollkit.study.folder import folder_name
+from unrollkit.study.folder import SPACE_FILE, folder_name
+from unrollkit.study.ray.session import ray_session
 from unrollkit.study.report.saved import of_problem
 from unrollkit.study.request import StudyRequest
+from unrollkit.study.signals import Stop
 from unrollkit.study.space import (
     MAX_TRIALS,
     PICTURE_STUDIES,
@@ -36,8 +38,6 @@ from unrollkit.study.state import Study, end_unfinished
 from unrollkit.training.identity import Hardware, hardware_of
 from unrollkit.training.rehearsal import check_options
 
-#: Where a search space that was given from Python is kept, in the study's folder.
-SPACE_FILE = "space.yaml"
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
 _SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
@@ -80,11 +80,16 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     data = Path(str(data)).expanduser().resolve() if data else None
     if data:
         given["data.path"] = str(data)
+    external = Path(request.external).expanduser().resolve() if request.external else None
     fixed = _beside(path, space.set) | given
     replaced = {key: [value] for key, value in given.items()} | swept
     budget = request.budget or (space.search.budget if space.search else None)
     out = Path(request.out).expanduser().resolve()
     folder = out / folder_name(space.name, preset if preset != space.preset else None, data)
+    if data and path.name == SPACE_FILE and path.parent.parent == out:
+        # The study's own copy of its space, whose data may have moved along with it.
+        same = path.parent.name.rpartition("-")[0] == folder.name.rpartition("-")[0]
+        folder = path.parent if same else folder
     file = str(path if request.space is None else folder / SPACE_FILE)
     named = request.study in shipped_spaces() and request.space is None
     study = Study(
@@ -95,14 +100,16 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             request,
             study=request.study if named else file,
             data=str(data) if request.data else None,
+            external=str(external) if external else None,
             out=str(out),
         ).command(),
         plot=(space.plot or Plot(kind="search" if space.search else "tradeoff")).model_dump(),
         folder=folder,
         budget=parse_bytes(budget) if budget else None,
         cache=None if request.dry_run else out / "cache",
-        hardware=cache(partial(_hardware, request)),
+        hardware=cache(partial(_hardware, request, preset)),
         rerun=request.rerun,
+        external=external,
     )
 
     search = None
@@ -118,7 +125,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             folder=path.parent,
         )
         resolved = _add_search(study, search)
-        problems = [(fixed, resolved[0])]
+        problems, keys = [(fixed, resolved[0])], [*search.axes]
     else:
         seeds = request.seeds or space.seeds
         cells = [
@@ -126,6 +133,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             for cell in grid_cells(space.grid or {}, replaced, seeds)
         ]
         resolved = _add_grid(study, fixed, cells, seeds, path.parent)
+        keys = [key for cell in cells for key in cell.values]
         problems = [
             (
                 fixed | {key: value for key, value in cell.values.items() if _for_references(key)},
@@ -145,23 +153,35 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             cell.modality_part.references if space.references is None else space.references
         ):
             study.add(resolve(preset, {**values, "method": method}, [path.parent]))
+    runs = [*resolved, *(trial.settings for trial in study.trials.values())]
+    measured = all(item.measured for run in runs for item in study.catalog(run).items.values())
+    study.notes = remarks(preset, [*fixed, *keys], runs, measured)
     return study, search
 
 
 def _for_references(key: str) -> bool:
-    return of_problem(key) or key in ("device", "operator.backend")
+    return of_problem(key) or key in (
+        "device",
+        "operator.backend",
+        "least_squares.baseline_iterations",
+    )
 
 
-def _hardware(request: StudyRequest, device: str) -> list[Hardware]:
-    if request.address in (None, "local"):
+def _hardware(request: StudyRequest, preset: str, device: str) -> list[Hardware]:
+    """What the machine, or the cluster's working nodes, compute on."""
+    if not request.joins_cluster:
         from unrollkit.training.device import choose_device
 
         return [hardware_of(choose_device(device))]
     if request.dry_run:  # It joins no cluster.
         return []
-    from unrollkit.study.ray.cluster import cluster_hardware
+    with ray_session(request.address):
+        from unrollkit.study.ray.nodes import check_devices, find_nodes
 
-    return cluster_hardware(request.address, device)
+        nodes = find_nodes(
+            device, request.gpu_minutes(preset, device), Stop(), partial(print, flush=True)
+        )
+        return [found.hardware for found in check_devices(nodes, [], Stop())]
 
 
 def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
@@ -184,6 +204,8 @@ def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
             f"--address takes HOST:PORT or auto, not {request.address!r}. "
             "Run the study on a node of the cluster."
         )
+    if request.gpu_wait is not None and not (request.joins_cluster and request.gpu_wait >= 0):
+        raise UnrollkitError("--gpu-wait takes the minutes to wait for the GPUs at --address.")
     request.check_tracking_uri()
 
 
@@ -230,7 +252,7 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
     if not search.axes:
         raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
     study.axes = [key for key in search.axes if key != "seed"]
-    study.checks = _CHECKS * search.early_stopping
+    study.checks = _CHECKS if search.early_stopping else study.checks
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
         study.catalog(settings).fitted(settings)

@@ -71,6 +71,10 @@ class Display:
         summary = f"{self._count()} trials ended, " + (
             "estimating the time left" if left is None else f"about {_duration(left)} left"
         )
+        if scoring := sum(t.scoring or (t.ended and t.queued) for t in self._study.trials.values()):
+            summary = f"{self._count()} trials ended, {scoring} to score on the external set"
+        elif not running:
+            summary = f"{self._count()} trials ended, waiting for a worker"
         if self._console.is_terminal:
             self._live.update(Group(_bars(rows), Text(summary)), refresh=True)
         else:
@@ -124,7 +128,7 @@ def _fraction(trial: Trial) -> float:
 def _activity(trial: Trial) -> str:
     progress = trial.progress
     if progress is None:
-        return "starting" if trial.worker else "waiting for a worker"
+        return "starting"
     if progress.phase == "evaluate":
         return f"scoring {progress.step}/{progress.total}"
     loss = f", loss {progress.curve[-1]['loss']:.3g}" if progress.curve else ""

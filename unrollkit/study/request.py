@@ -5,6 +5,9 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError
 
+_GPU_WAIT = 30.0
+_FLAGS = "preset data external seeds trials budget address gpu_wait tracking_uri"
+
 
 @dataclass(frozen=True)
 class StudyRequest:
@@ -25,8 +28,23 @@ class StudyRequest:
     budget: str | None = None
     early_stopping: bool = False
     rerun: bool = False
+    external: str | None = None
+    #: In minutes.
+    gpu_wait: float | None = None
     #: A search space that was given from Python, in place of a file.
     space: dict[str, Any] | None = None
+
+    @property
+    def joins_cluster(self) -> bool:
+        return self.address not in (None, "local")
+
+    def gpu_minutes(self, preset: str, device: str) -> float | None:
+        """How long to wait for a cluster's first GPU. None if the study can do without."""
+        needed = device == "cuda" or (
+            device == "auto" and (preset.startswith("paper-") or self.gpu_wait is not None)
+        )
+        minutes = _GPU_WAIT if self.gpu_wait is None else self.gpu_wait
+        return minutes if needed and self.joins_cluster else None
 
     def check_tracking_uri(self) -> None:
         if self.tracking_uri and "://" not in self.tracking_uri:
@@ -38,7 +56,7 @@ class StudyRequest:
     def command(self) -> list[str]:
         """The words that resume this study."""
         words = ["unrollkit", "study", self.study]
-        for name in ("preset", "data", "seeds", "trials", "budget", "address", "tracking_uri"):
+        for name in _FLAGS.split():
             if (value := getattr(self, name)) is not None:
                 words += [f"--{name.replace('_', '-')}", _without_password(str(value))]
         for override in self.overrides:

@@ -5,29 +5,35 @@ from __future__ import annotations
 import contextlib
 import shlex
 import time
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import yaml
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from unrollkit.data.cost import preparation_cost
-from unrollkit.data.prepare import preparation
+from unrollkit.data.prepare import older_entries
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.files import atomic_path
-from unrollkit.study.axes import extremes
 from unrollkit.study.folder import claimed, keep_report
-from unrollkit.study.plan import SPACE_FILE, SearchPlan, plan_study
+from unrollkit.study.plan import SearchPlan, plan_study
 from unrollkit.study.progress import Display
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.signals import Stop, stop_on_signals
+from unrollkit.study.standalone import keep_inputs
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.tracker import Tracker
-from unrollkit.training.gpus import has_gpu
-from unrollkit.training.record import Record
+from unrollkit.study.workload import (
+    Group,
+    groups_to_run,
+    missing_jobs,
+    skip_what_cannot_fit,
+    skip_what_is_not_installed,
+)
+from unrollkit.training.gpus import capacity, has_gpu
+from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
 from unrollkit.training.rehearsal import rehearse
 
 if TYPE_CHECKING:
@@ -37,23 +43,33 @@ if TYPE_CHECKING:
 def execute(request: StudyRequest) -> tuple[Study, int]:
     """Run what is left of the study and report on it.
 
-    The status is 0, 1 if a trial failed, or 128 plus the number of the signal that stopped it.
+    The status is 0, 1 if there are `failures`, or 128 plus the number of a signal that stopped it.
     """
     started = time.time()
     console = Console(highlight=False, markup=False, emoji=False)
     study, plan = plan_study(request)
-    _rehearse(study, plan)
-    _introduce(study, plan, _preparation(study) if request.dry_run else "", console)
+    groups = groups_to_run(study, plan if _unproposed(study, plan) else None)
+    for group in groups:
+        rehearse(group.settings, group.catalog)
+    if groups and not request.joins_cluster and groups[0].settings.device != "cpu" and has_gpu():
+        study.device = "cuda"
     if request.dry_run:
+        _introduce(study, plan, _preparation(study), console)
         console.print(_trial_list(study))
         return study, 0
+    _introduce(study, plan, "", console)
+    _preflight(study, groups, request)
+    for trial in study.having("skipped"):
+        reason = trial.record.reason if trial.record else ""
+        console.print(f"Skipping {study.title(trial)}. {reason}", soft_wrap=True)
 
     with claimed(study.folder), stop_on_signals() as stop:
-        tracker = Tracker(study, request.tracking_uri)
+        tracker, resume = Tracker(study, request.tracking_uri), shlex.join(study.command)
         try:
-            _make_room(study, request, console)
+            _make_room(study, console)
+            study.command = keep_inputs(request, study.folder)
             study.save()
-            workers = _run_trials(study, plan, request.address, tracker, stop, console)
+            workers = _run_trials(study, plan, request, tracker, stop, console)
             tracker.flush()
             study.timing = _timing(study, started, workers)
             study.save()
@@ -67,22 +83,53 @@ def execute(request: StudyRequest) -> tuple[Study, int]:
                     "put that right and run the same command again."
                 ) from error
             raise
-        failed = study.having("failed")
+        failed = [] if stop else failures(study)
         tracker.finish(files, "KILLED" if stop else "FAILED" if failed else "FINISHED")
-    for line in _closing_lines(study, request, files, tracker, stop):
+    for line in _closing_lines(study, request, files, tracker):
         console.print(line, soft_wrap=True)
+    if stop:
+        console.print(f"{stop.reason}. To go on: {resume}", soft_wrap=True)
     return study, stop.exit_code or int(bool(failed))
 
 
-def _rehearse(study: Study, plan: SearchPlan | None) -> None:
-    cells = [trial.settings for trial in study.having("waiting")]
-    cells += [plan.settings(point) for point in extremes(plan.axes)] if plan else []
-    # Seeds do not matter to a signature or a shape.
-    for settings in {repr(cell.identity() | {"seed": 0}): cell for cell in cells}.values():
-        rehearse(settings, study.catalog(settings))
+def failures(study: Study) -> list[str]:
+    """What keeps a study that has run to its end from being a success, as sentences."""
+    trials = list(study.trials.values())
+    lines = [
+        f"Failed: {study.title(trial)} ({trial.id}): {trial.record.reason}"
+        for trial in study.having("failed")
+        if trial.record
+    ]
+    lines += [
+        f"No external scores for {study.title(trial)} ({trial.id}): {trial.external_error}"
+        for trial in trials
+        if trial.external_error
+    ]
+    trained = [trial for trial in trials if trial.settings.trains]
+    if all(trial.ended and trial.status != "done" for trial in trained or trials):
+        counts = Counter(trial.status for trial in trained or trials)
+        ends = ", ".join(f"{count} {status}" for status, count in counts.items())
+        lines.append(f"No trial {'that trains a network ' * bool(trained)}has finished: {ends}.")
+    return lines
 
 
-def _make_room(study: Study, request: StudyRequest, console: Console) -> None:
+def _unproposed(study: Study, plan: SearchPlan | None) -> int:
+    proposed = sum(trial.point is not None for trial in study.trials.values())
+    return max(0, plan.trials - proposed) if plan else 0
+
+
+def _preflight(study: Study, groups: list[Group], request: StudyRequest) -> None:
+    """What can be refused or skipped before Ray starts. A cluster's nodes are asked later."""
+    if groups and not request.joins_cluster and "cuda" in (study.device, groups[0].settings.device):
+        from unrollkit.training.device import choose_device
+
+        study.device = choose_device(groups[0].settings.device)  # Stops at a GPU it cannot use.
+    skip_what_is_not_installed(study, groups)
+    if groups and not request.joins_cluster:
+        skip_what_cannot_fit(study, groups, capacity(study.device))
+
+
+def _make_room(study: Study, console: Console) -> None:
     """Keep the report that this run would replace by one of other trials."""
     earlier = study.saved_entries()
     ids = {entry["trial_id"] for entry in earlier}
@@ -96,28 +143,17 @@ def _make_room(study: Study, request: StudyRequest, console: Console) -> None:
         console.print(
             f"This run replaces the study's report. The last one is kept in {kept}.", soft_wrap=True
         )
-    if request.space is not None:
-        with atomic_path(study.folder / SPACE_FILE) as path:
-            path.write_text(yaml.safe_dump({"name": study.name, **request.space}, sort_keys=False))
 
 
 def _preparation(study: Study) -> str:
-    device = "cuda" if has_gpu() else "cpu"
-    jobs = [
-        job
-        for trial in study.having("waiting")
-        for where in ["cpu" if trial.settings.device == "cpu" else device]
-        for stage in preparation(trial.settings, trial.catalog, study.out / "cache", where)
-        for job in stage
-    ]
-    jobs = [job for job in {job.key: job for job in jobs}.values() if not job.done]
+    jobs = missing_jobs(study, groups_to_run(study, None))
     return preparation_cost(jobs).describe(bytes_text) if jobs else "No data are left to prepare."
 
 
 def _run_trials(
     study: Study,
     plan: SearchPlan | None,
-    address: str | None,
+    request: StudyRequest,
     tracker: Tracker,
     stop: Stop,
     console: Console,
@@ -129,15 +165,17 @@ def _run_trials(
 
         search = _search.Search(study, plan)
     with Display(study, console, lambda: search.remaining if search else 0) as display:
-        if study.having("waiting") or (search and search.propose()):
+        if search and not study.queued():
+            search.propose()
+        if study.queued():
             from unrollkit.study.ray.cluster import run_on_ray
 
             try:
                 with contextlib.suppress(Interrupted):
-                    run_on_ray(study, search, address, stop, display, on_start=tracker.start)
+                    run_on_ray(study, search, request, stop, display, on_start=tracker.start)
             finally:
-                for trial in study.having("running"):
-                    trial.status = "waiting"
+                for trial in study.trials.values():
+                    trial.release()
     if search and search.exhausted:
         display.say(f"The search ends at {len(search.proposed)} trials: it has had every cell.")
     return display.workers
@@ -164,17 +202,28 @@ def _report(study: Study, console: Console) -> list[Path]:
 
 
 def _introduce(study: Study, plan: SearchPlan | None, more: str, console: Console) -> None:
-    total = len(study.trials)
-    if plan:
-        proposed = sum(trial.point is not None for trial in study.trials.values())
-        total += max(0, plan.trials - proposed)
+    total = len(study.trials) + _unproposed(study, plan)
     done = len(study.having("done"))
     lines = [f"{study.name} on {study.preset}: {total} trials, {done} already done. {more}".strip()]
     if total > len(study.trials):
         lines.append(f"Optuna has yet to propose {total - len(study.trials)} of them.")
     if stale := sum(bool(t.record and t.record.from_other_code) for t in study.having("done")):
         lines.append(
-            f"{stale} of those came from another version of unrollkit. --rerun renews all trials."
+            f"{stale} of those came from another version of unrollkit, wholly or in part. "
+            "--rerun renews all trials."
+        )
+    if scoring := sum(trial.ended for trial in study.queued()):
+        lines.append(f"{scoring} of those are only scored on the external set, with no training.")
+    for trial in study.trials.values():
+        if trial.damaged:
+            lines.append(f"{trial.folder / MODEL_FILE} is cut short, so its trial runs again.")
+    lines += study.notes
+    if any(trial.catalog.inverse_crime(trial.settings) for trial in study.trials.values()):
+        lines.append(INVERSE_CRIME)
+    if study.queued() and older_entries(study.out / "cache"):
+        lines.append(
+            "The cache holds data from another version of unrollkit. They are not used, and "
+            f"deleting {_shortest(study.out / 'cache')} between runs frees their room."
         )
     console.print("\n".join(lines), soft_wrap=True)
 
@@ -185,18 +234,18 @@ def _trial_list(study: Study) -> Table:
     table.add_column("cell", overflow="fold")
     table.add_column("state")
     for trial in study.trials.values():
-        state = trial.status
+        state = "to score" if trial.ended and trial.queued else trial.status
         if not trial.ended:
             earlier = Record.load(trial.folder)
             state = "to resume" if any(trial.folder.glob("checkpoint*.pt")) else "to run"
             if earlier:
-                state = f"to run again ({earlier.status})"
+                state = f"to run again ({'damaged' if trial.damaged else earlier.status})"
         table.add_row(trial.id, Text(study.title(trial)), state)
     return table
 
 
 def _closing_lines(
-    study: Study, request: StudyRequest, files: list[Path], tracker: Tracker, stop: Stop
+    study: Study, request: StudyRequest, files: list[Path], tracker: Tracker
 ) -> list[str]:
     lines = [f"Wrote {_shortest(file)}" for file in files]
     if tracker.error:
@@ -206,14 +255,7 @@ def _closing_lines(
         )
     elif not request.tracking_uri:
         lines.append(f"Browse the runs: unrollkit ui --out {shlex.quote(_shortest(study.out))}")
-    lines += [
-        f"Failed: {study.title(trial)} ({trial.id}): {trial.record.reason}"
-        for trial in study.having("failed")
-        if trial.record
-    ]
-    if stop:
-        lines.append(f"{stop.reason}. To go on: {shlex.join(study.command)}")
-    return lines
+    return lines + failures(study)
 
 
 def _shortest(path: Path) -> str:

@@ -14,8 +14,8 @@ from unrollkit.settings.parts import method_traits
 from unrollkit.settings.run import Settings
 from unrollkit.study.report.saved import FORMAT_VERSION, STUDY_FILE
 from unrollkit.study.trials import Trial
-from unrollkit.training.identity import Hardware, set_aside, trial_id
-from unrollkit.training.record import Record
+from unrollkit.training.identity import Hardware, is_cut_short, set_aside, trial_id
+from unrollkit.training.record import MODEL_FILE, Record
 
 
 @dataclass
@@ -33,9 +33,15 @@ class Study:
     hardware: Callable[[str], Collection[Hardware]] = lambda device: ()
     #: Whether finished trials count as still to run.
     rerun: bool = False
+    #: The folder of the external test set.
+    external: Path | None = None
+    #: Where the trials compute, as far as is known yet: `cpu` or `cuda`.
+    device: str = "cpu"
     #: Into how many parts validations divide a training, where `validate_every` does not say.
-    checks: int = 0
+    checks: int = 2
     axes: list[str] = field(default_factory=list)
+    #: Sentences on settings that do more, or less, than they seem to.
+    notes: list[str] = field(default_factory=list)
     trials: dict[str, Trial] = field(default_factory=dict)
     mlflow_run_id: str | None = None
     timing: dict[str, float] = field(default_factory=dict)
@@ -51,15 +57,18 @@ class Study:
             (settings.modality, settings.data, settings.operator.options, _operator(settings))
         )
         if key not in self._catalogs:
-            self._catalogs[key] = catalog(settings, self.cache)
+            found = catalog(settings, self.cache)
+            if self.external:
+                found = found.with_external(settings, self.external, self.cache)
+            self._catalogs[key] = found
         return self._catalogs[key]
 
     def add(self, settings: Settings, label: str = "") -> Trial:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
         data = self.catalog(settings)
         settings, trials = data.fitted(settings), self.out / "trials"
-        if self.checks and not settings.validate_every:
-            settings = settings.replace(validate_every=max(1, settings.steps // self.checks))
+        if settings.trains and not settings.validate_every:
+            settings = settings.replace(validate_every=-(-settings.steps // self.checks))
         key = trial_id(settings, data.fingerprint, trials, lambda: self.hardware(settings.device))
         if key not in self.trials:
             first = settings.method_part.prerequisite(settings)
@@ -67,8 +76,10 @@ class Study:
             trial.needs = self.add(first) if first else None
             record = Record.load(trial.folder)
             if record and record.status == "done" and not self.rerun:
-                trial.end(record)
-            if self._cleared:
+                trial.damaged = is_cut_short(trial.folder / MODEL_FILE)
+                if not trial.damaged:
+                    trial.end(record)
+            if self._cleared and (self.rerun or trial.damaged):
                 set_aside(trial.folder)
             self.trials[key] = trial
         trial = self.trials[key]
@@ -76,20 +87,29 @@ class Study:
         return trial
 
     def clear(self) -> None:
-        """Set aside what its trials have, and what those that are added later will have."""
+        """Set aside what the trials have that must run again, now and as they are added."""
         for trial in self.trials.values():
-            set_aside(trial.folder)
+            if self.rerun or trial.damaged:
+                set_aside(trial.folder)
         self._cleared = True
 
     def having(self, *statuses: str) -> list[Trial]:
         return [trial for trial in list(self.trials.values()) if trial.status in statuses]
 
-    def next_trial(self) -> Trial | None:
+    def queued(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.queued]
+
+    def ready(self) -> list[Trial]:
+        return [trial for trial in self.queued() if trial.needs is None or trial.needs.ended]
+
+    def next_trial(self, last: Collection[object] = ()) -> Trial | None:
         """The longest trial that can start, so that short ones fill the gaps at the end."""
-        waiting = self.having("waiting")
-        awaited = {trial.needs for trial in waiting}
-        ready = [trial for trial in waiting if trial.needs is None or trial.needs.ended]
-        return max(ready, key=lambda t: (t in awaited, t.cost), default=None)
+        awaited = {trial.needs for trial in self.having("waiting")}
+        return max(
+            self.ready(),
+            key=lambda t: (t not in last, not t.ended, t in awaited, t.cost),
+            default=None,
+        )
 
     def title(self, trial: Trial) -> str:
         """A trial's name: its method, and its place on the axes that apply to it."""
@@ -127,6 +147,7 @@ class Study:
             "preset": self.preset,
             "command": self.command,
             "axes": self.axes,
+            "notes": self.notes,
             "plot": self.plot,
             "split": trials[0].catalog.split if trials else {},
             "mlflow_run_id": self.mlflow_run_id,
@@ -139,7 +160,13 @@ class Study:
 
 
 def end_unfinished(trial: Trial, status: Any, reason: str) -> None:
-    """End a trial for this study alone. Its folder stays as it is, for others to go on from."""
+    """End a trial for this study alone. Its folder stays as it is, for others to go on from.
+
+    One that is done stays so, and only goes without its scores on the external set.
+    """
+    if trial.status == "done":
+        trial.external_error = reason
+        return
     record = Record.unfinished(trial.id, trial.settings, trial.catalog, status, reason)
     trial.end(replace(record, forecast_memory_bytes=trial.forecast))
 
@@ -167,6 +194,7 @@ def _entry(trial: Trial) -> dict[str, Any]:
     }
     optional: dict[str, Any] = {
         "data_path": settings.data.path,
+        "external_key": trial.catalog.external_key,
         "label": trial.label,
         "point": trial.point,
         "worker": trial.worker,

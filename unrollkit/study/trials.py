@@ -16,7 +16,7 @@ class Assignment:
     """All that a worker needs to run one trial."""
 
     settings: Settings
-    #: A reference to the catalog in Ray's object store: Tune copies an assignment into each report.
+    #: A reference to the catalog in Ray's object store, which all its trials share.
     catalog: Any
     out: Path
     folder: Path
@@ -24,6 +24,8 @@ class Assignment:
     budget: int | None
     #: Early stopping compares a trial with those that need no more memory.
     wants_forecast: bool
+    #: `cpu` or `cuda`.
+    device: str = "cpu"
 
 
 @dataclass(eq=False)
@@ -44,10 +46,23 @@ class Trial:
     #: Node, process, GPUs and threads, and the times at which it started and ended there.
     worker: dict[str, Any] = field(default_factory=dict)
     mlflow_run_id: str | None = None
+    #: For a trial that is done: whether it is being scored on the external set, or why that failed.
+    scoring: bool = False
+    external_error: str = ""
+    #: Whether it had finished, but its model's file is cut short.
+    damaged: bool = False
 
     @property
     def ended(self) -> bool:
         return self.status not in ("waiting", "running")
+
+    @property
+    def queued(self) -> bool:
+        """Whether it needs a worker: to run, or only for its scores on the external set."""
+        if self.record is None or self.status != "done":
+            return self.status == "waiting"
+        scored = self.record.has_external(self.catalog.external_key)
+        return not (scored or self.scoring or self.external_error)
 
     @property
     def cost(self) -> float:
@@ -58,6 +73,20 @@ class Trial:
         if self.record and self.record.curve:
             return self.record.curve
         return self.progress.curve if self.progress else []
+
+    def start(self, worker: dict[str, Any]) -> None:
+        self.worker, self.scoring = worker, self.ended
+        self.status = "done" if self.scoring else "running"
+
+    def release(self) -> None:
+        """It has no worker any longer."""
+        self.scoring = False
+        self.status = "waiting" if self.status == "running" else self.status
+
+    def error_in(self, record: Record) -> str:
+        """Why the trial failed or, if it is done, why it has no scores on the external set."""
+        external = record.external.get(self.catalog.external_key or "")
+        return external.error if external and record.status == "done" else record.reason
 
     def end(self, record: Record) -> None:
         self.record = record

@@ -8,8 +8,8 @@ from unrollkit.data.catalog import Catalog
 from unrollkit.settings.run import Settings
 from unrollkit.training.forecast import forecast
 
-#: Each rung saves more memory than the last, and costs time.
-_RUNGS: tuple[dict[str, object], ...] = (
+#: Each of these saves more memory than the one before, and costs time.
+_SAVINGS: tuple[dict[str, object], ...] = (
     {},
     {"checkpointing": "block"},
     {"checkpointing": "block", "precision": "bf16"},
@@ -20,18 +20,10 @@ _RUNGS: tuple[dict[str, object], ...] = (
 def largest_patches(
     settings: Settings, catalog: Catalog, budget: int
 ) -> Iterator[tuple[dict[str, object], int]]:
-    """The changes to `settings`, and their forecast, of each rung that allows a larger patch.
-
-    The patch keeps its depth; its other sides grow in steps of 16 up to the volume's.
-    """
-    smallest = [min(sides) for sides in zip(*(i.shape for i in catalog.side("train")), strict=True)]
-    depth, _, _ = settings.box_shape((smallest[0], smallest[1], smallest[2]))
-    prefix = "" if settings.dims == 2 else f"{depth}x"
-    sides = range(16, max(smallest[1:]) + 16, 16)
-    patches = [f"{prefix}{min(side, smallest[1])}x{min(side, smallest[2])}" for side in sides]
-    reached = 0
-    for rung in _RUNGS:
-        flags = {**({"padding": 8} if settings.padding != 8 else {}), **rung}
+    """The changes to `settings`, and their forecast, for each saving that allows a larger patch."""
+    patches, reached = _growing_patches(settings, catalog), 0
+    for saving in _SAVINGS:
+        flags = {**({"padding": 8} if settings.padding != 8 else {}), **saving}
         if settings.network.factory and flags.get("checkpointing") == "block":
             flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
         # `auto` would mean this machine's choice, not that of the machine that is planned for.
@@ -47,3 +39,14 @@ def largest_patches(
         if fitting > reached:
             reached = fitting
             yield {"patch": patches[fitting - 1], **flags}, size(patches[fitting - 1])
+
+
+def _growing_patches(settings: Settings, catalog: Catalog) -> list[str]:
+    """The patch widens in steps of 16 to the whole slice. In 3D it then deepens in steps of 8."""
+    nz, ny, nx = map(min, zip(*(item.shape for item in catalog.side("train")), strict=True))
+    slices = [f"{min(side, ny)}x{min(side, nx)}" for side in range(16, max(ny, nx) + 16, 16)]
+    if settings.dims == 2:
+        return slices
+    depth = min(8, nz) if settings.patch == "full" else settings.box_shape((nz, ny, nx))[0]
+    deeper = [min(n, nz) for n in range(depth // 8 * 8 + 8, nz + 8, 8) if depth < nz]
+    return [f"{depth}x{sides}" for sides in slices] + [f"{n}x{slices[-1]}" for n in deeper]

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from unrollkit.files import atomic_path, check_version
+from unrollkit.files import atomic_path, check_version, code_version
 
 #: Version 1 has Adam's state alone, and calls the network `unet`.
 FORMAT_VERSION = 2
@@ -19,7 +19,7 @@ _LAST, _PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:
     # Through a buffer, so that a full disk is an OSError and not one of torch's RuntimeErrors.
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, **state}, buffer)
+    torch.save({"format_version": FORMAT_VERSION, "code": code_version(), **state}, buffer)
     with atomic_path(folder / _LAST) as temporary:
         temporary.write_bytes(buffer.getbuffer())
         if (folder / _LAST).exists():
@@ -37,7 +37,10 @@ def _read(path: Path) -> dict[str, Any] | None:
 
 
 def load_checkpoint(folder: Path, notes: list[str]) -> dict[str, Any] | None:
-    """The newest whole checkpoint. A damaged one is set aside, with a word in `notes`."""
+    """The newest whole checkpoint. A damaged one is set aside, with a word in `notes`.
+
+    Its `code` names each version of the code that has trained it, this one included, as in `a+b`.
+    """
     for path in (folder / _LAST, folder / _PREVIOUS):
         if not path.exists():
             continue
@@ -51,6 +54,10 @@ def load_checkpoint(folder: Path, notes: list[str]) -> dict[str, Any] | None:
                 re.sub(r"^unet\.", "network.", name): value
                 for name, value in state["weights"].items()
             }
+            versions = dict.fromkeys([*state.get("code", "earlier").split("+"), code_version()])
+            state["code"] = "+".join(versions)
+            if len(versions) > 1:
+                notes.append("Part of its training ran under another version of unrollkit.")
             return state
     return None
 

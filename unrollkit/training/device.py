@@ -7,13 +7,13 @@ import warnings
 from importlib import metadata
 from pathlib import Path
 
-import psutil
 import torch
 
 import unrollkit
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import code_version
 from unrollkit.training.gpus import Gpu, remedy, visible_gpus
+from unrollkit.training.gpus import capacity as capacity
 
 _PACKAGES = (
     "torch", "deepinv", "numpy", "numba", "astra-toolbox", "triton", "finufft", "ray", "optuna",
@@ -21,6 +21,8 @@ _PACKAGES = (
 )  # fmt: skip
 # Only torch's own CUDA allocator has an exception for it.
 _NO_MEMORY = re.compile("can't allocate memory|out of memory|_ALLOC_FAILED|ALLOCATION_FAILED")
+#: About what a process holds on a GPU besides torch's blocks: its context and libraries.
+_OWN_OVERHEAD = 2**30
 
 
 def default_device() -> str:
@@ -77,13 +79,6 @@ def _missing_kernels() -> str:
     return f"it has no kernels for sm_{major}{minor}"
 
 
-def capacity(device: str) -> int:
-    """The bytes of memory that the device has in all."""
-    if torch.device(device).type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    return psutil.virtual_memory().total
-
-
 def device_name(device: str) -> str:
     if torch.device(device).type == "cuda":
         return torch.cuda.get_device_name(device)
@@ -104,6 +99,15 @@ def versions() -> dict[str, str]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found
+
+
+def is_shared(device: str) -> bool:
+    """Whether other processes hold much of a GPU's memory. A GPU that cannot say may be."""
+    try:
+        free, total = torch.cuda.mem_get_info(device)
+        return total - free - torch.cuda.memory_reserved(device) > _OWN_OVERHEAD + total / 50
+    except (RuntimeError, ValueError, AssertionError):
+        return True
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -63,8 +63,9 @@ class BlankScan:
 def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
     """The network with weights that hold no data. Call it under `FakeTensorMode`."""
     with unset_fake_temporarily():
-        if isinstance(settings.network.factory, Reference):
-            settings.network.factory.load()  # The tensors of its module must be real.
+        for name in (settings.network.factory, settings.loss):
+            if isinstance(name, Reference):
+                name.load()  # The tensors of its module must be real.
         with torch.device("meta"):
             denoiser = Denoiser(settings, channels)
     blank = {
@@ -89,8 +90,11 @@ def _blank_scans(settings: Settings, catalog: Catalog) -> list[BlankScan]:
     ]
 
 
-def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
-    """Count the tensors of the steps that a run on a CPU measures."""
+def forecast(settings: Settings, catalog: Catalog | None = None, may_run: bool = True) -> Forecast:
+    """Count the tensors of the steps that a run on a CPU measures.
+
+    Without `may_run`, a user's code that needs real values is forecast at nothing.
+    """
     scans = _blank_scans(settings, catalog or find_catalog(settings))
     device = "cpu" if settings.device == "cpu" else default_device()
     # A second micro-batch finds the first one's gradients in place; later ones add nothing.
@@ -108,8 +112,10 @@ def forecast(settings: Settings, catalog: Catalog | None = None) -> Forecast:
         with FakeTensorMode(allow_non_fake_inputs=True):
             return metered(fake_denoiser(settings, scans[0].channels))
     except Exception:
-        if settings.network_part.blank_weights:
+        if settings.network_part.blank_weights and not isinstance(settings.loss, Reference):
             raise
-    # A user's network may need its values. Then the steps are really taken, on the CPU.
+    if not may_run:
+        return Forecast({}, 0)
+    # A user's network or loss may need real values. Then the steps are really taken, on the CPU.
     with torch.random.fork_rng(devices=[]):
         return metered(Denoiser(settings, scans[0].channels))

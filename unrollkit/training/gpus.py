@@ -1,10 +1,12 @@
-"""The NVIDIA GPUs that this process may use, as the driver tells them. It needs no torch."""
+"""The NVIDIA GPUs that this process may use, as the driver tells them without torch."""
 
 import os
 import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 _DEVICES = Path("/dev")
 _INSTRUCTIONS = "https://pytorch.org/get-started/locally/"
@@ -52,6 +54,16 @@ def visible_gpus() -> list[Gpu]:
             break
         visible.append(found[0])
     return visible
+
+
+def capacity(device: str) -> int:
+    """The bytes of memory that the device has in all. For `cuda`, those of the largest GPU."""
+    if not device.startswith("cuda"):
+        return psutil.virtual_memory().total
+    import torch
+
+    gpus = [device] if ":" in device else range(torch.cuda.device_count())
+    return max(torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus)
 
 
 def remedy(gpu: Gpu, torch_version: str) -> str:

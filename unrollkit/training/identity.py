@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock, Timeout
+from safetensors import SafetensorError, safe_open
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, read_json, write_json
@@ -78,6 +79,17 @@ def trial_id(
         return plain
     earlier = [names[hardware] for hardware in ours if (trials / names[hardware]).exists()]
     return earlier[0] if earlier else plain if owner is None else names[ours[0]]
+
+
+def is_cut_short(model: Path) -> bool:
+    """Whether a model's file lacks some of the bytes that its header lists."""
+    try:
+        with safe_open(model, "numpy"):
+            return False
+    except SafetensorError:
+        return True
+    except FileNotFoundError:  # Its owner may have removed it to save room.
+        return False
 
 
 def set_aside(folder: Path) -> None:

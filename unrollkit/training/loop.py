@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.files import code_version
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.operators.kept import release_constants
 from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
@@ -67,6 +68,8 @@ class Loop:
         if state:
             trainer.optimiser.restore(state)
             self.history = History(**state["history"])
+        #: The versions of unrollkit's code that have trained these weights.
+        self.code: str = state["code"] if state else code_version()
         history = self.history
         if history.device_type != self.device.type and history.step < trainer.settings.steps:
             history.device_type, history.durations, history.peak_bytes = self.device.type, [], 0
@@ -148,6 +151,7 @@ class Loop:
         state = {
             "weights": self.trainer.denoiser.state_dict(),
             **self.trainer.optimiser.state(),
+            "code": self.code,
             "history": asdict(self.history),
         }
         save_checkpoint(self.folder, state)

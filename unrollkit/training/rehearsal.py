@@ -1,13 +1,19 @@
-"""Try a user's network and method on a small blank scan, so that a fault shows before any work."""
+"""Try a user's functions on a small blank scan, so that a fault shows before any work."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.errors import UnrollkitError
+from unrollkit.methods.base import Context
 from unrollkit.settings.code import Reference
-from unrollkit.settings.parts import Context
 from unrollkit.settings.run import Settings
+
+if TYPE_CHECKING:
+    from unrollkit.models.problem import Measurements
 
 _SIDE = 32
 
@@ -26,6 +32,8 @@ def check_options(cells: Iterable[Settings]) -> None:
 def rehearse(settings: Settings, catalog: Catalog) -> None:
     tries = (
         (settings.network.factory if settings.uses("network") else None, _network),
+        (settings.loss if settings.uses("loss") else None, _loss),
+        (settings.method_part.start(settings), _start),
         (settings.method, _method),
     )
     for name, attempt in tries:
@@ -49,6 +57,7 @@ def _network(settings: Settings, catalog: Catalog) -> None:
     box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
     with torch.random.fork_rng(devices=[]):
         denoiser = Denoiser(settings, item.channels)
+        settings.network_part.initialise(settings, denoiser.network)
         # Training gives it boxes, and reconstruction gives it slabs, which may be oblong.
         denoiser(torch.rand(2, item.channels, *box)).sum().backward()
         if settings.inference.tiles == "slab":
@@ -56,7 +65,31 @@ def _network(settings: Settings, catalog: Catalog) -> None:
             denoiser.eval()(torch.rand(1, item.channels, box[0], *slab))
 
 
+def _loss(settings: Settings, catalog: Catalog) -> None:
+    import torch
+
+    from unrollkit.training.loss import box_losses
+
+    item = catalog.side("train")[0]
+    box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
+    x, target = torch.rand((2, 2, item.channels, *box), generator=torch.Generator().manual_seed(0))
+    box_losses(settings, x.requires_grad_(), target).sum().backward()
+
+
+def _start(settings: Settings, catalog: Catalog) -> None:
+    from unrollkit.models.user_solver import user_solution
+
+    scan, shape = _small_scan(settings, catalog)
+    user_solution(Reference.read(settings.start), scan.y, scan.physics, *shape)
+
+
 def _method(settings: Settings, catalog: Catalog) -> None:
+    scan, _ = _small_scan(settings, catalog)
+    list(settings.method_part.build(settings, Context(str(scan.y.device)))(scan))
+
+
+def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Measurements, tuple[int, ...]]:
+    """A scan of random values, and the (C, z, y, x) of its volume."""
     import torch
 
     from unrollkit.models.problem import Measurements
@@ -67,11 +100,11 @@ def _method(settings: Settings, catalog: Catalog) -> None:
     item, modality = catalog.side("test")[0], settings.modality_part
     device = "cpu" if settings.device == "cpu" else default_device()
     device = device if item.physics is None else str(device_of(item.physics))
-    if not catalog.physics_fingerprint:  # A user's operator may come in one size only.
+    # A user's operator, or their scanner, may come in one size only.
+    if not (catalog.physics_fingerprint or settings.data.geometry):
         item = replace(item, source=None, shape=as_shape([min(n, _SIDE) for n in item.shape], ""))
         settings = settings.replace(**{"data.detector": (_SIDE, _SIDE)})
     amount = next(iter(modality.samplings(settings).values()))
     physics = modality.operator(settings, item, amount, device)
     x = torch.rand((1, item.channels, *item.shape), generator=torch.Generator().manual_seed(0))
-    scan = Measurements(physics.A(x.to(device)), physics)
-    list(settings.method_part.build(settings, Context(device))(scan))
+    return Measurements(physics.A(x.to(device)), physics), x.shape[1:]

@@ -23,7 +23,8 @@ from unrollkit.settings.presets import DEFAULT_PRESET, WITH_OWN_OPERATOR
 from unrollkit.settings.resolve import remarks, resolve
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.training.device import choose_device
-from unrollkit.training.identity import set_aside
+from unrollkit.training.identity import is_cut_short, set_aside
+from unrollkit.training.preflight import preflight
 from unrollkit.training.record import MODEL_FILE, Progress, Record
 from unrollkit.training.rehearsal import check_options, rehearse
 from unrollkit.training.trial import id_on, run_trial
@@ -85,12 +86,15 @@ def run_here(
     folder = out / "trials" / id_on(device, settings, data, out)
     saved = None if rerun else Record.load(folder)
     if saved is not None and saved.status == "done":
-        return saved
+        if not is_cut_short(folder / MODEL_FILE):
+            return saved
+        warnings.warn(f"{folder / MODEL_FILE} is cut short, so it is trained again.", stacklevel=3)
+        set_aside(folder)
+    jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
     rehearse(settings, data)
+    preflight(settings, data, jobs, device)
     if (needed := settings.method_part.prerequisite(settings)) is not None:
         run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
-    settings.modality_part.check_device(settings, device)
-    jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
     if rerun:
         set_aside(folder)
         forget_older(jobs)
@@ -113,7 +117,7 @@ def with_stored_fingerprint(found: Catalog, physics: LinearPhysics, cache: Path)
     """
     item = found.side("train")[0]
     old = response_fingerprints(physics, (item.channels, *item.shape))[1]
-    entry = Entry.named(cache, "norm", old, False)
+    entry = Entry.for_any_code(cache, "norm", old, False)
     if item.channels == 1 and entry.done:
         norm = DataTerm(physics, 1, item.shape).lipschitz(device_of(physics))
         if math.isclose(norm, entry.facts["norm"], rel_tol=1e-7):

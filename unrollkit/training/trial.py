@@ -240,6 +240,7 @@ class _Trial:
             denoiser = Denoiser(settings, self.train[0].channels)
         notes = len(record.notes)
         loop = Loop(denoiser, self.train, self.device, self.folder, record.notes)
+        record.versions["code"] = loop.code
         if len(record.notes) > notes or not loop.history.step:  # The scores are of other weights.
             self.scorer.forget()
 

@@ -35,6 +35,14 @@ def allotted_cores() -> int:
     return min([bound or 1, *(int(n) for n in granted if n.isdecimal() and int(n))])
 
 
+def gpus_by_node(nodes: Sequence[Mapping]) -> dict[str, int]:
+    """How many GPUs each of `ray.nodes()` has, by its id, for the living ones that have any."""
+    counts = {
+        node["NodeID"]: int(node["Resources"].get("GPU", 0)) for node in nodes if node["Alive"]
+    }
+    return {node: count for node, count in counts.items() if count}
+
+
 def working_nodes(nodes: Sequence[Mapping], use_gpus: bool = True) -> list[Mapping]:
     """Those of `ray.nodes()` that trials can run on: the ones with GPUs, if any has.
 

@@ -64,10 +64,13 @@ def ray_session(address: str | None) -> Iterator[None]:
                 _make_token_quietly()
             with without_api_server(), warnings.catch_warnings(action="ignore"):
                 ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **options)
-        except (ConnectionError, ray.exceptions.AuthenticationError) as error:
-            cause = str(error).strip().splitlines()[0]
+        except Exception as error:  # Ray's time-outs are of several types, plain Exception too.
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0][:300]
             raise UnrollkitError(
-                f"Cannot connect to Ray at {address or 'local'}: {cause}"
+                f"Ray did not start: {cause.split('. ')[0].rstrip('.')}. On a busy machine it can "
+                "miss its own time limit. Nothing is lost: run the same command again."
+                if embedded
+                else f"Cannot connect to Ray at {address}: {cause}"
             ) from error
         yield
 

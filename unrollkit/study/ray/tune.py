@@ -1,4 +1,8 @@
-"""Runs a study's trials through Ray Tune."""
+"""Runs a study's trials through Ray Tune.
+
+Tune starts a worker for each trial that could run, and Ray places it. The trial is chosen only
+once the worker has said where it is. So nodes that join late are used, and a bad GPU gets none.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +11,21 @@ import logging
 import tempfile
 import time
 import warnings
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import ray
 from pyarrow.fs import LocalFileSystem
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
-from ray.tune.search import Searcher
+from ray.tune.search import Searcher, SearchGenerator
 
 from unrollkit.study.progress import Display
-from unrollkit.study.ray.resources import Share
+from unrollkit.study.ray.faults import FAILURES, Gpu, GpuFaults
+from unrollkit.study.ray.resources import Share, gpus_by_node
+from unrollkit.study.ray.tasks import reason
 from unrollkit.study.ray.worker import TrialWorker, Update
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study, end_unfinished
@@ -28,147 +36,252 @@ if TYPE_CHECKING:
 
 #: How often a trial whose worker died is started again.
 RETRIES = 3
+#: After this many workers in a row have died before they were given a trial, the study stops.
+_FALSE_STARTS = 20
 _SAVE_SECONDS = 1.0
 
 
-def run_trials(
-    study: Study, search: Search | None, share: Share, stop: Stop, display: Display
-) -> None:
-    """Run until no trial is left. Raises Interrupted once a stop has been carried out."""
-    logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-    dispatcher = _Dispatcher(study, search, share, stop)
-    # Tune insists on a folder that all nodes share. Nothing in it is needed afterwards.
-    with (
-        tempfile.TemporaryDirectory(
-            dir=study.folder, prefix=".tune-", ignore_cleanup_errors=True
-        ) as storage,
-        warnings.catch_warnings(action="ignore"),
-    ):
-        tune.run(
-            TrialWorker,
-            name="trials",
-            search_alg=dispatcher,
-            num_samples=-1,
-            max_concurrent_trials=share.workers,
-            resources_per_trial={"cpu": share.cpus, "gpu": share.gpus},
-            reuse_actors=True,
-            max_failures=RETRIES,
-            raise_on_failed_trial=False,
-            callbacks=[_Monitor(dispatcher, display)],
-            storage_path=storage,
-            storage_filesystem=LocalFileSystem(),
-            trial_dirname_creator=lambda trial: trial.trial_id,
-            verbose=0,
-        )
-    stop.check()
+@dataclass(eq=False)
+class Scheduler(tune.Callback):
+    """Gives trials to the workers, takes their updates into the study, and stops them."""
 
+    study: Study
+    search: Search | None
+    share: Share
+    #: `cpu` or `cuda`.
+    device: str
+    stop: Stop
+    display: Display
+    #: Why a node, given by its id, cannot take trials. It is empty if it can.
+    node_fault: Callable[[str], str]
 
-class _Dispatcher(Searcher):
-    """Hands Tune the next trial of the grid, or the next that Optuna proposes."""
-
-    def __init__(self, study: Study, search: Search | None, share: Share, stop: Stop) -> None:
-        super().__init__()
-        self.study, self.search, self.share, self.stop = study, search, share, stop
-        self.trials: dict[str, Trial] = {}
-        self._stored: dict[Any, Any] = {}
-
-    def suggest(self, trial_id: str) -> Any:
-        study, search = self.study, self.search
-        if self.stop:
-            return Searcher.FINISHED
-        trial = study.next_trial()
-        if trial is None and search and search.propose():
-            trial = study.next_trial()
-        if trial is None:
-            more = study.having("waiting") or (search and study.having("running"))
-            return None if more else Searcher.FINISHED
-        if trial.needs and trial.needs.status != "done":
-            reason = f"It needs {study.title(trial.needs)}, which ended as {trial.needs.status}."
-            end_unfinished(trial, "failed" if trial.needs.status == "failed" else "skipped", reason)
-            return self.suggest(trial_id)
-        trial.status = "running"
-        self.trials[trial_id] = trial
-        if trial.catalog not in self._stored:
-            self._stored[trial.catalog] = ray.put(trial.catalog)
-        assignment = Assignment(
-            trial.settings,
-            self._stored[trial.catalog],
-            study.out,
-            trial.folder,
-            self.share.threads,
-            study.budget,
-            wants_forecast=bool(search and search.plan.early_stopping),
-        )
-        return {"assignment": assignment}
-
-    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """The monitor has already taken the result."""
-
-
-class _Monitor(tune.Callback):
-    """Takes the workers' updates into the study, and tells them when to stop."""
-
-    def __init__(self, dispatcher: _Dispatcher, display: Display) -> None:
-        self._study, self._search, self._stop = dispatcher.study, dispatcher.search, dispatcher.stop
-        self._trials, self._display = dispatcher.trials, display
+    def __post_init__(self) -> None:
+        #: By Tune's id: the workers that have yet to report, and the trials of the others.
+        self.starting: set[str] = set()
+        self._trials: dict[str, Trial] = {}
+        self._faults = GpuFaults(self._usable_gpus)
+        self._unfit: set[str] = set()
+        self._deaths: Counter[Trial] = Counter()
+        self._false_starts = 0
+        self._catalogs: dict[Any, Any] = {}
         self._pruning: dict[Trial, str] = {}
         self._changed, self._saved_at = True, 0.0
 
+    def run(self) -> None:
+        """Run until no trial is left. Raises Interrupted once a stop has been carried out."""
+        logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
+        # Tune insists on a folder that all nodes share. Nothing in it is needed afterwards.
+        with (
+            tempfile.TemporaryDirectory(
+                dir=self.study.folder, prefix=".tune-", ignore_cleanup_errors=True
+            ) as storage,
+            warnings.catch_warnings(action="ignore"),
+        ):
+            tune.run(
+                TrialWorker,
+                name="trials",
+                search_alg=_Demand(self),
+                stop=_WhenIdle(self),
+                num_samples=-1,
+                resources_per_trial={"cpu": self.share.cpus, "gpu": self.share.gpus},
+                reuse_actors=True,
+                raise_on_failed_trial=False,
+                callbacks=[self],
+                storage_path=storage,
+                storage_filesystem=LocalFileSystem(),
+                trial_dirname_creator=lambda trial: trial.trial_id,
+                verbose=0,
+            )
+        self.stop.check()
+
+    @property
+    def unproposed(self) -> int:
+        return self.search.remaining if self.search else 0
+
+    @property
+    def nothing_to_start(self) -> bool:
+        return bool(self.stop) or not (self.study.queued() or self.unproposed)
+
+    @property
+    def idle(self) -> bool:
+        return not self._trials and self.nothing_to_start
+
     def setup(self, *args: Any, **info: Any) -> None:
-        self._stop.listen()
+        self.stop.listen()
 
     def on_trial_result(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, result: dict, **info: Any
     ) -> None:
-        ours = self._trials[trial.trial_id]
         update: Update = result.pop("update")
+        actor = trial.temporary_state.ray_actor
+        self.starting.discard(trial.trial_id)
+        if (ours := self._trials.get(trial.trial_id)) is None:
+            # A worker in a bad place is left idle. It holds that place, so no other lands there.
+            if not result["done"] and self._can_work(update.worker):
+                self._assign(trial.trial_id, actor, update.worker)
+            return
         self._changed |= ours.worker != update.worker
         ours.worker, ours.forecast = update.worker, update.forecast
-        if update.progress:
+        if update.progress and not ours.ended:
             curve = ours.curve[: update.curve_start] + update.progress.curve
             ours.progress = replace(update.progress, curve=curve)
         if result["done"]:
-            self._end(ours, update)
+            self._end(self._release(trial), update)
             return
-        if self._search and (reason := self._search.reason_to_prune(ours)):
-            self._pruning.setdefault(ours, reason)
-        if (self._stop or ours in self._pruning) and (actor := trial.temporary_state.ray_actor):
+        if self.search and not ours.ended and (why := self.search.reason_to_prune(ours)):
+            self._pruning.setdefault(ours, why)
+        if self.stop or ours in self._pruning:
             actor.request_stop.remote()
-
-    def on_trial_recover(
-        self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
-    ) -> None:
-        ours = self._trials[trial.trial_id]
-        ours.worker, ours.progress = {}, None
-        self._display.say(f"The worker of {self._study.title(ours)} died. The trial is retried.")
 
     def on_trial_error(
         self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any
     ) -> None:
-        ours = self._trials[trial.trial_id]
         error = trial.get_pickled_error() or trial.get_error()
-        cause = " ".join(str(getattr(error, "cause", None) or error).split())[:500]
-        end_unfinished(ours, "failed", f"Its worker died {RETRIES + 1} times. Ray says: {cause}")
-        self._changed = True
+        cause = reason(getattr(error, "cause", None) or error)
+        self.starting.discard(trial.trial_id)
+        if trial.trial_id not in self._trials:
+            self._false_starts += 1
+            if self._false_starts >= _FALSE_STARTS:
+                faults = (self.node_fault(n["NodeID"]) for n in ray.nodes() if n["Alive"])
+                cause = next(filter(None, faults), cause).rstrip(".")
+                self.stop.request(f"Ray's workers die as they start. {cause}", 1)
+            return
+        ours = self._release(trial)
+        self._deaths[ours] += not self._blame_gpu(ours, cause)
+        if self._deaths[ours] > RETRIES:
+            end_unfinished(ours, "failed", f"Its worker died {RETRIES + 1} times. {cause}")
+        else:
+            ours.worker, ours.progress = {}, None
+            self.display.say(f"The worker of {self.study.title(ours)} died. The trial is retried.")
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
-        self._display.refresh(self._stop)
+        self.display.refresh(self.stop)
         if self._changed and time.monotonic() - self._saved_at > _SAVE_SECONDS:
             # A disk that stays full stops the study through its trials.
             with contextlib.suppress(OSError):
-                self._study.save()
+                self.study.save()
             self._changed, self._saved_at = False, time.monotonic()
-        # A trial that has no worker yet has nothing to save, and may never get one.
-        if self._stop and not any(trial.status == TuneTrial.RUNNING for trial in trials):
-            self._stop.check()
+
+    def _usable_gpus(self) -> dict[str, int]:
+        return {k: n for k, n in gpus_by_node(ray.nodes()).items() if k not in self._unfit}
+
+    def _can_work(self, worker: dict[str, Any]) -> bool:
+        if (node := worker["node"]) not in self._unfit and (fault := self.node_fault(node)):
+            self._unfit.add(node)
+            self.display.say(f"{fault} That node gets no trial.")
+        return node not in self._unfit and _gpu(worker) not in self._faults.set_aside()
+
+    def _assign(self, tune_id: str, actor: Any, worker: dict[str, Any]) -> None:
+        if self.stop or (trial := self._next_trial(_gpu(worker))) is None:
+            actor.request_stop.remote()
+            return
+        self._trials[tune_id], self._false_starts = trial, 0
+        self.display.workers = max(self.display.workers, len(self._trials))
+        trial.start(worker)
+        if trial.catalog not in self._catalogs:
+            self._catalogs[trial.catalog] = ray.put(trial.catalog)
+        assignment = Assignment(
+            trial.settings,
+            self._catalogs[trial.catalog],
+            self.study.out,
+            trial.folder,
+            self.share.threads,
+            None if trial.ended else self.study.budget,
+            wants_forecast=bool(self.search and self.search.plan.early_stopping),
+            device=self.device,
+        )
+        actor.assign.remote(assignment)
+
+    def _next_trial(self, gpu: Gpu | None) -> Trial | None:
+        """A GPU gets a trial that has just failed on it only if there is no other."""
+        study, last = self.study, self._faults.last_failed_on(gpu) if gpu else set()
+        while True:
+            if self.search and not set(study.ready()) - last:
+                self.search.propose()
+            trial = study.next_trial(last)
+            if trial is None or trial.needs is None or trial.needs.status == "done":
+                return trial
+            why = f"It needs {study.title(trial.needs)}, which ended as {trial.needs.status}."
+            end_unfinished(trial, "failed" if trial.needs.status == "failed" else "skipped", why)
+
+    def _release(self, trial: TuneTrial) -> Trial:
+        ours, self._changed = self._trials.pop(trial.trial_id), True
+        ours.release()
+        return ours
+
+    def _blame_gpu(self, trial: Trial, cause: str) -> bool:
+        gpu, host = _gpu(trial.worker), trial.worker["host"]
+        if gpu is None or not self._faults.blame_gpu(gpu, trial):
+            return False
+        if gpu in self._faults.set_aside():
+            self.display.say(
+                f"GPU {gpu[1]} of {host} (node {gpu[0][:8]}) is set aside after {FAILURES} "
+                f"failures in a row, and its trials run elsewhere. The last was: {cause}"
+            )
+        return True
 
     def _end(self, trial: Trial, update: Update) -> None:
-        self._changed = True
+        record = update.record
         if update.disk_full:
-            self._stop.request(f"The disk that holds {self._study.out} is full", 1)
-        if update.record:
-            trial.end(update.record)
-        elif trial in self._pruning:
-            end_unfinished(trial, "pruned", self._pruning[trial])
+            self.stop.request(f"The disk that holds {self.study.out} is full", 1)
+        elif record is None:
+            if trial in self._pruning:
+                end_unfinished(trial, "pruned", self._pruning[trial])
+        elif update.suspect and self._blame_gpu(trial, trial.error_in(record)):
+            self.display.say(f"{self.study.title(trial)} failed on a GPU, and is tried again.")
+            trial.worker, trial.progress = {}, None
         else:
-            trial.status = "waiting"
+            if record.status == "done" and not update.suspect and (gpu := _gpu(trial.worker)):
+                self._faults.finished(gpu)
+            trial.end(record)
+            trial.external_error = trial.error_in(record) if record.status == "done" else ""
+
+
+def _gpu(worker: dict[str, Any]) -> Gpu | None:
+    return (worker["node"], worker["gpus"][0]) if worker["gpus"] else None
+
+
+class _Workers(Searcher):
+    """Asks for a worker for each trial that could start. An autoscaler sees those that wait."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        super().__init__()
+        self._scheduler = scheduler
+
+    def suggest(self, trial_id: str) -> dict[str, Any] | None:
+        scheduler = self._scheduler
+        if len(scheduler.starting) >= len(scheduler.study.ready()) + scheduler.unproposed:
+            return None
+        scheduler.starting.add(trial_id)
+        return {}
+
+    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
+        """The scheduler has already taken the result."""
+
+
+class _Demand(SearchGenerator):
+    """Tune frees spare workers once this is finished. A trial that is retried undoes that."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        super().__init__(_Workers(scheduler))
+        self._scheduler = scheduler
+
+    def is_finished(self) -> bool:
+        return self._scheduler.nothing_to_start
+
+
+class _WhenIdle(tune.Stopper):
+    """Ends the workers that hold a bad GPU, and those that Ray has yet to place."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        return self._scheduler.idle
+
+    def __reduce__(self) -> Any:
+        """Tune's snapshots hold its stopper, and the study must not go along."""
+        return tune.stopper.NoopStopper, ()

@@ -1,7 +1,6 @@
 """One trial inside a worker, in a thread of its own so that it never waits for the driver."""
 
 import contextlib
-import errno
 import gc
 import threading
 import traceback
@@ -10,12 +9,15 @@ from dataclasses import replace
 import torch
 
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.files import atomic_path
+from unrollkit.files import atomic_path, is_disk_full
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.trials import Assignment
 from unrollkit.training import trial
+from unrollkit.training.device import is_shared
 from unrollkit.training.forecast import forecast
-from unrollkit.training.record import RESULT_FILE, Progress, Record
+from unrollkit.training.record import External, Progress, Record
+
+_TRACEBACK = "traceback.txt"
 
 
 class Work:
@@ -26,6 +28,8 @@ class Work:
         self.forecast: int | None = None
         self.record: Record | None = None
         self.disk_full = False
+        #: Whether it failed in a way that a busy or faulty GPU could explain.
+        self.suspect = False
         self.stop = threading.Event()
         self._assignment, self._device = assignment, device
         self._gpu_fault: Exception | None = None
@@ -49,8 +53,15 @@ class Work:
         except torch.AcceleratorError as error:
             self._gpu_fault = error
         except Exception as error:
-            self.disk_full = getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT)
-            self.record = _failure(self._assignment, error)
+            self.disk_full = is_disk_full(error)
+            self.record = None if self.disk_full else _failure(self._assignment, error)
+        if record := self.record:
+            external = not record.has_external(self._assignment.catalog.external_key)
+            self.suspect = (
+                record.status == "failed"
+                or (record.status == "done" and external)
+                or (record.status == "out_of_memory" and is_shared(self._device))
+            )
 
     def _result(self) -> Record:
         assignment = self._assignment
@@ -64,6 +75,7 @@ class Work:
                     assignment.folder.name, settings, catalog, "skipped", reason
                 )
                 return replace(record, forecast_memory_bytes=need)
+        (assignment.folder / _TRACEBACK).unlink(missing_ok=True)
         return trial.run_trial(
             settings,
             catalog,
@@ -80,9 +92,13 @@ def _failure(assignment: Assignment, error: Exception) -> Record:
     settings, catalog, folder = assignment.settings, assignment.catalog, assignment.folder
     reason = str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
     record = Record.unfinished(folder.name, settings, catalog, "failed", reason)
-    with contextlib.suppress(OSError):
-        with atomic_path(folder / "traceback.txt") as path:
+    with contextlib.suppress(OSError, UnrollkitError):
+        with atomic_path(folder / _TRACEBACK) as path:
             path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
-        if not (folder / RESULT_FILE).exists():
+        saved = Record.load(folder)
+        if saved is None or saved.status != "done":
             record.save(folder)
+        elif (key := catalog.external_key) and not saved.has_external(key):
+            saved.external[key] = External(catalog.external_name, error=reason)
+            return saved
     return record

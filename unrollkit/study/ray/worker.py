@@ -5,89 +5,136 @@ from __future__ import annotations
 import os
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ray
 from ray import tune
 
 from unrollkit.data.prepare import Job
+from unrollkit.errors import UnrollkitError
+from unrollkit.files import is_disk_full
+from unrollkit.settings.run import Settings
+from unrollkit.study.trials import Assignment
+from unrollkit.training.preflight import check_installed
 from unrollkit.training.record import Progress, Record
 
+if TYPE_CHECKING:
+    from unrollkit.study.ray.work import Work
+
 REPORT_SECONDS = 1.0
+#: The operators that have passed their check on this process's GPU.
+_checked: set[str] = set()
 
 
 @dataclass(frozen=True, repr=False)
 class Update:
-    """What a worker tells the driver about its trial."""
+    """What a worker tells the driver about itself and its trial."""
 
     worker: dict[str, Any]
     #: Its curve holds only the points from `curve_start` on.
-    progress: Progress | None
-    curve_start: int
-    forecast: int | None
-    record: Record | None
-    disk_full: bool
+    progress: Progress | None = None
+    curve_start: int = 0
+    forecast: int | None = None
+    record: Record | None = None
+    disk_full: bool = False
+    #: Whether the trial failed in a way that a busy or faulty GPU could explain.
+    suspect: bool = False
 
 
-def assigned_device() -> str:
-    """The GPU that Ray gave this worker. One that was given none can still see them all."""
+def assigned_device(cells: Iterable[Settings], expected: str = "cpu") -> str:
+    """The GPU that Ray gave this worker, checked for the cells. With none it still sees them all.
+
+    Where the study `expected` a GPU, one that has vanished is an error, not a reason for the CPU.
+    """
     from unrollkit.training.device import choose_device
 
-    return "cuda:0" if ray.get_gpu_ids() and choose_device() == "cuda" else "cpu"
+    if not ray.get_gpu_ids() or choose_device("auto" if expected == "cpu" else "cuda") == "cpu":
+        return "cpu"
+    for settings in cells:
+        if (operator := repr((settings.modality, settings.operator))) not in _checked:
+            settings.modality_part.check_device(settings, "cuda:0")
+            _checked.add(operator)
+        check_installed(settings, "cuda:0")
+    return "cuda:0"
 
 
-def run_jobs(jobs: Sequence[Job], threads: int) -> int:
+def run_jobs(jobs: Sequence[Job], threads: int) -> dict[str, str]:
+    """Returns why each job that failed did, by its key. Only a full disk ends them all."""
     import torch
 
     from unrollkit.data.sample import run_job
 
     torch.set_num_threads(threads)  # The projector follows this count.
+    device = assigned_device([job.recipe.settings for job in jobs], jobs[0].recipe.device)
+    errors = {}
     for job in jobs:
-        run_job(replace(job, recipe=replace(job.recipe, device=assigned_device())))
-    return len(jobs)
+        try:
+            run_job(replace(job, recipe=replace(job.recipe, device=device)))
+        except Exception as error:
+            if is_disk_full(error):
+                raise
+            kind = "" if isinstance(error, UnrollkitError) else f"{type(error).__name__}: "
+            errors[job.key] = f"{kind}{error}".partition("\n")[0]
+    return errors
 
 
 class TrialWorker(tune.Trainable):
-    """Runs trials one after another. A Tune step is a report, not a step of training."""
+    """Says where it is, and runs the trial that the driver then gives it.
+
+    Tune reuses the process for the next trial. A Tune step is a report, not a step of training.
+    """
 
     def setup(self, config: dict[str, Any]) -> None:
-        from unrollkit.study.ray.work import Work
-
-        assignment = config["assignment"]
-        self._sent = 0
-        self._place = {
+        self._assignment: Assignment | None = None
+        self._work: Work | None = None
+        self._sent, self._introduced, self._stopped = 0, False, False
+        self._place: dict[str, Any] = {
             "host": socket.gethostname(),
             "node": ray.get_runtime_context().get_node_id(),
             "pid": os.getpid(),
             "gpus": [str(gpu) for gpu in ray.get_gpu_ids()],
-            "threads": assignment.threads,
-            "started": time.time(),
         }
-        self._work = Work(
-            replace(assignment, catalog=ray.get(assignment.catalog)), assigned_device()
-        )
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
         self.setup(new_config)
         return True
 
+    def assign(self, assignment: Assignment) -> None:
+        self._assignment = assignment
+        self._place |= {"threads": assignment.threads, "started": time.time()}
+
     def step(self) -> dict[str, Any]:
-        work, start = self._work, self._sent
-        done = work.wait(REPORT_SECONDS)
+        if self._work is None and self._assignment and not self._stopped:
+            self._work = _start(self._assignment)
+        if (work := self._work) is None:
+            time.sleep(REPORT_SECONDS if self._introduced and not self._stopped else 0)
+            self._introduced = True
+            return {"update": Update(self._place), "done": self._stopped}
+        start, done = self._sent, work.wait(REPORT_SECONDS)
         if progress := work.progress:
             self._sent = len(progress.curve)
             progress = replace(progress, curve=progress.curve[start:])
         place = {**self._place, "ended": time.time()} if done else self._place
-        update = Update(place, progress, start, work.forecast, work.record, work.disk_full)
-        return {"update": update, "done": done}
+        outcome = work.record, work.disk_full, work.suspect
+        return {"update": Update(place, progress, start, work.forecast, *outcome), "done": done}
 
     def request_stop(self) -> None:
-        """Have the trial save a checkpoint and end."""
-        self._work.stop.set()
+        """Have the trial, if there is one, save a checkpoint and end."""
+        self._stopped = True
+        if self._work:
+            self._work.stop.set()
 
     def cleanup(self) -> None:
-        self._work.stop.set()
-        self._work.wait(None)
+        self.request_stop()
+        if self._work:
+            self._work.wait(None)
+
+
+def _start(assignment: Assignment) -> Work:
+    from unrollkit.study.ray.work import Work
+
+    device = assigned_device([assignment.settings], assignment.device)
+    return Work(replace(assignment, catalog=ray.get(assignment.catalog)), device)

@@ -16,10 +16,10 @@ class Bart:
         self.maps = np.moveaxis(self._run("ecalib", "-m1", "k", "maps"), -1, 0)
 
     def pics(self, regulariser: str, weight: float) -> np.ndarray:
-        """`regulariser` is W for wavelets, or T for total variation."""
+        """The magnitude. `regulariser` is W for wavelets, or T for total variation."""
         axes = 6 if self.maps.shape[1] == 1 else 7
         flags = ["-S", "-i100", "-R", f"{regulariser}:{axes}:0:{weight}"]
-        return self._run("pics", *flags, "k", "maps", "x")[..., 0]
+        return abs(self._run("pics", *flags, "k", "maps", "x")[..., 0])
 
     def _run(self, *arguments: str) -> np.ndarray:
         subprocess.run(["bart", *arguments], cwd=self.folder, check=True, capture_output=True)

@@ -13,7 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -98,7 +98,7 @@ def undersampled(full: np.ndarray, lines: bool, seed: int, folder: Path) -> Case
     images = ours(scan, "mri", score, auto=seed == 0)
     if shutil.which("bart"):
         bart = Bart((full * mask)[:, None], folder)
-        tried = [at_best(lambda w, r=r: abs(bart.pics(r, w)), score, 3e-3) for r in "WT"]
+        tried = [at_best(partial(bart.pics, kind), score, 3e-3) for kind in "WT"]
         espirit = uk.load("mri").reconstruct(scan.y, uk.CartesianMRI(mask, bart.maps))
         images |= {"BART": max(tried, key=score), "Model, BART's maps": image_of(espirit)}
     return images, truth, inside
@@ -125,7 +125,9 @@ def ct_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
         "molar": data / "molar_scan/scan.yaml",
     }.items():
         if path.exists():
-            truth = image_of(uk.read_scan(path).target)
+            target = uk.read_scan(path).target
+            assert target is not None
+            truth = image_of(target)
             scans = [uk.read_scan(path, views=count, target=False) for count in VIEWS]
             everywhere = np.ones(truth.shape, bool)
             yield name, [ct_case(scan, truth, everywhere, scan is scans[0]) for scan in scans]

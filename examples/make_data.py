@@ -38,7 +38,8 @@ def write_ct_scan(folder: Path, rng: np.random.Generator) -> None:
 def write_radial_scan(folder: Path, rng: np.random.Generator) -> None:
     """500 spokes through a head, with four coils."""
     points = simulate.radial_trajectory((32, 48, 48), 500)
-    clean, _ = simulate.coil_samples(generate("brain", (64, 96, 96), 2, rng), 2, 4, points, rng)
+    seen = simulate.ring_images(generate("brain", (64, 96, 96), 2, rng) / 2**1.5, 4, rng)
+    clean, _ = simulate.coil_samples(seen, (32, 48, 48), 2, points)
     np.save(folder / "kspace.npy", simulate.add_noise(clean, 0.005, rng).view(4, 500, -1))
     np.save(folder / "trajectory.npy", points.reshape(500, -1, 3))
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import unrollkit as uk
-from unrollkit.data.simulate import coil_samples, radial_trajectory
+from unrollkit.data.simulate import coil_samples, radial_trajectory, ring_images
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.mri import nufft
 
@@ -84,7 +84,8 @@ def test_density_weights_are_the_area_of_each_sample_up_to_one_cell():
 def test_a_simulated_scan_is_near_the_coarse_operator_but_not_made_by_it():
     points, ball = radial_trajectory((8, 12, 10), 30), torch.zeros(16, 24, 20)
     ball[4:11, 5:16, 7:16] = 1
-    samples, images = coil_samples(ball, 2, 2, points, np.random.default_rng(0))
+    seen = ring_images(ball / 2**1.5, 2, np.random.default_rng(0))
+    samples, images = coil_samples(seen, (8, 12, 10), 2, points)
     coarse = uk.NonCartesianMRI(points, images).A(to_channels(torch.ones(1, 8, 12, 10) + 0j))
     assert 1e-3 < (to_complex(coarse)[0] - samples).norm() / samples.norm() < 0.05
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description, describe
+from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames, Stored
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.scans import open_ct_scan
+from unrollkit.io.layout import validated
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.settings.resolve import unknown
@@ -33,7 +34,7 @@ def _without_images(path: Path, keys: dict) -> OwnScan:
     for key in keys.keys() - Description.model_fields.keys():
         raise unknown(f"key in {path}:", str(key), [*Description.model_fields, "detector_shape"])
     values = {} if keys.keys() & {"air", "flats"} else {"values": "line_integrals"}
-    given = describe(path, {"projections": "", **values, **keys})
+    given = validated(Description, path, {"projections": "", **values, **keys})
     angles = given.angles
     if isinstance(angles, AngleSteps):
         count = min(MAX_VIEWS, math.ceil(360 / abs(angles.step) - 1e-3))

@@ -81,7 +81,7 @@ def reconstruct(
         raise UnrollkitError(f"tv_weight needs method='tv', and must be positive: got {tv_weight}.")
     if not isinstance(scan, Scan | str | os.PathLike):
         raise UnrollkitError(f"scan must be a uk.Scan or a path, not {type(scan).__name__}.")
-    read = scan if isinstance(scan, Scan) else read_scan(scan, target=False)
+    read = scan if isinstance(scan, Scan) else read_scan(os.fspath(scan), target=False)
     return solve(read.y, read.physics, method, tv_weight, None, progress)
 
 

@@ -10,14 +10,6 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 
-def __getattr__(name: str) -> Any:
-    homes = {"Modality": "modalities", "Network": "models.networks"}
-    homes |= dict.fromkeys(("Context", "Method", "Reconstruct"), "methods")
-    if name not in homes:
-        raise AttributeError(name)
-    return getattr(import_module(f"unrollkit.{homes[name]}.base"), name)
-
-
 @cache
 def built_in(kind: str) -> dict[str, Any]:
     """The parts in the package `kind`: `modalities`, `methods` or `models.networks`."""

@@ -54,7 +54,7 @@ def bumps(runs: np.ndarray, least: float = 0.04) -> np.ndarray:
         inside = np.stack([padded[:, r, c + 1 + k] for k in range(width)])
         offsets = inside - (padded[:, r, c] + padded[:, r, c + width + 1]) / 2
         hit = (np.abs(fall / rise - 1.1) < 0.5) & (offsets / rise > 0.3).all(axis=(0, 1))
-        hit &= (rise > 0) | (c > 0) & (c + width < found.shape[1])  # Not a last pixel of air.
+        hit &= (rise > 0) | (c > 0) & (c + width < len(found[0]))  # Not a last pixel of air.
         found[r[hit], c[hit] + np.arange(width)[:, None]] = True
     return found
 
@@ -99,7 +99,8 @@ def mirrored(mean: np.ndarray, suspects: np.ndarray, geometry: ConeBeamGeometry)
     nz, ny, nx = geometry.volume_shape
     axis = np.array([(z, (ny - 1) / 2, (nx - 1) / 2, 1) for z in (0, nz)]).T
     points = geometry.projection_matrices() @ axis
-    line = np.polyfit(*np.mean(points[:, :2] / points[:, 2:], axis=0), 1)
+    rows, columns = np.mean(points[:, :2] / points[:, 2:], axis=0)
+    line = np.polyfit(rows, columns, 1)
     relief = -np.diff(_jumps(mean))
     row, column = np.nonzero(suspects)
     groups = ndimage.label(suspects)[0][row, column]

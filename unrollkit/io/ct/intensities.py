@@ -53,7 +53,7 @@ class Detector:
                 _check_intensities(name, upright(image), self.air is None)
             ratio = (image - dark) / beam
             dead = ~np.isfinite(ratio) | (ratio <= (0 if is_raw else -np.inf))
-            if 2 * (found := np.count_nonzero(dead)) > dead.size:
+            if 2 * (found := int(dead.sum())) > dead.size:
                 if self.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
                     continue
                 raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")

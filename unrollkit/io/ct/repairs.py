@@ -124,4 +124,4 @@ class Repairs:
     def _sample(self) -> np.ndarray:
         """(views, pixels), of up to 32 × 64 pixels spread over the detector."""
         rows, _, columns = self.values.shape
-        return np.hstack(self.values[:: rows // 32 + 1, :, :: columns // 64 + 1])
+        return np.hstack(list(self.values[:: rows // 32 + 1, :, :: columns // 64 + 1]))

@@ -65,7 +65,8 @@ def _refine(low: Tensor, plane: Tensor, mask: Tensor) -> None:
     """Project the patches of `low`, in place, on the span of the measured patches of `plane`."""
 
     def middle(array: Tensor, reach: int) -> Tensor:
-        return array[(..., *(slice(max(0, n // 2 - reach), n // 2 + reach) for n in mask.shape))]
+        rows, columns = (slice(max(0, n // 2 - reach), n // 2 + reach) for n in mask.shape)
+        return array[..., rows, columns]
 
     if min(mask.shape) < _KERNEL:
         return

@@ -130,7 +130,7 @@ class Scheduler(tune.Callback):
             return
         if self.search and not ours.ended and (why := self.search.reason_to_prune(ours)):
             self._pruning.setdefault(ours, why)
-        if self.stop or ours in self._pruning:
+        if actor is not None and (self.stop or ours in self._pruning):
             actor.request_stop.remote()
 
     def on_trial_error(

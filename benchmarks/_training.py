@@ -8,7 +8,7 @@ import psutil
 import torch
 
 from unrollkit.data.catalog import catalog
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.settings.run import Settings
@@ -16,7 +16,7 @@ from unrollkit.training.step import Trainer
 
 
 def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample]:
-    samples = [Sample(r) for r in recipes(settings, catalog(settings), Path(cache), side)]
+    samples = [Sample(r) for r in scan_specs(settings, catalog(settings), Path(cache), side)]
     for sample in samples:
         sample.ensure("start")
         if side == "train":

@@ -9,7 +9,7 @@ from _common import print_table
 
 import unrollkit as uk
 from unrollkit.data.catalog import catalog
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.settings.resolve import parse_overrides, resolve
 from unrollkit.training.evaluate import score_scan
@@ -19,8 +19,8 @@ def shipped_psnr(preset: str, fold: dict[str, Any], out: str) -> float:
     settings = resolve(preset, fold | {"method": "least_squares"})
     model, cache = uk.load(settings.modality), Path(out).resolve() / "cache"
     return fmean(
-        score_scan(lambda scan: [model.reconstruct(scan.y, scan.physics)], Sample(recipe)).psnr
-        for recipe in recipes(settings, catalog(settings), cache, "test")
+        score_scan(lambda scan: [model.reconstruct(scan.y, scan.physics)], Sample(spec)).psnr
+        for spec in scan_specs(settings, catalog(settings), cache, "test")
     )
 
 

@@ -22,7 +22,7 @@ from _training import ResidentPeak, new_trainer
 
 from unrollkit.data.catalog import catalog
 from unrollkit.data.phantoms import walnut
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.models.inference import two_passes
 from unrollkit.models.starts import least_squares, total_variation
@@ -112,7 +112,7 @@ def measure(folder: Path, overrides: dict[str, object], starts_only: bool) -> No
     with stage("Read two scans into the cache"):
         found = catalog(settings)
         training, test = (
-            Sample(recipes(settings, found, folder / "cache", side)[0])
+            Sample(scan_specs(settings, found, folder / "cache", side)[0])
             for side in ("train", "test")
         )
         for sample in (training, test):

@@ -16,7 +16,7 @@ from tests.tiny import RECIPE, TINY, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import preparation
 from unrollkit.data.simulate import scanner
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.resolve import of_model, remarks, resolve
 from unrollkit.settings.run import COMMON, DEFAULTS, EFFECTS, FIELDS, effect_of
 from unrollkit.settings.shipped import shipped_path, stored_settings
@@ -135,7 +135,7 @@ def test_training_from_a_model_file_takes_no_code_and_no_unknown_setting(out, tm
         return resolve("smoke-cbct", {"network.weights": tmp_path / "m.safetensors"})
 
     named = dict.fromkeys(("method", "loss", "operator.factory"), f"{out}/parts.py:start")
-    assert not resolved(named).code_references()
+    assert not resolved(named).user_functions()
     with pytest.raises(uk.UnrollkitError, match="give start yourself"):
         resolved({"start": f"{out}/parts.py:start"})
     with pytest.raises(uk.UnrollkitError, match="Unknown setting 'network.heads'"):
@@ -276,13 +276,13 @@ def test_saved_code_is_the_same_code_after_a_move_and_an_edited_copy_stays(tmp_p
     (source / "__init__.py").write_text("W = 7")
     (source / "net.py").write_text("def make():\n    from nets import W\n    return W")
     (source.parent / "top.py").write_text("from nets.net import make")
-    first = Reference.read(name, [source.parent])
-    assert name != "nets.net:make" or Reference.read(first.location).digest == first.digest
+    first = UserFunction.read(name, [source.parent])
+    assert name != "nets.net:make" or UserFunction.read(first.location).digest == first.digest
     saved = first.save(tmp_path / "study")
     shutil.rmtree(source.parent)
     moved = (tmp_path / "study").rename(tmp_path / "moved")
-    again = Reference.read(saved, [moved])
+    again = UserFunction.read(saved, [moved])
     assert (str(again), again.digest, again.load()()) == (str(first), first.digest, 7)
     (edited := next(moved.rglob("__init__.py"))).write_text("W = 8")
-    assert Reference.read(first.save(moved), [moved]).digest == first.digest
+    assert UserFunction.read(first.save(moved), [moved]).digest == first.digest
     assert edited.read_text() == "W = 8"

@@ -1,7 +1,7 @@
 """Settings and scans small enough for a run to take a second."""
 
 from unrollkit.data.catalog import catalog
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.settings.resolve import resolve
 
@@ -41,4 +41,4 @@ RECIPE = {
 
 def samples(settings, out, side="test"):
     found = catalog(settings)
-    return [Sample(recipe) for recipe in recipes(settings, found, out / "cache", side)]
+    return [Sample(spec) for spec in scan_specs(settings, found, out / "cache", side)]

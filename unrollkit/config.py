@@ -15,4 +15,4 @@ REFERENCES = {name: part.references for name, part in built_in("modalities").ite
 
 
 def prerequisite(settings: Settings) -> Settings | None:
-    return settings.method_part.prerequisite(settings)
+    return settings.method_impl.prerequisite(settings)

@@ -133,9 +133,9 @@ def test_a_cone_beam_from_a_users_factory_is_checked_too(monkeypatch, tmp_path):
         for name in ("ct", "other")
     )
     monkeypatch.setattr(astra, "use_cuda", lambda: False)
-    other.modality_part.check_device(other, "cuda:0")
+    other.modality_impl.check_device(other, "cuda:0")
     with pytest.raises(UnrollkitError, match="no CUDA device"):
-        ct.modality_part.check_device(ct, "cuda:0")
+        ct.modality_impl.check_device(ct, "cuda:0")
 
 
 def test_an_unusable_astra_is_explained(monkeypatch):

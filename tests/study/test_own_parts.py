@@ -13,7 +13,7 @@ import unrollkit as uk
 from tests.study.running import PATIENCE, mlflow_runs, results, run
 from tests.tiny import TINY, samples, tiny
 from unrollkit.cli import main
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.training.evaluate import score_scan
@@ -125,7 +125,7 @@ def test_an_edit_within_a_package_is_seen(tmp_path, name):
     digests = set()
     for width in (3, 4):
         (tmp_path / "nets/sizes.py").write_text(f"W = {width}")
-        reference = Reference.read(name, [tmp_path])
+        reference = UserFunction.read(name, [tmp_path])
         digests.add(reference.digest)
         assert reference.load()() == width
     assert len(digests) == 2
@@ -134,7 +134,7 @@ def test_an_edit_within_a_package_is_seen(tmp_path, name):
 def test_a_reference_runs_the_source_that_it_was_read_from(folder):
     import pickle
 
-    sent = pickle.dumps(Reference.read("parts.py:make", [folder]))
+    sent = pickle.dumps(UserFunction.read("parts.py:make", [folder]))
     (folder / "layers.py").unlink()
     (folder / "parts.py").write_text("raise RuntimeError")
     assert pickle.loads(sent).load()(1, 3, width=5)[0].out_channels == 5
@@ -176,7 +176,7 @@ def test_options_without_a_factory_are_refused(capsys):
 def test_a_model_of_an_own_network_needs_the_caller_to_pass_it(folder):
     own = {"network.factory": f"{folder}/parts.py:make", "network.options.width": 3, "average": 0.5}
     trained = uk.train("smoke-cbct", out=folder, **TINY | own)
-    make = Reference.read(own["network.factory"]).load()
+    make = UserFunction.read(own["network.factory"]).load()
     (folder / "parts.py").write_text(f"open({str(folder / 'ran')!r}, 'w')")
     with pytest.raises(uk.UnrollkitError, match="network=make"):
         uk.load(trained.model_path)
@@ -203,7 +203,7 @@ class Slices(Linear):
         kept = (torch.arange(item.shape[0], device=device) % amount == 0)[:, None, None]
         return LinearPhysics(A=lambda x, **_: x * kept, A_adjoint=lambda y, **_: y * kept)
 
-PART = Slices()
+IMPL = Slices()
 """
 
 

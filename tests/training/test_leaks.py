@@ -62,7 +62,7 @@ def leak_into_the_scale(monkeypatch):
 def choose_on_the_test_scans(monkeypatch):
     def leaky(self, name, method, validation):
         (sample,) = validation
-        return score_scan(method, samples(sample.settings, sample.recipe.cache.parent)[0]).psnr
+        return score_scan(method, samples(sample.settings, sample.spec.cache.parent)[0]).psnr
 
     monkeypatch.setattr(Scorer, "mean_psnr", leaky)
 

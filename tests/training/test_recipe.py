@@ -10,7 +10,7 @@ from tests.tiny import RECIPE, TINY, samples, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.objects import KINDS, crop, generate
 from unrollkit.data.simulate import scanner
-from unrollkit.models.denoiser import TURNS, Denoiser
+from unrollkit.models.denoiser import FLIPS, Denoiser
 from unrollkit.models.networks.drunet.pretrained import flatten
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.ramp import ramp
@@ -49,7 +49,7 @@ class Spy(torch.nn.Identity):
 
 def test_the_turns_differ_and_are_undone():
     denoiser, x, seen = Denoiser(tiny(), 1, Spy()), torch.rand(1, 1, 8, 8, 16), set()
-    for turn in range(TURNS):
+    for turn in range(FLIPS):
         torch.testing.assert_close(denoiser(x, turn), 1.1 * x)
         seen.add(denoiser.network.seen.numpy().tobytes())
     assert len(seen) == 16

@@ -93,7 +93,7 @@ def test_a_metric_that_fails_after_training_costs_only_its_column(out):
 def test_an_external_set_added_later_is_scored_like_the_test_set(tmp_path, monkeypatch, changes):
     own = volumes(tmp_path / "own", "abc")
     settings = tiny(**changes, **{"data.path": own, "data.test": ["c"], "data.views": [4, 6]})
-    if first := settings.method_part.prerequisite(settings):
+    if first := settings.method_impl.prerequisite(settings):
         trial(first, tmp_path)
     before = trial(settings, tmp_path)[0]
     monkeypatch.delattr(Trainer, "step")

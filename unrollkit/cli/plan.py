@@ -61,7 +61,7 @@ def run(
 
 def _notes(settings: Settings, found: Catalog, preparing: int, budget: int | None) -> list[str]:
     """What the figures must be read with."""
-    notes = [*settings.modality_part.caveats, *[INVERSE_CRIME] * found.inverse_crime(settings)]
+    notes = [*settings.modality_impl.caveats, *[INVERSE_CRIME] * found.inverse_crime(settings)]
     item = found.side("train")[0]
     if settings.uses("data.detector") and not item.measured:
         (rows, columns), (nz, ny, nx) = settings.data.detector, item.shape

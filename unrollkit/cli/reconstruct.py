@@ -13,7 +13,7 @@ from unrollkit.models.model import Model, load
 from unrollkit.models.reconstruct import Reconstruction, solve
 from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.resolve import resolve
 from unrollkit.study.tracking.model_uri import download_model
@@ -43,7 +43,7 @@ def run(
         model = str(download_model(model, runs, tracking_uri))
     if (network or start) and model is None:
         raise UnrollkitError("--network and --start apply only to --model.")
-    own = [Reference.read(name).load() if name else None for name in (network, start)]
+    own = [UserFunction.read(name).load() if name else None for name in (network, start)]
     how: str | Model = load(model, *own) if model is not None else method or "auto"
     device = choose_device(device)
     read = read_scan(scan, views=views, target=False, trajectory=trajectory)
@@ -55,13 +55,13 @@ def run(
     elif backend != "auto":
         raise UnrollkitError("--backend chooses CT's projector, and this scan is k-space.")
     settings = resolve(f"demo-{modality_of(physics)}", {"operator.backend": backend})
-    settings.modality_part.check_device(settings, device)
+    settings.modality_impl.check_device(settings, device)
     with progress_bars() as show, warnings.catch_warnings(record=True) as warned:
         result = solve(read.y.to(device), physics, how, tv_weight, tv_iterations, show)
     _compare(result)
     for warning in warned:
         print(f"Warning: {warning.message}", file=sys.stderr)
-    image = settings.modality_part.image(result.x)
+    image = settings.modality_impl.image(result.x)
     write_volume(out, image, read.voxel_size, overwrite, read.affine)
     print(f"Wrote {out} and {write_preview(out, image, read.voxel_size)}")
     return 0

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -111,7 +112,7 @@ class Catalog:
 
     def inverse_crime(self, settings: Settings, side: str = "test") -> bool:
         """Whether the operator that reconstructs the test scans also simulates them."""
-        offers = settings.modality_part.offers
+        offers = settings.modality_impl.offers
         same = "factory" in offers or ("rays" in offers and settings.data.oversampling == 1)
         return same and not all(item.measured for item in self.side(side))
 
@@ -130,7 +131,7 @@ class Catalog:
         """The voxels that one training step sees, on average."""
         boxes = [
             math.prod(map(min, settings.box_shape(item.shape), item.shape))
-            for item in self.side("train") * len(settings.modality_part.samplings(settings))
+            for item in self.side("train") * len(settings.modality_impl.samplings(settings))
             + self.generated
         ]
         return settings.batch_size * settings.accumulation * sum(boxes) / len(boxes)
@@ -197,7 +198,7 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
 
 def _generated(settings: Settings) -> list[Item]:
     """Each has its own kind, sampling and noise, which follow from `data.seed`."""
-    data, modality, items = settings.data, settings.modality_part, []
+    data, modality, items = settings.data, settings.modality_impl, []
     if data.generated and not modality.objects:
         raise UnrollkitError(
             f"There are no generated objects for {modality.label}: set data.generated=0."
@@ -227,7 +228,12 @@ def source_notes(items: list[Item]) -> list[str]:
 
 
 def _items(settings: Settings, cache: Path | None) -> list[Item]:
-    data = settings.data
+    data, kinds = settings.data, settings.modality_impl.objects
+    if data.path is None and data.varied and kinds:
+        return [
+            Item(f"{kind}_{i:02}", digest(["varied", data.seed, i]), data.shape, kind=kind)
+            for i, kind in zip(range(data.phantoms), cycle(kinds))
+        ]
     if data.path is None:
         return [
             Item(f"phantom{i:02}", digest(["phantom", data.seed, i]), data.shape)
@@ -245,7 +251,7 @@ def find_items(
     volumes: Sequence[Any] | None = None,
 ) -> list[Item]:
     """All the volumes of the settings' data, checked."""
-    modality = settings.modality_part
+    modality = settings.modality_impl
     read_scanner.cache_clear()  # The file of `data.geometry` may have been edited.
     items = _items(settings, cache) if volumes is None else _array_items(volumes)
     items = [
@@ -267,7 +273,7 @@ def catalog(
 
     `physics` and `volumes` are those of `uk.train`.
     """
-    modality, items = settings.modality_part, find_items(settings, cache, physics, volumes)
+    modality, items = settings.modality_impl, find_items(settings, cache, physics, volumes)
     split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
     fingerprint, notes = modality.fingerprint(settings, items), notes + source_notes(items)
     if settings.data.geometry:

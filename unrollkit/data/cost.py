@@ -39,10 +39,10 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
         return new
 
     for job in {job.key: job for job in jobs}.values():
-        recipe, settings, item = job.recipe, job.recipe.settings, job.recipe.item
-        modality, shape = settings.modality_part, (item.channels, *item.shape)
-        volume, amount = 4 * math.prod(shape), modality.samplings(settings)[recipe.label]
-        if job.part == "scans":
+        spec, settings, item = job.spec, job.spec.settings, job.spec.item
+        modality, shape = settings.modality_impl, (item.channels, *item.shape)
+        volume, amount = 4 * math.prod(shape), modality.samplings(settings)[spec.label]
+        if job.product == "scans":
             total.cache_bytes += 4 * modality.cached_numbers(settings, item)
             # A simulation holds the volume on its finer grid, at the least.
             finer = settings.data.oversampling if item.array is None and not item.measured else 1
@@ -50,35 +50,35 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
             continue
         pixels, start = (
             modality.workspace(settings, item, amount),
-            settings.method_part.start(settings),
+            settings.method_impl.start(settings),
         )
         own = shape if modality.shares_operator and not item.measured else item.content
-        operator = own, recipe.label, pixels, recipe.physics_fingerprint, recipe.backend
-        ramp = settings.start_ramp if job.part == "start" else settings.ramp
+        operator = own, spec.label, pixels, spec.physics_fingerprint, spec.backend
+        ramp = settings.start_ramp if job.product == "start" else settings.ramp
         sizes: dict[str, Any] = {
             "pixels": pixels,
             "filtered": bool(ramp),
-            "matched": not recipe.backend,
+            "matched": not spec.backend,
         }
         norm = norm_cost(shape, **sizes)
         calls, peak, spared = 1, norm.peak_bytes, 0
-        if job.part == "start" and start:
+        if job.product == "start" and start:
             iterations = {
                 "least_squares": settings.least_squares.iterations,
                 "tv": _TV_START_CALLS + settings.tv_start.iterations,
             }
             calls = iterations.get(start, 1)
             peak = max(peak, _START_VOLUMES[start] * volume + 16 * pixels)
-        if (job.part, start) != ("start", "fdk") and once("norm", operator, ramp):
+        if (job.product, start) != ("start", "fdk") and once("norm", operator, ramp):
             calls += norm.calls
-        if job.part != "fit":
+        if job.product != "fit":
             total.cache_bytes += volume
-        elif once("fit", operator, ramp, recipe.fit_options):
+        elif once("fit", operator, ramp, spec.fit_options):
             fit = fit_cost(
                 shape, **sizes, two_sided=modality.two_sided, **settings.fit.model_dump()
             )
-            calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if recipe.leader else 0)
-            peak, spared = max(peak, fit.peak_bytes), fit.calls if recipe.leader else 0
+            calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if spec.leader else 0)
+            peak, spared = max(peak, fit.peak_bytes), fit.calls if spec.leader else 0
             total.cache_bytes += settings.fit.factors * volume * (1 if modality.two_sided else 2)
         total.peak_bytes = max(total.peak_bytes, peak + modality.scratch_volumes * volume)
         total.most_calls += calls

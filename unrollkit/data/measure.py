@@ -49,7 +49,7 @@ def true_volume(settings: Settings, item: Item, rng: np.random.Generator) -> Tru
     """The item's array, its file's volume, its generated object or its phantom."""
     if item.array is not None:
         return Truth(torch.from_numpy(item.array), torch.from_numpy(item.array)[None])
-    modality, finer, region = settings.modality_part, settings.data.oversampling, None
+    modality, finer, region = settings.modality_impl, settings.data.oversampling, None
     shape, notes = as_shape([n * finer for n in item.shape], "data.shape"), tuple[str, ...]()
     if item.source is not None:
         fine, region, notes = resample_file(

@@ -15,7 +15,7 @@ from unrollkit.data.catalog import Catalog, Item
 from unrollkit.files import preparation_version
 from unrollkit.settings.run import Settings
 
-Part = Literal["scans", "start", "residual", "fit"]
+Product = Literal["scans", "start", "residual", "fit"]
 SIDES = ("train", "validation", "test")
 
 
@@ -25,7 +25,7 @@ def ramp_key(ramp: float | None) -> bool | float:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ScanSpec:
     """One sampling of one volume on one device, and where each thing made from it is cached."""
 
     settings: Settings
@@ -45,37 +45,37 @@ class Recipe:
     @property
     def backend(self) -> list[str]:
         """What sets this device's operator apart from the CPU's, for the cache's keys."""
-        return list(filter(None, [self.settings.modality_part.backend(self.settings, self.device)]))
+        return list(filter(None, [self.settings.modality_impl.backend(self.settings, self.device)]))
 
-    def entry(self, part: Part) -> Entry:
+    def entry(self, product: Product) -> Entry:
         settings, ramp = self.settings, str(ramp_key(self.settings.ramp))
         key = [self.item.content, settings.modality, self.physics_fingerprint]
         key += [str(settings.cache_key("scans")), *self.backend]
-        if part == "start":
+        if product == "start":
             options = settings.cache_key("start")
-            key += [self.label, str(settings.method_part.start(settings)), str(options)]
-            key += [ramp] if settings.modality_part.always_weighted else []
-        elif part == "residual":
+            key += [self.label, str(settings.method_impl.start(settings)), str(options)]
+            key += [ramp] if settings.modality_impl.always_weighted else []
+        elif product == "residual":
             key += [self.label, ramp]
-        elif part == "fit":
+        elif product == "fit":
             key += [self.label, ramp, str(self.fit_options)]
             key += [self.leader.content] if self.leader else []
-        return Entry.named(self.cache, part, *key)
+        return Entry.named(self.cache, product, *key)
 
-    def of_leader(self) -> "Recipe":
+    def of_leader(self) -> "ScanSpec":
         return replace(self, item=self.leader or self.item, leader=None)
 
 
-def recipes(
+def scan_specs(
     settings: Settings, catalog: Catalog, cache: Path, side: str, device: str = "cpu"
-) -> list[Recipe]:
+) -> list[ScanSpec]:
     """Every sampling of every volume on one side of the split."""
-    modality, first, found = settings.modality_part, catalog.side("train")[0], []
+    modality, first, found = settings.modality_impl, catalog.side("train")[0], []
     for item in catalog.side(side) + (catalog.generated if side == "train" else []):
         own = settings.replace(**item.changes) if item.changes else settings
         shares = item.measured and item is not first and "shared_fit" in modality.offers
         found += [
-            Recipe(
+            ScanSpec(
                 own,
                 catalog.physics_fingerprint,
                 cache,
@@ -91,20 +91,20 @@ def recipes(
 
 @dataclass(frozen=True)
 class Job:
-    recipe: Recipe
-    part: Part
+    spec: ScanSpec
+    product: Product
 
     @cached_property
     def entry(self) -> Entry:
-        return self.recipe.entry(self.part)
+        return self.spec.entry(self.product)
 
     @property
     def key(self) -> str:
-        return f"{self.part}/{self.entry.folder.name}"
+        return f"{self.product}/{self.entry.folder.name}"
 
     @property
     def label(self) -> str:
-        return f"{self.part} of {self.recipe.item.name}"
+        return f"{self.product} of {self.spec.item.name}"
 
     @property
     def done(self) -> bool:
@@ -128,7 +128,7 @@ def older_entries(cache: Path) -> list[Entry]:
 
 def forget_older(jobs: Iterable[Job]) -> None:
     """Free the room that other versions of unrollkit take in these jobs' cache."""
-    for cache in {job.recipe.cache for job in jobs}:
+    for cache in {job.spec.cache for job in jobs}:
         for entry in older_entries(cache):
             # Renamed first, so that no half-removed entry passes for a whole one.
             shutil.rmtree(entry.folder.rename(entry.folder.with_suffix(f".old-{uuid4().hex}")))
@@ -142,9 +142,9 @@ def preparation(
     sides: Sequence[str] = SIDES,
 ) -> list[list[Job]]:
     """The jobs that a run needs, in stages. The jobs of one stage can run side by side."""
-    method = settings.method_part
+    method = settings.method_impl
     used = (side for side in sides if method.trains or side != "train")
-    by_side = {side: recipes(settings, catalog, cache, side, device) for side in used}
+    by_side = {side: scan_specs(settings, catalog, cache, side, device) for side in used}
     trained, every = by_side.get("train", []), list(chain(*by_side.values()))
     scans = list({r.item.content: Job(r, "scans") for r in every}.values())
     derived = [Job(r, "start") for r in every if method.start(settings)]

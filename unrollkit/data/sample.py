@@ -12,7 +12,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.prepare import Job, Part, Recipe, ramp_key, stamp
+from unrollkit.data.prepare import Job, Product, ScanSpec, ramp_key, stamp
 from unrollkit.files import atomic_path
 from unrollkit.models.problem import Measurements, OnProgress, Problem, Terms
 from unrollkit.models.starts import scale_of
@@ -41,26 +41,26 @@ _open_approximation = lru_cache(_OPEN_OPERATORS)(NormalApproximation.load)
 
 
 def run_job(job: Job) -> None:
-    Sample(job.recipe).ensure(job.part)
+    Sample(job.spec).ensure(job.product)
 
 
 class Sample:
     """Holds paths and scalars only, so memory does not grow with the number of scans."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.settings, self.device = recipe, recipe.settings, recipe.device
-        self.name, self.label, self.channels = recipe.item.name, recipe.label, recipe.item.channels
-        self._entries: dict[Part, tuple[Path, dict[str, Any]]] = {}
+    def __init__(self, spec: ScanSpec) -> None:
+        self.spec, self.settings, self.device = spec, spec.settings, spec.device
+        self.name, self.label, self.channels = spec.item.name, spec.label, spec.item.channels
+        self._entries: dict[Product, tuple[Path, dict[str, Any]]] = {}
         self._norms: dict[float | None, float] = {}
 
-    def ensure(self, part: Part) -> tuple[Path, dict[str, Any]]:
-        """The folder of `part` and its facts."""
-        if part not in self._entries:
-            entry, build = self.recipe.entry(part), getattr(self, f"_build_{part}")
+    def ensure(self, product: Product) -> tuple[Path, dict[str, Any]]:
+        """The folder of `product` and its facts."""
+        if product not in self._entries:
+            entry, build = self.spec.entry(product), getattr(self, f"_build_{product}")
             with torch.no_grad():
                 facts = entry.ensure(lambda folder: build(folder) | stamp())
-            self._entries[part] = entry.folder, facts
-        return self._entries[part]
+            self._entries[product] = entry.folder, facts
+        return self._entries[product]
 
     def load(self, name: str, box: Box | None = None) -> Tensor:
         """`y`, `target`, `reference`, `start` or `residual`, on the CPU. A box is read alone."""
@@ -89,13 +89,13 @@ class Sample:
     @property
     def start_seconds(self) -> float | None:
         """What the method's first estimate took. Version 1 of the cache does not say."""
-        starts = self.settings.method_part.start(self.settings)
+        starts = self.settings.method_impl.start(self.settings)
         return self.ensure("start")[1].get("seconds") if starts else 0.0
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
         """Larger than the item's where the object reaches outside that."""
-        return as_shape(self._facts.get("shape", self.recipe.item.shape), "A cached scan")
+        return as_shape(self._facts.get("shape", self.spec.item.shape), "A cached scan")
 
     @property
     def region(self) -> Box:
@@ -105,24 +105,24 @@ class Sample:
     @property
     def known(self) -> Box:
         """The part whose ground truth is known, from which training draws its boxes."""
-        shape = self.recipe.item.shape
+        shape = self.spec.item.shape
         return Box((0, 0, 0), shape) if shape == self.volume_shape else self.region
 
     @property
     def notes(self) -> list[str]:
         """What the values showed, beyond the headers' notes in the catalog."""
-        source = self.recipe.item.source
+        source = self.spec.item.source
         said = source.notes if source else ()
         return [f"{self.name}: {note}" for note in self._facts["notes"] if note not in said]
 
     @property
     def physics(self) -> LinearPhysics:
-        settings, modality = self.settings, self.settings.modality_part
+        settings, modality = self.settings, self.settings.modality_impl
         folder = self.ensure("scans")[0] / self.label
         if (stored := _open_physics(folder, modality, settings.operator.backend)) is not None:
             return stored
         amount = modality.samplings(settings)[self.label]
-        return modality.operator(settings, self.recipe.item, amount, self.device)
+        return modality.operator(settings, self.spec.item, amount, self.device)
 
     def data_step(self) -> DataStep:
         return self._fitted_terms().data_step(self.noise)
@@ -133,7 +133,7 @@ class Sample:
 
     def measurements(self, progress: OnProgress | None = None) -> Measurements:
         """All that a method gets to see."""
-        problem = self.problem() if self.settings.method_part.start(self.settings) else None
+        problem = self.problem() if self.settings.method_impl.start(self.settings) else None
         y = problem.y if problem else self.read("y")
         return Measurements(y, self.physics, problem, self.label, progress)
 
@@ -143,8 +143,8 @@ class Sample:
 
     def _of_operator(self, kind: str, ramp: float | None, *key: Any) -> Entry:
         """An entry that all scans with this operator share."""
-        recipe, operator = self.recipe, self._facts["operator"]
-        return Entry.named(recipe.cache, kind, operator, ramp_key(ramp), *key, *recipe.backend)
+        spec, operator = self.spec, self._facts["operator"]
+        return Entry.named(spec.cache, kind, operator, ramp_key(ramp), *key, *spec.backend)
 
     def _terms(self, *ramps: float | None) -> Terms:
         """The data terms, with the norms of `ramps` from the cache."""
@@ -161,15 +161,15 @@ class Sample:
         """The same with the data step's norm, and its H if it has one."""
         terms = self._terms(self.settings.ramp, *ramps)
         if self.settings.approximates:
-            folder = self.recipe.cache / self.ensure("fit")[1]["folder"]
+            folder = self.spec.cache / self.ensure("fit")[1]["folder"]
             terms.known["H"] = _open_approximation(folder)
         return terms
 
     def _build_scans(self, folder: Path) -> dict[str, Any]:
         """Noise and masks follow from the item's content and `data.seed`."""
-        recipe, modality, facts = self.recipe, self.settings.modality_part, {}
-        rng = np.random.default_rng([int(recipe.item.content[:16], 16), self.settings.data.seed])
-        for scan in modality.measure(self.settings, recipe.item, rng, self.device):
+        spec, modality, facts = self.spec, self.settings.modality_impl, {}
+        rng = np.random.default_rng([int(spec.item.content[:16], 16), self.settings.data.seed])
+        for scan in modality.measure(self.settings, spec.item, rng, self.device):
             files = {"y": f"{scan.label}_y.npy", "target": "target.npy", "reference": "target.npy"}
             if scan.reference is not None:
                 files |= {"target": f"{scan.label}_target.npy", "reference": "reference.npy"}
@@ -179,9 +179,7 @@ class Sample:
             arrays = modality.store(scan.physics)
             for name, array in arrays.items():
                 _save(folder / scan.label / f"{name}.npy", array)
-            operator = (
-                recipe.physics_fingerprint or f"{recipe.entry('scans').folder.name} {scan.label}"
-            )
+            operator = spec.physics_fingerprint or f"{spec.entry('scans').folder.name} {scan.label}"
             facts[scan.label] = {
                 "files": files,
                 "operator": scan.physics.fingerprint() if arrays else operator,
@@ -212,12 +210,12 @@ class Sample:
             self._terms().approximation().save(folder)
             return stamp()
 
-        entry = self._of_operator("approximation", self.settings.ramp, self.recipe.fit_options)
+        entry = self._of_operator("approximation", self.settings.ramp, self.spec.fit_options)
         entry.ensure(build)
         return entry.folder
 
     def _build_fit(self, _: Path) -> dict[str, Any]:
-        ramp, leader = self.settings.ramp, Sample(self.recipe.of_leader())
+        ramp, leader = self.settings.ramp, Sample(self.spec.of_leader())
         term, folder = self._terms().term(ramp), leader._own_fit()
         if leader._facts["operator"] != self._facts["operator"]:
             theirs = leader._terms().term(ramp)
@@ -225,7 +223,7 @@ class Sample:
                 folder = self._own_fit()
         fitted = _open_approximation(folder)
         return {
-            "folder": folder.relative_to(self.recipe.cache).as_posix(),
+            "folder": folder.relative_to(self.spec.cache).as_posix(),
             "fit_error_probes": probe_error(fitted, term.normal, term.shape, self.device),
             "fit_error_volume": relative_error(fitted, term.normal, self.read("target")),
         }

@@ -9,7 +9,7 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
-from unrollkit.io.ct.frames import MAX_VIEWS, Frames, Stored
+from unrollkit.io.ct.frames import MAX_VIEWS, Frames, StoredViews
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.scans import open_ct_scan
@@ -46,7 +46,7 @@ def _without_images(path: Path, keys: dict) -> OwnScan:
             "angles as {start: 0, step: 1} or as a list."
         )
     frames = Frames([""] * len(angles), (sides[0], sides[1]), lambda: iter(()))
-    return OwnScan(path, given, Stored("", (path,), frames), np.array(angles), None)
+    return OwnScan(path, given, StoredViews("", (path,), frames), np.array(angles), None)
 
 
 def _turned(view: np.ndarray, angles: np.ndarray) -> np.ndarray:

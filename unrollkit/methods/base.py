@@ -79,7 +79,7 @@ class Method:
         raise NotImplementedError
 
     def apply(
-        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], turns: Iterator[int]
+        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], flips: Iterator[int]
     ) -> Tensor:
         """The output of a method that trains, on a batch of boxes."""
         raise NotImplementedError

@@ -17,4 +17,4 @@ class Fdk(Method):
         return lambda scan: [scan.physics.fdk(scan.y)]
 
 
-PART = Fdk()
+IMPL = Fdk()

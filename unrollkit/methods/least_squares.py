@@ -20,4 +20,4 @@ class LeastSquares(Method):
         return lambda scan: [scan.problem.start]
 
 
-PART = LeastSquares()
+IMPL = LeastSquares()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 
-class Options(Section):
+class PnpOptions(Section):
     """The PnP baseline"""
 
     weight: Weight = "auto"
@@ -48,7 +48,7 @@ def plug_and_play(
 
 
 class PlugAndPlay(Weighted):
-    label, options, search = "PnP-αPGD", Options, (0.25, 2.0)
+    label, options, search = "PnP-αPGD", PnpOptions, (0.25, 2.0)
     takes_start = has_network = True
 
     def prerequisite(self, settings: Settings) -> Settings:
@@ -59,18 +59,20 @@ class PlugAndPlay(Weighted):
 
     def solver(self, settings: Settings, context: Context) -> Solve:
         from unrollkit.models.model import load
-        from unrollkit.settings.code import Reference
+        from unrollkit.settings.code import UserFunction
 
         if context.prior is None or not context.prior.is_file():
             raise Unavailable(
                 "Its prior, the post-processing trial of the same settings, has no model."
             )
         own, iterations = (settings.network.factory, settings.start), settings.options.iterations
-        model = load(context.prior, *(n.load() if isinstance(n, Reference) else None for n in own))
+        model = load(
+            context.prior, *(n.load() if isinstance(n, UserFunction) else None for n in own)
+        )
         denoiser = model._denoiser.to(context.device)
         return lambda problem, weight, progress: problem.refit(
             plug_and_play(problem, weight, denoiser, iterations, progress)
         )
 
 
-PART = PlugAndPlay()
+IMPL = PlugAndPlay()

@@ -27,9 +27,9 @@ class PostProcessing(Method):
         return float(settings.steps * settings.batch_size * settings.accumulation * voxels)
 
     def apply(
-        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], turns: Iterator[int]
+        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], flips: Iterator[int]
     ) -> Tensor:
-        return denoiser(start, next(turns))
+        return denoiser(start, next(flips))
 
     def passes(
         self, denoiser: Denoiser, problem: Problem, most: int, progress: OnProgress | None = None
@@ -41,4 +41,4 @@ class PostProcessing(Method):
         yield problem.refit(prior(problem.start, ticker(progress, len(prior.tiling.batches))))
 
 
-PART = PostProcessing()
+IMPL = PostProcessing()

@@ -17,4 +17,4 @@ class Rss(Method):
         return lambda scan: [scan.physics.rss(scan.y)]
 
 
-PART = Rss()
+IMPL = Rss()

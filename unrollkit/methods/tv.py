@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 
-class Options(Section):
+class TvOptions(Section):
     """The TV baseline"""
 
     weight: Weight = "auto"
@@ -32,12 +32,12 @@ class Options(Section):
 
 
 class TotalVariation(Weighted):
-    label, options, search = "TV", Options, (5e-4, 2.0)
+    label, options, search = "TV", TvOptions, (5e-4, 2.0)
     takes_start = True
 
     def uses(self, settings: Settings, key: str) -> bool:
         needs = {
-            "tv.solver": "rays" in settings.modality_part.offers,
+            "tv.solver": "rays" in settings.modality_impl.offers,
             "tv.follow_noise": settings.options.weight == "auto",
         }
         return needs.get(key, True)
@@ -48,7 +48,7 @@ class TotalVariation(Weighted):
 
     def relative(self, settings: Settings, problem: Problem) -> float:
         """The weight is the λ of ½‖A x − y‖² + λ TV(x); without units, it applies to x / scale."""
-        scale = problem.scale if settings.modality_part.in_units else 1
+        scale = problem.scale if settings.modality_impl.in_units else 1
         return settings.options.weight / problem.step.lipschitz / scale
 
     def solver(self, settings: Settings, context: Context) -> Solve:
@@ -56,7 +56,7 @@ class TotalVariation(Weighted):
         from unrollkit.models.starts import rough_estimate, total_variation
         from unrollkit.models.subsets import OrderedSubsets
 
-        iterations, non_negative = settings.options.iterations, settings.modality_part.non_negative
+        iterations, non_negative = settings.options.iterations, settings.modality_impl.non_negative
 
         def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
             tick, step = ticker(progress, iterations), problem.step
@@ -72,4 +72,4 @@ class TotalVariation(Weighted):
         return solve
 
 
-PART = TotalVariation()
+IMPL = TotalVariation()

@@ -16,18 +16,18 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 
-class Unrolled(PostProcessing):
+class UnrolledMethod(PostProcessing):
     label, takes_data_steps = "Unrolled", True
 
     def cost(self, settings: Settings) -> float:
         return settings.unroll_depth * super().cost(settings)
 
     def apply(
-        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], turns: Iterator[int]
+        self, denoiser: Denoiser, start: Tensor, problems: list[Subproblem], flips: Iterator[int]
     ) -> Tensor:
         from unrollkit.models.iteration import unroll
 
-        prior = denoiser.prior(turns, [problem.noise for problem in problems])
+        prior = denoiser.prior(flips, [problem.noise for problem in problems])
         return unroll(prior, start, problems, denoiser.settings)
 
     def passes(
@@ -38,4 +38,4 @@ class Unrolled(PostProcessing):
         return map(problem.refit, two_passes(denoiser, problem, most, progress))
 
 
-PART = Unrolled()
+IMPL = UnrolledMethod()

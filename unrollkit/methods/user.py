@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, cast
 
 from unrollkit.methods.base import Context, Method, Reconstruct
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -23,9 +23,9 @@ class UserMethod(Method):
 
         def reconstruct(scan: Measurements) -> list[Tensor]:
             name, (channels, shape) = settings.method, volume_of(scan.physics, scan.y)
-            return [user_solution(cast(Reference, name), scan.y, scan.physics, channels, *shape)]
+            return [user_solution(cast(UserFunction, name), scan.y, scan.physics, channels, *shape)]
 
         return reconstruct
 
 
-PART = UserMethod()
+IMPL = UserMethod()

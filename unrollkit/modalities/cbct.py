@@ -195,4 +195,4 @@ class ConeBeamCT(Modality):
         return math.prod(item.shape) + sum(self.workspace(settings, item, n) for n in views)
 
 
-PART = ConeBeamCT()
+IMPL = ConeBeamCT()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.modalities.linear import Linear
-from unrollkit.settings.code import Reference, call
+from unrollkit.settings.code import UserFunction, call
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @lru_cache(4)
 def _build(
-    name: Reference, _version: str, shape: Shape, options: str, device: str
+    name: UserFunction, _version: str, shape: Shape, options: str, device: str
 ) -> LinearPhysics:
     """Under fixed seeds, so that every worker draws the same random mask or kernel."""
     import numpy as np
@@ -54,7 +54,7 @@ class Custom(Linear):
 
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         name, options = settings.operator.factory, json.dumps(settings.operator.options)
-        if isinstance(name, Reference):
+        if isinstance(name, UserFunction):
             return _build(name, name.digest, item.shape, options, device)
         if item.physics is None:
             raise UnrollkitError(
@@ -89,7 +89,7 @@ class Custom(Linear):
     def check_device(self, settings: Settings, device: str) -> None:
         """The factory may return a `ConeBeam`, whose projector on a GPU is not the CPU's."""
         name, options = settings.operator.factory, json.dumps(settings.operator.options)
-        if device.startswith("cuda") and isinstance(name, Reference):
+        if device.startswith("cuda") and isinstance(name, UserFunction):
             from unrollkit.operators.cone_beam.check import check_gpu_projector
             from unrollkit.operators.cone_beam.physics import ConeBeam
 
@@ -108,4 +108,4 @@ class Custom(Linear):
         return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 
 
-PART = Custom()
+IMPL = Custom()

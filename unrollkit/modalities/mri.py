@@ -155,4 +155,4 @@ class CartesianMri(Mri):
         return math.prod(item.shape) * (1 + 2 * (2 * coils + 1) * len(settings.data.rates))
 
 
-PART = CartesianMri()
+IMPL = CartesianMri()

@@ -101,4 +101,4 @@ class RadialMri(Mri):
         return volumes * math.prod(item.shape) + (2 * coils + 4) * sum(spokes) * 2 * max(item.shape)
 
 
-PART = RadialMri()
+IMPL = RadialMri()

@@ -16,7 +16,7 @@ from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
 from unrollkit.settings.run import Settings
 
 #: The flips of three axes, each with and without swapping the last two.
-TURNS = 16
+FLIPS = 16
 #: The width of the box filter that is applied twice to find the smooth phase.
 _PHASE_BLUR = 7
 
@@ -32,14 +32,14 @@ def resolve_precision(precision: str, device: torch.device) -> str:
     return "bf16" if native else "fp32"
 
 
-def draw_turns(settings: Settings, *seed: int) -> Iterator[int]:
-    """A turn for each call of the network. They follow from `seed` alone."""
-    rng = np.random.default_rng([*seed, TURNS])
-    return (int(rng.integers(TURNS)) if settings.flips else 0 for _ in itertools.count())
+def draw_flips(settings: Settings, *seed: int) -> Iterator[int]:
+    """A flip for each call of the network. They follow from `seed` alone."""
+    rng = np.random.default_rng([*seed, FLIPS])
+    return (int(rng.integers(FLIPS)) if settings.flips else 0 for _ in itertools.count())
 
 
-def _turned(x: Tensor, turn: int, back: bool = False) -> Tensor:
-    axes, swap = [axis + 2 for axis in range(3) if turn >> axis & 1], turn >= TURNS // 2
+def _flipped(x: Tensor, flip: int, back: bool = False) -> Tensor:
+    axes, swap = [axis + 2 for axis in range(3) if flip >> axis & 1], flip >= FLIPS // 2
     x = x.transpose(3, 4) if swap and back else x
     x = x.flip(axes) if axes else x
     return x.transpose(3, 4) if swap and not back else x
@@ -56,13 +56,13 @@ def _smooth_phase(x: Tensor) -> Tensor:
 class Denoiser(nn.Module):
     """Maps (B, C, z, y, x) to the same shape, for any size. A 2D network takes each slice alone.
 
-    With a `turn`, the network sees its input flipped and turned, and its output is turned back.
+    With a `flip`, the network sees its input flipped and rotated, and its output is flipped back.
     """
 
     def __init__(self, settings: Settings, channels: int, network: nn.Module | None = None) -> None:
         super().__init__()
         self.settings, self.channels, self.flat = settings, channels, settings.dims == 2
-        part = settings.network_part
+        part = settings.network_impl
         self.network = part.build(settings, channels) if network is None else network
         self._gain, self._random = part.gain(settings), not part.blank_weights
         self._sharpen = settings.network.sharpen if settings.outer_skip else 1
@@ -70,25 +70,25 @@ class Denoiser(nn.Module):
         self._noise_input = settings.network.noise_input and settings.uses("network.noise_input")
         self._remove_phase = settings.network.remove_phase and settings.uses("network.remove_phase")
 
-    def forward(self, x: Tensor, turn: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
+    def forward(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
         """`noise` is the scan's noise level: one for all of the batch, or one for each item."""
-        at_once = partial(self.at_once, turn=turn, noise=noise)
+        at_once = partial(self.at_once, flip=flip, noise=noise)
         if self.settings.checkpointing == "tiles":
             return by_tiles(at_once, x, self.settings.seen(x.shape[2:]))
         if self.settings.checkpointing != "none" and torch.is_grad_enabled():
             return checkpoint(at_once, x, use_reentrant=False, preserve_rng_state=self._random)
         return at_once(x)
 
-    def prior(self, turns: Iterator[int], noise: Sequence[float]) -> Callable[[Tensor], Tensor]:
-        """The prior step of an unrolled iteration: each call takes the next turn."""
-        return lambda x: self(x, next(turns), noise)
+    def prior(self, flips: Iterator[int], noise: Sequence[float]) -> Callable[[Tensor], Tensor]:
+        """The prior step of an unrolled iteration: each call takes the next flip."""
+        return lambda x: self(x, next(flips), noise)
 
-    def at_once(self, x: Tensor, turn: int, noise: Sequence[float] = (0.0,)) -> Tensor:
+    def at_once(self, x: Tensor, flip: int, noise: Sequence[float] = (0.0,)) -> Tensor:
         """D on all of x, with no tiles and no checkpoint around it."""
         phase = _smooth_phase(x) if self._remove_phase else None
         seen = x if phase is None else to_channels(to_complex(x) * phase.conj())
-        out = self._through_network(_turned(self._sharpened(seen), turn), noise)
-        out = _turned(out, turn, back=True)
+        out = self._through_network(_flipped(self._sharpened(seen), flip), noise)
+        out = _flipped(out, flip, back=True)
         out = out if phase is None else to_channels(to_complex(out) * phase)
         out = x + out if self.settings.outer_skip else out
         if self._non_negative:  # The gradient passes straight through, so that no voxel is stuck.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.denoiser import Denoiser, draw_flips
 from unrollkit.models.iteration import unroll
 from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.models.subproblem import WholeProblem
@@ -27,13 +27,13 @@ class TiledPrior:
             tile = (tile[0], *shape[1:])
         self.tiling = Tiling(shape, tile, settings.inference.overlap)
         self.denoiser, self.scale, self.noise = denoiser, problem.scale, [problem.step.noise]
-        # Each batch of tiles takes another turn, so that their errors partly cancel.
-        self.turns = draw_turns(settings)
+        # Each batch of tiles takes another flip, so that their errors partly cancel.
+        self.flips = draw_flips(settings)
 
     def __call__(self, x: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
         def denoise(boxes: list[Box]) -> Tensor:
             return self.denoiser.at_once(
-                _crops(x, boxes) / self.scale, next(self.turns), self.noise
+                _crops(x, boxes) / self.scale, next(self.flips), self.noise
             )
 
         return self.tiling.blend(denoise, x, tick).mul_(self.scale)
@@ -45,7 +45,7 @@ def _second_pass(
     """Each box's own subproblem, with the first pass where training had the ground truth."""
     step, scale = problem.step, problem.scale
     residual = step.term.gradient(context, problem.y)
-    prior = denoiser.prior(draw_turns(denoiser.settings), [step.noise])
+    prior = denoiser.prior(draw_flips(denoiser.settings), [step.noise])
 
     def solve(boxes: list[Box]) -> Tensor:
         parts = [

@@ -49,7 +49,7 @@ class Model:
         Unlike `reconstruct`, it takes the volume or box at once, and ends without a refit.
         """
         settings = self._denoiser.settings
-        if not settings.method_part.takes_data_steps:
+        if not settings.method_impl.takes_data_steps:
             raise UnrollkitError(
                 f"This model is no unrolled network: its method is {settings.method}."
             )
@@ -82,7 +82,7 @@ class Model:
         """
         volumes = []
         for scan in (y if y.is_complex() else y.float()).split(1):
-            modality = self._settings_for(physics).modality_part
+            modality = self._settings_for(physics).modality_impl
             grown, box = modality.enclose(physics, scan) or (physics, None)
             volume = self._estimates(scan, grown, progress)[1]
             volumes.append(box.crop(volume).contiguous() if box else volume)
@@ -125,7 +125,7 @@ class Model:
             self._known = key, {}
         problem = pose(y, physics, settings, self._known[1])
         most = 2 if settings.inference.passes == 2 else 1
-        *_, volume = settings.method_part.passes(denoiser, problem, most, progress)
+        *_, volume = settings.method_impl.passes(denoiser, problem, most, progress)
         return problem.start, volume
 
 

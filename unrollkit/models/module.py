@@ -10,7 +10,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor, nn
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.denoiser import Denoiser, draw_flips
 from unrollkit.models.iteration import unroll
 from unrollkit.models.partition import BoxPhysics, WholeScan, default_settings
 from unrollkit.models.starts import brightness
@@ -53,7 +53,7 @@ class Unrolled(Reconstructor):
         """Reconstruct a box from `part.y` and `part.physics`, or whole scans. It uses no tiles."""
         settings, start, scale, problems = self._pose(y, physics)
         if isinstance(self.network, Denoiser):
-            prior = self.network.prior(draw_turns(settings), [each.noise for each in problems])
+            prior = self.network.prior(draw_flips(settings), [each.noise for each in problems])
         else:
             prior = self.network
         dtype = next((w.dtype for w in self.parameters() if w.is_floating_point()), start.dtype)

@@ -19,7 +19,7 @@ from unrollkit.operators.approximation.fit import fit_normal
 from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.data_term import DataTerm
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 
 #: Called with the work done and the work in all.
@@ -109,16 +109,16 @@ class Terms:
         settings, problem = self.settings, Problem(y, start, scale, self.data_step(noise))
         if not settings.refits:
             return problem
-        options, non_negative = settings.refit, settings.modality_part.non_negative
+        options, non_negative = settings.refit, settings.modality_impl.non_negative
         term, norm = self.term(None), self.norm(None)
         return replace(problem, refit=lambda x: refit(term, y, norm, x, options, non_negative))
 
     def first_estimate(self, y: Tensor) -> Tensor:
         """x₀ of the whole scan."""
         settings, ramp = self.settings, self.settings.start_ramp
-        kind, term = settings.method_part.start(settings), self.term(ramp)
-        non_negative = settings.modality_part.non_negative
-        if isinstance(kind, Reference):
+        kind, term = settings.method_impl.start(settings), self.term(ramp)
+        non_negative = settings.modality_impl.non_negative
+        if isinstance(kind, UserFunction):
             return user_solution(kind, y, self.physics, self.channels, *self.volume_shape)
         if kind == "fdk":
             return self.physics.fdk(y)

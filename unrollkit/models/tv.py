@@ -57,7 +57,7 @@ class Tv:
             start,
             weight * problem.scale,
             iterations,
-            self.settings.modality_part.non_negative,
+            self.settings.modality_impl.non_negative,
             ticker(progress, iterations),
         )
         return self._last
@@ -72,5 +72,5 @@ class Tv:
             errors[weight] = error(self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True))
             return -errors[weight]
 
-        weight, _ = climb(quality, self.settings.modality_part.tv_weight, _STEP)
+        weight, _ = climb(quality, self.settings.modality_impl.tv_weight, _STEP)
         return weight, errors[weight]

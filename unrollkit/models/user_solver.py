@@ -5,10 +5,10 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.code import Reference, call
+from unrollkit.settings.code import UserFunction, call
 
 
-def user_solution(name: Reference, y: Tensor, physics: LinearPhysics, *volume: int) -> Tensor:
+def user_solution(name: UserFunction, y: Tensor, physics: LinearPhysics, *volume: int) -> Tensor:
     """What `name` makes of the scan, checked against the `volume`'s (C, z, y, x)."""
     solve, expected = name.load(), (len(y), *volume)
     # Seeded, so that a function that draws random numbers gives one result.

@@ -28,7 +28,7 @@ _INSTALLED = {"site-packages", "dist-packages"}
 _LIBRARIES = {"unrollkit", "deepinv", "torch", *sys.stdlib_module_names}
 
 
-class Reference(str):
+class UserFunction(str):
     """The name of a user's function. It carries the source as it was when the name was read.
 
     So a worker runs the very code that its trial's id stands for, even if its node lacks the file
@@ -45,16 +45,16 @@ class Reference(str):
     _function: Callable[..., Any] | None = None
 
     @classmethod
-    def to(cls, function: Callable[..., Any], name: str) -> Reference:
+    def to(cls, function: Callable[..., Any], name: str) -> UserFunction:
         """A function that the caller already holds, under `name`."""
         self = cls(name)
         self._function, self.digest = function, ""
         return self
 
     @classmethod
-    def read(cls, name: Any, folders: Sequence[Path] = ()) -> Reference:
+    def read(cls, name: Any, folders: Sequence[Path] = ()) -> UserFunction:
         """Find `name` in `folders`, then in the working folder. None of its code is run."""
-        if isinstance(name, Reference):
+        if isinstance(name, UserFunction):
             return name
         place, _, attribute = (name_of(name) if callable(name) else str(name)).rpartition(":")
         place, attribute, folders = place.strip(), attribute.strip(), [*folders, Path.cwd()]
@@ -255,7 +255,7 @@ class _Importer(importlib.abc.MetaPathFinder):
         self.depth, self._lock = 0, threading.RLock()
         self._sources: Sources = {}
 
-    def module(self, reference: Reference) -> Any:
+    def module(self, reference: UserFunction) -> Any:
         with self._lock:
             held, given = self._sources, reference.sources
             if any(held.get(name, source) != source for name, source in given.items()):

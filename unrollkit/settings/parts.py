@@ -1,6 +1,6 @@
 """The table that finds modalities, methods and networks by name.
 
-Each is a module with an object called `PART`, whose class extends the one in its package's
+Each is a module with an object called `IMPL`, whose class extends the one in its package's
 `base.py`. Checking settings imports those modules, so they import torch inside functions only.
 """
 
@@ -16,7 +16,7 @@ def built_in(kind: str) -> dict[str, Any]:
     package = import_module(f"unrollkit.{kind}")
     names = (found.name for found in pkgutil.iter_modules(package.__path__))
     modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
-    return {name: module.PART for name, module in modules.items() if hasattr(module, "PART")}
+    return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}
 
 
 def modality_of(physics: object) -> str:

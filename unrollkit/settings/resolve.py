@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError, unknown
-from unrollkit.settings.code import Reference, names_code
+from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
 from unrollkit.settings.run import (
@@ -87,7 +87,7 @@ def _fine_tuning(
     rate = min(_FINE_TUNING_RATE, (DEFAULTS | base)["lr"])
     settings = from_flat(base | inherited | {"lr": rate} | given, folders)
     found = settings.flat()
-    for key in fixed if settings.method_part.has_network else ():
+    for key in fixed if settings.method_impl.has_network else ():
         if key in _MODEL_CODE and names_code(stored[key]):
             if not names_code(found[key]):
                 raise UnrollkitError(
@@ -130,7 +130,7 @@ def of_model(
         if function is not None:
             if not own:
                 raise UnrollkitError(f"{file} has a built-in {keyword}: leave `{keyword}` out.")
-            values[key] = Reference.to(function, str(name))
+            values[key] = UserFunction.to(function, str(name))
     try:
         if names_code(values.get("method")):
             raise UnrollkitError(f"its method is {values['method']!r}")
@@ -149,7 +149,7 @@ def remarks(
     """
     given, runs, said = list(dict.fromkeys(given)), list(runs), []
     implied = "least_squares.iterations" in given and "start" not in given
-    switched = any(run.method_part.has_network and run.start == "least_squares" for run in runs)
+    switched = any(run.method_impl.has_network and run.start == "least_squares" for run in runs)
     if implied and switched and PRESETS[preset].get("start") == "tv":
         said.append(
             "least_squares.iterations also switches the networks' start from TV to least squares. "

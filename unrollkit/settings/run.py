@@ -17,7 +17,7 @@ from pydantic.fields import FieldInfo
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.files import file_digest
 from unrollkit.settings import schema
-from unrollkit.settings.code import Reference, names_code
+from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.schema import (
     Count,
@@ -56,8 +56,8 @@ _KEYWORDS = ("network.options.", "operator.options.")
 
 
 def _can_filter(run: Settings) -> bool:
-    modality = run.modality_part
-    in_start = modality.always_weighted and run.method_part.start(run)
+    modality = run.modality_impl
+    in_start = modality.always_weighted and run.method_impl.start(run)
     return "ramp" in modality.offers and (unrolls(run) or bool(in_start))
 
 
@@ -73,7 +73,7 @@ class _Core(schema.Section):
     patch: Patch = setting("8x32x32", "model", common=True)
     """The training patch: three sides for a 3D network, two for a 2D one, or `full`."""
     slab_depth: Count = setting(
-        8, "model", when=lambda run: run.patch == "full" and run.modality_part.slice_wise
+        8, "model", when=lambda run: run.patch == "full" and run.modality_impl.slice_wise
     )
     """The number of slices that `patch=full` takes in Cartesian MRI."""
     unroll_depth: Count = setting(3, "model", when=unrolls, common=True)
@@ -81,7 +81,7 @@ class _Core(schema.Section):
     approximation: bool = setting(False, "model", when=unrolls, common=True)
     """Use a fitted approximation H in place of AᵀA."""
     start: Annotated[str, name_or("least_squares", "fdk", "adjoint", "tv")] = setting(
-        "least_squares", "method", when=lambda run: run.method_part.takes_start
+        "least_squares", "method", when=lambda run: run.method_impl.takes_start
     )
     """The first estimate: `least_squares`, `fdk`, `adjoint` (Aᵀy / L), `tv`, or
     [your own](own_parts.md#a-start). Methods without a network take least squares for `tv`."""
@@ -137,7 +137,7 @@ class _Core(schema.Section):
     seed: Whole = setting(
         0,
         "result",
-        when=lambda run: run.method_part.has_network or run.method_part.seeded,
+        when=lambda run: run.method_impl.has_network or run.method_impl.seeded,
         common=True,
     )
     """Seeds the first weights and the patches. The data have `data.seed`."""
@@ -169,19 +169,19 @@ class _Core(schema.Section):
     """Seconds between checkpoints. It does not change a trial's id."""
     data: schema.Data = schema.Data()
     operator: schema.Operator = schema.Operator()
-    network: schema.Network = schema.Network()
+    network: schema.NetworkOptions = schema.NetworkOptions()
     fit: schema.Fit = schema.Fit()
     inference: schema.Inference = schema.Inference()
     refit: schema.Refit = schema.Refit()
-    least_squares: schema.LeastSquares = schema.LeastSquares()
+    least_squares: schema.LeastSquaresOptions = schema.LeastSquaresOptions()
     tv_start: schema.TvStart = schema.TvStart()
 
     @model_validator(mode="after")
     def _fits_together(self) -> _Core:
-        modality, methods = self.modality_part, built_in("methods")
+        modality, methods = self.modality_impl, built_in("methods")
         direct = " or ".join(name for name in methods if methods[name].needs in modality.offers)
         for name, need, fix in (
-            (f"method={self.method}", self.method_part.needs, f"use method={direct or 'tv'}"),
+            (f"method={self.method}", self.method_impl.needs, f"use method={direct or 'tv'}"),
             ("start=fdk", self.start == "fdk" and "fdk", "use adjoint or least_squares"),
             ("filtered=true", self.filtered and "ramp", "set filtered=false"),
             ("data.geometry", self.data.geometry and "rays", "leave it out"),
@@ -215,15 +215,15 @@ class _Core(schema.Section):
         return self
 
     @property
-    def modality_part(self) -> Any:
+    def modality_impl(self) -> Any:
         return built_in("modalities")[self.modality]
 
     @property
-    def method_part(self) -> Any:
-        return built_in("methods")["user" if isinstance(self.method, Reference) else self.method]
+    def method_impl(self) -> Any:
+        return built_in("methods")["user" if isinstance(self.method, UserFunction) else self.method]
 
     @property
-    def network_part(self) -> Any:
+    def network_impl(self) -> Any:
         return built_in("models.networks")["user" if self.network.factory else "drunet"]
 
     @property
@@ -233,7 +233,7 @@ class _Core(schema.Section):
 
     @property
     def trains(self) -> bool:
-        return self.method_part.trains
+        return self.method_impl.trains
 
     @property
     def ramp(self) -> float | None:
@@ -244,9 +244,9 @@ class _Core(schema.Section):
     @property
     def start_ramp(self) -> float | None:
         """That of the start. Under a capped ramp, TV converges in a few dozen iterations."""
-        if self.modality_part.always_weighted:
+        if self.modality_impl.always_weighted:
             return self.ramp
-        filters = self.method_part.start(self) == "tv" and "ramp" in self.modality_part.offers
+        filters = self.method_impl.start(self) == "tv" and "ramp" in self.modality_impl.offers
         return 1.0 if filters else None
 
     @property
@@ -259,13 +259,13 @@ class _Core(schema.Section):
 
     @property
     def dims(self) -> int | None:
-        return self.method_part.dims(self)
+        return self.method_impl.dims(self)
 
     def box_shape(self, volume_shape: tuple[int, int, int]) -> tuple[int, int, int]:
         """The patch as a box (z, y, x). Where slices are independent, `full` is a slab."""
         nz, ny, nx = volume_shape
         if self.patch == "full":
-            return min(self.slab_depth, nz) if self.modality_part.slice_wise else nz, ny, nx
+            return min(self.slab_depth, nz) if self.modality_impl.slice_wise else nz, ny, nx
         z, y, x = [1, *map(int, self.patch.split("x"))][-3:]
         return z, y, x
 
@@ -277,7 +277,7 @@ class _Core(schema.Section):
 
     def uses(self, key: str) -> bool:
         """Whether the setting, or any in the group of settings, can change this run's result."""
-        method, name = self.method_part, name_of_field(key)
+        method, name = self.method_impl, name_of_field(key)
         if name not in EFFECTS:
             return any(self.uses(each) for each in EFFECTS if each.startswith(f"{key}."))
         effect = EFFECTS[name]
@@ -292,10 +292,10 @@ class _Core(schema.Section):
         code = {key: attrgetter(key)(self) for key in CODE} | {"metrics": list(self.metrics)}
         return flatten(self.model_dump(mode="json")) | code
 
-    def code_references(self) -> dict[str, list[Reference]]:
+    def user_functions(self) -> dict[str, list[UserFunction]]:
         """The user's functions, by the setting that names them."""
         values = {key: attrgetter(key)(self) for key in CODE}
-        single = {key: [value] for key, value in values.items() if isinstance(value, Reference)}
+        single = {key: [value] for key, value in values.items() if isinstance(value, UserFunction)}
         return single | ({"metrics": list(values["metrics"])} if self.metrics else {})
 
     def for_model(self) -> dict[str, Any]:
@@ -307,7 +307,7 @@ class _Core(schema.Section):
         used = {key: value for key, value in self.flat().items() if self.uses(key)}
         for key, value in used.items():
             if key == "start":
-                used[key] = self.method_part.start(self)
+                used[key] = self.method_impl.start(self)
             elif key in FILES and value == SHIPPED:
                 used[key] = f"{SHIPPED}:{_content(key, shipped_path(self.modality))}"
             elif key in FILES and value not in (None, "deepinv"):
@@ -318,7 +318,7 @@ class _Core(schema.Section):
         """What a trial's id is made from: `shown`, and the digests of the user's code."""
         identity: dict[str, Any] = {}
         for key, value in self.shown().items():
-            if isinstance(value, Reference):
+            if isinstance(value, UserFunction):
                 identity |= {key: str(value), f"code.{key}": value.digest}
             elif key == "metrics" and value:
                 identity |= {key: [*map(str, value)], "code.metrics": [n.digest for n in value]}
@@ -354,7 +354,7 @@ def fields_of(section: type[schema.Section], prefix: str = "") -> dict[str, Fiel
 def effect_of(key: str, field: FieldInfo) -> Effect:
     """What the field declares. A method's own options affect that method's result."""
     if (group := key.partition(".")[0]) in _OPTIONS:
-        return Effect("result", lambda run: run.method == group and run.method_part.uses(run, key))
+        return Effect("result", lambda run: run.method == group and run.method_impl.uses(run, key))
     for entry in field.metadata:
         if isinstance(entry, Effect):
             return entry
@@ -431,9 +431,9 @@ def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
     try:
         if key == "metrics":
             names = value if isinstance(value, list | tuple) else [value] * (value is not None)
-            return [Reference.read(name, folders) for name in names]
+            return [UserFunction.read(name, folders) for name in names]
         if key in CODE and (names_code(value) or (key.endswith(".factory") and value)):
-            return Reference.read(value, folders)
+            return UserFunction.read(value, folders)
     except UnrollkitError as error:
         raise UnrollkitError(f"{key}: {error}") from None
     if key in ("modality", "method"):

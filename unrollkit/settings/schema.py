@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, PlainValidator
 
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 
 #: What a setting affects. All but "nothing" enter the id of a trial that uses the setting.
 Affects = Literal[
@@ -49,7 +49,7 @@ def only(*modalities: str) -> Callable[[Any], bool]:
 
 
 def unrolls(run: Any) -> bool:
-    return run.method_part.takes_data_steps
+    return run.method_impl.takes_data_steps
 
 
 def _drunet(run: Any) -> bool:
@@ -57,7 +57,7 @@ def _drunet(run: Any) -> bool:
 
 
 def _starts_from(kind: str) -> Callable[[Any], bool]:
-    return lambda run: run.method_part.start(run) == kind
+    return lambda run: run.method_impl.start(run) == kind
 
 
 def _by_adam(run: Any) -> bool:
@@ -117,7 +117,7 @@ Spokes = Annotated[int, Field(gt=0, le=10**6), BeforeValidator(_number)]
 _T = TypeVar("_T")
 Several = Annotated[tuple[_T, ...], Field(min_length=1), BeforeValidator(_several)]
 Decay = Annotated[float, Field(ge=0, lt=1)]
-#: Text that may be a `Reference`, which pydantic's own check would turn into a plain string.
+#: Text that may be a `UserFunction`, which pydantic's own check would turn into a plain string.
 Name = Annotated[str, PlainValidator(lambda value: value)]
 
 
@@ -125,7 +125,7 @@ def name_or(*choices: str) -> PlainValidator:
     """One of `choices`, or a user's function."""
 
     def check(value: Any) -> Any:
-        if value not in choices and not isinstance(value, Reference):
+        if value not in choices and not isinstance(value, UserFunction):
             raise ValueError(f"give {', '.join(choices)}, or your own as file.py:name")
         return value
 
@@ -147,6 +147,8 @@ class Data(Section):
         11, "result", when=lambda run: run.data.path is None
     )
     """How many phantoms to use when there is no `data.path`."""
+    varied: bool = setting(False, "result", when=lambda run: run.data.path is None)
+    """The phantoms are [objects of many kinds](data.md#generated-objects), not all of one."""
     shape: Annotated[tuple[Side, Side, Side], BeforeValidator(_shape)] = setting(
         (64, 64, 64), "scans", common=True
     )
@@ -197,7 +199,7 @@ class Data(Section):
     """The share of those that are cut off at both ends, as scans of a body's part are."""
 
 
-class Network(Section):
+class NetworkOptions(Section):
     """The network"""
 
     channels: tuple[Side, Side, Side, Side] = setting((16, 32, 48, 64), "network", when=_drunet)
@@ -284,7 +286,7 @@ class Inference(Section):
     """The share of each side by which tiles overlap."""
 
 
-class LeastSquares(Section):
+class LeastSquaresOptions(Section):
     """Least squares"""
 
     iterations: Count = setting(30, "start", when=_starts_from("least_squares"))

@@ -31,7 +31,7 @@ _SCALARS = {
 }
 
 
-class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+class _YamlLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
     """A safe loader whose numbers are decimal.
 
     YAML 1.1 reads 010 as 8, 0x16 as 22, 1:30 as 90 and 1e-4 as text. Here they are 10, text, text
@@ -47,7 +47,7 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
     }
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+_YamlLoader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
 
 
 def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
@@ -90,7 +90,7 @@ def parse_yaml(text: str, source: str) -> Any:
         raise UnrollkitError(f"{source} is over the limit of {MAX_BYTES / 1e6:g} MB.")
     try:
         _check_structure(text, source)
-        return yaml.load(text, Loader=_Loader)
+        return yaml.load(text, Loader=_YamlLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         where = f"{source}, line {mark.line + 1}," if mark else source
@@ -117,7 +117,7 @@ def _hint(text: str, line_index: int) -> str:
 
 def _check_structure(text: str, source: str) -> None:
     """Refuse deep nesting, alias explosions and duplicate keys before anything is built."""
-    events: Any = yaml.parse(text, Loader=_Loader)
+    events: Any = yaml.parse(text, Loader=_YamlLoader)
     sizes: dict[str | None, int] = {}  # By anchor, and 0 while its collection is open.
 
     def refuse(event: Any, cause: str) -> NoReturn:

@@ -15,7 +15,7 @@ import pandas as pd
 from deepinv.physics import LinearPhysics
 
 from unrollkit.data.catalog import Catalog, catalog, find_items, source_notes
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
@@ -97,7 +97,7 @@ def evaluate(
     with _cache_of(folder) as cache:
         changed = own.replace(**given)
         device = choose_device(changed.device) if physics is None else str(device_of(physics))
-        changed.modality_part.check_device(changed, device)
+        changed.modality_impl.check_device(changed, device)
         task = _Evaluation(record, folder, cache, own, changed, device)
         home = task.own_data(own_physics, own_volumes)
         volumes = None if home and volumes is own_volumes else volumes
@@ -193,7 +193,7 @@ class _Evaluation:
     def other_data(self, home: Catalog | None, physics: Any, own: Any, volumes: Any) -> Catalog:
         """The run's data for TV's validation, if they are there, and the others as `external`."""
         items = find_items(self.changed, self.cache, physics, volumes)
-        fingerprint = self.changed.modality_part.fingerprint(self.changed, items)
+        fingerprint = self.changed.modality_impl.fingerprint(self.changed, items)
         if home is None:
             split = {"train": [items[0].name], "validation": []}
             found = Catalog({items[0].name: items[0]}, split, [], fingerprint)
@@ -216,7 +216,7 @@ class _Evaluation:
         return replace(found, external=kept)
 
     def _samples(self, settings: Settings, found: Catalog, side: str) -> list[Sample]:
-        return [Sample(r) for r in recipes(settings, found, self.cache, side, self.device)]
+        return [Sample(r) for r in scan_specs(settings, found, self.cache, side, self.device)]
 
     def _trial_of(self, settings: Settings, fingerprint: str) -> Path:
         trials = self.folder.parent
@@ -226,7 +226,7 @@ class _Evaluation:
         """The run's network; or a baseline at tuned weights, or None if it cannot be tuned."""
         if settings.trains:
             return saved_method(settings, self.record, self.folder, self.device)
-        needed = settings.method_part.prerequisite(self.own)
+        needed = settings.method_impl.prerequisite(self.own)
         prior = needed and self._trial_of(needed, self.record.data_fingerprint) / MODEL_FILE
         validation = self._samples(settings, found, "validation")
         fingerprint = found.fingerprint if validation else self.record.data_fingerprint
@@ -240,9 +240,9 @@ class _Evaluation:
         def validate(method: Reconstruct, label: str, _: str) -> float:
             return fmean(score_scan(method, s).psnr for s in validation if s.label == label)
 
-        labels = list(settings.modality_part.samplings(settings))
+        labels = list(settings.modality_impl.samplings(settings))
         context = Context(self.device, labels, validate, prior=prior, notes=found.notes)
-        return settings.method_part.build(settings, context)
+        return settings.method_impl.build(settings, context)
 
     def table(
         self,

@@ -150,7 +150,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     for values, cell in {repr(values): (values, cell) for values, cell in problems}.values():
         values = values | {"filtered": cell.filtered}  # No reference uses it, but it is checked.
         for method in (
-            cell.modality_part.references if space.references is None else space.references
+            cell.modality_impl.references if space.references is None else space.references
         ):
             study.add(resolve(preset, {**values, "method": method}, [path.parent]))
     runs = [*resolved, *(trial.settings for trial in study.trials.values())]

@@ -12,7 +12,7 @@ import yaml
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path, file_digest
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.resolve import parse_overrides
 from unrollkit.settings.run import CODE, FILES
 from unrollkit.settings.text import load_yaml
@@ -84,7 +84,7 @@ class _Keeper:
         if self.origin == self.folder and name.startswith("code/"):
             return name
         try:
-            return Reference.read(name, [self.origin]).save(self.folder)
+            return UserFunction.read(name, [self.origin]).save(self.folder)
         except UnrollkitError:  # The study does not use it, or it would not have come this far.
             return name
 

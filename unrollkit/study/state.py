@@ -71,7 +71,7 @@ class Study:
             settings = settings.replace(validate_every=-(-settings.steps // self.checks))
         key = trial_id(settings, data.fingerprint, trials, lambda: self.hardware(settings.device))
         if key not in self.trials:
-            first = settings.method_part.prerequisite(settings)
+            first = settings.method_impl.prerequisite(settings)
             trial = Trial(key, settings, data, trials / key, label)
             trial.needs = self.add(first) if first else None
             record = Record.load(trial.folder)

@@ -66,7 +66,7 @@ class Trial:
 
     @property
     def cost(self) -> float:
-        return self.settings.method_part.cost(self.settings)
+        return self.settings.method_impl.cost(self.settings)
 
     @property
     def curve(self) -> Curve:

@@ -35,7 +35,7 @@ class Group:
 
     def depends_on(self, job: Job) -> bool:
         """Whether its trials cannot finish without the job."""
-        return job.recipe.item not in self.catalog.external
+        return job.spec.item not in self.catalog.external
 
 
 def groups_to_run(study: Study, search: SearchPlan | None) -> list[Group]:
@@ -73,7 +73,7 @@ def skip_what_cannot_fit(study: Study, groups: list[Group], memory: int) -> list
     kept: list[Group] = []
     refused: list[tuple[Group, str]] = []
     one_trains = any(trial.settings.trains for trial in study.having("done"))
-    for group in sorted(groups, key=lambda group: group.settings.method_part.cost(group.settings)):
+    for group in sorted(groups, key=lambda group: group.settings.method_impl.cost(group.settings)):
         jobs = chain(*group.stages(study))
         try:
             # Once a group is known to fit, the workers make the slow forecasts of training.

@@ -56,7 +56,7 @@ class Scored:
 
 def as_image(volume: Tensor, sample: Sample) -> np.ndarray:
     """As the sample's modality shows it; or, for a user's operator, as that operator's does."""
-    own = sample.recipe.item.physics
+    own = sample.spec.item.physics
     name = sample.settings.modality if own is None else modality_of(own)
     return built_in("modalities")[name].image(volume)
 

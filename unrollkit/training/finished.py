@@ -11,7 +11,7 @@ from typing import Any
 from safetensors import safe_open
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.code import Reference, names_code
+from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.run import CODE, DEFAULTS
 from unrollkit.training.record import MODEL_FILE, Record
 
@@ -57,7 +57,7 @@ def _older_settings(record: Record, folder: Path) -> dict[str, Any]:
     return {"filtered": False} | {k: v for k, v in kept.items() if not k.endswith(".weights")}
 
 
-def _find_code(name: str, digest: str, folder: Path) -> Reference | None:
+def _find_code(name: str, digest: str, folder: Path) -> UserFunction | None:
     """The user's own unchanged file, where training found it or in the working folder.
 
     A run may come from someone else. So neither a file that came with it nor one of Python's
@@ -67,7 +67,7 @@ def _find_code(name: str, digest: str, folder: Path) -> Reference | None:
     foreign = [Path(place).resolve() for place in (out, sys.prefix, sys.base_prefix)]
     for candidate in (name, Path(name).name):
         with contextlib.suppress(UnrollkitError):
-            found = Reference.read(candidate)
+            found = UserFunction.read(candidate)
             files = [path.resolve() for path, _ in found.sources.values()]
             own = files and not any(f.is_relative_to(place) for f in files for place in foreign)
             if own and found.digest == digest:

@@ -14,7 +14,7 @@ from unrollkit.models.problem import Terms
 from unrollkit.models.subproblem import DataStep
 from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Box
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 from unrollkit.training.device import default_device
 from unrollkit.training.step import Trainer
@@ -40,7 +40,7 @@ class BlankScan:
 
     def __init__(self, settings: Settings, item: Item, amount: float) -> None:
         self.known, self.channels = Box((0, 0, 0), item.shape), item.channels
-        modality = settings.modality_part
+        modality = settings.modality_impl
         physics = modality.blank(settings, item, amount)
         terms = Terms(settings, physics, item.channels, item.shape, "cpu", {settings.ramp: 1.0})
         if settings.approximates:
@@ -64,7 +64,7 @@ def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
     """The network with weights that hold no data. Call it under `FakeTensorMode`."""
     with unset_fake_temporarily():
         for name in (settings.network.factory, settings.loss):
-            if isinstance(name, Reference):
+            if isinstance(name, UserFunction):
                 name.load()  # The tensors of its module must be real.
         with torch.device("meta"):
             denoiser = Denoiser(settings, channels)
@@ -82,7 +82,7 @@ def _blank_scans(settings: Settings, catalog: Catalog) -> list[BlankScan]:
     The user's volumes all have the size of the largest.
     """
     largest = max(catalog.side("train"), key=lambda item: math.prod(item.shape))
-    samplings = settings.modality_part.samplings
+    samplings = settings.modality_impl.samplings
     scans = [BlankScan(settings, largest, amount) for amount in samplings(settings).values()]
     return scans * len(catalog.side("train")) + [
         BlankScan(settings, item, *samplings(settings.replace(**item.changes)).values())
@@ -112,7 +112,7 @@ def forecast(settings: Settings, catalog: Catalog | None = None, may_run: bool =
         with FakeTensorMode(allow_non_fake_inputs=True):
             return metered(fake_denoiser(settings, scans[0].channels))
     except Exception:
-        if settings.network_part.blank_weights and not isinstance(settings.loss, Reference):
+        if settings.network_impl.blank_weights and not isinstance(settings.loss, UserFunction):
             raise
     if not may_run:
         return Forecast({}, 0)

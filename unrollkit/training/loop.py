@@ -61,7 +61,7 @@ class Loop:
         if state := load_checkpoint(folder, notes):
             denoiser.load_state_dict(state["weights"])
         else:
-            denoiser.settings.network_part.initialise(denoiser.settings, denoiser.network)
+            denoiser.settings.network_impl.initialise(denoiser.settings, denoiser.network)
         self.trainer = trainer = Trainer(denoiser.to(device), scans)
         self.folder, self.history, self.device = folder, History(), trainer.device
         self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.code import Reference, call
+from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import Settings
 
 
 def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
     """One loss for each box of (B, C, z, y, x). A user's loss is of the batch, and is repeated."""
-    if isinstance(name := settings.loss, Reference):
+    if isinstance(name := settings.loss, UserFunction):
         loss = call(name, name.load(), "loss(x, target)", x, target)
         if not torch.is_tensor(loss) or loss.numel() != 1 or loss.is_complex():
             found = f"{loss.dtype} {tuple(loss.shape)}" if torch.is_tensor(loss) else type(loss)

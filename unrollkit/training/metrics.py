@@ -10,7 +10,7 @@ import torch
 from skimage.metrics import structural_similarity
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.code import Reference, call
+from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import DEFAULTS, Settings
 from unrollkit.training.record import Record, metric_name
 
@@ -108,7 +108,7 @@ def user_scores(
     A failure is not raised, as it would cost the training that came before it.
     """
     values, failures = {}, []
-    for name in map(Reference.read, settings.metrics):
+    for name in map(UserFunction.read, settings.metrics):
         pair = (torch.tensor(v.reshape(1, -1, *v.shape[-3:])) for v in (estimate, reference))
         try:
             value = float(call(name, name.load(), "metric(x, target) -> float", *pair))

@@ -34,7 +34,7 @@ def preflight(settings: Settings, catalog: Catalog, jobs: list[Job], device: str
     check_memory(settings, catalog, jobs, capacity(device))
     check_disk([job for job in jobs if not job.done])
     check_installed(settings, device)
-    settings.modality_part.check_device(settings, device)
+    settings.modality_impl.check_device(settings, device)
 
 
 def check_memory(
@@ -72,7 +72,7 @@ def check_disk(jobs: list[Job]) -> None:
     """Refuse to start on jobs whose results the cache's disk cannot hold."""
     if not jobs:
         return
-    folder = jobs[0].recipe.cache
+    folder = jobs[0].spec.cache
     free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
     if _DISK_MARGIN * (need := preparation_cost(jobs).cache_bytes) > free:
         older = " Deleting it frees what other versions of unrollkit prepared."

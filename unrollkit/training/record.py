@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import check_version, code_version, read_json, write_json
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 
 if TYPE_CHECKING:
     from unrollkit.data.catalog import Catalog
@@ -175,4 +175,4 @@ def metric_name(function: str) -> str:
 def _located(value: Any) -> Any:
     if isinstance(value, list):
         return [_located(one) for one in value]
-    return value.location if isinstance(value, Reference) else value
+    return value.location if isinstance(value, UserFunction) else value

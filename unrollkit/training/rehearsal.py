@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from unrollkit.data.catalog import Catalog
 from unrollkit.errors import UnrollkitError
 from unrollkit.methods.base import Context
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
@@ -33,11 +33,11 @@ def rehearse(settings: Settings, catalog: Catalog) -> None:
     tries = (
         (settings.network.factory if settings.uses("network") else None, _network),
         (settings.loss if settings.uses("loss") else None, _loss),
-        (settings.method_part.start(settings), _start),
+        (settings.method_impl.start(settings), _start),
         (settings.method, _method),
     )
     for name, attempt in tries:
-        if isinstance(name, Reference):
+        if isinstance(name, UserFunction):
             try:
                 attempt(settings, catalog)
             except Exception as error:
@@ -57,7 +57,7 @@ def _network(settings: Settings, catalog: Catalog) -> None:
     box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
     with torch.random.fork_rng(devices=[]):
         denoiser = Denoiser(settings, item.channels)
-        settings.network_part.initialise(settings, denoiser.network)
+        settings.network_impl.initialise(settings, denoiser.network)
         # Training gives it boxes, and reconstruction gives it slabs, which may be oblong.
         denoiser(torch.rand(2, item.channels, *box)).sum().backward()
         if settings.inference.tiles == "slab":
@@ -80,12 +80,12 @@ def _start(settings: Settings, catalog: Catalog) -> None:
     from unrollkit.models.user_solver import user_solution
 
     scan, shape = _small_scan(settings, catalog)
-    user_solution(Reference.read(settings.start), scan.y, scan.physics, *shape)
+    user_solution(UserFunction.read(settings.start), scan.y, scan.physics, *shape)
 
 
 def _method(settings: Settings, catalog: Catalog) -> None:
     scan, _ = _small_scan(settings, catalog)
-    list(settings.method_part.build(settings, Context(str(scan.y.device)))(scan))
+    list(settings.method_impl.build(settings, Context(str(scan.y.device)))(scan))
 
 
 def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Measurements, tuple[int, ...]]:
@@ -97,7 +97,7 @@ def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Measurements, tup
     from unrollkit.operators.response import device_of
     from unrollkit.training.device import default_device
 
-    item, modality = catalog.side("test")[0], settings.modality_part
+    item, modality = catalog.side("test")[0], settings.modality_impl
     device = "cpu" if settings.device == "cpu" else default_device()
     device = device if item.physics is None else str(device_of(item.physics))
     # A user's operator, or their scanner, may come in one size only.

@@ -93,7 +93,7 @@ def run_here(
     jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
     rehearse(settings, data)
     preflight(settings, data, jobs, device)
-    if (needed := settings.method_part.prerequisite(settings)) is not None:
+    if (needed := settings.method_impl.prerequisite(settings)) is not None:
         run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
     if rerun:
         set_aside(folder)

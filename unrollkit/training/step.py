@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser, draw_turns
+from unrollkit.models.denoiser import Denoiser, draw_flips
 from unrollkit.models.subproblem import DataStep, Subproblem
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.training.loss import box_losses
@@ -60,13 +60,13 @@ class Trainer:
     def step(self, index: int) -> Tensor:
         """Update the weights once, and return the loss."""
         settings, losses = self.settings, []
-        turns = draw_turns(settings, settings.seed, index)
+        flips = draw_flips(settings, settings.seed, index)
         self.denoiser.train().zero_grad()
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             torch.manual_seed(hash((settings.seed, index)))  # For a network with dropout.
             for batch, crops in zip(self._draw(index), self._crops(index), strict=True):
                 examples = [self._example(*draw, crops.pop(0)) for draw in batch]
-                loss = self._loss(examples, turns)
+                loss = self._loss(examples, flips)
                 del examples
                 (loss / settings.accumulation).backward()
                 losses.append(loss.detach())
@@ -83,7 +83,7 @@ class Trainer:
 
         def load(batch: list[_Draw]) -> tuple[int, int]:
             voxels = sum(math.prod(box.shape) for _, box in batch)
-            if not settings.method_part.takes_data_steps:
+            if not settings.method_impl.takes_data_steps:
                 return voxels, 0
             return voxels, max(scan.data_step().term.box_workspace(box) for scan, box in batch)
 
@@ -130,7 +130,7 @@ class Trainer:
 
     def _crops(self, index: int) -> Iterator[list[_Crops]]:
         """What each batch reads from disk."""
-        names = ("start", "target", "residual")[: 2 + self.settings.method_part.takes_data_steps]
+        names = ("start", "target", "residual")[: 2 + self.settings.method_impl.takes_data_steps]
 
         def read(index: int) -> Iterator[list[_Crops]]:
             pin = Tensor.pin_memory if self.device.type == "cuda" else lambda crop: crop
@@ -159,14 +159,14 @@ class Trainer:
 
         return _Example(start, target, replace(problem, normal=normal))
 
-    def _loss(self, examples: list[_Example], turns: Iterator[int]) -> Tensor:
+    def _loss(self, examples: list[_Example], flips: Iterator[int]) -> Tensor:
         losses = []
         # Boxes of different sizes cannot go through the network together.
         for shape in dict.fromkeys(example.start.shape for example in examples):
             batch = [example for example in examples if example.start.shape == shape]
             start = torch.cat([example.start for example in batch])
             problems = [example.problem for example in batch if example.problem]
-            out = self.settings.method_part.apply(self.denoiser, start, problems, turns)
+            out = self.settings.method_impl.apply(self.denoiser, start, problems, flips)
             target = torch.cat([example.target for example in batch])
             losses.append(box_losses(self.settings, out, target))
         return torch.cat(losses).mean()

@@ -13,13 +13,13 @@ import torch
 from filelock import FileLock, Timeout
 
 from unrollkit.data.catalog import Catalog, source_notes
-from unrollkit.data.prepare import preparation, recipes
+from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
 from unrollkit.methods.base import Context, Reconstruct
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.models.model import load, save_denoiser
-from unrollkit.settings.code import Reference
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.run import Settings
 from unrollkit.training import device as devices
@@ -49,7 +49,7 @@ def id_on(device: str, settings: Settings, catalog: Catalog, out: Path) -> str:
 
 
 def network_method(denoiser: Denoiser, passes: int) -> Reconstruct:
-    method = denoiser.settings.method_part
+    method = denoiser.settings.method_impl
     return lambda scan: method.passes(denoiser.eval(), scan.problem, passes, scan.progress)
 
 
@@ -59,18 +59,18 @@ def saved_method(
     """A finished trial's method: its saved network, or its weights as validation tuned them."""
     if settings.trains:
         code = {"network": settings.network.factory, "start": settings.start}
-        own = {key: name.load() for key, name in code.items() if isinstance(name, Reference)}
+        own = {key: name.load() for key, name in code.items() if isinstance(name, UserFunction)}
         model = load(folder / MODEL_FILE, **own)
         denoiser, asked = model._denoiser.to(device), settings.inference.passes
         passes = denoiser.settings.inference.passes if asked == "auto" else asked
         denoiser.settings = settings
         return network_method(denoiser, 2 if passes == 2 else 1)
     methods = {
-        label: settings.method_part.build(
+        label: settings.method_impl.build(
             settings,
             Context(device, weight=record.metrics.get(f"tuned_weight_{label}"), prior=prior),
         )
-        for label in settings.modality_part.samplings(settings)
+        for label in settings.modality_impl.samplings(settings)
     }
     return lambda scan: methods[scan.label](scan)
 
@@ -147,11 +147,11 @@ class _Trial:
         self.record = record = Record.unfinished(key, settings, catalog, "done")
         self.out, self.cache, self.folder = out, out / "cache", out / "trials" / key
         self.train, self.validation, self.test, self.external = (
-            [Sample(recipe) for recipe in recipes(settings, catalog, self.cache, side, device)]
+            [Sample(spec) for spec in scan_specs(settings, catalog, self.cache, side, device)]
             for side in ("train", "validation", "test", "external")
         )
         protocol = f"{settings.protocol}: {PROTOCOLS[settings.protocol]}."
-        record.protocol = f"{protocol} {settings.modality_part.protocol}".strip()
+        record.protocol = f"{protocol} {settings.modality_impl.protocol}".strip()
         record.notes, record.versions = list(catalog.notes), devices.versions()
         record.notes += [INVERSE_CRIME] * record.inverse_crime
         self.hardware = hardware_of(device).for_trial(settings)
@@ -184,7 +184,7 @@ class _Trial:
         trainer = self._train() if settings.trains else None
         began = time.perf_counter()
         if trainer is None:
-            method = settings.method_part.build(settings, self._context())
+            method = settings.method_impl.build(settings, self._context())
             self._evaluate(method, self._score("final", method, self.validation))
         else:
             with trainer.optimiser.averaged():
@@ -210,7 +210,7 @@ class _Trial:
         return record
 
     def _prior(self) -> Path | None:
-        if needed := self.settings.method_part.prerequisite(self.settings):
+        if needed := self.settings.method_impl.prerequisite(self.settings):
             key = id_on(self.device, needed, self.catalog, self.out)
             return self.folder.parent / key / MODEL_FILE
         return None
@@ -221,7 +221,7 @@ class _Trial:
                 name, method, [s for s in self.validation if s.label == label]
             )
 
-        labels = list(self.settings.modality_part.samplings(self.settings))
+        labels = list(self.settings.modality_impl.samplings(self.settings))
         context = Context(self.device, labels, validate, prior=self._prior())
         context.metrics, context.notes = self.record.metrics, self.record.notes
         return context
@@ -258,7 +258,7 @@ class _Trial:
         record.seconds_per_step = loop.history.seconds_per_step
         record.metrics["train_seconds"] = loop.history.seconds
         record.metrics["voxels_seen"] = round(settings.steps * self.catalog.step_voxels(settings))
-        record.notes += settings.modality_part.caveats
+        record.notes += settings.modality_impl.caveats
         if count := len(self.catalog.generated):
             record.notes.append(
                 f"{count} generated objects were added to the training set (data.generated). "

@@ -29,7 +29,7 @@ class Frames:
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredViews:
     """A scan as its files hold it.
 
     Attributes:

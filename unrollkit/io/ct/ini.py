@@ -10,7 +10,7 @@ from unrollkit.io.ct.frames import MAX_VIEWS
 from unrollkit.settings.text import read_text
 
 
-class Section:
+class IniSection:
     def __init__(self, path: Path, name: str, maker: str) -> None:
         self.path = path
         text = read_text(path) if _is_unicode(path) else path.read_text("cp1252", "replace")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_size, reading
-from unrollkit.io.ct.frames import Frames, Stored, numbered_views
-from unrollkit.io.ct.ini import Section
+from unrollkit.io.ct.frames import Frames, StoredViews, numbered_views
+from unrollkit.io.ct.ini import IniSection
 from unrollkit.io.images import images_in
 
 _MOST_TILT = 2.0
@@ -19,8 +19,8 @@ _NOT_APPLIED = {
 }
 
 
-def open_nikon(path: Path) -> Stored:
-    given = Section(path, "XTekCT", "Nikon")
+def open_nikon(path: Path) -> StoredViews:
+    given = IniSection(path, "XTekCT", "Nikon")
     if (unit := given.text.get("Units", "mm")).lower() != "mm":
         raise UnrollkitError(f"{path} has lengths in {unit[:20]!r}; only mm is read.")
     if abs(tilt := given.number("ObjectTilt", 0)) > _MOST_TILT:
@@ -59,12 +59,12 @@ def open_nikon(path: Path) -> Stored:
         missing = f"None of its {count:,} images is in {folder}."
     aspect = given.positive("DetectorPixelSizeY") / pixel
     axis = _axis(given, shape[0])
-    return Stored(
+    return StoredViews(
         "Nikon", (path, *files), views, None, None, keys, (*notes,), aspect, axis, missing
     )
 
 
-def _images(given: Section) -> tuple[Path, list[Path]]:
+def _images(given: IniSection) -> tuple[Path, list[Path]]:
     """The folder of the views, and NAME_0001.tif onwards."""
     inner = given.path.parent / given.text.get("InputFolderName", "").replace("\\", "/")
     with reading(given.path):
@@ -77,7 +77,7 @@ def _images(given: Section) -> tuple[Path, list[Path]]:
     return folder, files
 
 
-def _axis(given: Section, rows: int) -> tuple[float, float]:
+def _axis(given: IniSection, rows: int) -> tuple[float, float]:
     """The offset in pixels and the tilt that the file states."""
     top, bottom = (given.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     magnification = given.number("SrcToDetector") / given.number("SrcToObject")

@@ -10,7 +10,7 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_size, existing, suffix
 from unrollkit.io.ct.description import AngleSteps, Description, read_description
-from unrollkit.io.ct.frames import Stored, image_frames, matches
+from unrollkit.io.ct.frames import StoredViews, image_frames, matches
 from unrollkit.io.ct.nikon import open_nikon
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.rtk import open_rtk
@@ -20,7 +20,7 @@ from unrollkit.io.ct.vectors import check_vectors, read_angles, read_vectors
 from unrollkit.io.images import check_no_gap, common_shape, series
 from unrollkit.io.layout import validated
 
-SCANNER_FILES: dict[str, Callable[[Path], Stored]] = {
+SCANNER_FILES: dict[str, Callable[[Path], StoredViews]] = {
     ".xtekct": open_nikon,
     ".xml": open_rtk,
     ".log": open_skyscan,
@@ -85,7 +85,7 @@ def _hint(path: Path, line: str) -> str:
     return advice * (suffix(path) in SCANNER_FILES)
 
 
-def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Description, Stored]:
+def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Description, StoredViews]:
     stored = SCANNER_FILES[suffix(file)](file)
     dropped = {key for name in given for key in _REPLACES.get(name, ())}
     if given.get("values") == "line_integrals":
@@ -103,7 +103,7 @@ def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Descri
     return description, replace(stored, files=tuple(dict.fromkeys(files)), axis=axis)
 
 
-def _image_scan(path: Path, description: Description) -> Stored:
+def _image_scan(path: Path, description: Description) -> StoredViews:
     flats, darks = (matches(path, key, getattr(description, key)) for key in ("flats", "darks"))
     matched = matches(path, "projections", description.projections)
     matched = [file for file in matched if file not in flats and file not in darks]
@@ -116,7 +116,7 @@ def _image_scan(path: Path, description: Description) -> Stored:
     shape = common_shape([*views, *flats, *darks])
     frames = [image_frames(files, shape) for files in (views, flats, darks)]
     files = (path, *darks, *flats, *views)
-    return Stored(
+    return StoredViews(
         "images with a YAML description", files, frames[0], frames[1], frames[2], notes=tuple(notes)
     )
 
@@ -142,7 +142,7 @@ def _upright(path: Path, description: Description, vectors: np.ndarray) -> np.nd
     return np.hstack([source, centre, u, v])
 
 
-def _check_count(path: Path, key: str, count: int, stored: Stored) -> None:
+def _check_count(path: Path, key: str, count: int, stored: StoredViews) -> None:
     views = stored.views.names
     if count > len(views) and isinstance(views[0], Path):
         check_no_gap([Path(view) for view in views], "view")

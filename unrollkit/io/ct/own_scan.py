@@ -11,7 +11,7 @@ from unrollkit.io.checks import sizes
 from unrollkit.io.ct.alignment import Alignment, align
 from unrollkit.io.ct.coverage import coverage_notes, covered_degrees, no_target_reason
 from unrollkit.io.ct.description import Description
-from unrollkit.io.ct.frames import Stored
+from unrollkit.io.ct.frames import StoredViews
 from unrollkit.io.ct.intensities import Detector
 from unrollkit.io.ct.projections import Projections
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -31,7 +31,7 @@ class OwnScan:
 
     path: Path
     description: Description
-    stored: Stored
+    stored: StoredViews
     angles: np.ndarray | None
     vectors: np.ndarray | None
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import entries, reading, suffix
-from unrollkit.io.ct.frames import Frames, Stored
+from unrollkit.io.ct.frames import Frames, StoredViews
 from unrollkit.io.volumes import VolumeFile, open_volume
 from unrollkit.operators.cone_beam.geometry import FAR
 from unrollkit.settings.text import read_text
@@ -32,7 +32,7 @@ def is_rtk(path: Path) -> bool:
     return _ROOT.encode() in start or b"RTKGEOMETRY" in start
 
 
-def open_rtk(path: Path) -> Stored:
+def open_rtk(path: Path) -> StoredViews:
     table = _read_table(path)
     file, stack = _stack(path, len(table))
     shape = stack.shape[1:]
@@ -59,7 +59,7 @@ def open_rtk(path: Path) -> Stored:
     views = Frames([f"{file}, view {view}" for view in range(len(table))], shape, read)
     held = "whole numbers, taken as intensities" if is_integer else "line integrals"
     note = f"{file.name} holds {held}. The volume's (x, y, z) is RTK's (x, −z, y)."
-    return Stored("RTK", (path, *stack.files), views, keys=keys, notes=(note,))
+    return StoredViews("RTK", (path, *stack.files), views, keys=keys, notes=(note,))
 
 
 def _read_table(path: Path) -> np.ndarray:

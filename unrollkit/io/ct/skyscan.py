@@ -6,8 +6,8 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import reading
-from unrollkit.io.ct.frames import Stored, numbered_views
-from unrollkit.io.ct.ini import Section
+from unrollkit.io.ct.frames import StoredViews, numbered_views
+from unrollkit.io.ct.ini import IniSection
 from unrollkit.io.images import images_in
 from unrollkit.operators.cone_beam.geometry import FAR
 
@@ -20,15 +20,15 @@ def is_skyscan(path: Path) -> bool:
 
 def projections_of(path: Path) -> list[Path]:
     """NAME0000.tif onwards. None lie beside the copy of a log among reconstructed slices."""
-    stated = Section(path, "Acquisition", "SkyScan").text.get("Filename Prefix", path.stem)
+    stated = IniSection(path, "Acquisition", "SkyScan").text.get("Filename Prefix", path.stem)
     names = [stated] + [path.stem] * ("_rec" not in path.stem.lower())
     patterns = (re.compile(rf"{re.escape(name)}[0-9]+\.tiff?", re.IGNORECASE) for name in names)
     listed = images_in(path.parent)
     return next(filter(None, ([f for f in listed if p.fullmatch(f.name)] for p in patterns)), [])
 
 
-def open_skyscan(path: Path) -> Stored:
-    given = Section(path, "Acquisition", "SkyScan")
+def open_skyscan(path: Path) -> StoredViews:
+    given = IniSection(path, "Acquisition", "SkyScan")
     if (orbit := given.text.get("Scanning Trajectory", "round")).lower() != "round":
         raise UnrollkitError(
             f"{path} describes a {orbit[:20]} scan; only ROUND ones are read. Describe its images "
@@ -51,4 +51,4 @@ def open_skyscan(path: Path) -> Stored:
     keys |= {"angles": {"step": step}, "air": air, "axis_offset": "auto"}
     if abs(shift := given.number("Optical Axis (line)") - shape[0] / 2) > shape[0]:
         raise UnrollkitError(f"{path}: its Optical Axis (line) lies far outside the images.")
-    return Stored("SkyScan", (path, *files), views, keys=keys, axis=(0, 0), central_row=shift)
+    return StoredViews("SkyScan", (path, *files), views, keys=keys, axis=(0, 0), central_row=shift)

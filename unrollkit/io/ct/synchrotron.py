@@ -9,7 +9,7 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import reading, suffix
-from unrollkit.io.ct.frames import Frames, Stored
+from unrollkit.io.ct.frames import Frames, StoredViews
 from unrollkit.io.ct.hdf5 import Reader, text
 from unrollkit.operators.cone_beam.geometry import FAR
 
@@ -26,7 +26,7 @@ def is_tomography(path: Path) -> bool:
     return False
 
 
-def open_tomography(path: Path) -> Stored:
+def open_tomography(path: Path) -> StoredViews:
     with reading(path), h5py.File(path, "r") as file:
         found = _entries(file)
         if not found and "exchange" in file:
@@ -55,7 +55,7 @@ def _entries(file: h5py.File) -> list[str]:
     return list({group.id: group.name for each in found for group in each}.values())
 
 
-def _nxtomo(file: Reader) -> Stored:
+def _nxtomo(file: Reader) -> StoredViews:
     data = file.need(f"{_DETECTOR}/data", "data/data")
     count = file.count(data)
     # The first marks the views taken for alignment with −1, where the others count them as views.
@@ -94,7 +94,7 @@ def _nxtomo(file: Reader) -> Stored:
     return _stored("NXtomo", file, views, flats, darks, {**beam, "angles": angles}, pixel, aspect)
 
 
-def _data_exchange(file: Reader) -> Stored:
+def _data_exchange(file: Reader) -> StoredViews:
     def stack(name: str) -> Frames:
         order = text(file.group[name].attrs.get("axes", "")).lower() or "theta:y:x"
         names = [part.strip().partition("_")[0] for part in order.split(":")]
@@ -125,11 +125,13 @@ def _stored(
     keys: dict[str, Any],
     pixel: float | None,
     aspect: float,
-) -> Stored:
+) -> StoredViews:
     if any(frames and frames.shape != views.shape for frames in (flats, darks)):
         raise UnrollkitError(f"{file.path}: the flats or darks differ in size from the views.")
     keys = {**keys, "axis_offset": "auto", **({"flats": []} if flats else {"air": "auto"})}
     if pixel:
         keys["pixel_size"] = pixel
     notes = tuple(dict.fromkeys(file.notes))
-    return Stored(name, tuple(file.files), views, flats, darks, keys, notes, aspect, (0.0, 0.0))
+    return StoredViews(
+        name, tuple(file.files), views, flats, darks, keys, notes, aspect, (0.0, 0.0)
+    )

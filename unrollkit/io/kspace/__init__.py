@@ -15,7 +15,7 @@ from unrollkit.io.kspace.header import Placement
 from unrollkit.io.kspace.matlab import open_matlab
 from unrollkit.io.kspace.plain import BART_SUFFIXES, open_bart, open_npy
 from unrollkit.io.kspace.sampling import check_one_mask, sampled_points
-from unrollkit.io.kspace.stored import IMAGE_AXES, K_AXES, STACKS, Axes, Stored
+from unrollkit.io.kspace.stored import IMAGE_AXES, K_AXES, STACKS, Axes, StoredKspace
 from unrollkit.io.layout import how_to_state, stated_layout
 
 KSPACE_SUFFIXES = (*HDF5_SUFFIXES, *BART_SUFFIXES, ".mat")
@@ -26,7 +26,7 @@ KSPACE_FORMATS = "Calgary-Campinas, fastMRI or ISMRMRD .h5, BART .cfl, MATLAB .m
 class KSpaceFile:
     """A file whose header has been checked, and whose axes are settled."""
 
-    stored: Stored
+    stored: StoredKspace
     axes: Axes
     #: The stored axes that become x, ky and kz. One plane has no x.
     order: tuple[int | None, int, int]
@@ -168,7 +168,7 @@ def open_kspace(path: Path) -> KSpaceFile:
     return replace(file, spacing=layout.voxel_size or recorded)
 
 
-def _order(path: Path, stored: Stored, axes: Axes) -> tuple[int | None, int, int]:
+def _order(path: Path, stored: StoredKspace, axes: Axes) -> tuple[int | None, int, int]:
     """x is the slices or frames of a 2D scan; of a 3D scan, an image axis or else the readout."""
     space = axes.where(*K_AXES, *IMAGE_AXES)
     if len(space) == 3:  # A 2D scan may be stored with a third axis of size 1.

@@ -12,7 +12,7 @@ from unrollkit.io.kspace.stored import (
     NEEDS_TRAJECTORY,
     PAIRS,
     Axes,
-    Stored,
+    StoredKspace,
 )
 from unrollkit.io.layout import Layout, how_to_state
 
@@ -22,7 +22,7 @@ _NOT_COILS = "slices or frames where coils are expected"
 _WRAPPED = "k-space whose image has the object in its four corners"
 
 
-def choose_axes(path: Path, stored: Stored, layout: Layout) -> tuple[Axes, tuple[str, ...]]:
+def choose_axes(path: Path, stored: StoredKspace, layout: Layout) -> tuple[Axes, tuple[str, ...]]:
     """The reading, and notes on what was assumed."""
     places = {"dc": layout.dc, "origin": layout.origin}
     if layout.axes is not None:
@@ -49,7 +49,7 @@ def choose_axes(path: Path, stored: Stored, layout: Layout) -> tuple[Axes, tuple
 
 
 def _stated_names(
-    path: Path, stored: Stored, names: tuple[str | int, ...]
+    path: Path, stored: StoredKspace, names: tuple[str | int, ...]
 ) -> tuple[str | int, ...]:
     shape, given = stored.shape, iter(names)
     stated = f"{path} has size {sizes(shape)}, and its layout file says axes: {list(names)}."
@@ -130,7 +130,7 @@ def _kspace_axes(survey: Survey) -> list[int]:
     return sorted((central or found)[:3])
 
 
-def _refusal(path: Path, stored: Stored, usual: list[Axes]) -> UnrollkitError:
+def _refusal(path: Path, stored: StoredKspace, usual: list[Axes]) -> UnrollkitError:
     kind = "complex" if stored.is_complex else "real"
     long = [side for side in stored.shape if side > 1]
     start = f"{path} holds {sizes(long or [1])} {kind} values"
@@ -152,7 +152,7 @@ def _refusal(path: Path, stored: Stored, usual: list[Axes]) -> UnrollkitError:
     )
 
 
-def _unnamed(stored: Stored) -> Axes | None:
+def _unnamed(stored: StoredKspace) -> Axes | None:
     """Names that claim nothing but where real and imaginary parts may lie."""
     names = ["slice"] * len(stored.shape)
     if not stored.is_complex:
@@ -162,7 +162,7 @@ def _unnamed(stored: Stored) -> Axes | None:
     return Axes(tuple(names))
 
 
-def _suggestion(stored: Stored, survey: Survey, tried: Axes, seems: str | None) -> list[str]:
+def _suggestion(stored: StoredKspace, survey: Survey, tried: Axes, seems: str | None) -> list[str]:
     """The lines of a layout file that fit the values best."""
     names, found = list(tried.names), _kspace_axes(survey)
     if seems == _IMAGE:

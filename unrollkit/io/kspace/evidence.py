@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from unrollkit.io.kspace.stored import K_AXES, PAIRS, Axes, Stored
+from unrollkit.io.kspace.stored import K_AXES, PAIRS, Axes, StoredKspace
 
 _MAX_VALUES = 2**21
 
@@ -68,7 +68,7 @@ class Profile:
 class Survey:
     """The profiles of an array's axes; of a large array, those of its middle part."""
 
-    def __init__(self, stored: Stored, axes: Axes) -> None:
+    def __init__(self, stored: StoredKspace, axes: Axes) -> None:
         parts = _middle(stored, axes)
         values = np.array(stored.values(axes, parts), np.complex64)
         peak = np.abs(values).max()
@@ -137,7 +137,7 @@ class Survey:
         return bool(is_rough and np.linalg.norm(real) > 3 * np.linalg.norm(imaginary))
 
 
-def _middle(stored: Stored, axes: Axes) -> dict[int, slice]:
+def _middle(stored: StoredKspace, axes: Axes) -> dict[int, slice]:
     """Cuts the axes that are slowest on disk until few enough values are left."""
     long = [a for a, n in enumerate(stored.shape) if n > 1 and isinstance(axes.names[a], str)]
     count, parts = math.prod(stored.shape[axis] for axis in long), {}

@@ -9,7 +9,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.kspace.acquisitions import Acquisitions, raw_group
 from unrollkit.io.kspace.header import Header
 from unrollkit.io.kspace.ismrmrd import open_ismrmrd
-from unrollkit.io.kspace.stored import Axes, Index, Stored, check_kspace_size, fitting
+from unrollkit.io.kspace.stored import Axes, Index, StoredKspace, check_kspace_size, fitting
 from unrollkit.io.layout import how_to_state
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd")
@@ -21,7 +21,7 @@ _CONVENTION = (
 _MAX_SMALL_BYTES = 2**28
 
 
-def open_hdf5(path: Path, variable: str | None) -> Stored:
+def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
     with h5py.File(path, "r") as file:
         name = variable or "kspace"
         dataset = file.get(name)
@@ -44,7 +44,7 @@ def open_hdf5(path: Path, variable: str | None) -> Stored:
         with h5py.File(path, "r") as reopened:
             return as_numbers(reopened[name][index])
 
-    return Stored(
+    return StoredKspace(
         "HDF5",
         (path,),
         shape,

@@ -7,12 +7,12 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.kspace.acquisitions import REVERSED, Acquisitions
-from unrollkit.io.kspace.stored import Axes, Index, Stored, check_kspace_size
+from unrollkit.io.kspace.stored import Axes, Index, StoredKspace, check_kspace_size
 
 _AXES = Axes(("frame", "slice", "coil", "kx", "ky", "kz"))
 
 
-def open_ismrmrd(raw: Acquisitions) -> Stored:
+def open_ismrmrd(raw: Acquisitions) -> StoredKspace:
     if (kind := raw.header.text("trajectory").lower()) != "cartesian":
         raise UnrollkitError(f"{raw.path} is not plain Cartesian ({kind[:40]}). Grid it first.")
     image, calibration, noise = raw.split()
@@ -33,7 +33,7 @@ def open_ismrmrd(raw: Acquisitions) -> Stored:
         f"Lines that were read up to {repeats} times are averaged.": repeats > 1,
         "The slices are not parallel and evenly spaced, as is assumed.": not placement.is_stack,
     }
-    stored = Stored(
+    stored = StoredKspace(
         "ISMRMRD",
         (raw.path,),
         shape,
@@ -52,7 +52,9 @@ def open_ismrmrd(raw: Acquisitions) -> Stored:
     return replace(stored, calibration=_calibration(calibration, stored, order))
 
 
-def _calibration(scan: Acquisitions, image: Stored, order: dict[int, int]) -> Stored | None:
+def _calibration(
+    scan: Acquisitions, image: StoredKspace, order: dict[int, int]
+) -> StoredKspace | None:
     """A separate calibration scan, if it has the image's slices and field of view."""
     index, (frames, _, _, nx, *plane) = scan.heads["idx"], image.shape
     if {*index["slice"]} != {*order}:

@@ -11,7 +11,7 @@ import scipy.io
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_memory, reading, sizes
 from unrollkit.io.kspace.hdf5 import as_numbers, holds_complex
-from unrollkit.io.kspace.stored import Index, Stored, check_kspace_size, fitting
+from unrollkit.io.kspace.stored import Index, StoredKspace, check_kspace_size, fitting
 from unrollkit.io.layout import how_to_state
 
 _NUMBERS = ("double", "single", "int8", "int16", "int32", "int64")
@@ -21,7 +21,7 @@ _CONVENTION = "complex (kx, ky, coils) or (kx, ky, kz, coils)"
 Shape = tuple[int, ...]
 
 
-def open_matlab(path: Path, variable: str | None) -> Stored:
+def open_matlab(path: Path, variable: str | None) -> StoredKspace:
     shapes = _arrays(path)
     names = [variable] if variable else [name for name in shapes if name.lower() == "kspace"]
     names = names or _complex_arrays(path, shapes)
@@ -37,7 +37,7 @@ def open_matlab(path: Path, variable: str | None) -> Stored:
     is_complex, take = _open(path, name)
     usual = fitting(shape, *_READINGS) if is_complex else ()
     notes = () if variable or name.lower() == "kspace" else (f"{name!r} is taken for k-space.",)
-    return Stored(
+    return StoredKspace(
         "MATLAB",
         (path,),
         shape,

@@ -7,21 +7,21 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import MAX_SIDE, check_exact_length, child, npy_header
-from unrollkit.io.kspace.stored import Axes, Stored, check_kspace_size, fitting
+from unrollkit.io.kspace.stored import Axes, StoredKspace, check_kspace_size, fitting
 from unrollkit.settings.text import read_text
 
 BART_SUFFIXES = (".cfl", ".hdr")
 _BART_AXES = {0: "kx", 1: "ky", 2: "kz", 3: "coil", 10: "frame", 13: "slice"}
 
 
-def open_npy(path: Path) -> Stored:
+def open_npy(path: Path) -> StoredKspace:
     shape, dtype = npy_header(path)
     is_complex = dtype.kind == "c"
     check_kspace_size(path, shape, is_complex)
     usual = fitting(shape, "ky kx", "coil ky kx", "coil kx ky kz") if is_complex else ()
     convention = "complex (coils, ky, kx) or (coils, kx, ky, kz)"
     array = np.load(path, mmap_mode="r")
-    return Stored(
+    return StoredKspace(
         "NumPy",
         (path,),
         shape,
@@ -51,7 +51,7 @@ def bart_array(path: Path, most: int = MAX_SIDE) -> tuple[np.ndarray, tuple[Path
     return np.memmap(data, "<c8", "r", shape=shape, order="F"), (data, header)
 
 
-def open_bart(path: Path) -> Stored:
+def open_bart(path: Path) -> StoredKspace:
     array, files = bart_array(path)
     shape = array.shape
     is_usual = all(side == 1 or axis in _BART_AXES for axis, side in enumerate(shape))
@@ -60,7 +60,7 @@ def open_bart(path: Path) -> Stored:
         "(readout, phase 1, phase 2, coils), with frames in dimension 10 or slices in 13; "
         "`bart slice` takes one of any other"
     )
-    return Stored(
+    return StoredKspace(
         "BART",
         files,
         shape,

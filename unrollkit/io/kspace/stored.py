@@ -43,7 +43,7 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredKspace:
     format: str
     files: tuple[Path, ...]
     shape: tuple[int, ...]
@@ -62,7 +62,7 @@ class Stored:
     placement: Placement | None = None
     #: A noise scan (coils, samples), and a separate calibration scan on the same grid.
     noise: np.ndarray | None = None
-    calibration: "Stored | None" = None
+    calibration: "StoredKspace | None" = None
     notes: tuple[str, ...] = ()
 
     def values(self, axes: Axes, parts: dict[int, slice]) -> np.ndarray:

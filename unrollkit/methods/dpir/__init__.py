@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 
-class Options(Section):
+class DpirOptions(Section):
     """The DPIR baseline"""
 
     weight: Weight = "auto"
@@ -28,7 +28,7 @@ class Options(Section):
 
 
 class Dpir(Weighted):
-    label, options, search = "DPIR", Options, (1 / 0.23, 4.0)
+    label, options, search = "DPIR", DpirOptions, (1 / 0.23, 4.0)
     takes_start = True
 
     def dims(self, settings: Settings) -> int:
@@ -43,4 +43,4 @@ class Dpir(Weighted):
         )
 
 
-PART = Dpir()
+IMPL = Dpir()

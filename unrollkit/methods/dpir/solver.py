@@ -9,7 +9,7 @@ from deepinv.utils import DownloadError
 from torch import Tensor
 
 from unrollkit.errors import Unavailable, UnrollkitError
-from unrollkit.methods.dpir import Options
+from unrollkit.methods.dpir import DpirOptions
 from unrollkit.models.networks.drunet.pretrained import read_weights
 from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.operators.solvers import conjugate_gradient
@@ -47,7 +47,7 @@ def dpir(
     problem: Problem,
     weight: float,
     denoise: SliceDenoiser,
-    options: Options,
+    options: DpirOptions,
     progress: OnProgress | None = None,
 ) -> Tensor:
     """Alternate the proximal step of the data term with denoising at a falling noise level.

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _FOR_RAYS = ("inr.levels", "inr.base_resolution", "inr.table_size", "inr.rays")
 
 
-class Options(Section):
+class InrOptions(Section):
     """The INR baseline"""
 
     steps: Count = 500
@@ -40,11 +40,11 @@ class Options(Section):
 
 
 class Inr(Method):
-    label, options = "INR", Options
+    label, options = "INR", InrOptions
     takes_start = seeded = True
 
     def uses(self, settings: Settings, key: str) -> bool:
-        idle = key in _FOR_RAYS and "rays" not in settings.modality_part.offers
+        idle = key in _FOR_RAYS and "rays" not in settings.modality_impl.offers
         return not idle and super().uses(settings, key)
 
     def dims(self, settings: Settings) -> int:
@@ -53,8 +53,8 @@ class Inr(Method):
     def build(self, settings: Settings, context: Context) -> Reconstruct:
         from unrollkit.methods.inr.fields import inr
 
-        rays, options = "rays" in settings.modality_part.offers, settings.options
+        rays, options = "rays" in settings.modality_impl.offers, settings.options
         return lambda scan: [inr(scan.problem, options, settings.seed, rays, scan.progress)]
 
 
-PART = Inr()
+IMPL = Inr()

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrollkit.methods.inr import Options
+from unrollkit.methods.inr import InrOptions
 from unrollkit.methods.inr.encodings import DenseGrid, HashGrid
 from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.operators.box import Shape
@@ -21,7 +21,7 @@ def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:
 
 
 def _minimise(
-    loss: Callable[[], Tensor], field: nn.Module, options: Options, tick: Callable[[], None]
+    loss: Callable[[], Tensor], field: nn.Module, options: InrOptions, tick: Callable[[], None]
 ) -> None:
     optimiser = torch.optim.Adam(field.parameters(), options.lr, eps=1e-15, fused=True)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps, options.final_lr)
@@ -70,7 +70,7 @@ def voxel_means(field: Callable[[Tensor], Tensor], shape: Shape, device: torch.d
     return torch.stack([field(p).view(2, len(ys), 2, len(xs), 2).mean((0, 2, 4)) for p in planes])
 
 
-def _fit_rays(problem: Problem, options: Options, tick: Callable[[], None]) -> Tensor:
+def _fit_rays(problem: Problem, options: InrOptions, tick: Callable[[], None]) -> Tensor:
     """CT: a hash grid, fitted to random rays."""
     geometry, y = problem.physics.geometry, problem.y[0, 0] / problem.scale
     sizes = (options.levels, options.base_resolution, options.resolution)
@@ -90,7 +90,7 @@ def _fit_rays(problem: Problem, options: Options, tick: Callable[[], None]) -> T
     return voxel_means(field, geometry.volume_shape, y.device)[None, None]
 
 
-def _fit_volume(problem: Problem, options: Options, tick: Callable[[], None]) -> Tensor:
+def _fit_volume(problem: Problem, options: InrOptions, tick: Callable[[], None]) -> Tensor:
     """Any other operator: a dense grid, fitted to all measurements at once."""
     term, device = problem.step.term, problem.y.device
     grid = DenseGrid(options.resolution, options.features).to(device)
@@ -111,7 +111,7 @@ def _fit_volume(problem: Problem, options: Options, tick: Callable[[], None]) ->
 
 @torch.enable_grad()
 def inr(
-    problem: Problem, options: Options, seed: int, rays: bool, progress: OnProgress | None
+    problem: Problem, options: InrOptions, seed: int, rays: bool, progress: OnProgress | None
 ) -> Tensor:
     fit = _fit_rays if rays else _fit_volume
     with torch.random.fork_rng(devices=[]):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.networks.base import Network
-from unrollkit.settings.code import Reference, call
+from unrollkit.settings.code import UserFunction, call
 
 if TYPE_CHECKING:
     from torch import nn
@@ -31,7 +31,7 @@ def make_network(
 
 class UserNetwork(Network):
     def build(self, settings: Settings, channels: int) -> nn.Module:
-        name = cast(Reference, settings.network.factory)
+        name = cast(UserFunction, settings.network.factory)
         return make_network(name, name.load(), settings, channels)
 
     def initialise(self, settings: Settings, network: nn.Module) -> None:
@@ -48,4 +48,4 @@ class UserNetwork(Network):
             ) from None
 
 
-PART = UserNetwork()
+IMPL = UserNetwork()

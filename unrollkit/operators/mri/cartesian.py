@@ -95,7 +95,7 @@ class CartesianMRI(LinearPhysics):
 
     def restrict(self, box: Box) -> LinearPhysics:
         """A Sᵀ, whose `A_adjoint_A` transforms at most twice the box along each axis."""
-        return _BoxMRI(self, box, self._maps, self._point_spread)
+        return _BoxCartesian(self, box, self._maps, self._point_spread)
 
     def fingerprint(self) -> str:
         """A digest of the mask and the maps."""
@@ -128,7 +128,7 @@ class CartesianMRI(LinearPhysics):
         return on_device(self, "mask", self._mask.view, device)
 
 
-class _BoxMRI(Restriction):
+class _BoxCartesian(Restriction):
     def __init__(
         self, mri: CartesianMRI, box: Box, maps: np.ndarray, point_spread: Circulant
     ) -> None:

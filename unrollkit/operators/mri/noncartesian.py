@@ -111,7 +111,7 @@ class NonCartesianMRI(LinearPhysics):
 
     def restrict(self, box: Box) -> LinearPhysics:
         """A Sᵀ. Its normal operators take no NUFFT, and FFTs of twice the box."""
-        return _BoxMRI(self, box)
+        return _BoxNonCartesian(self, box)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(f"NonCartesianMRI {self._points.shape} {self._maps.shape}".encode())
@@ -164,7 +164,7 @@ class NonCartesianMRI(LinearPhysics):
         return conjugate_gradient(normal, image, torch.zeros_like(image), _GRIDDING_ITERATIONS)
 
 
-class _BoxMRI(Restriction):
+class _BoxNonCartesian(Restriction):
     def __init__(self, mri: NonCartesianMRI, box: Box) -> None:
         super().__init__(mri, box, mri.volume_shape)
         self._maps, self._point_spread = box.crop(mri._maps), mri._point_spread

@@ -54,7 +54,7 @@ def assigned_device(cells: Iterable[Settings], expected: str = "cpu") -> str:
         return "cpu"
     for settings in cells:
         if (operator := repr((settings.modality, settings.operator))) not in _checked:
-            settings.modality_part.check_device(settings, "cuda:0")
+            settings.modality_impl.check_device(settings, "cuda:0")
             _checked.add(operator)
         check_installed(settings, "cuda:0")
     return "cuda:0"
@@ -67,11 +67,11 @@ def run_jobs(jobs: Sequence[Job], threads: int) -> dict[str, str]:
     from unrollkit.data.sample import run_job
 
     torch.set_num_threads(threads)  # The projector follows this count.
-    device = assigned_device([job.recipe.settings for job in jobs], jobs[0].recipe.device)
+    device = assigned_device([job.spec.settings for job in jobs], jobs[0].spec.device)
     errors = {}
     for job in jobs:
         try:
-            run_job(replace(job, recipe=replace(job.recipe, device=device)))
+            run_job(replace(job, spec=replace(job.spec, device=device)))
         except Exception as error:
             if is_disk_full(error):
                 raise

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from unrollkit.data.catalog import catalog
-from unrollkit.data.prepare import recipes
+from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.settings.run import Settings
 from unrollkit.study.report.figure import new_figure, save_figure
@@ -18,9 +18,9 @@ def draw(settings: Settings, folder: Path) -> list[Path]:
     """Centre slices of the first test volume. Hx has the window of AᵀAx, so a wrong scale shows."""
     settings = settings.replace(method="unrolled", approximation=True)
     device, cache = choose_device(settings.device), folder.parent / "cache"
-    settings.modality_part.check_device(settings, device)
-    recipe = recipes(settings, catalog(settings, cache), cache, "test", device)[0]
-    sample, as_image = Sample(recipe), settings.modality_part.image
+    settings.modality_impl.check_device(settings, device)
+    spec = scan_specs(settings, catalog(settings, cache), cache, "test", device)[0]
+    sample, as_image = Sample(spec), settings.modality_impl.image
     step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
     fitted = step.approximation
     assert fitted is not None
@@ -39,7 +39,7 @@ def draw(settings: Settings, folder: Path) -> list[Path]:
         ("Squared error |AᵀAx − Hx|²", squared_error, {"cmap": "magma", "vmin": 0}),
     ]
     title = (
-        f"{recipe.item.name}, {recipe.label.replace('_', ' ')}"
+        f"{spec.item.name}, {spec.label.replace('_', ' ')}"
         f"{', AᵀWA' if settings.ramp else ''}: relative error "
         f"{errors['fit_error_volume']:.2f} on it, {errors['fit_error_probes']:.2f} on noise"
     )

@@ -33,7 +33,7 @@ def _data_step(settings: Settings, size: int, channels: int) -> Step:
     detector = [max(8, round(n * growth)) for n in settings.data.detector]
     grown = settings.replace(**{"data.detector": detector})
     item = Item("blank", "", (size,) * 3, channels=channels)
-    scan = BlankScan(grown, item, max(settings.modality_part.samplings(settings).values()))
+    scan = BlankScan(grown, item, max(settings.modality_impl.samplings(settings).values()))
     normal = scan.data_step().term.normal
     return lambda x: x - normal(x)
 
@@ -65,7 +65,7 @@ def _measured(step: Step, shape: tuple[int, ...], device: str) -> tuple[int, flo
 
 
 def _rows(settings: Settings, component: str, device: str) -> Iterator[dict[str, Any]]:
-    channels, last = settings.modality_part.channels, 0.0
+    channels, last = settings.modality_impl.channels, 0.0
     for size in _SIZES:
         shape = (1, channels, size, size, size)
         data_step = _data_step(settings, size, channels) if component == "data step" else None

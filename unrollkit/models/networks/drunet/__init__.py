@@ -32,4 +32,4 @@ class Drunet(Network):
         return super().gain(settings) if settings.network.init == "residual" else 1.0
 
 
-PART = Drunet()
+IMPL = Drunet()

@@ -135,7 +135,7 @@ def test_training_from_a_model_file_takes_no_code_and_no_unknown_setting(out, tm
         return resolve("smoke-cbct", {"network.weights": tmp_path / "m.safetensors"})
 
     named = dict.fromkeys(("method", "loss", "operator.factory"), f"{out}/parts.py:start")
-    assert not resolved(named).user_functions()
+    assert not any(isinstance(value, UserFunction) for value in resolved(named).flat().values())
     with pytest.raises(uk.UnrollkitError, match="give start yourself"):
         resolved({"start": f"{out}/parts.py:start"})
     with pytest.raises(uk.UnrollkitError, match="Unknown setting 'network.heads'"):

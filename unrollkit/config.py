@@ -1,4 +1,4 @@
-"""The public names of `unrollkit.settings`."""
+"""The most used names of `unrollkit.settings`, in one module."""
 
 from unrollkit.errors import unknown
 from unrollkit.settings.parts import built_in

@@ -12,9 +12,9 @@ from tests.tiny import TINY, samples, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import Unavailable
-from unrollkit.methods.dpir.solver import dpir, load_ram
-from unrollkit.methods.inr.encodings import HashedGrid
-from unrollkit.methods.inr.fields import integrate, voxel_means
+from unrollkit.methods.dpir import dpir, load_ram
+from unrollkit.methods.encodings import HashedGrid
+from unrollkit.methods.inr import integrate, voxel_means
 from unrollkit.methods.pnp import plug_and_play
 from unrollkit.models.problem import Problem
 from unrollkit.models.search import climb

@@ -53,7 +53,7 @@ def test_a_box_equals_the_padded_volume_and_takes_no_nufft(shape, dims, monkeypa
     patches = [torch.randn(1, 2, *box.shape) for box in boxes]
     measured = [mri.A(box.embed(p, shape)) for box, p in zip(boxes, patches, strict=True)]
     expected = [(mri.A_adjoint(y), mri.A_adjoint(mri.ramp(y))) for y in measured]
-    stored = uk.NonCartesianMRI._from_arrays(mri._to_arrays())
+    stored = uk.NonCartesianMRI.from_arrays(mri.to_arrays())
     monkeypatch.delattr(finufft, "Plan")
     for box, patch, (plain, weighted) in zip(boxes, patches, expected, strict=True):
         assert_close(uk.restrict(stored, box).A_adjoint_A(patch), box.crop(plain))

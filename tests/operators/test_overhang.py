@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from tests.operators.ellipsoids import BODY, body, error, orbit, project, voxelise
+from unrollkit.data.scanner import refined
 from unrollkit.data.simulate import add_noise, scanner
-from unrollkit.data.simulate import project as simulate
 from unrollkit.operators.cone_beam.field import enclosing
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -66,7 +66,9 @@ def test_simulated_scans_are_neither_continued_nor_enlarged(seed):
     ct, x = scanner(shape, detector, views), torch.ones([n * finer for n in shape])
     if seed % 3:  # A column through both end faces.
         x *= torch.tensor(voxelise(body(3, 4, 99)[:1], x.shape, 1 / finer) > 0)
-    y = add_noise(simulate(x, finer, detector, views), rng.choice([0, 0.01, 0.3]), rng)
+    sharp = ConeBeam(refined(ct.geometry, finer)).A(x[None, None])
+    binned = torch.nn.functional.avg_pool3d(sharp, (finer, 1, finer))
+    y = add_noise(binned, rng.choice([0, 0.01, 0.3]), rng)
     assert enclosing(ct.geometry, y) is None
     # Only the plain filter is odd: no continuation starts from negative values.
     assert ct.fdk(-y).equal(-ct.fdk(y))

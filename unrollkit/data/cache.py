@@ -30,7 +30,7 @@ class Entry:
 
     @classmethod
     def for_any_code(cls, cache: Path, kind: str, *key: Any) -> "Entry":
-        """The name that the first releases gave an entry."""
+        """The entry of `key` alone, whichever version of the code filled it."""
         return cls(cache / kind / digest([PREPARATION_VERSION, *key])[:20])
 
     @property

@@ -48,10 +48,8 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
             finer = settings.data.oversampling if item.array is None and not item.measured else 1
             total.peak_bytes = max(total.peak_bytes, 4 * math.prod(item.shape) * finer**3)
             continue
-        pixels, start = (
-            modality.workspace(settings, item, amount),
-            settings.method_impl.start(settings),
-        )
+        pixels = modality.workspace(settings, item, amount)
+        start = settings.method_impl.start(settings)
         own = shape if modality.shares_operator and not item.measured else item.content
         operator = own, spec.label, pixels, spec.physics_fingerprint, spec.backend
         ramp = settings.start_ramp if job.product == "start" else settings.ramp
@@ -73,7 +71,7 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
             calls += norm.calls
         if job.product != "fit":
             total.cache_bytes += volume
-        elif once("fit", operator, ramp, spec.fit_options):
+        elif once("fit", operator, ramp, settings.cache_key("fit")):
             fit = fit_cost(
                 shape, **sizes, two_sided=modality.two_sided, **settings.fit.model_dump()
             )

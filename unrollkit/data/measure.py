@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unrollkit.data.catalog import Item
 from unrollkit.data.objects import crop, generate
+from unrollkit.data.phantoms import PHANTOMS
 from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scan import Scan
@@ -59,7 +60,7 @@ def true_volume(settings: Settings, item: Item, rng: np.random.Generator) -> Tru
         fine = generate(item.kind, shape, finer, rng)
         fine = crop(fine, finer, rng) if item.cropped else fine
     else:
-        fine = modality.phantom(shape, rng)
+        fine = PHANTOMS[modality.phantom](shape, rng)
     return Truth(fine, F.avg_pool3d(fine[None, None], finer), region, notes)
 
 

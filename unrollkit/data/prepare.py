@@ -1,6 +1,5 @@
 """Which cache entries a run needs, as jobs. Planning them needs no torch."""
 
-import math
 import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,11 +18,6 @@ Product = Literal["scans", "start", "residual", "fit"]
 SIDES = ("train", "validation", "test")
 
 
-def ramp_key(ramp: float | None) -> bool | float:
-    """A ramp as the cache names it."""
-    return False if ramp is None else True if math.isinf(ramp) else ramp
-
-
 @dataclass(frozen=True)
 class ScanSpec:
     """One sampling of one volume on one device, and where each thing made from it is cached."""
@@ -38,17 +32,12 @@ class ScanSpec:
     leader: Item | None = None
 
     @property
-    def fit_options(self) -> dict[str, object]:
-        """Both forms use the same H."""
-        return {"fit.form": None} | self.settings.cache_key("fit")
-
-    @property
     def backend(self) -> list[str]:
         """What sets this device's operator apart from the CPU's, for the cache's keys."""
         return list(filter(None, [self.settings.modality_impl.backend(self.settings, self.device)]))
 
     def entry(self, product: Product) -> Entry:
-        settings, ramp = self.settings, str(ramp_key(self.settings.ramp))
+        settings, ramp = self.settings, str(self.settings.ramp)
         key = [self.item.content, settings.modality, self.physics_fingerprint]
         key += [str(settings.cache_key("scans")), *self.backend]
         if product == "start":
@@ -58,7 +47,7 @@ class ScanSpec:
         elif product == "residual":
             key += [self.label, ramp]
         elif product == "fit":
-            key += [self.label, ramp, str(self.fit_options)]
+            key += [self.label, ramp, str(settings.cache_key("fit"))]
             key += [self.leader.content] if self.leader else []
         return Entry.named(self.cache, product, *key)
 
@@ -74,18 +63,8 @@ def scan_specs(
     for item in catalog.side(side) + (catalog.generated if side == "train" else []):
         own = settings.replace(**item.changes) if item.changes else settings
         shares = item.measured and item is not first and "shared_fit" in modality.offers
-        found += [
-            ScanSpec(
-                own,
-                catalog.physics_fingerprint,
-                cache,
-                item,
-                label,
-                device,
-                first if shares else None,
-            )
-            for label in modality.samplings(own)
-        ]
+        given, leader = (own, catalog.physics_fingerprint, cache, item), first if shares else None
+        found += [ScanSpec(*given, label, device, leader) for label in modality.samplings(own)]
     return found
 
 

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import astuple
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.prepare import Job, Product, ScanSpec, ramp_key, stamp
+from unrollkit.data.prepare import Job, Product, ScanSpec, stamp
 from unrollkit.files import atomic_path
 from unrollkit.models.problem import Measurements, OnProgress, Problem, Terms
 from unrollkit.models.starts import scale_of
@@ -78,24 +78,20 @@ class Sample:
     def scale(self) -> float:
         return self.ensure("start")[1]["scale"]
 
-    @cached_property
+    @property
     def noise(self) -> float:
-        """`DataStep.noise`. Entries of the first cache format do not hold it."""
-        if (stored := self.ensure("start")[1].get("noise")) is not None:
-            return stored
-        terms = self._terms(self.settings.start_ramp)
-        return terms.noise(self.read("y"), self.read("start"), self.scale)
+        return self.ensure("start")[1]["noise"]
 
     @property
-    def start_seconds(self) -> float | None:
-        """What the method's first estimate took. Version 1 of the cache does not say."""
+    def start_seconds(self) -> float:
+        """What the method's first estimate took."""
         starts = self.settings.method_impl.start(self.settings)
-        return self.ensure("start")[1].get("seconds") if starts else 0.0
+        return self.ensure("start")[1]["seconds"] if starts else 0.0
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
         """Larger than the item's where the object reaches outside that."""
-        return as_shape(self._facts.get("shape", self.spec.item.shape), "A cached scan")
+        return as_shape(self._facts["shape"], "A cached scan")
 
     @property
     def region(self) -> Box:
@@ -144,7 +140,7 @@ class Sample:
     def _of_operator(self, kind: str, ramp: float | None, *key: Any) -> Entry:
         """An entry that all scans with this operator share."""
         spec, operator = self.spec, self._facts["operator"]
-        return Entry.named(spec.cache, kind, operator, ramp_key(ramp), *key, *spec.backend)
+        return Entry.named(spec.cache, kind, operator, ramp, *key, *spec.backend)
 
     def _terms(self, *ramps: float | None) -> Terms:
         """The data terms, with the norms of `ramps` from the cache."""
@@ -210,7 +206,8 @@ class Sample:
             self._terms().approximation().save(folder)
             return stamp()
 
-        entry = self._of_operator("approximation", self.settings.ramp, self.spec.fit_options)
+        options = self.settings.cache_key("fit")
+        entry = self._of_operator("approximation", self.settings.ramp, options)
         entry.ensure(build)
         return entry.folder
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames, StoredViews
 from unrollkit.io.ct.own_scan import OwnScan
@@ -16,7 +16,6 @@ from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.layout import validated
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.settings.resolve import unknown
 from unrollkit.settings.text import load_yaml
 
 

@@ -5,13 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.fft import fftn, fftshift, ifftn, ifftshift
 
 from unrollkit.data.phantoms import coordinates, smooth_field
 from unrollkit.operators.box import Shape, as_shape
-from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.fourier import fft2c
@@ -22,7 +20,7 @@ _SOURCE_TO_AXIS_MM = 150.0
 _SOURCE_TO_DETECTOR_MM = 300.0
 
 
-def scanner(shape: Shape, detector: tuple[int, int], views: int, finer: int = 1) -> ConeBeam:
+def scanner(shape: Shape, detector: tuple[int, int], views: int) -> ConeBeam:
     """A full circle around a volume 50 mm long, on pixels just large enough to see all of it."""
     voxel = _WIDTH_MM / max(shape)
     radius = math.hypot(*shape[1:]) * voxel / 2
@@ -30,12 +28,12 @@ def scanner(shape: Shape, detector: tuple[int, int], views: int, finer: int = 1)
     height = shape[0] * voxel * _SOURCE_TO_DETECTOR_MM / (_SOURCE_TO_AXIS_MM - radius)
     geometry = ConeBeamGeometry.circular(
         views,
-        volume_shape=as_shape([n * finer for n in shape], "data.shape"),
-        voxel_size=voxel / finer,
+        volume_shape=shape,
+        voxel_size=voxel,
         source_to_axis=_SOURCE_TO_AXIS_MM,
         source_to_detector=_SOURCE_TO_DETECTOR_MM,
-        pixel_size=max(height / detector[0], width / detector[1]) / finer,
-        detector_shape=(detector[0] * finer, detector[1] * finer),
+        pixel_size=max(height / detector[0], width / detector[1]),
+        detector_shape=detector,
     )
     return ConeBeam(geometry)
 
@@ -46,15 +44,6 @@ def add_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
         return torch.view_as_complex(add_noise(torch.view_as_real(clean), level, rng))
     noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
     return clean.add(noise.to(clean.device), alpha=level * float(clean.square().mean().sqrt()))
-
-
-def project(
-    fine: Tensor, finer: int, detector: tuple[int, int], views: int, backend: Backend = "auto"
-) -> Tensor:
-    """Noiseless line integrals of a fine volume, on a fine detector that is then binned."""
-    shape = as_shape([n // finer for n in fine.shape], "data.shape")
-    y = ConeBeam(scanner(shape, detector, views, finer).geometry, backend).A(fine[None, None])
-    return F.avg_pool3d(y, (finer, 1, finer))
 
 
 def ring_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator[Tensor]:

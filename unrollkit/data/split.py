@@ -4,8 +4,7 @@ import random
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
-from unrollkit.errors import UnrollkitError
-from unrollkit.settings.resolve import unknown
+from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.schema import Data
 
 Split = dict[str, list[str]]

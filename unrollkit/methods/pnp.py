@@ -1,29 +1,17 @@
 """PnP-αPGD: accelerated proximal gradient descent with a relaxed post-processing network."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from torch import Tensor
 
 from unrollkit.errors import Unavailable
-from unrollkit.methods.base import Context
-from unrollkit.methods.weighted import Solve, Weighted
-from unrollkit.settings.schema import Count, Section, Weight
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from unrollkit.models.denoiser import Denoiser
-    from unrollkit.models.problem import OnProgress, Problem
-    from unrollkit.settings.run import Settings
-
-
-class PnpOptions(Section):
-    """The PnP baseline"""
-
-    weight: Weight = "auto"
-    """The paper's λ, or `auto` to tune it."""
-    iterations: Count = 12
-    """Iterations of PnP-αPGD."""
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.methods.weighted import with_weight
+from unrollkit.models.denoiser import Denoiser
+from unrollkit.models.inference import TiledPrior
+from unrollkit.models.model import load
+from unrollkit.models.problem import OnProgress, Problem, ticker
+from unrollkit.operators.solvers import fista
+from unrollkit.settings.code import UserFunction
+from unrollkit.settings.run import Settings
 
 
 def plug_and_play(
@@ -34,10 +22,6 @@ def plug_and_play(
     progress: OnProgress | None = None,
 ) -> Tensor:
     """Steps of η = 1/L, then (1 − α) Id + α D, with α = ηλ / (1 + ηλ) and ηλ = `weight`."""
-    from unrollkit.models.inference import TiledPrior
-    from unrollkit.models.problem import ticker
-    from unrollkit.operators.solvers import fista
-
     prior, data = TiledPrior(denoiser, problem), problem.step
 
     def step(x: Tensor) -> Tensor:
@@ -47,32 +31,18 @@ def plug_and_play(
     return fista(step, problem.start, iterations, ticker(progress, iterations))
 
 
-class PlugAndPlay(Weighted):
-    label, options, search = "PnP-αPGD", PnpOptions, (0.25, 2.0)
-    takes_start = has_network = True
-
-    def prerequisite(self, settings: Settings) -> Settings:
-        return settings.replace(method="postprocess")
-
-    def relative(self, settings: Settings, problem: Problem) -> float:
-        return settings.options.weight / problem.step.lipschitz
-
-    def solver(self, settings: Settings, context: Context) -> Solve:
-        from unrollkit.models.model import load
-        from unrollkit.settings.code import UserFunction
-
-        if context.prior is None or not context.prior.is_file():
-            raise Unavailable(
-                "Its prior, the post-processing trial of the same settings, has no model."
-            )
-        own, iterations = (settings.network.factory, settings.start), settings.options.iterations
-        model = load(
-            context.prior, *(n.load() if isinstance(n, UserFunction) else None for n in own)
+def build(settings: Settings, context: Context) -> Reconstruct:
+    if context.prior is None or not context.prior.is_file():
+        raise Unavailable(
+            "Its prior, the post-processing trial of the same settings, has no model."
         )
-        denoiser = model._denoiser.to(context.device)
-        return lambda problem, weight, progress: problem.refit(
-            plug_and_play(problem, weight, denoiser, iterations, progress)
-        )
+    own, options = (settings.network.factory, settings.start), settings.pnp
+    model = load(context.prior, *(n.load() if isinstance(n, UserFunction) else None for n in own))
+    denoiser = model._denoiser.to(context.device)
 
+    def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
+        return problem.refit(plug_and_play(problem, weight, denoiser, options.iterations, progress))
 
-IMPL = PlugAndPlay()
+    return with_weight(
+        solve, context, options.weight, 0.25, 2.0, lambda weight, p: weight / p.step.lipschitz
+    )

@@ -1,31 +1,19 @@
 """The user's method: `solve(y, physics)`."""
 
-from __future__ import annotations
+from typing import cast
 
-from typing import TYPE_CHECKING, cast
+from torch import Tensor
 
-from unrollkit.methods.base import Context, Method, Reconstruct
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.models.problem import Measurements, volume_of
+from unrollkit.models.user_solver import user_solution
 from unrollkit.settings.code import UserFunction
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from unrollkit.models.problem import Measurements
-    from unrollkit.settings.run import Settings
+from unrollkit.settings.run import Settings
 
 
-class UserMethod(Method):
-    label = "Your method"
+def build(settings: Settings, context: Context) -> Reconstruct:
+    def reconstruct(scan: Measurements) -> list[Tensor]:
+        name, (channels, shape) = settings.method, volume_of(scan.physics, scan.y)
+        return [user_solution(cast(UserFunction, name), scan.y, scan.physics, channels, *shape)]
 
-    def build(self, settings: Settings, context: Context) -> Reconstruct:
-        from unrollkit.models.problem import volume_of
-        from unrollkit.models.user_solver import user_solution
-
-        def reconstruct(scan: Measurements) -> list[Tensor]:
-            name, (channels, shape) = settings.method, volume_of(scan.physics, scan.y)
-            return [user_solution(cast(UserFunction, name), scan.y, scan.physics, channels, *shape)]
-
-        return reconstruct
-
-
-IMPL = UserMethod()
+    return reconstruct

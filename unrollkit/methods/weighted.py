@@ -1,56 +1,43 @@
 """What the methods with a weight share: tuning it on the validation scans."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from unrollkit.methods.base import Context, Method, Reconstruct
+from torch import Tensor
+
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.models.problem import OnProgress, Problem
 from unrollkit.models.search import climb
 
-if TYPE_CHECKING:
-    from torch import Tensor
 
-    from unrollkit.models.problem import OnProgress, Problem
-    from unrollkit.settings.run import Settings
+def with_weight(
+    solve: Callable[[Problem, float, OnProgress | None], Tensor],
+    context: Context,
+    given: float | str,
+    start: float,
+    factor: float,
+    relative: Callable[[float, Problem], float] = lambda weight, problem: weight,
+) -> Reconstruct:
+    """`solve` at the weight that the settings give, or for `auto` at each sampling's best.
 
+    The search tries `start` times powers of `factor`. `relative` turns a `given` number into the
+    weight that `solve` takes.
+    """
 
-#: From a problem and a relative weight to the reconstruction.
-Solve = Callable[["Problem", float, "OnProgress | None"], "Tensor"]
+    def at(weight: float | None) -> Reconstruct:
+        return lambda scan: [
+            solve(scan.problem, weight or relative(float(given), scan.problem), scan.progress)
+        ]
 
+    weights, validate = {}, context.validate
+    if given != "auto" or validate is None:
+        return at(context.weight)
+    for label in context.labels:
 
-class Weighted(Method):
-    """Its options have a `weight`, which is a number or `auto`."""
+        def quality(weight: float, label: str = label) -> float:
+            return validate(at(weight), label, f"weight {weight}")
 
-    #: Where the search for a weight starts, and the factor between the weights that it tries.
-    search: tuple[float, float]
-
-    def solver(self, settings: Settings, context: Context) -> Solve:
-        raise NotImplementedError
-
-    def relative(self, settings: Settings, problem: Problem) -> float:
-        """The number that the settings give, as the weight that the solver takes."""
-        return settings.options.weight
-
-    def build(self, settings: Settings, context: Context) -> Reconstruct:
-        solve, validate = self.solver(settings, context), context.validate
-
-        def at(weight: float | None) -> Reconstruct:
-            return lambda scan: [
-                solve(scan.problem, weight or self.relative(settings, scan.problem), scan.progress)
-            ]
-
-        if settings.options.weight != "auto" or validate is None:
-            return at(context.weight)
-        weights, (start, factor) = {}, self.search
-        for label in context.labels:
-
-            def quality(weight: float, label: str = label) -> float:
-                return validate(at(weight), label, f"weight {weight}")
-
-            start, bracketed = climb(quality, start, factor)
-            weights[label] = context.metrics[f"tuned_weight_{label}"] = start
-            if not bracketed:
-                note = f"The best weight for {label} lies at the end of the range tried."
-                context.notes.append(note)
-        return lambda scan: at(weights[scan.label])(scan)
+        start, bracketed = climb(quality, start, factor)
+        weights[label] = context.metrics[f"tuned_weight_{label}"] = start
+        if not bracketed:
+            context.notes.append(f"The best weight for {label} lies at the end of the range tried.")
+    return lambda scan: at(weights[scan.label])(scan)

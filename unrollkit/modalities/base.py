@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
+from unrollkit.operators.box import Box
+from unrollkit.settings.run import Settings
+
 if TYPE_CHECKING:
-    import numpy as np
     from deepinv.physics import LinearPhysics
     from torch import Tensor
 
     from unrollkit.data.catalog import Item
     from unrollkit.data.measure import Measured
-    from unrollkit.operators.box import Box, Shape
-    from unrollkit.settings.run import Settings
 
 
 class Modality:
@@ -31,6 +33,8 @@ class Modality:
     scan_kinds: tuple[str, ...] = ()
     #: The kinds of generated object that resemble its volumes, taken in turn.
     objects: tuple[str, ...] = ()
+    #: The phantom of a run with no data, as `data.phantoms.PHANTOMS` names it.
+    phantom = "walnut"
     channels = 1
     non_negative = False
     #: Whether volumes have physical units, so that a weight can be given in those.
@@ -77,10 +81,6 @@ class Modality:
         """A name for the operator on this device if it is not the CPU's operator, else empty."""
         return ""
 
-    def owns(self, physics: LinearPhysics) -> bool:
-        """Whether a scan with this operator is of this modality."""
-        return False
-
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         """The operator of one sampling, from sizes alone."""
         raise NotImplementedError
@@ -95,13 +95,9 @@ class Modality:
         """Every sampling of one volume or scan."""
         raise NotImplementedError
 
-    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
-        """A seeded volume (z, y, x), for a run with no data."""
-        raise NotImplementedError
-
     def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
         """What `restore` needs. With nothing stored, `operator` makes the operator again."""
-        return {}
+        return physics.to_arrays()
 
     def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
         raise NotImplementedError

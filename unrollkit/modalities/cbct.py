@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.modalities.base import Modality
+from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.backends import resolve_backend
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
-    import numpy as np
     from deepinv.physics import LinearPhysics
     from torch import Tensor
 
     from unrollkit.data.catalog import Item
     from unrollkit.data.measure import Measured
-    from unrollkit.operators.box import Box, Shape
-    from unrollkit.settings.run import Settings
 
 
 #: With more than this share of the views that its target was made from, a scan gets a warning.
@@ -83,11 +85,6 @@ class ConeBeamCT(Modality):
     def backend(self, settings: Settings, device: str) -> str:
         return "astra" if resolve_backend(settings.operator.backend, device) == "astra" else ""
 
-    def owns(self, physics: LinearPhysics) -> bool:
-        from unrollkit.operators.cone_beam.physics import ConeBeam
-
-        return isinstance(physics, ConeBeam)
-
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         from unrollkit.data.scanner import own_scanner
         from unrollkit.data.simulate import scanner
@@ -100,11 +97,6 @@ class ConeBeamCT(Modality):
         else:
             geometry = scanner(item.shape, settings.data.detector, int(amount)).geometry
         return ConeBeam(geometry, settings.operator.backend)
-
-    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
-        from unrollkit.data.phantoms import walnut
-
-        return walnut(shape, rng)
 
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
@@ -153,9 +145,7 @@ class ConeBeamCT(Modality):
                 )
             physics = scan.physics
             if grown is not None:
-                ours = physics.geometry
-                sizes = ours.detector_shape, grown.volume_shape, ours.voxel_size
-                physics = ConeBeam(type(ours)(ours.vectors, *sizes))
+                physics = ConeBeam(replace(physics.geometry, volume_shape=grown.volume_shape))
             yield Measured(label, scan.y, physics, target, None, region, said)
 
     def _surroundings(self, grown: LinearPhysics, y: Tensor) -> Tensor:
@@ -165,9 +155,6 @@ class ConeBeamCT(Modality):
 
         term = DataTerm(grown, 1, grown.volume_shape)
         return least_squares(term, y, term.lipschitz(y.device), _TARGET_ITERATIONS, True)
-
-    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
-        return physics.to_arrays()
 
     def restore(self, arrays: Mapping[str, np.ndarray], backend: Any) -> LinearPhysics:
         from unrollkit.operators.cone_beam.physics import ConeBeam

@@ -8,17 +8,19 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.modalities.linear import Linear
+from unrollkit.operators.box import Shape
 from unrollkit.settings.code import UserFunction, call
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
 
     from unrollkit.data.catalog import Item
-    from unrollkit.operators.box import Shape
-    from unrollkit.settings.run import Settings
 
 
 @lru_cache(4)
@@ -26,7 +28,6 @@ def _build(
     name: UserFunction, _version: str, shape: Shape, options: str, device: str
 ) -> LinearPhysics:
     """Under fixed seeds, so that every worker draws the same random mask or kernel."""
-    import numpy as np
     import torch
     from deepinv.physics import LinearPhysics
 

@@ -6,24 +6,19 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from unrollkit.modalities.base import Modality
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
-    import numpy as np
-    from torch import Tensor
+    from deepinv.physics import LinearPhysics
 
     from unrollkit.data.catalog import Item
     from unrollkit.data.measure import Measured
-    from unrollkit.operators.box import Shape
-    from unrollkit.settings.run import Settings
 
 
 class Linear(Modality):
-    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
-        from unrollkit.data.phantoms import walnut
-
-        return walnut(shape, rng)
-
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
@@ -35,6 +30,9 @@ class Linear(Modality):
             physics = self.operator(settings, item, amount, device)
             y = add_noise(physics.A(truth.target.to(device)), settings.data.noise, rng)
             yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
+
+    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
+        return {}
 
     def cached_numbers(self, settings: Settings, item: Item) -> int:
         """The measurements are taken to be as many as the voxels."""

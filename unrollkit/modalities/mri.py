@@ -6,18 +6,18 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from unrollkit.errors import UnrollkitError
 from unrollkit.modalities.base import Modality
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
-    import numpy as np
     from deepinv.physics import LinearPhysics
     from torch import Tensor
 
     from unrollkit.data.catalog import Item
     from unrollkit.data.measure import Measured
-    from unrollkit.operators.box import Shape
-    from unrollkit.settings.run import Settings
 
 #: The share of the scanner's generated objects that are one slice.
 _SINGLE_SLICES = 0.2
@@ -28,13 +28,8 @@ class Mri(Modality):
 
     references = ("rss", "least_squares", "tv")
     objects = ("brain", "anatomical", "grown", "brain", "anatomical", "porous", "machined")
-    channels, two_sided, shares_operator = 2, True, False
+    phantom, channels, two_sided, shares_operator = "brain", 2, True, False
     protocol = "Magnitudes, against the fully sampled root sum of squares."
-
-    def phantom(self, shape: Shape, rng: np.random.Generator) -> Tensor:
-        from unrollkit.data.phantoms import brain
-
-        return brain(shape, rng)
 
     def coil_images(
         self, settings: Settings, fine: Tensor, rng: np.random.Generator
@@ -80,14 +75,7 @@ class CartesianMri(Mri):
                 "that very k-space, so a method would be scored against itself. Raise data.rates."
             )
 
-    def owns(self, physics: LinearPhysics) -> bool:
-        from unrollkit.operators.mri.cartesian import CartesianMRI
-
-        return isinstance(physics, CartesianMRI)
-
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
-        import numpy as np
-
         from unrollkit.operators.mri.cartesian import CartesianMRI
 
         coils = item.source and item.source.coils or settings.data.coils
@@ -140,9 +128,6 @@ class CartesianMri(Mri):
             target = to_channels((maps.conj() * images).sum(0)[None])
             y, physics = to_channels(kept[None]), CartesianMRI(mask, maps)
             yield Measured(label, y, physics, target, reference, region, notes)
-
-    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
-        return physics.to_arrays()
 
     def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
         from unrollkit.operators.mri.cartesian import CartesianMRI

@@ -6,15 +6,16 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from unrollkit.modalities.mri import Mri
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
-    import numpy as np
     from deepinv.physics import LinearPhysics
 
     from unrollkit.data.catalog import Item
     from unrollkit.data.measure import Measured
-    from unrollkit.settings.run import Settings
 
 
 class RadialMri(Mri):
@@ -31,14 +32,7 @@ class RadialMri(Mri):
         spokes = math.ceil(rng.uniform(0.75 * few, many))
         return super().vary(settings, rng) | {"data.spokes": [spokes]}
 
-    def owns(self, physics: LinearPhysics) -> bool:
-        from unrollkit.operators.mri.noncartesian import NonCartesianMRI
-
-        return isinstance(physics, NonCartesianMRI)
-
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
-        import numpy as np
-
         from unrollkit.data.simulate import radial_trajectory
         from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 
@@ -47,8 +41,6 @@ class RadialMri(Mri):
 
     def blank(self, settings: Settings, item: Item, amount: float) -> LinearPhysics:
         """A training step sees only the maps and the kernels, whatever the number of samples."""
-        import numpy as np
-
         from unrollkit.operators.circulant import Circulant
 
         physics = self.operator(settings, item, 1, "cpu")
@@ -60,8 +52,6 @@ class RadialMri(Mri):
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
         """The maps come from the centre of each scan's own noisy spokes."""
-        import numpy as np
-
         from unrollkit.data import mri_scanner, simulate
         from unrollkit.data.measure import Measured, true_volume
         from unrollkit.operators.fourier import to_channels
@@ -85,13 +75,10 @@ class RadialMri(Mri):
             y, physics = to_channels(kspace[None]), NonCartesianMRI(path, maps)
             yield Measured(label, y, physics, target, reference, truth.region, truth.notes)
 
-    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
-        return physics._to_arrays()
-
     def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
         from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 
-        return NonCartesianMRI._from_arrays(arrays)
+        return NonCartesianMRI.from_arrays(arrays)
 
     def cached_numbers(self, settings: Settings, item: Item) -> int:
         """The reference; and for each scan the maps, the target, two kernels of eight volumes,

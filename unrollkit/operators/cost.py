@@ -31,8 +31,6 @@ class Cost:
     #: Evaluations of the normal operator on one whole volume, if no iteration stops early.
     calls: int
     peak_bytes: int
-    #: In the temporary folder, while it runs.
-    disk_bytes: int = 0
 
 
 def arnoldi_basis(volume_bytes: int) -> int:
@@ -90,7 +88,7 @@ def fit_cost(
     norm = norm_cost(shape, pixels=pixels, filtered=filtered, matched=matched).peak_bytes
     peak = max(sweep, 1.5 * factors * volume + max(norm, batch * evaluation))
     calls = count + (FIT_NORM_CALLS if matched else ARNOLDI_CALLS)
-    return Cost(calls, round(peak), spills * count * volume)
+    return Cost(calls, round(peak))
 
 
 def _evaluation(volume: int, pixels: int, filtered: bool) -> int:

@@ -22,7 +22,7 @@ def _digest(*responses: Tensor) -> str:
 def response_fingerprints(physics: LinearPhysics, shape: tuple[int, ...]) -> tuple[str, str]:
     """Digests of what the operator does to a fixed random x of `shape` (channels, z, y, x).
 
-    The first covers A, Aᵀ and AᵀA. The second covers A alone, as version 1 of the cache did.
+    The first covers A, Aᵀ and AᵀA. The second covers A alone, as some stored trials' ids do.
     """
     if not isinstance(physics, LinearPhysics):
         raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")

@@ -1,27 +1,85 @@
-"""The table that finds modalities, methods and networks by name.
+"""The methods, modalities and networks, by name. Checking settings needs these, and no torch."""
 
-Each is a module with an object called `IMPL`, whose class extends the one in its package's
-`base.py`. Checking settings imports those modules, so they import torch inside functions only.
-"""
-
+import math
 import pkgutil
+from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
 
-@cache
-def built_in(kind: str) -> dict[str, Any]:
-    """The parts in the package `kind`: `modalities`, `methods` or `models.networks`."""
-    package = import_module(f"unrollkit.{kind}")
-    names = (found.name for found in pkgutil.iter_modules(package.__path__))
-    modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
-    return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}
+@dataclass(frozen=True)
+class Method:
+    """What planning knows of a method. Its code is `methods/NAME.py`, imported on first use."""
+
+    name: str
+    label: str
+    _: KW_ONLY
+    #: What a modality must offer for it.
+    needs: str | None = None
+    #: Whether it starts from the estimate that the setting `start` names.
+    takes_start: bool = True
+    #: Whether it trains a network, and whether that training applies the operator to each box.
+    trains: bool = False
+    takes_data_steps: bool = False
+    #: The method whose trained network it runs.
+    prior: str | None = None
+    #: Whether it draws from `seed` although it has no trained network.
+    seeded: bool = False
+    #: As `dims`, for a network that does not follow `patch`.
+    fixed_dims: int | None = None
+
+    def __getattr__(self, function: str) -> Any:
+        """The functions of its module, which `methods/base.py` describes."""
+        if function not in ("build", "apply", "passes"):
+            raise AttributeError(function)
+        return getattr(import_module(f"unrollkit.methods.{self.name}"), function)
+
+    @property
+    def has_network(self) -> bool:
+        return self.trains or self.prior is not None
+
+    def start(self, settings: Any) -> str | None:
+        """The first estimate that it starts from. Only a network is given TV's."""
+        if not self.takes_start:
+            return "least_squares" if self.name == "least_squares" else None
+        plain = settings.start == "tv" and not self.has_network
+        return "least_squares" if plain else settings.start
+
+    def dims(self, settings: Any) -> int | None:
+        """Whether its network works on slices (2) or on volumes (3)."""
+        return (2 if settings.patch.count("x") == 1 else 3) if self.has_network else self.fixed_dims
+
+    def prerequisite(self, settings: Any) -> Any:
+        """The settings of the trial whose model it uses, or None."""
+        return settings.replace(method=self.prior) if self.prior else None
+
+    def cost(self, settings: Any) -> float:
+        """Its work, roughly, in voxels through the network. It orders and paces trials."""
+        if self.name == "tv":  # With its tuning, an iteration costs about as much as training.
+            return float(settings.tv.iterations * math.prod(settings.data.shape))
+        # A step has a fixed cost of about a small patch's.
+        voxels = 4096 + math.prod(settings.box_shape(settings.data.shape))
+        patches = settings.steps * settings.batch_size * settings.accumulation
+        calls = settings.unroll_depth if self.takes_data_steps else 1
+        return float(calls * patches * voxels) if self.trains else 0.0
 
 
-def modality_of(physics: object) -> str:
-    owners = (name for name, part in built_in("modalities").items() if part.owns(physics))
-    return next(owners, "custom")
+METHODS = {
+    method.name: method
+    for method in (
+        Method("unrolled", "Unrolled", trains=True, takes_data_steps=True),
+        Method("postprocess", "Post-processing", trains=True),
+        Method("fdk", "FDK", needs="fdk", takes_start=False),
+        Method("rss", "Zero-filled RSS", needs="rss", takes_start=False),
+        Method("least_squares", "Least squares", takes_start=False),
+        Method("tv", "TV"),
+        Method("pnp", "PnP-αPGD", prior="postprocess"),
+        Method("dpir", "DPIR", fixed_dims=2),
+        Method("inr", "INR", seeded=True, fixed_dims=3),
+        Method("user", "Your method", takes_start=False),
+    )
+}
 
 
 class Traits(NamedTuple):
@@ -31,5 +89,22 @@ class Traits(NamedTuple):
 
 def method_traits(name: str) -> Traits:
     """What a report needs to know of a method. It runs none of a user's code."""
-    part = built_in("methods").get(name)
-    return Traits(part.label, part.trains) if part else Traits(str(name), False)
+    method = METHODS.get(name)
+    return Traits(method.label, method.trains) if method else Traits(str(name), False)
+
+
+@cache
+def built_in(kind: str) -> dict[str, Any]:
+    """The `IMPL` objects of the modules in the package `kind`: `modalities` or `models.networks`.
+
+    Checking settings imports those modules, so they import torch inside functions only.
+    """
+    package = import_module(f"unrollkit.{kind}")
+    names = (found.name for found in pkgutil.iter_modules(package.__path__))
+    modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
+    return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}
+
+
+def modality_of(physics: object) -> str:
+    """A built-in operator names its modality. Any other is `custom`."""
+    return getattr(type(physics), "_modality", "custom")

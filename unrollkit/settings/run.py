@@ -9,16 +9,16 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ValidationError, create_model, model_validator
+from pydantic import ValidationError, model_validator
 from pydantic.fields import FieldInfo
 
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.files import file_digest
 from unrollkit.settings import schema
 from unrollkit.settings.code import UserFunction, names_code
-from unrollkit.settings.parts import built_in
+from unrollkit.settings.parts import METHODS, built_in
 from unrollkit.settings.schema import (
     Count,
     Decay,
@@ -35,8 +35,8 @@ from unrollkit.settings.schema import (
 )
 from unrollkit.settings.shipped import SHIPPED, shipped_path, stored_settings
 
-#: The settings of the first release, which a trial's identity holds even at their defaults. Any
-#: other counts only away from its default, so adding one changes no id. Never add to this list.
+#: The settings that a trial's identity holds even at their defaults. Any other counts only away
+#: from its default, so adding one changes no id. Stored ids depend on this list: never change it.
 _ALWAYS_IN_IDENTITY = set(
     """modality method patch slab_depth unroll_depth approximation start filtered step_size
     outer_skip steps batch_size accumulation lr final_lr beta2 clip_norm seed precision
@@ -61,8 +61,8 @@ def _can_filter(run: Settings) -> bool:
     return "ramp" in modality.offers and (unrolls(run) or bool(in_start))
 
 
-class _Core(schema.Section):
-    """All settings but the methods' own groups."""
+class Settings(schema.Section):
+    """All the settings of one run."""
 
     modality: str = setting("cbct", "method")
     """`cbct`, `mri` or `radial`; choose it through the preset. Your own operator makes it
@@ -175,11 +175,15 @@ class _Core(schema.Section):
     refit: schema.Refit = schema.Refit()
     least_squares: schema.LeastSquaresOptions = schema.LeastSquaresOptions()
     tv_start: schema.TvStart = schema.TvStart()
+    dpir: schema.DpirOptions = schema.DpirOptions()
+    inr: schema.InrOptions = schema.InrOptions()
+    pnp: schema.PnpOptions = schema.PnpOptions()
+    tv: schema.TvOptions = schema.TvOptions()
 
     @model_validator(mode="after")
-    def _fits_together(self) -> _Core:
-        modality, methods = self.modality_impl, built_in("methods")
-        direct = " or ".join(name for name in methods if methods[name].needs in modality.offers)
+    def _fits_together(self) -> Settings:
+        modality = self.modality_impl
+        direct = " or ".join(name for name in METHODS if METHODS[name].needs in modality.offers)
         for name, need, fix in (
             (f"method={self.method}", self.method_impl.needs, f"use method={direct or 'tv'}"),
             ("start=fdk", self.start == "fdk" and "fdk", "use adjoint or least_squares"),
@@ -220,16 +224,11 @@ class _Core(schema.Section):
 
     @property
     def method_impl(self) -> Any:
-        return built_in("methods")["user" if isinstance(self.method, UserFunction) else self.method]
+        return METHODS["user" if isinstance(self.method, UserFunction) else self.method]
 
     @property
     def network_impl(self) -> Any:
         return built_in("models.networks")["user" if self.network.factory else "drunet"]
-
-    @property
-    def options(self) -> Any:
-        """The method's own group of settings."""
-        return getattr(self, self.method)
 
     @property
     def trains(self) -> bool:
@@ -292,12 +291,6 @@ class _Core(schema.Section):
         code = {key: attrgetter(key)(self) for key in CODE} | {"metrics": list(self.metrics)}
         return flatten(self.model_dump(mode="json")) | code
 
-    def user_functions(self) -> dict[str, list[UserFunction]]:
-        """The user's functions, by the setting that names them."""
-        values = {key: attrgetter(key)(self) for key in CODE}
-        single = {key: [value] for key, value in values.items() if isinstance(value, UserFunction)}
-        return single | ({"metrics": list(values["metrics"])} if self.metrics else {})
-
     def for_model(self) -> dict[str, Any]:
         """What a model file stores: the settings that decide how the model reconstructs."""
         return {key: value for key, value in self.flat().items() if affected_by(key) in IN_MODEL}
@@ -334,14 +327,6 @@ class _Core(schema.Section):
         return from_flat(self.flat() | flatten(changes))
 
 
-_OPTIONS = {name: part.options for name, part in built_in("methods").items() if part.options}
-if TYPE_CHECKING:
-    Settings = _Core
-else:
-    _groups = {name: (options, options()) for name, options in _OPTIONS.items()}
-    Settings = create_model("Settings", __base__=_Core, __module__=__name__, **_groups)
-
-
 def fields_of(section: type[schema.Section], prefix: str = "") -> dict[str, FieldInfo]:
     """The fields of a section and of the sections in it, by their dotted names."""
     found: dict[str, FieldInfo] = {}
@@ -352,13 +337,15 @@ def fields_of(section: type[schema.Section], prefix: str = "") -> dict[str, Fiel
 
 
 def effect_of(key: str, field: FieldInfo) -> Effect:
-    """What the field declares. A method's own options affect that method's result."""
-    if (group := key.partition(".")[0]) in _OPTIONS:
-        return Effect("result", lambda run: run.method == group and run.method_impl.uses(run, key))
-    for entry in field.metadata:
-        if isinstance(entry, Effect):
-            return entry
-    raise TypeError(f"{key} does not say what it affects: declare it with `setting`.")
+    """What the field declares. A method's own options need declare nothing."""
+    declared = next((entry for entry in field.metadata if isinstance(entry, Effect)), None)
+    group = key.partition(".")[0]
+    if isinstance(Settings.model_fields[group].default, schema.MethodOptions):
+        when = (declared or Effect("result")).when
+        return Effect("result", lambda run: run.method == group and when(run))
+    if declared is None:
+        raise TypeError(f"{key} does not say what it affects: declare it with `setting`.")
+    return declared
 
 
 def name_of_field(key: str) -> str:
@@ -437,7 +424,7 @@ def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
     except UnrollkitError as error:
         raise UnrollkitError(f"{key}: {error}") from None
     if key in ("modality", "method"):
-        parts = set(built_in("methods" if key == "method" else "modalities")) - {"user"}
+        parts = set(METHODS if key == "method" else built_in("modalities")) - {"user"}
         if str(value) not in parts:
             raise unknown(key, str(value), [*sorted(parts), *["file.py:name"] * (key == "method")])
     if key in (*FILES, "data.path") and isinstance(value, str | os.PathLike):
@@ -476,7 +463,8 @@ def _summary(field: FieldInfo) -> str:
 
 FIELDS = fields_of(Settings)
 EFFECTS = {key: effect_of(key, field) for key, field in FIELDS.items()}
-DEFAULTS = Settings().flat()
+#: Unchecked, since a check imports the modalities, and they import this module.
+DEFAULTS = Settings.model_construct().flat()
 #: The settings that name a file, which counts by its content.
 FILES = ("data.geometry", *(key for key in FIELDS if key.endswith(".weights")))
 #: The settings that most users need, each with its first sentence as plain text.

@@ -64,6 +64,10 @@ def _by_adam(run: Any) -> bool:
     return run.fit.solver == "adam"
 
 
+def _has_rays(run: Any) -> bool:
+    return "rays" in run.modality_impl.offers
+
+
 def _sides(text: str) -> list[int] | None:
     words = re.split(r"\s*[x×*]\s*", text.strip().lower())
     return [int(word) for word in words] if all(word.isdecimal() for word in words) else None
@@ -317,3 +321,71 @@ class Refit(Section):
     """0 leaves it out."""
     strength: Positive = setting(0.35, "model", when=lambda run: run.refit.iterations)
     """TV's weight, relative to the residual."""
+
+
+class MethodOptions(Section):
+    """A group that takes a method's name, and affects that method's result alone."""
+
+
+class TvOptions(MethodOptions):
+    """The TV baseline"""
+
+    weight: Weight = "auto"
+    """λ: in the data's units for CT, and on the scaled image for MRI. `auto` tunes it on the
+    validation volumes."""
+    iterations: Count = 150
+    """Iterations of FISTA, or with `subsets` passes over the views, where 15 are enough."""
+    solver: Literal["fista", "subsets"] = setting("fista", "result", when=_has_rays)
+    """In CT, `subsets` takes ordered subsets of the views."""
+    follow_noise: bool = setting(False, "result", when=lambda run: run.tv.weight == "auto")
+    """Multiply a tuned weight by each scan's noise level, as a share of its image's scale, over 1%.
+    Scans whose noise differs need this for a fair baseline."""
+
+
+class PnpOptions(MethodOptions):
+    """The PnP baseline"""
+
+    weight: Weight = "auto"
+    """The paper's λ, or `auto` to tune it."""
+    iterations: Count = 12
+    """Iterations of PnP-αPGD."""
+
+
+class DpirOptions(MethodOptions):
+    """The DPIR baseline"""
+
+    weight: Weight = "auto"
+    """The paper's λ, or `auto` to tune it."""
+    iterations: Count = 8
+    """Iterations of half-quadratic splitting."""
+    sigma_start: Positive = 49 / 255
+    """The denoiser's first noise level."""
+    sigma_end: Positive = 2e-3
+    """Its last noise level."""
+    weights: str | None = None
+    """RAM's weights: a file, or `deepinv` to download them. With `null` the trial is skipped."""
+
+
+class InrOptions(MethodOptions):
+    """The INR baseline"""
+
+    steps: Count = 500
+    """Steps of Adam."""
+    lr: Positive = 4e-3
+    """Its learning rate."""
+    final_lr: NonNegative = 1e-3
+    """Where the cosine decay of the rate ends."""
+    hidden: Count = 32
+    """Units in each of the two hidden layers."""
+    features: Count = 4
+    """Features per vertex."""
+    resolution: Side = 48
+    """The finest level of CT's hash grid, or the side of MRI's dense grid."""
+    levels: Count = setting(3, "result", when=_has_rays)
+    """Levels of CT's hash grid."""
+    base_resolution: Side = setting(8, "result", when=_has_rays)
+    """Its coarsest level."""
+    table_size: Count = setting(2**19, "result", when=_has_rays)
+    """Its entries per level."""
+    rays: Count = setting(512, "result", when=_has_rays)
+    """Rays per step, for CT."""

@@ -17,11 +17,11 @@ from numba import njit
 from torch import Tensor
 from torch.nn import functional
 
+from unrollkit.operators.arrays import has_values
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit, upright
 from unrollkit.operators.cone_beam.overhang import Overhang, find_overhang
-from unrollkit.operators.cone_beam.projector import has_values
 from unrollkit.operators.cone_beam.ramp import ramp
 from unrollkit.operators.cone_beam.silhouette import Silhouettes
 from unrollkit.operators.cone_beam.threads import run_in_parts

@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from unrollkit.operators.arrays import has_values
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit, upright
 from unrollkit.operators.cone_beam.overhang import find_overhang
-from unrollkit.operators.cone_beam.projector import as_batch, has_values
+from unrollkit.operators.cone_beam.projector import as_batch
 from unrollkit.operators.cone_beam.silhouette import Silhouettes
 
 #: Under this share of the usual peak, a ray has crossed only air.

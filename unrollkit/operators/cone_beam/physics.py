@@ -69,6 +69,8 @@ class ConeBeam(_ProjectorPhysics):
         torch.Size([1, 1, 24, 12, 48])
     """
 
+    _modality = "cbct"
+
     def __init__(self, geometry: ConeBeamGeometry, backend: Backend = "auto") -> None:
         check_backend(backend)
         if not isinstance(geometry, ConeBeamGeometry):

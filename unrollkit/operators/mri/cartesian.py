@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,20 +10,17 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import as_array, as_tensor, check_batch
-from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.box import Box
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.masks import as_mask
-from unrollkit.operators.mri.sense import as_maps, coil_groups, coil_normal
+from unrollkit.operators.mri.sense import MultiCoil, coil_groups, coil_normal, stored_maps
 from unrollkit.operators.restrict import Restriction
 
-FORMAT_VERSION = 1
 
-
-class CartesianMRI(LinearPhysics):
+class CartesianMRI(MultiCoil):
     """y_c = M F (s_c x) for each coil c: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz).
 
     F is the centred orthonormal FFT over the last two axes; the first is already image space.
@@ -44,14 +40,10 @@ class CartesianMRI(LinearPhysics):
         torch.Size([1, 2, 4, 8, 32, 24])
     """
 
-    channels = 2
-    #: Its images are complex and its slices are sampled alike, which sets the defaults of a fit.
-    _complex = _by_slice = True
+    _modality = "mri"
 
     def __init__(self, mask: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
-        super().__init__()
-        self._maps = as_maps(coil_maps)
-        self.volume_shape = as_shape(self._maps.shape[1:], "The volume of coil_maps")
+        super().__init__(coil_maps)
         self._mask = as_mask(as_array(mask), self._maps.shape[-2:])
         # Circulants commute with the shifts of the centred FFT, so Fᴴ M F needs none.
         self._point_spread = Circulant(np.fft.ifft2(np.fft.ifftshift(self._mask))[None])
@@ -60,11 +52,6 @@ class CartesianMRI(LinearPhysics):
     def mask(self) -> Tensor:
         """(ny, nz), boolean, on the CPU."""
         return as_tensor(self._mask)
-
-    @property
-    def coil_maps(self) -> Tensor:
-        """(coils, nx, ny, nz), complex, on the CPU."""
-        return as_tensor(self._maps)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """A x: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz), zero where nothing is sampled."""
@@ -95,28 +82,18 @@ class CartesianMRI(LinearPhysics):
 
     def restrict(self, box: Box) -> LinearPhysics:
         """A Sᵀ, whose `A_adjoint_A` transforms at most twice the box along each axis."""
-        return _BoxCartesian(self, box, self._maps, self._point_spread)
+        return _BoxCartesian(self, box)
 
     def fingerprint(self) -> str:
         """A digest of the mask and the maps."""
-        digest = hashlib.sha256(f"CartesianMRI {self._maps.shape}".encode())
-        for array in (self._mask, *self._maps):
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+        return self._digest("CartesianMRI", self._mask)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        version = np.array(FORMAT_VERSION)
-        return {"format_version": version, "mask": self._mask, "coil_maps": self._maps}
+        return self._stored(mask=self._mask)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CartesianMRI:
-        version = np.asarray(arrays.get("format_version")).item()
-        if version != FORMAT_VERSION:
-            raise UnrollkitError(
-                f"The stored MRI operator has format version {version}, and this unrollkit "
-                f"reads version {FORMAT_VERSION}: delete it so that it is made again"
-            )
-        return cls(arrays["mask"], arrays["coil_maps"])
+        return cls(arrays["mask"], stored_maps(arrays))
 
     def _check_kspace(self, y: Tensor) -> None:
         check_batch(y, (2, *self._maps.shape), "The k-space")
@@ -129,11 +106,9 @@ class CartesianMRI(LinearPhysics):
 
 
 class _BoxCartesian(Restriction):
-    def __init__(
-        self, mri: CartesianMRI, box: Box, maps: np.ndarray, point_spread: Circulant
-    ) -> None:
+    def __init__(self, mri: CartesianMRI, box: Box) -> None:
         super().__init__(mri, box, mri.volume_shape)
-        self._maps, self._point_spread = box.crop(maps), point_spread
+        self._maps, self._point_spread = box.crop(mri._maps), mri._point_spread
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         return coil_normal(x, self._maps, self._point_spread)

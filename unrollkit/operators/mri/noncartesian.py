@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -14,21 +13,20 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import as_array, as_tensor, check_batch
-from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.box import Box
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.nufft import Nufft
-from unrollkit.operators.mri.sense import as_maps, coil_groups, coil_normal
+from unrollkit.operators.mri.sense import MultiCoil, coil_groups, coil_normal, stored_maps
 from unrollkit.operators.restrict import Restriction
 from unrollkit.operators.solvers import conjugate_gradient
 
-FORMAT_VERSION = 1
 #: Iterations that take what gridding leaves of the density out of a coil's image.
 _GRIDDING_ITERATIONS = 4
 
 
-class NonCartesianMRI(LinearPhysics):
+class NonCartesianMRI(MultiCoil):
     """Multi-coil MRI on a radial, spiral or any other trajectory, as a deepinv `LinearPhysics`.
 
     For each coil, A x = Σᵣ map(r) x(r) exp(−2πi Σ k·(r − n//2)/n) / √(voxels transformed). Images
@@ -48,13 +46,11 @@ class NonCartesianMRI(LinearPhysics):
         torch.Size([1, 2, 4, 500])
     """
 
-    channels = 2
-    _complex = True
+    _modality = "radial"
 
     def __init__(self, trajectory: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
-        super().__init__()
-        self._maps, self._points = as_maps(coil_maps), _as_points(trajectory)
-        self.volume_shape = as_shape(self._maps.shape[1:], "The volume of coil_maps")
+        super().__init__(coil_maps)
+        self._points = _as_points(trajectory)
         samples, dims = self._points.shape
         self._nufft, self._by_slice = Nufft(self._points, self.volume_shape[-dims:]), dims == 2
         self._kspace_shape = (2, *self._maps.shape[:-dims], samples)
@@ -65,11 +61,6 @@ class NonCartesianMRI(LinearPhysics):
     def trajectory(self) -> Tensor:
         """(samples, 2 or 3), on the CPU."""
         return as_tensor(self._points)
-
-    @property
-    def coil_maps(self) -> Tensor:
-        """(coils, n₀, n₁, n₂), complex, on the CPU."""
-        return as_tensor(self._maps)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """A x, by the non-uniform FFT."""
@@ -114,30 +105,18 @@ class NonCartesianMRI(LinearPhysics):
         return _BoxNonCartesian(self, box)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(f"NonCartesianMRI {self._points.shape} {self._maps.shape}".encode())
-        for array in (self._points, *self._maps):
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
+        return self._digest(f"NonCartesianMRI {self._points.shape}", self._points)
 
-    def _to_arrays(self) -> dict[str, np.ndarray]:
+    def to_arrays(self) -> dict[str, np.ndarray]:
         """With the weights and kernels, so that a process that trains computes none of them."""
-        return {
-            "format_version": np.array(FORMAT_VERSION),
-            "trajectory": self._points,
-            "coil_maps": self._maps,
-            "weights": self._weights,
-            "kernel": self._point_spread(False).kernel,
-            "weighted_kernel": self._point_spread(True).kernel,
-        }
+        plain, weighted = self._point_spread(False).kernel, self._point_spread(True).kernel
+        return self._stored(
+            trajectory=self._points, weights=self._weights, kernel=plain, weighted_kernel=weighted
+        )
 
     @classmethod
-    def _from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
-        if (version := np.asarray(arrays.get("format_version")).item()) != FORMAT_VERSION:
-            raise UnrollkitError(
-                f"The stored MRI operator has format version {version}, and this unrollkit "
-                f"reads version {FORMAT_VERSION}: delete it so that it is made again"
-            )
-        mri = cls(arrays["trajectory"], arrays["coil_maps"])
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
+        mri = cls(arrays["trajectory"], stored_maps(arrays))
         mri._weights = arrays["weights"]
         for weighted, name in ((False, "kernel"), (True, "weighted_kernel")):
             mri._point_spreads[weighted] = Circulant(arrays[name])

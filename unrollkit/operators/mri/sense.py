@@ -1,13 +1,16 @@
 """What both MRI operators do with their coil maps."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
+from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import as_array, as_tensor, check_batch
+from unrollkit.operators.box import as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.kept import can_keep, on_device
@@ -16,13 +19,46 @@ from unrollkit.operators.kept import can_keep, on_device
 # cache, and a GPU needs larger ones to be kept busy.
 _CPU_GROUP_VOXELS = 2**16
 _GPU_GROUP_VOXELS = 2**24
+FORMAT_VERSION = 1
 
 
-def as_maps(coil_maps: Tensor | np.ndarray) -> np.ndarray:
-    maps = as_array(coil_maps)
-    if maps.ndim != 4 or not len(maps):
-        raise UnrollkitError(f"coil_maps must be (coils, nx, ny, nz), got shape {maps.shape}")
-    return (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)
+class MultiCoil(LinearPhysics):
+    """An operator that samples the k-space of each coil's image, s_c x."""
+
+    channels = 2
+    #: Whether its images are complex, and its slices sampled alike. They set a fit's defaults.
+    _complex = _by_slice = True
+
+    def __init__(self, coil_maps: Tensor | np.ndarray) -> None:
+        super().__init__()
+        maps = as_array(coil_maps)
+        if maps.ndim != 4 or not len(maps):
+            raise UnrollkitError(f"coil_maps must be (coils, nx, ny, nz), got shape {maps.shape}")
+        self._maps = (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)
+        self.volume_shape = as_shape(maps.shape[1:], "The volume of coil_maps")
+
+    @property
+    def coil_maps(self) -> Tensor:
+        """(coils, *volume_shape), complex, on the CPU."""
+        return as_tensor(self._maps)
+
+    def _digest(self, title: str, sampling: np.ndarray) -> str:
+        digest = hashlib.sha256(f"{title} {self._maps.shape}".encode())
+        for array in (sampling, *self._maps):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    def _stored(self, **arrays: np.ndarray) -> dict[str, np.ndarray]:
+        return {"format_version": np.array(FORMAT_VERSION), "coil_maps": self._maps, **arrays}
+
+
+def stored_maps(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    if (version := np.asarray(arrays.get("format_version")).item()) != FORMAT_VERSION:
+        raise UnrollkitError(
+            f"The stored MRI operator has format version {version}, and this unrollkit "
+            f"reads version {FORMAT_VERSION}: delete it so that it is made again"
+        )
+    return arrays["coil_maps"]
 
 
 def coil_normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:

@@ -1,4 +1,4 @@
-"""Fitting a neural field to rays, or to all measurements at once."""
+"""An implicit neural representation, fitted to the measurements of one scan."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unrollkit.methods.inr import InrOptions
-from unrollkit.methods.inr.encodings import DenseGrid, HashGrid
-from unrollkit.models.problem import OnProgress, Problem, ticker
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.methods.encodings import DenseGrid, HashGrid
+from unrollkit.models.problem import Measurements, Problem, ticker
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.settings.run import Settings
+from unrollkit.settings.schema import InrOptions
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Module:
@@ -109,11 +111,13 @@ def _fit_volume(problem: Problem, options: InrOptions, tick: Callable[[], None])
     return render().detach()
 
 
-@torch.enable_grad()
-def inr(
-    problem: Problem, options: InrOptions, seed: int, rays: bool, progress: OnProgress | None
-) -> Tensor:
-    fit = _fit_rays if rays else _fit_volume
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        return fit(problem, options, ticker(progress, options.steps)) * problem.scale
+def build(settings: Settings, context: Context) -> Reconstruct:
+    fit = _fit_rays if "rays" in settings.modality_impl.offers else _fit_volume
+
+    def reconstruct(scan: Measurements) -> list[Tensor]:
+        problem, tick = scan.problem, ticker(scan.progress, settings.inr.steps)
+        with torch.enable_grad(), torch.random.fork_rng(devices=[]):
+            torch.manual_seed(settings.seed)
+            return [fit(problem, settings.inr, tick) * problem.scale]
+
+    return reconstruct

@@ -1,4 +1,4 @@
-"""Learned features at points of the cube [-1, 1]³, given as (x, y, z)."""
+"""The INR's learned features at points of the cube [-1, 1]³, given as (x, y, z)."""
 
 import itertools
 

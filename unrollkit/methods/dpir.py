@@ -1,4 +1,4 @@
-"""DPIR's iteration and its denoiser."""
+"""DPIR: half-quadratic splitting with a 2D denoiser, by default deepinv's RAM."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,13 @@ from deepinv.utils import DownloadError
 from torch import Tensor
 
 from unrollkit.errors import Unavailable, UnrollkitError
-from unrollkit.methods.dpir import DpirOptions
+from unrollkit.methods.base import Context, Reconstruct
+from unrollkit.methods.weighted import with_weight
 from unrollkit.models.networks.drunet.pretrained import read_weights
 from unrollkit.models.problem import OnProgress, Problem, ticker
 from unrollkit.operators.solvers import conjugate_gradient
+from unrollkit.settings.run import Settings
+from unrollkit.settings.schema import DpirOptions
 
 #: From slices (B, C, y, x) of about unit brightness, and their noise level, to clean slices.
 SliceDenoiser = Callable[[Tensor, float], Tensor]
@@ -68,3 +71,12 @@ def dpir(
         x = torch.cat([denoise(some, sigma) for some in slices]).transpose(0, 1)[None].contiguous()
         tick()
     return x * problem.scale
+
+
+def build(settings: Settings, context: Context) -> Reconstruct:
+    ram = load_ram(settings.dpir.weights, context.device)
+
+    def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
+        return dpir(problem, weight, ram, settings.dpir, progress)
+
+    return with_weight(solve, context, settings.dpir.weight, 1 / 0.23, 4.0)

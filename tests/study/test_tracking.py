@@ -22,13 +22,13 @@ from tests.study.running import (
 from tests.tiny import TINY
 from tests.training.test_scores import volumes
 from unrollkit.cli import main
+from unrollkit.cli.ui import _answers, _pages
 from unrollkit.study.environment import configure_mlflow
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.tracking.model_uri import download_model
 from unrollkit.study.tracking.store import connect
 from unrollkit.study.tracking.tracker import Tracker
-from unrollkit.study.tracking.ui import _answers, _pages
 from unrollkit.training.trial import run_trial
 
 SPACE = {

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from unrollkit.cli.shared import progress_bars
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import atomic_path
 from unrollkit.settings.resolve import parse_overrides, unknown
 from unrollkit.settings.run import DEFAULTS
 
@@ -32,6 +31,7 @@ def run(
 
     # Only now, so that bad input is refused without waiting for torch.
     from unrollkit.study.evaluate import evaluate
+    from unrollkit.study.report.csv import write_csv
 
     with progress_bars() as show, warnings.catch_warnings(record=True) as said:
         table = evaluate(
@@ -50,9 +50,7 @@ def run(
     for note in [*(one.message for one in said), *table.attrs["notes"]]:
         print(f"Note: {note}")
     if file:
-        with atomic_path(file) as temporary:
-            # A spreadsheet would run such text as a formula; after an apostrophe it stays text.
-            table.replace(r"^(\s*[=+@-])", r"'\1", regex=True).to_csv(temporary, index=False)
+        write_csv(file, table)
     for path in filter(None, (save, file)):
         print(f"Wrote {path}")
     return 0

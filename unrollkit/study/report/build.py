@@ -104,13 +104,8 @@ def build_report(folder: Path) -> list[Path]:
     ]
     with figure_style():
         pictures, drawn = _draw(results, folder)
-    return [
-        trials,
-        _write(folder / "report.html", _page(results, pictures)),
-        *drawn,
-        scans,
-        *tables,
-    ]
+    page = _write(folder / "report.html", _page(results, pictures))
+    return [trials, page, *drawn, scans, *tables]
 
 
 def print_table(folder: Path, console: Console) -> None:
@@ -159,7 +154,11 @@ def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
     name, plots, paths = folder.resolve().name, [], list[Path]()
     for plot in _plots(results):
         wide = _plot(results, plot, WIDE)
-        png = _png(wide) if paths else (paths := save_figure(wide, folder, name))[0].read_bytes()
+        if paths:
+            png = _png(wide)
+        else:
+            paths = save_figure(wide, folder, name)
+            png = paths[0].read_bytes()
         plots.append((_PLOTS[plot][1], png, _png(_plot(results, plot, NARROW))))
     shown, left_out = slices.chosen_slices(results)
     for suffix in ("png", "pdf"):  # An earlier run's slices would pass for this one's.

@@ -72,7 +72,7 @@ def figure_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
 def new_figure(width: float, height: float, title: str) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
-    figure.suptitle(wrapped(title, int(width * 9), 2), fontweight="bold")
+    figure.suptitle(wrapped(title, int(width * 9), 2), fontweight="bold", parse_math=False)
     return figure
 
 

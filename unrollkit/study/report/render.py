@@ -11,19 +11,7 @@ from rich.text import Text
 from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Line, Table
 from unrollkit.study.report.words import plain
 
-_ASCII = str.maketrans(
-    {
-        ABSENT: "-",
-        CROSS: "x",
-        FRONT: "*",
-        "±": "+-",
-        "×": "x",
-        "−": "-",
-        "α": "a",
-        "“": '"',
-        "”": '"',
-    }
-)
+_ASCII = str.maketrans(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""') | {ord("±"): "+-"}
 _LATEX = str.maketrans(
     {
         **{char: f"\\{char}" for char in "&%$#_{}"},

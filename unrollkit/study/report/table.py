@@ -121,15 +121,15 @@ def differences_table(results: Results) -> list[Table]:
 def passes_column(results: Results) -> Columns:
     """How many passes each seed reconstructs in, where trials chose or differ."""
     rows = results.rows[results.rows.passes.notna()]
-    if rows.passes.nunique() < 2 and all(
-        s.get("inference.passes") != "auto" for s in rows.settings
-    ):
-        return {}
-    chose = {r.name: [f"{f['passes']:.0f}" for f in results.done(r).figures] for r in each(rows)}
-    texts = {
-        name: " ".join(all_ if len(set(all_)) > 1 else all_[:1]) for name, all_ in chose.items()
-    }
-    return {"Passes": lambda row: texts.get(row.name, ABSENT)}
+    automatic = any(settings.get("inference.passes") == "auto" for settings in rows.settings)
+
+    def text(row: Row) -> str:
+        if row.name not in rows.index:
+            return ABSENT
+        counts = [f"{figures['passes']:.0f}" for figures in results.done(row).figures]
+        return " ".join(counts) if len(set(counts)) > 1 else counts[0]
+
+    return {"Passes": text} if automatic or rows.passes.nunique() > 1 else {}
 
 
 def _costs(results: Results, forecast: bool) -> Columns:

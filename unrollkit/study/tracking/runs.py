@@ -1,7 +1,5 @@
 """Brings MLflow's runs up to date with a study. Every write can be repeated without harm."""
 
-from __future__ import annotations
-
 import math
 import shlex
 import time
@@ -16,8 +14,9 @@ from mlflow.entities import Metric, Param, Run, RunTag
 from unrollkit.files import digest
 from unrollkit.settings.parts import method_traits
 from unrollkit.study.report.build import chosen_trial_ids
+from unrollkit.study.report.slices import draw_slices, load_slices
+from unrollkit.study.report.words import memory_name, sampling_name
 from unrollkit.study.state import Study
-from unrollkit.study.tracking.pictures import slices_figure
 from unrollkit.study.tracking.store import creation_lock, experiment, local_uri, study_run
 from unrollkit.study.trials import Trial
 from unrollkit.training.identity import attempts
@@ -25,7 +24,6 @@ from unrollkit.training.record import FIGURES, MODEL_FILE, RESULT_FILE, Record
 
 _RUN_STATUS = {"done": "FINISHED", "out_of_memory": "FINISHED", "failed": "FAILED"}
 _MARK = "✓ "
-_MEMORY = {"cuda": "GPU memory", "cpu_tensors": "live tensors on a CPU"}
 
 
 class Runs:
@@ -66,18 +64,13 @@ class Runs:
 
         tags |= {"status": "interrupted" if status == "waiting" else status, "run_by": self._key}
         tags |= {f"worker.{k}": trial.worker[k] for k in ("host", "gpus") if k in trial.worker}
-        values = {
-            **trial.settings.shown(),
-            **trial.settings.identity(),
-            "dims": trial.settings.dims,
-        }
+        values = trial.settings.shown() | trial.settings.identity() | {"dims": trial.settings.dims}
         params = [Param(k, str(v)[:500]) for k, v in values.items() if k not in run.data.params]
         metrics = self._new_points(run, trial)
         tags["mlflow.note.content"] = self._description(trial, run_id)
         if run.data.tags.get("mlflow.parentRunId") == self._parent:
-            tags["mlflow.runName"] = _MARK * bool(run.data.tags.get("chosen_by")) + self._name(
-                trial
-            )
+            mark = _MARK if run.data.tags.get("chosen_by") else ""
+            tags["mlflow.runName"] = mark + self._name(trial)
         if record:
             tags |= _facts(record, external)
             metrics += _new_scores(run, trial, record)
@@ -103,7 +96,10 @@ class Runs:
             return
         files = filter(Path.is_file, (trial.folder / RESULT_FILE, trial.folder / MODEL_FILE))
         uploads = [partial(client.log_artifact, run_id, str(file)) for file in files]
-        if figure := slices_figure(trial.folder, record, self._study.title(trial)):
+        if slices := load_slices(trial.folder):
+            scans = [f"{s['volume']}, {sampling_name(s['sampling'])}" for s in record.scores]
+            title = ": ".join([self._study.title(trial), *scans[:1]])
+            figure = draw_slices({"Reconstruction": slices}, title)
             uploads.insert(0, partial(client.log_figure, run_id, figure, "slices/centre.png"))
         errors = []
         for upload in uploads:
@@ -139,11 +135,8 @@ class Runs:
     def _description(self, trial: Trial, run_id: str) -> str:
         """What the run is, its result, and how to load its model, in Markdown."""
         settings, record = trial.settings, trial.record
-        what = (
-            _code(settings.method)
-            if ":" in settings.method
-            else method_traits(settings.method).label
-        )
+        method = settings.method
+        what = _code(method) if ":" in method else method_traits(method).label
         if settings.trains:
             boxes = "whole volumes" if settings.patch == "full" else f"{settings.patch} patches"
             what += f" network, trained for {settings.steps} steps on {boxes}, seed {settings.seed}"
@@ -157,7 +150,7 @@ class Runs:
                 "the runs that a study chooses by it."
             )
             if record.memory_kind:
-                lines[-1] += f" `memory_gib` is training's peak of {_MEMORY[record.memory_kind]}."
+                lines[-1] += f" `memory_gib` is training's peak {memory_name(record.memory_kind)}."
         if trial.status == "done" and settings.trains:
             own = [k for k in ("network.factory", "start") if ":" in str(settings.flat()[k])]
             names = [key.partition(".")[0] for key in own]

@@ -186,6 +186,17 @@ def test_both_curves_meet_at_the_largest_patch_beside_the_external_set(builder) 
     ]
     for fact in ("3D, equal steps", "3D, equal voxels", "8×16×16 (1 of 2 seeds)"):
         assert fact in words(figure)
+    assert len({bars.lines[0].get_c() for bars in figure.axes[0].containers}) == 2
+    assert "1 external volume" in words(figure)
+
+
+def test_a_baseline_that_is_named_as_lying_below_the_plot_does(builder) -> None:
+    builder.add({}, mib=20, volumes=(29, 30), start=(27.4, 28.4))
+    builder.add({"method": "tv"}, 28.2)
+    builder.add({"method": "fdk"}, 18)
+    axes = drawn(builder.write()).axes[0]
+    named = re.findall(r"↓ .*: (.*) dB", "\n".join(text.get_text() for text in axes.texts))
+    assert named == ["18.00"] and 18 < axes.get_ylim()[0] < 27.9
 
 
 def test_one_call_gives_the_table_and_the_figure_and_writes_nothing(builder) -> None:

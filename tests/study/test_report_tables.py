@@ -396,6 +396,7 @@ def test_the_opening_says_what_memory_and_time_buy(builder) -> None:
         ("17.0", "8×16×16, equal voxels", "15.0 min"),
         ("51.0", "8×48×48", "60.0 s"),
     ]
+    assert text.startswith("Each memory budget") and "does better" not in text
     assert "45.0 times the time on the same patch changes test PSNR by +1.50 dB" in text
     assert "3.0 times the memory for the same voxels changes test PSNR by +0.50 dB" in text
     assert "8×48×48” beats the network's start (TV) by 4.00 dB" in text
@@ -424,6 +425,23 @@ def test_the_opening_says_how_the_external_set_ranks_the_rows(builder, tv, words
     assert words in "\n".join(opening(folder))
     assert [float(row["external_psnr"]) for row in results(folder)] == [21, 22, tv]
     assert table_rows(folder)["TV"][:2] == ["29.00", f"{tv:.2f}"]
+
+
+@pytest.mark.parametrize(("spread", "words"), [(0.01, "leave out zero."), (1, "may be chance.")])
+def test_a_reversal_on_the_external_set_says_how_sure_it_is(builder, spread, words) -> None:
+    ease = np.arange(6.0)
+    for seed, luck in enumerate((-spread, 0, spread)):
+        builder.add({"seed": seed}, mib=20, volumes=ease + 30 + luck, external=ease + 20 + luck)
+    builder.add({"method": "tv"}, volumes=ease + 29, external=ease + 21)
+    assert opening(builder.write())[-1].endswith(words)
+
+
+def test_a_budgets_best_model_is_not_advised_over_a_better_baseline(builder) -> None:
+    builder.add({"patch": "8x16x16"}, 28, 10)
+    builder.add({"patch": "8x32x32"}, 31, 20)
+    builder.add({"method": "tv"}, 29)
+    small, large = opening(builder.write())[1:3]
+    assert small.endswith("But TV does better on validation.") and "TV" not in large
 
 
 def test_a_mean_over_the_seeds_that_survived_says_so_wherever_it_appears(builder) -> None:

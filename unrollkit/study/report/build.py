@@ -22,7 +22,7 @@ from unrollkit.study.report.curves import draw_axis, draw_tradeoff
 from unrollkit.study.report.figure import figure_style, save_figure
 from unrollkit.study.report.published import published_tables
 from unrollkit.study.report.results import Results, load_results
-from unrollkit.study.report.saved import MEMORY
+from unrollkit.study.report.saved import EXTERNAL, MEMORY
 from unrollkit.study.report.table import differences_table, passes_column, study_tables
 from unrollkit.study.space import read_names
 
@@ -198,9 +198,7 @@ def _page(results: Results, pictures: dict[str, Any]) -> str:
         heading: done[heading].map(lambda one: ", ".join(map(" ".join, one.items()))).value_counts()
         for heading in ("hardware", "versions")
     }
-    external = dict.fromkeys(
-        v for scores in done.by_volume for v in scores.get("external_psnr", ())
-    )
+    external = results.volumes(EXTERNAL)
     return environment.from_string(source).render(
         **pictures,
         study=results.study,

@@ -97,7 +97,7 @@ def draw_tradeoff(results: Results, width: float, keys: Sequence[str] = ()) -> F
             else:  # Its line would only squash the trials.
                 legend[f"{name}, far to the right"] = None
     numbers: Legend = {f"{text}: {name}": None for name, text in texts.items() if not curves}
-    figures.add_legend(figure, legend | _footnotes(rows) | numbers)
+    figures.add_legend(figure, legend | _footnotes(results, keys) | numbers)
     figures.place_labels(figure, labels)
     return figure
 
@@ -145,7 +145,7 @@ def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
         axes.margins(x=0.08, y=0.1)
         legend |= _finish(axes, rows[rows.trains | ~rows.index.isin(points.index)], key, unit)
     partial = {f"Mean of {name}": None for name in points.index[points.survivors != ""]}
-    figures.add_legend(figure, legend | _footnotes(rows) | partial)
+    figures.add_legend(figure, legend | _footnotes(results, keys) | partial)
     return figure
 
 
@@ -185,14 +185,19 @@ def _along(points: pd.DataFrame, *keys: str) -> list[Series] | None:
     if len(groups) > len(PALETTE):
         return None
     by_family = points.trains.all() and len(groups) == len(points.groupby(["family", "equal"]))
-    series = []
+    # The two curves of a family lie close together, so that at equal voxels takes a spare colour.
+    taken = {figures.row_style(row)["c"] for row in each(points)}
+    series, spare = [], (colour for colour in PALETTE if colour not in taken)
     for (name, rows), colour in zip(groups, PALETTE, strict=False):
         first = rows.iloc[0]
-        style = figures.row_style(first) | ({} if by_family else {"c": colour})
+        style = figures.row_style(first)
+        if not by_family or first.equal == "voxels":
+            style |= {"c": next(spare, colour) if by_family else colour}
         if first.equal == "voxels" and "patch" in keys:
             partners = (voxel_partner(points, row) for row in each(rows))
             names = [partner.name for partner in partners if partner is not None]
             rows = points[points.index.isin([*rows.index, *names])]
+            style |= {"zorder": 1.9}  # Where they meet, the point is that of equal steps.
         elif "patch" in keys and (points.equal[points.family == first.family] == "voxels").any():
             name = f"{name}, equal steps"
         line = "none" if len(rows) == 1 else (0, (3, 1.5)) if first.equal == "voxels" else "-"
@@ -203,16 +208,17 @@ def _along(points: pd.DataFrame, *keys: str) -> list[Series] | None:
 def baselines(rows: pd.DataFrame, key: str) -> list[tuple[str, float, bool]]:
     """Validation's pick of each baseline, highest first: its name, its score, and if it is near.
 
-    A line far below the models would squash the range that matters. The highest may lie further.
+    A line far below the models would squash the range that matters. The highest may lie further,
+    with those that are close to it.
     """
     scored = rows[rows[key].notna()]
     picked = best(scored[~scored.trains], "family")[key].sort_values(ascending=False)
     models = list(scored[key][scored.trains]) or [-math.inf]
     room = max(1.5, max(models) - min(models))
-    return [
-        (str(name), score, score >= min(models) - (0.5 if place else 2) * room)
-        for place, (name, score) in enumerate(picked.items())
-    ]
+    floor = min(models) - 0.5 * room
+    if picked.max() >= min(models) - 2 * room:
+        floor = min(floor, picked.max() - 0.5 * room)
+    return [(str(name), score, score >= floor) for name, score in picked.items()]
 
 
 def _finish(axes: Axes, rows: pd.DataFrame, key: str, unit: float = 1) -> Legend:
@@ -241,11 +247,14 @@ def _finish(axes: Axes, rows: pd.DataFrame, key: str, unit: float = 1) -> Legend
     return legend
 
 
-def _footnotes(rows: pd.DataFrame) -> Legend:
-    """What the error bars are, and the trained rows without a point, so that none goes unsaid."""
-    legend: Legend = {}
+def _footnotes(results: Results, keys: Sequence[str]) -> Legend:
+    """What the points rest on, and the trained rows without one, so that none goes unsaid."""
+    rows, legend = results.rows, Legend()
     if seeds := seed_count(rows):
         legend[f"Mean ± s.d. of {seeds}"] = Line2D([], [], color=GREY, marker="|", ms=11, ls="none")
+    for key, part in (("psnr", "test"), (EXTERNAL, "external")):
+        if key in keys and rows.problem.nunique() == 1 and (names := results.volumes(key)):
+            legend[words.counted(len(names), f"{part} volume")] = None
     for status, group in rows[rows.trains & (rows.seeds == 0)].groupby("status"):
         short = len(group) == 1 and len(group.index[0]) < 40
         who = group.index[0] if short else words.counted(len(group), "row")

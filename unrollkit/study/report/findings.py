@@ -49,6 +49,8 @@ def answers(results: Results) -> list[tuple[str, list[str]]]:
             if (starts.val_psnr > model.val_psnr).any():
                 lines.append(f"On validation, {_quoted(model)} is worse than its own start.")
         sections = [(lead, lines), _budgets(rows), _trades(results, rows), _external(results, rows)]
+        if chosen.trains and results.kind.plots[0] == "tradeoff":  # Its question is the budget.
+            sections.insert(0, sections.pop(1))
         found += [(where + text, lines) for text, lines in sections if text]
     return found
 
@@ -68,6 +70,7 @@ def _sentence(results: Results, row: Row, other: Row, key: str = "psnr") -> str:
 
 def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
     front, lines = rows[rows.on_front].sort_values(["memory_kind", MEMORY]), []
+    baselines = rows[~rows.trains & rows.competes]
     for row in each(front):
         time = f" trains in {seconds_text(row[TRAINING])} and" if row[TRAINING] > 0 else ""
         external = f" ({mean_text(row, EXTERNAL)} on the external ones)" * pd.notna(row[EXTERNAL])
@@ -76,6 +79,8 @@ def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
             f"{_quoted(row)}: it{time} scores {mean_text(row, 'psnr')} dB on the test "
             f"volumes{external}."
         )
+        for rival in each(best(baselines[baselines.val_psnr > row.val_psnr])):
+            lines[-1] += f" But {_quoted(rival)} does better on validation."
     lead = "Each memory budget has its best model, chosen by validation PSNR."
     return lead if lines and rows.trains.sum() > 1 else "", lines
 
@@ -120,10 +125,12 @@ def _external(results: Results, rows: pd.DataFrame) -> tuple[str, list[str]]:
     if not (count := int((reversal >= 0.005).sum())):
         return "The external set ranks the rows as the test volumes do.", lines
     i, j = np.unravel_index(reversal.argmax(), reversal.shape)
+    first, second = rows.iloc[i], rows.iloc[j]
+    sure = all(compare(results, first, second, key).significant for key in ("psnr", EXTERNAL))
     lines.append(
-        f"The clearest reversal: {_quoted(rows.iloc[i])} is {test[i, j]:.2f} dB above "
-        f"{_quoted(rows.iloc[j])} on the test volumes, and {-external[i, j]:.2f} dB below it "
-        "on the external ones."
+        f"The clearest reversal: {_quoted(first)} is {test[i, j]:.2f} dB above {_quoted(second)} "
+        f"on the test volumes, and {-external[i, j]:.2f} dB below it on the external ones. "
+        + ("Both 95% intervals leave out zero." if sure else "That may be chance.")
     )
     return (
         f"The external set ranks the rows differently: {count} of {math.comb(len(rows), 2)} pairs "

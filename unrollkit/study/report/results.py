@@ -59,6 +59,10 @@ class Results:
         """The finished trials of a row that has any."""
         return self._done[row.name]
 
+    def volumes(self, key: str) -> list[str]:
+        """The volumes behind the figure `key`, as far as the records name them."""
+        return list(dict.fromkeys(v for one in self.trials.by_volume for v in one.get(key, ())))
+
     def _marked(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Mark what validation chooses within the budget: overall, and for each peak memory."""
         rows["competes"] = (rows.method != START) & ~(rows[MEMORY] > self.budget)

@@ -161,7 +161,7 @@ def _key(results: Results) -> list[str]:
         "Each row is one combination of settings. PSNR in dB.": True,
         f"±: standard deviation over {seeds}.": seeds,
         f"Bold: the best by validation PSNR{each_problem}.": _contested(rows).any(),
-        f"External: on {external}, which played no part in training or tuning.": external,
+        f"External: on the set “{external}”, which no training or tuning saw.": external,
         "Network's start: the estimate that a network is given.": (rows.method == START).any(),
         "Equal voxels: gradients accumulate, so that training sees as much as with the largest "
         "patch.": rows.equal[rows.trains].nunique() > 1,

@@ -25,6 +25,11 @@ class Unavailable(UnrollkitError):
     """A trial needs something that cannot be had here. It is skipped, not failed."""
 
 
+def describe(error: BaseException | None) -> str:
+    """An error's message, after its type unless it is one of ours."""
+    return str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
+
+
 def unknown(kind: str, name: str, choices: Iterable[str]) -> UnrollkitError:
     """The error for a name that is not among `choices`."""
     choices = list(choices)

@@ -40,6 +40,7 @@ from unrollkit.training.rehearsal import check_options
 
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
+_OF_REFERENCES = ("device", "operator.backend", "least_squares.baseline_iterations")
 _SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
 
 
@@ -103,7 +104,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
             external=str(external) if external else None,
             out=str(out),
         ).command(),
-        plot=(space.plot or Plot(kind="search" if space.search else "tradeoff")).model_dump(),
+        plot=(space.plot or Plot()).model_dump(),
         folder=folder,
         budget=parse_bytes(budget) if budget else None,
         cache=None if request.dry_run else out / "cache",
@@ -134,19 +135,13 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         ]
         resolved = _add_grid(study, fixed, cells, seeds, path.parent)
         keys = [key for cell in cells for key in cell.values]
-        problems = [
-            (
-                fixed | {key: value for key, value in cell.values.items() if _for_references(key)},
-                settings,
-            )
-            for cell, settings in zip(cells, resolved, strict=True)
-        ]
+        posed = ({k: v for k, v in cell.values.items() if _for_references(k)} for cell in cells)
+        problems = [(fixed | values, one) for values, one in zip(posed, resolved, strict=True)]
 
-    settings = resolved[0]
     check_options(resolved)
     if (x := study.plot["x"]) and x not in (valid := {k: None for s in resolved for k in s.flat()}):
         raise UnrollkitError(f"{path}: plot.x is {x!r}. The settings are {', '.join(valid)}.")
-    _check_axes(study, settings)
+    _check_axes(study, resolved[0])
     for values, cell in {repr(values): (values, cell) for values, cell in problems}.values():
         values = values | {"filtered": cell.filtered}  # No reference uses it, but it is checked.
         for method in (
@@ -160,11 +155,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
 
 
 def _for_references(key: str) -> bool:
-    return of_problem(key) or key in (
-        "device",
-        "operator.backend",
-        "least_squares.baseline_iterations",
-    )
+    return of_problem(key) or key in _OF_REFERENCES
 
 
 def _hardware(request: StudyRequest, preset: str, device: str) -> list[Hardware]:
@@ -264,4 +255,6 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
             if was_pruned and search.early_stopping and not (trial.ended or study.rerun):
                 trial.forecast = entry.get("forecast_memory_bytes")
                 end_unfinished(trial, "pruned", entry["reason"])
+    left = search.trials - sum(trial.point is not None for trial in study.trials.values())
+    study.unproposed = lambda: max(0, left)
     return samples

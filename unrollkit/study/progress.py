@@ -1,11 +1,9 @@
 """Progress: live bars in a terminal, plain lines in a log."""
 
-from __future__ import annotations
-
 import statistics
 import time
-from collections.abc import Callable
 from datetime import timedelta
+from typing import Self
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -24,9 +22,9 @@ _EVALUATION = 0.1
 
 
 class Display:
-    def __init__(self, study: Study, console: Console, unproposed: Callable[[], int]) -> None:
+    def __init__(self, study: Study, console: Console) -> None:
         self.workers = 1
-        self._study, self._console, self._unproposed = study, console, unproposed
+        self._study, self._console = study, console
         self._live = Live(console=console, auto_refresh=False, transient=True)
         self._announced = {trial for trial in study.trials.values() if trial.ended}
         #: For each trial, the time and the fraction when it was first and last seen to advance.
@@ -34,7 +32,7 @@ class Display:
         self._shown_at = time.monotonic()
         self._stopping = False
 
-    def __enter__(self) -> Display:
+    def __enter__(self) -> Self:
         if self._console.is_terminal:
             self._live.start()
         return self
@@ -67,20 +65,21 @@ class Display:
         if not self._due(_LIVE_SECONDS if self._console.is_terminal else _PLAIN_SECONDS):
             return
         rows = [(self._study.title(trial), _fraction(trial), _activity(trial)) for trial in running]
-        left = self.seconds_left()
-        summary = f"{self._count()} trials ended, " + (
-            "estimating the time left" if left is None else f"about {_duration(left)} left"
-        )
         if scoring := sum(t.scoring or (t.ended and t.queued) for t in self._study.trials.values()):
-            summary = f"{self._count()} trials ended, {scoring} to score on the external set"
+            outlook = f"{scoring} to score on the external set"
         elif not running:
-            summary = f"{self._count()} trials ended, waiting for a worker"
+            outlook = "waiting for a worker"
+        elif (left := self._seconds_left()) is None:
+            outlook = "estimating the time left"
+        else:
+            outlook = f"about {timedelta(seconds=round(left))} left"
+        summary = f"{self._count()} trials ended, {outlook}"
         if self._console.is_terminal:
             self._live.update(Group(_bars(rows), Text(summary)), refresh=True)
         else:
             self.say(" | ".join([summary, *(f"{title}: {text}" for title, _, text in rows)]))
 
-    def seconds_left(self) -> float | None:
+    def _seconds_left(self) -> float | None:
         """From each running trial's own pace, and from the pace so far for those that wait."""
         costs = {trial: trial.cost for trial in self._study.trials.values()}
         typical = statistics.fmean([cost for cost in costs.values() if cost] or [1.0])
@@ -90,7 +89,7 @@ class Display:
         if work <= 0:
             return None
         pace = sum(seconds for seconds, _ in spans.values()) / work
-        left = [pace * typical] * self._unproposed()
+        left = [pace * typical] * self._study.unproposed()
         for trial in self._study.having("waiting", "running"):
             seconds, part = spans.get(trial, (0.0, 0.0))
             whole = seconds / part if part > 0.02 else pace * costs[trial]
@@ -108,7 +107,7 @@ class Display:
                 self.say(f"[{self._count()}] {self._study.title(trial)}: {outcome}")
 
     def _count(self) -> str:
-        return f"{len(self._announced)}/{len(self._study.trials) + self._unproposed()}"
+        return f"{len(self._announced)}/{self._study.size}"
 
     def _due(self, seconds: float) -> bool:
         if time.monotonic() - self._shown_at < seconds:
@@ -133,10 +132,6 @@ def _activity(trial: Trial) -> str:
         return f"scoring {progress.step}/{progress.total}"
     loss = f", loss {progress.curve[-1]['loss']:.3g}" if progress.curve else ""
     return f"step {progress.step}/{progress.total}{loss}"
-
-
-def _duration(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))
 
 
 def _bars(rows: list[tuple[str, float, str]]) -> Table:

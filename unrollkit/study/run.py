@@ -1,13 +1,10 @@
 """Runs a study from its request to its report."""
 
-from __future__ import annotations
-
 import contextlib
 import shlex
 import time
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.table import Table
@@ -36,9 +33,6 @@ from unrollkit.training.gpus import capacity, has_gpu
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
 from unrollkit.training.rehearsal import rehearse
 
-if TYPE_CHECKING:
-    from unrollkit.study.search import Search
-
 
 def execute(request: StudyRequest) -> tuple[Study, int]:
     """Run what is left of the study and report on it.
@@ -48,16 +42,18 @@ def execute(request: StudyRequest) -> tuple[Study, int]:
     started = time.time()
     console = Console(highlight=False, markup=False, emoji=False)
     study, plan = plan_study(request)
-    groups = groups_to_run(study, plan if _unproposed(study, plan) else None)
+    groups = groups_to_run(study, plan)
     for group in groups:
         rehearse(group.settings, group.catalog)
     if groups and not request.joins_cluster and groups[0].settings.device != "cpu" and has_gpu():
         study.device = "cuda"
     if request.dry_run:
-        _introduce(study, plan, _preparation(study), console)
+        jobs = missing_jobs(study, groups_to_run(study))
+        cost = preparation_cost(jobs).describe(bytes_text) if jobs else ""
+        _introduce(study, cost or "No data are left to prepare.", console)
         console.print(_trial_list(study))
         return study, 0
-    _introduce(study, plan, "", console)
+    _introduce(study, "", console)
     _preflight(study, groups, request)
     for trial in study.having("skipped"):
         reason = trial.record.reason if trial.record else ""
@@ -113,11 +109,6 @@ def failures(study: Study) -> list[str]:
     return lines
 
 
-def _unproposed(study: Study, plan: SearchPlan | None) -> int:
-    proposed = sum(trial.point is not None for trial in study.trials.values())
-    return max(0, plan.trials - proposed) if plan else 0
-
-
 def _preflight(study: Study, groups: list[Group], request: StudyRequest) -> None:
     """What can be refused or skipped before Ray starts. A cluster's nodes are asked later."""
     if groups and not request.joins_cluster and "cuda" in (study.device, groups[0].settings.device):
@@ -132,22 +123,13 @@ def _preflight(study: Study, groups: list[Group], request: StudyRequest) -> None
 def _make_room(study: Study, console: Console) -> None:
     """Keep the report that this run would replace by one of other trials."""
     earlier = study.saved_entries()
-    ids = {entry["trial_id"] for entry in earlier}
+    replaced = study.rerun or {entry["trial_id"] for entry in earlier} != set(study.trials)
     scored = any("status" not in entry for entry in earlier)
-    if (
-        scored
-        and (ids != set(study.trials) or study.rerun)
-        and (study.folder / "results.csv").exists()
-    ):
+    if replaced and scored and (study.folder / "results.csv").exists():
         kept = _shortest(keep_report(study.folder))
         console.print(
             f"This run replaces the study's report. The last one is kept in {kept}.", soft_wrap=True
         )
-
-
-def _preparation(study: Study) -> str:
-    jobs = missing_jobs(study, groups_to_run(study, None))
-    return preparation_cost(jobs).describe(bytes_text) if jobs else "No data are left to prepare."
 
 
 def _run_trials(
@@ -159,12 +141,12 @@ def _run_trials(
     console: Console,
 ) -> int:
     """Run the trials that have no result, if there are any, and return how many ran at once."""
-    search: Search | None = None
+    search = None
     if plan:
-        from unrollkit.study import search as _search
+        from unrollkit.study.search import Search
 
-        search = _search.Search(study, plan)
-    with Display(study, console, lambda: search.remaining if search else 0) as display:
+        search = Search(study, plan)
+    with Display(study, console) as display:
         if search and not study.queued():
             search.propose()
         if study.queued():
@@ -185,11 +167,10 @@ def _timing(study: Study, started: float, workers: int) -> dict[str, float]:
     busy = 0.0
     for trial in study.trials.values():
         if trial.record and "ended" in trial.worker:
-            spent = (
-                trial.record.metrics.get(f"{part}_seconds", 0) for part in ("train", "evaluate")
-            )
+            metrics = trial.record.metrics
+            spent = metrics.get("train_seconds", 0) + metrics.get("evaluate_seconds", 0)
             # The record of a resumed trial counts its earlier runs too.
-            busy += min(sum(spent), trial.worker["ended"] - trial.worker["started"])
+            busy += min(spent, trial.worker["ended"] - trial.worker["started"])
     return {"wall_seconds": time.time() - started, "workers": workers, "busy_seconds": busy}
 
 
@@ -201,12 +182,11 @@ def _report(study: Study, console: Console) -> list[Path]:
     return files
 
 
-def _introduce(study: Study, plan: SearchPlan | None, more: str, console: Console) -> None:
-    total = len(study.trials) + _unproposed(study, plan)
-    done = len(study.having("done"))
-    lines = [f"{study.name} on {study.preset}: {total} trials, {done} already done. {more}".strip()]
-    if total > len(study.trials):
-        lines.append(f"Optuna has yet to propose {total - len(study.trials)} of them.")
+def _introduce(study: Study, more: str, console: Console) -> None:
+    counts = f"{study.size} trials, {len(study.having('done'))} already done"
+    lines = [f"{study.name} on {study.preset}: {counts}. {more}".strip()]
+    if study.unproposed():
+        lines.append(f"Optuna has yet to propose {study.unproposed()} of them.")
     if stale := sum(bool(t.record and t.record.from_other_code) for t in study.having("done")):
         lines.append(
             f"{stale} of those came from another version of unrollkit, wholly or in part. "

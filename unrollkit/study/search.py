@@ -56,6 +56,7 @@ class Search:
             directions=["maximize", "minimize"],
             sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=_STARTUP_TRIALS),
         )
+        study.unproposed = lambda: self.remaining
         self._open = {trial: self._ask_for(trial.point or {}) for trial in self.proposed}
 
     @property

@@ -1,7 +1,5 @@
 """A study's trials and their state, which `study.json` records."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -31,6 +29,8 @@ class Study:
     cache: Path | None
     #: What the workers compute on, by the setting `device`. Asked only if a result is in question.
     hardware: Callable[[str], Collection[Hardware]] = lambda device: ()
+    #: How many more trials a search will add, as far as is known.
+    unproposed: Callable[[], int] = lambda: 0
     #: Whether finished trials count as still to run.
     rerun: bool = False
     #: The folder of the external test set.
@@ -52,10 +52,14 @@ class Study:
     def out(self) -> Path:
         return self.folder.parent
 
+    @property
+    def size(self) -> int:
+        return len(self.trials) + self.unproposed()
+
     def catalog(self, settings: Settings) -> Catalog:
-        key = repr(
-            (settings.modality, settings.data, settings.operator.options, _operator(settings))
-        )
+        own = settings.operator
+        digest = getattr(own.factory, "digest", None)
+        key = repr((settings.modality, settings.data, own.options, own.factory, digest))
         if key not in self._catalogs:
             found = catalog(settings, self.cache)
             if self.external:
@@ -169,10 +173,6 @@ def end_unfinished(trial: Trial, status: Any, reason: str) -> None:
         return
     record = Record.unfinished(trial.id, trial.settings, trial.catalog, status, reason)
     trial.end(replace(record, forecast_memory_bytes=trial.forecast))
-
-
-def _operator(settings: Settings) -> tuple[Any, ...]:
-    return settings.operator.factory, getattr(settings.operator.factory, "digest", None)
 
 
 def _shown(settings: Settings) -> dict[str, Any]:

@@ -33,12 +33,8 @@ class Group:
         sides = ("external",) if self.finished else (*SIDES, "external")
         return preparation(self.settings, self.catalog, study.out / "cache", study.device, sides)
 
-    def depends_on(self, job: Job) -> bool:
-        """Whether its trials cannot finish without the job."""
-        return job.spec.item not in self.catalog.external
 
-
-def groups_to_run(study: Study, search: SearchPlan | None) -> list[Group]:
+def groups_to_run(study: Study, search: SearchPlan | None = None) -> list[Group]:
     groups: dict[str, Group] = {}
 
     def group(settings: Settings, finished: bool) -> Group:
@@ -47,7 +43,7 @@ def groups_to_run(study: Study, search: SearchPlan | None) -> list[Group]:
 
     for trial in study.queued():
         group(trial.settings, trial.ended).trials.append(trial)
-    if search:
+    if search and study.unproposed():
         for point in extremes(search.axes):
             group(search.settings(point), False)
     return list(groups.values())

@@ -65,12 +65,8 @@ def trial_id(
     plain = digest(parts)[:16]
     if trials is None:
         return plain
-    names = {
-        hardware: digest([*parts, hardware])[:16]
-        for hardware in itertools.starmap(
-            Hardware, itertools.product(("cpu", "cuda"), ("bf16", "fp32"))
-        )
-    }
+    kinds = [Hardware(*kind) for kind in itertools.product(("cpu", "cuda"), ("bf16", "fp32"))]
+    names = {hardware: digest([*parts, hardware])[:16] for hardware in kinds}
     owner = claimed_by(trials / plain)
     if owner is None and not any((trials / name).exists() for name in names.values()):
         return plain

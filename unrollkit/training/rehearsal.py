@@ -1,26 +1,20 @@
 """Try a user's functions on a small blank scan, so that a fault shows before any work."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 from unrollkit.data.catalog import Catalog
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, describe
 from unrollkit.methods.base import Context
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 
-if TYPE_CHECKING:
-    from unrollkit.models.problem import Measurements
-
 _SIDE = 32
 
 
-def check_options(cells: Iterable[Settings]) -> None:
+def check_options(cells: Sequence[Settings]) -> None:
     """Options that no factory takes would give equal results under different labels."""
-    cells = list(cells)
     for group in ("network", "operator"):
         sections = [getattr(settings, group) for settings in cells]
         if any(s.options for s in sections) and not any(s.factory for s in sections):
@@ -41,11 +35,9 @@ def rehearse(settings: Settings, catalog: Catalog) -> None:
             try:
                 attempt(settings, catalog)
             except Exception as error:
-                ours = isinstance(error, UnrollkitError)
-                if ours and name.partition(":")[0] in str(error):
+                if isinstance(error, UnrollkitError) and name.partition(":")[0] in str(error):
                     raise
-                cause = error if ours else f"{type(error).__name__}: {error}"
-                raise UnrollkitError(f"{name}: {cause}") from error
+                raise UnrollkitError(f"{name}: {describe(error)}") from error
 
 
 def _network(settings: Settings, catalog: Catalog) -> None:
@@ -88,8 +80,8 @@ def _method(settings: Settings, catalog: Catalog) -> None:
     list(settings.method_impl.build(settings, Context(str(scan.y.device)))(scan))
 
 
-def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Measurements, tuple[int, ...]]:
-    """A scan of random values, and the (C, z, y, x) of its volume."""
+def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Any, tuple[int, ...]]:
+    """`Measurements` of random values, and the (C, z, y, x) of their volume."""
     import torch
 
     from unrollkit.models.problem import Measurements

@@ -77,8 +77,8 @@ def run_here(
     device: str,
     rerun: bool = False,
     on_prepare: Callable[[int, int], None] = lambda done, total: None,
-    on_progress: Callable[[Progress], None] | None = None,
-    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+    should_stop: Callable[[], bool] = lambda: False,
 ) -> Record:
     """Prepare and run one trial, after any that it needs. One that does not finish raises."""
     settings = data.fitted(settings)
@@ -99,7 +99,7 @@ def run_here(
         set_aside(folder)
         forget_older(jobs)
     for index, job in enumerate(jobs):
-        if should_stop is not None and should_stop():
+        if should_stop():
             raise Interrupted
         on_prepare(index, len(jobs))
         run_job(job)

@@ -3,7 +3,7 @@
 import platform
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -95,8 +95,8 @@ def run_trial(
     *,
     device: str,
     key: str | None = None,
-    on_progress: Callable[[Progress], None] | None = None,
-    should_stop: Callable[[], bool] | None = None,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+    should_stop: Callable[[], bool] = lambda: False,
 ) -> Record:
     """The trial's record: the saved one if it is done, else that of running or resuming it.
 
@@ -104,9 +104,9 @@ def run_trial(
     `should_stop` turns true, the state is saved and `Interrupted` is raised. `key` is the trial's
     id, if a study has chosen it. A finished trial is then scored on the catalog's external set.
     """
-    key = key or id_on(device, settings, catalog, out)
-    trial = _Trial(key, settings, catalog, out, device, on_progress, should_stop)
-    record, folder = trial.record, trial.folder
+    folder = out / "trials" / (key or id_on(device, settings, catalog, out))
+    trial = _Trial(folder, settings, catalog, out, device, on_progress, should_stop)
+    record = trial.record
     folder.mkdir(parents=True, exist_ok=True)
     with trial.lock():
         saved, owner = Record.load(folder), claimed_by(folder)
@@ -130,22 +130,20 @@ def run_trial(
         return trial.with_external(record)
 
 
+@dataclass
 class _Trial:
-    def __init__(
-        self,
-        key: str,
-        settings: Settings,
-        catalog: Catalog,
-        out: Path,
-        device: str,
-        on_progress: Callable[[Progress], None] | None,
-        should_stop: Callable[[], bool] | None,
-    ) -> None:
-        self.settings, self.catalog, self.device = settings, catalog, device
-        self.on_progress = on_progress or (lambda _: None)
-        self.should_stop = should_stop or (lambda: False)
-        self.record = record = Record.unfinished(key, settings, catalog, "done")
-        self.out, self.cache, self.folder = out, out / "cache", out / "trials" / key
+    folder: Path
+    settings: Settings
+    catalog: Catalog
+    out: Path
+    device: str
+    on_progress: Callable[[Progress], None]
+    should_stop: Callable[[], bool]
+
+    def __post_init__(self) -> None:
+        settings, catalog, device = self.settings, self.catalog, self.device
+        self.record = record = Record.unfinished(self.folder.name, settings, catalog, "done")
+        self.cache = self.out / "cache"
         self.train, self.validation, self.test, self.external = (
             [Sample(spec) for spec in scan_specs(settings, catalog, self.cache, side, device)]
             for side in ("train", "validation", "test", "external")
@@ -230,9 +228,7 @@ class _Trial:
         settings, record = self.settings, self.record
         self._check_fit()
         # Whatever is still missing must not be built within a step, where it would be measured.
-        for job in chain.from_iterable(
-            preparation(settings, self.catalog, self.cache, self.device)
-        ):
+        for job in chain(*preparation(settings, self.catalog, self.cache, self.device)):
             if not job.done:
                 run_job(job)
         with torch.random.fork_rng(devices=[]):

@@ -1,11 +1,8 @@
 """A study's work on Ray, in order: check the nodes, prepare the data, run the trials."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import chain, zip_longest
-from typing import TYPE_CHECKING
 
 from unrollkit.data.prepare import forget_older
 from unrollkit.errors import UnrollkitError
@@ -13,13 +10,11 @@ from unrollkit.study.progress import Display
 from unrollkit.study.ray.resources import share
 from unrollkit.study.ray.session import ray_session
 from unrollkit.study.request import StudyRequest
+from unrollkit.study.search import Search
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study, end_unfinished
 from unrollkit.study.workload import Group, groups_to_run, skip_what_cannot_fit
 from unrollkit.training.gpus import capacity
-
-if TYPE_CHECKING:
-    from unrollkit.study.search import Search
 
 
 def run_on_ray(
@@ -31,7 +26,7 @@ def run_on_ray(
     on_start: Callable[[], None],
 ) -> None:
     """`on_start` is called once Ray is up: it forks, which is unsafe beside other threads."""
-    groups = groups_to_run(study, search.plan if search and search.remaining else None)
+    groups = groups_to_run(study, search.plan if search else None)
     wanted, joins = groups[0].settings.device, request.joins_cluster
     if search:  # It finds trials while Ray runs, when the cluster cannot be joined to ask.
         study.hardware(wanted)
@@ -46,11 +41,9 @@ def run_on_ray(
 
         nodes = find_nodes(wanted, request.gpu_minutes(study.preset, wanted), stop, display.say)
         # From all trials, not those left: a resumed trial must sum with as many threads as before.
-        each = share(nodes, len(study.trials) + (search.remaining if search else 0))
+        each = share(nodes, study.size)
         if joins and not each.gpus:
-            hint = (
-                "" if wanted == "cpu" else ": the cluster has none now. device=cuda waits for one"
-            )
+            hint = ": the cluster has none now. device=cuda waits for one" * (wanted != "cpu")
             display.say(f"This study uses no GPU{hint}.")
         elif not each.gpus and study.device == "cuda":
             raise UnrollkitError("Ray finds no GPU. Check nvidia-smi, or set device=cpu.")
@@ -95,8 +88,7 @@ def _prepare(
     if study.rerun:
         forget_older(jobs.values())
     missing = {key for key, job in jobs.items() if not job.done}
-    total = len(missing)
-    finished = 0
+    finished, total = 0, len(missing)
 
     def advance(count: int) -> None:
         nonlocal finished
@@ -105,21 +97,17 @@ def _prepare(
 
     if total:
         advance(0)
-    for stage in list(zip_longest(*stages.values(), fillvalue=[])):
-        needs = {
-            group: {job.key: job for job in own}
-            for group, own in zip(stages, stage, strict=True)
-            if group in groups
-        }
-        due = {key: job for own in needs.values() for key, job in own.items() if key in missing}
+    for stage in zip_longest(*stages.values(), fillvalue=[]):
+        needs = {group: own for group, own in zip(stages, stage, strict=True) if group in groups}
+        due = {job.key: job for job in chain(*needs.values()) if job.key in missing}
         errors = prepare(list(due.values()), nodes, stop, advance) if due else {}
         missing -= due.keys()
         for group, own in needs.items():
             # A trial records for itself why it has no scores on the external set.
-            failed = [job for key, job in own.items() if key in errors and group.depends_on(job)]
-            if failed:
+            vital = (job for job in own if job.spec.item not in group.catalog.external)
+            if failed := next((job for job in vital if job.key in errors), None):
                 groups = [other for other in groups if other is not group]
-                why = f"Preparing the {failed[0].label} failed. {errors[failed[0].key]}"
+                why = f"Preparing the {failed.label} failed. {errors[failed.key]}"
                 for trial in group.trials:
                     end_unfinished(trial, "failed", why)
     stop.check()

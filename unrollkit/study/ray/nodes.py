@@ -13,7 +13,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from unrollkit import __version__
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, describe
 from unrollkit.files import source_version
 from unrollkit.settings.run import Settings
 from unrollkit.study.ray.resources import gpus_by_node, working_nodes
@@ -82,7 +82,7 @@ def check_nodes(
         return lacks, psutil.virtual_memory().total
 
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".check-") as marker:
-        tasks = {_on(node, inspect, 0).remote(marker.name): node_name(node) for node in nodes}
+        tasks = {_on(node, inspect, 0).remote(marker.name): _name(node) for node in nodes}
         answers = dict(outcomes(tasks, stop))
     faults = [
         f"{name}: {reason(answer)}" if failed else f"{name} lacks {' and '.join(answer[0])}"
@@ -105,15 +105,15 @@ def check_devices(nodes: Sequence[Mapping], cells: Sequence[Settings], stop: Sto
     gpus = gpus_by_node(nodes)
     everyone = [node for node in nodes for _ in range(gpus.get(node["NodeID"], 1))]
     for asked in (nodes, everyone)[: 1 + (len(everyone) > len(nodes))]:
-        tasks = {_on(n, _device, min(1, len(gpus))).remote(cells): node_name(n) for n in asked}
+        tasks = {_on(n, _device, min(1, len(gpus))).remote(cells): _name(n) for n in asked}
         answers = list(outcomes(tasks, stop))
         if devices := [answer for _, answer in answers if isinstance(answer, Device)]:
             return devices
     name, error = answers[0]
-    raise UnrollkitError(f"{name}: {error if isinstance(error, UnrollkitError) else reason(error)}")
+    raise UnrollkitError(f"{name}: {describe(error)}")
 
 
-def node_name(node: Mapping) -> str:
+def _name(node: Mapping) -> str:
     address = f"{node['NodeManagerAddress']}, {node['NodeID'][:8]}"
     return f"Node {node['NodeManagerHostname']} ({address})"
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import ray
 
 from unrollkit.data.prepare import Job
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import describe
 from unrollkit.files import is_disk_full
 from unrollkit.study.ray.resources import Share, gpus_by_node, share
 from unrollkit.study.ray.worker import run_jobs
@@ -37,8 +37,7 @@ def outcomes(tasks: Mapping[Any, Name], stop: Stop) -> Iterator[tuple[Name, Any]
 
 
 def reason(error: BaseException | None) -> str:
-    kind = "" if isinstance(error, UnrollkitError) else f"{type(error).__name__}: "
-    return " ".join(f"{kind}{error}".split())[:1000]
+    return " ".join(describe(error).split())[:1000]
 
 
 def prepare(

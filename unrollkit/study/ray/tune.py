@@ -4,8 +4,6 @@ Tune starts a worker for each trial that could run, and Ray places it. The trial
 once the worker has said where it is. So nodes that join late are used, and a bad GPU gets none.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import tempfile
@@ -14,7 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import ray
 from pyarrow.fs import LocalFileSystem
@@ -27,12 +25,10 @@ from unrollkit.study.ray.faults import FAILURES, Gpu, GpuFaults
 from unrollkit.study.ray.resources import Share, gpus_by_node
 from unrollkit.study.ray.tasks import reason
 from unrollkit.study.ray.worker import TrialWorker, Update
+from unrollkit.study.search import Search
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study, end_unfinished
 from unrollkit.study.trials import Assignment, Trial
-
-if TYPE_CHECKING:
-    from unrollkit.study.search import Search
 
 #: How often a trial whose worker died is started again.
 RETRIES = 3
@@ -95,12 +91,8 @@ class Scheduler(tune.Callback):
         self.stop.check()
 
     @property
-    def unproposed(self) -> int:
-        return self.search.remaining if self.search else 0
-
-    @property
     def nothing_to_start(self) -> bool:
-        return bool(self.stop) or not (self.study.queued() or self.unproposed)
+        return bool(self.stop) or not (self.study.queued() or self.study.unproposed())
 
     @property
     def idle(self) -> bool:
@@ -249,10 +241,10 @@ class _Workers(Searcher):
         self._scheduler = scheduler
 
     def suggest(self, trial_id: str) -> dict[str, Any] | None:
-        scheduler = self._scheduler
-        if len(scheduler.starting) >= len(scheduler.study.ready()) + scheduler.unproposed:
+        study, starting = self._scheduler.study, self._scheduler.starting
+        if len(starting) >= len(study.ready()) + study.unproposed():
             return None
-        scheduler.starting.add(trial_id)
+        starting.add(trial_id)
         return {}
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:

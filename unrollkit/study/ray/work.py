@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from unrollkit.errors import Interrupted, UnrollkitError
+from unrollkit.errors import Interrupted, UnrollkitError, describe
 from unrollkit.files import atomic_path, is_disk_full
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.trials import Assignment
@@ -90,7 +90,7 @@ class Work:
 def _failure(assignment: Assignment, error: Exception) -> Record:
     """The record of a trial that raised, with the traceback left in its folder if there is room."""
     settings, catalog, folder = assignment.settings, assignment.catalog, assignment.folder
-    reason = str(error) if isinstance(error, UnrollkitError) else f"{type(error).__name__}: {error}"
+    reason = describe(error)
     record = Record.unfinished(folder.name, settings, catalog, "failed", reason)
     with contextlib.suppress(OSError, UnrollkitError):
         with atomic_path(folder / _TRACEBACK) as path:

@@ -13,7 +13,7 @@ import ray
 from ray import tune
 
 from unrollkit.data.prepare import Job
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import describe
 from unrollkit.files import is_disk_full
 from unrollkit.settings.run import Settings
 from unrollkit.study.trials import Assignment
@@ -75,8 +75,7 @@ def run_jobs(jobs: Sequence[Job], threads: int) -> dict[str, str]:
         except Exception as error:
             if is_disk_full(error):
                 raise
-            kind = "" if isinstance(error, UnrollkitError) else f"{type(error).__name__}: "
-            errors[job.key] = f"{kind}{error}".partition("\n")[0]
+            errors[job.key] = describe(error).partition("\n")[0]
     return errors
 
 
@@ -108,7 +107,10 @@ class TrialWorker(tune.Trainable):
 
     def step(self) -> dict[str, Any]:
         if self._work is None and self._assignment and not self._stopped:
-            self._work = _start(self._assignment)
+            from unrollkit.study.ray.work import Work
+
+            given = replace(self._assignment, catalog=ray.get(self._assignment.catalog))
+            self._work = Work(given, assigned_device([given.settings], given.device))
         if (work := self._work) is None:
             time.sleep(REPORT_SECONDS if self._introduced and not self._stopped else 0)
             self._introduced = True
@@ -131,10 +133,3 @@ class TrialWorker(tune.Trainable):
         self.request_stop()
         if self._work:
             self._work.wait(None)
-
-
-def _start(assignment: Assignment) -> Work:
-    from unrollkit.study.ray.work import Work
-
-    device = assigned_device([assignment.settings], assignment.device)
-    return Work(replace(assignment, catalog=ray.get(assignment.catalog)), device)

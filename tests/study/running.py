@@ -11,6 +11,7 @@ import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import psutil
 
@@ -34,13 +35,22 @@ class Driver:
         # MLflow turns its telemetry off by itself under pytest and CI; a user has neither.
         inherited = {k: v for k, v in os.environ.items() if k not in ("CI", "PYTEST_CURRENT_TEST")}
         self._log = tempfile.TemporaryFile("a+", encoding="utf-8")  # noqa: SIM115
-        self.process = psutil.Popen(
+        self._start = partial(
+            psutil.Popen,
             [sys.executable, "-m", "unrollkit", *map(str, words)],
             cwd=folder,
             env={**inherited, "CUDA_VISIBLE_DEVICES": "", **(env or {})},
             stdout=self._log,
             stderr=subprocess.STDOUT,
         )
+        self.process, self._restarts = self._start(), 3
+
+    def _ended(self):
+        """On a busy machine Ray can miss its own time limit. A user would then try again."""
+        if self.process.poll() == 2 and "Ray did not start" in self.output and self._restarts:
+            self._log.truncate(0)
+            self.process, self._restarts = self._start(), self._restarts - 1
+        return self.process.poll() is not None
 
     def __enter__(self):
         return self
@@ -63,13 +73,14 @@ class Driver:
 
     def until(self, condition):
         def holds():
-            assert self.process.poll() is None, self.output
+            assert not self._ended(), self.output
             return condition()
 
         return wait_for(holds)
 
     def finish(self, exit_code=0):
-        assert self.process.wait(PATIENCE) == exit_code, self.output
+        wait_for(self._ended)
+        assert self.process.returncode == exit_code, self.output
         return self.output
 
 

@@ -17,6 +17,7 @@ with ray_session(None):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs affinities")
 def test_a_first_start_counts_its_own_cores_and_is_silent_about_its_token(tmp_path):
     env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}

@@ -80,3 +80,8 @@ def test_a_trial_that_resumes_under_other_code_names_both(edit, tmp_path):
     record = run([])
     assert record.versions["code"] == f"{first}+{files.code_version()}" and record.from_other_code
     assert any("another version" in note for note in record.notes)
+
+
+def test_the_lists_of_code_that_counts_name_files_that_exist():
+    listed = files._PREPARES + files._TRAINS + files._NO_NUMBERS
+    assert [name for name in listed if not (files._PACKAGE / name).exists()] == []

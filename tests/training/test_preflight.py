@@ -125,3 +125,17 @@ def test_a_model_that_is_cut_short_is_trained_again():
     with pytest.warns(UserWarning, match="cut short"):
         uk.train("smoke-cbct", **TINY)
     assert len(path.read_bytes()) == len(whole) and uk.load(path)
+
+
+@pytest.mark.parametrize("command", [["train"], ["study", "unroll_depth"]])
+def test_a_setting_that_switches_the_start_is_named_before_any_work(command, capsys):
+    words = ["--set", "least_squares.iterations=7", "--set", "data.shape=[4000,4000,4000]"]
+    assert main([*command, *words, "--set", "unroll_depth=1"]) == 2
+    assert "switches the networks' start" in capsys.readouterr().out
+
+
+def test_plan_says_when_the_detector_is_too_coarse_for_the_volume(capsys):
+    words = ["plan", "--preset", "smoke-cbct", "--set", "data.shape=16x64x64", "--set"]
+    for detector, said in (("16x32", True), ("24x96", False)):
+        assert main([*words, f"data.detector={detector}"]) == 0
+        assert ("--set data.detector=24x96" in capsys.readouterr().out) == said

@@ -19,6 +19,7 @@ _PACKAGE = Path(__file__).parent
 #: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
 _PREPARES = (
     "operators/", "io/", "models/", "data/", "modalities/", "settings/run.py", "settings/parts.py",
+    "settings/schema.py",
 )  # fmt: skip
 _TRAINS = ("models/networks/", "models/denoiser.py", "models/model.py", "methods/", "training/")
 _NO_NUMBERS = (

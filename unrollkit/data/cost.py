@@ -8,9 +8,10 @@ from typing import Any
 from unrollkit.data.prepare import Job
 from unrollkit.operators.cost import ERROR_PROBES, SHARING_CALLS, fit_cost, norm_cost
 
-#: The TV start's evaluations besides its `iterations`, and the volumes that each start holds.
+#: The TV start's evaluations besides its `iterations`, and the volumes that a start holds.
+#: Any other start, such as a user's, is taken to hold two.
 _TV_START_CALLS = 17
-_START_VOLUMES = {"fdk": 2, "adjoint": 2, "least_squares": 5, "tv": 12}
+_START_VOLUMES = {"least_squares": 5, "tv": 12}
 
 
 @dataclass
@@ -66,7 +67,7 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
                 "tv": _TV_START_CALLS + settings.tv_start.iterations,
             }
             calls = iterations.get(start, 1)
-            peak = max(peak, _START_VOLUMES[start] * volume + 16 * pixels)
+            peak = max(peak, _START_VOLUMES.get(start, 2) * volume + 16 * pixels)
         if (job.product, start) != ("start", "fdk") and once("norm", operator, ramp):
             calls += norm.calls
         if job.product != "fit":

@@ -51,6 +51,7 @@ def test_the_python_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     names = executed("python.md")
     uk, blur, block = names["uk"], names["blur"], names["block"]
     assert (names["x"] - block).norm() < 0.3 * block.norm()
+    assert (names["patch"] - names["box"].crop(block)).norm() < 0.3 * block.norm()
     assert names["deblurring"].metrics["fit_error_volume"] < 0.01
     assert (
         names["deblurring"].psnr > uk.train("smoke-cbct", physics=blur, method="least_squares").psnr

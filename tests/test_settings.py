@@ -217,7 +217,7 @@ def test_an_own_start_is_used_renewed_by_an_edit_and_never_run_unasked(out, tmp_
         uk.train("smoke-cbct", out=out, start=start, **TINY) for start in ("fdk", f"{file}:start")
     )
     assert own.psnr == pytest.approx(built_in.psnr, abs=1e-4)
-    file.write_text(PARTS.replace("fdk(y)", "fdk(y) / 3"))
+    file.write_text(PARTS.replace("fdk(y)", "fdk(y) * -9"))
     assert abs(uk.train("smoke-cbct", out=out, start=f"{file}:start", **TINY).psnr - own.psnr) > 0.1
 
     monkeypatch.chdir(tmp_path)

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.errors import UnrollkitError, unknown
+from unrollkit.io.ct.coverage import spread_views
 from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames, StoredViews
 from unrollkit.io.ct.own_scan import OwnScan
-from unrollkit.io.ct.projections import spread_views
 from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.layout import validated
 from unrollkit.operators.box import Shape

@@ -15,9 +15,14 @@ from unrollkit.errors import UnrollkitError
 MAX_SIDE = 4096
 Spacing = tuple[float, float, float]
 
-_MILLIMETRES = {
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1e-3),
-    **{"nm": 1e-6, "cm": 10.0, "m": 1e3, "meter": 1e3, "inch": 25.4},
+#: By the unit's name, in the singular.
+MILLIMETRES = {
+    **dict.fromkeys(["m", "meter", "metre"], 1e3),
+    **dict.fromkeys(["cm", "centimeter", "centimetre"], 10.0),
+    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1.0),
+    **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1e-3),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-6),
+    "inch": 25.4,
 }
 # Hidden files, archive litter, and the previews that `unrollkit inspect` writes.
 _LITTER = re.compile(r"\..*|__MACOSX.*|.*-inspect(-[0-9]+)?\.png", re.DOTALL)
@@ -41,6 +46,11 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
+def first_bytes(path: Path, count: int) -> bytes:
+    with reading(path), path.open("rb") as file:
+        return file.read(count)
+
+
 def existing(path: Path | str) -> Path:
     """`path` made absolute, with links left as they are named."""
     path = Path(path).expanduser().absolute()
@@ -55,7 +65,7 @@ def sizes(shape: Sequence[int]) -> str:
 
 def as_spacing(steps: Iterable[float], units: Sequence[str] = ()) -> Spacing | None:
     """Three lengths in mm, or None if a header does not give that. No unit means mm."""
-    scales = [_MILLIMETRES.get(str(unit).lower(), 1.0) for unit in units] + [1.0] * 3
+    scales = [MILLIMETRES.get(str(u).lower().removesuffix("s"), 1.0) for u in units] + [1.0] * 3
     found = [abs(float(step)) * scale for step, scale in zip(steps, scales, strict=False)]
     if len(found) != 3 or not all(0 < step < math.inf for step in found):
         return None
@@ -87,17 +97,14 @@ def _free_memory() -> int:
     return free
 
 
-def check_length(path: Path, length: int, needed: int) -> None:
+def check_length(path: Path, needed: int, exact: bool = False, length: int | None = None) -> None:
+    """`exact` also refuses bytes to spare, which mean that a size in the header is wrong."""
+    length = path.stat().st_size if length is None else length
     if length < needed:
         raise UnrollkitError(
             f"{path} is truncated: it holds {length:,} bytes and its header needs {needed:,}."
         )
-
-
-def check_exact_length(path: Path, length: int, needed: int) -> None:
-    """Values to spare mean that a size in the header is wrong."""
-    check_length(path, length, needed)
-    if length > needed:
+    if exact and length > needed:
         raise UnrollkitError(f"{path} holds {length:,} bytes, but its header declares {needed:,}.")
 
 
@@ -125,7 +132,7 @@ def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dt
         check_size(path, shape, max(dtype.itemsize, 4), most)
         end = file.seek(head.tell() + math.prod(shape) * dtype.itemsize)
         if file.read(np.lib.format.MAGIC_LEN)[:-2] != np.lib.format.MAGIC_PREFIX:  # Another array.
-            check_exact_length(path, path.stat().st_size, end)
+            check_length(path, end, exact=True)
     return shape, dtype
 
 

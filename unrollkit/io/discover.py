@@ -1,14 +1,15 @@
 """What a folder of data holds, recognised from names and headers without reading the values."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import entries, existing, natural_key, npy_header, stem, suffix
-from unrollkit.io.ct.projections import spread_views
+from unrollkit.io.ct.coverage import spread_views
 from unrollkit.io.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
-from unrollkit.io.images import STRAYS, group_by_name, images_in, series
+from unrollkit.io.images import STRAYS, group_by_name, images_in, open_slices, series
 from unrollkit.io.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
 from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.io.kspace.masks import MASK_NAME, find_masks, read_masks
@@ -16,16 +17,9 @@ from unrollkit.io.kspace.matlab import may_hold_kspace
 from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
 from unrollkit.io.layout import is_layout, stated_layout
-from unrollkit.io.tiff import TIFF_SUFFIXES, tiff_header
-from unrollkit.io.volumes import (
-    VOLUME_FORMATS,
-    VOLUME_SUFFIXES,
-    VolumeFile,
-    open_slices,
-    open_volume,
-    read_volume_file,
-    with_layout,
-)
+from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
+from unrollkit.io.volume import VolumeFile
+from unrollkit.io.volumes import VOLUME_FORMATS, VOLUME_READERS, open_volume, read_volume_file
 from unrollkit.io.volumes.dicom import dicom_images, open_dicom
 from unrollkit.io.volumes.dicom_file import is_dicom
 from unrollkit.io.volumes.levels import find_levels, seems_hounsfield
@@ -51,17 +45,20 @@ class Source:
     kind: Kind
     files: tuple[Path, ...]
     shape: tuple[int, int, int]
-    views: int | None
-    has_target: bool
-    #: (rows, columns) of a cone-beam scan, after binning.
-    detector: tuple[int, int] | None = None
-    coils: int | None = None
     #: What the reader assumed, as far as the headers tell, in sentences for the user.
     notes: tuple[str, ...] = ()
     #: Why it cannot be a target, as a sentence.
     no_target_reason: str | None = None
+    views: int | None = None
+    #: (rows, columns) of a cone-beam scan, after binning.
+    detector: tuple[int, int] | None = None
+    coils: int | None = None
     #: Equal for the volumes of one examination, where the format tells.
     examination: str | None = None
+
+    @property
+    def has_target(self) -> bool:
+        return self.no_target_reason is None
 
     def geometry(self, views: int) -> ConeBeamGeometry:
         """That of a cone-beam scan's `views` evenly spread views, as far as its headers tell."""
@@ -139,7 +136,7 @@ def kind_of(path: Path) -> Kind:
         return "kspace" if dtype.kind == "c" or in_pairs else "volume"
     if suffix(path) in KSPACE_SUFFIXES:
         return "kspace"
-    if suffix(path) in VOLUME_SUFFIXES or is_dicom(path):
+    if suffix(path) in VOLUME_READERS or is_dicom(path):
         return "volume"
     _refuse_siemens(path)
     raise UnrollkitError(
@@ -155,44 +152,23 @@ def _refuse_siemens(path: Path) -> None:
         )
 
 
-def _source(path: Path) -> Source:
-    kind = kind_of(path)
+def _source(path: Path, volume: VolumeFile | None = None) -> Source:
+    """`volume` is what the slices in a folder make, if they have been opened."""
+    kind = "volume" if volume else kind_of(path)
+    source = partial(Source, stem(path), path, kind)
     if kind == "volume":
-        return _volume_source(path, open_volume(path))
-    return _kspace_source(path) if kind == "kspace" else _ct_source(path, kind)
-
-
-def _volume_source(path: Path, volume: VolumeFile) -> Source:
-    source = Source(stem(path), path, "volume", volume.files, volume.shape, None, True)
-    return replace(source, notes=volume.notes, examination=volume.examination)
-
-
-def _kspace_source(path: Path) -> Source:
+        volume = open_volume(path, volume)
+        return source(volume.files, volume.shape, volume.notes, examination=volume.examination)
+    if kind != "kspace":
+        scan = open_ct_scan(path)
+        found = source(scan.files, scan.geometry.volume_shape, scan.notes, scan.no_target_reason)
+        return replace(found, views=scan.geometry.views, detector=scan.geometry.detector_shape)
     if has_own_trajectory(path):  # Its size shows only when the trajectory is read.
-        source = Source(stem(path), path, "kspace", (path,), (0, 0, 0), None, False)
-        return replace(source, no_target_reason="Studies cannot train on non-Cartesian k-space.")
+        return source((path,), (0, 0, 0), (), "Studies cannot train on non-Cartesian k-space.")
     file = open_kspace(path)
     mask = file.mask()
-    notes, reason = file.notes + sampling_notes(mask), no_target_reason(mask)
-    source = Source(stem(path), path, "kspace", file.files, file.shape, None, reason is None)
-    return replace(source, coils=file.coils, notes=notes, no_target_reason=reason)
-
-
-def _ct_source(path: Path, kind: Kind) -> Source:
-    scan = open_ct_scan(path)
-    geometry = scan.geometry
-    return Source(
-        stem(path),
-        path,
-        kind,
-        scan.files,
-        geometry.volume_shape,
-        geometry.views,
-        scan.has_target,
-        geometry.detector_shape,
-        notes=scan.notes,
-        no_target_reason=scan.no_target_reason,
-    )
+    notes, reason = file.stored.notes + sampling_notes(mask), no_target_reason(mask)
+    return source(file.stored.files, file.shape, notes, reason, coils=file.coils)
 
 
 def _search(folder: Path, depth: int) -> list[Source]:
@@ -214,7 +190,7 @@ def _search(folder: Path, depth: int) -> list[Source]:
         found = [_source(file.path) for file in dicoms if not file.is_localizer]
     elif sum(len(file.frames) for file in dicoms) > max(len(images), STRAYS):
         if not all(file.is_localizer for file in dicoms):
-            found = [_volume_source(folder, with_layout(folder, open_dicom(folder, dicoms)))]
+            found = [_source(folder, open_dicom(folder, dicoms))]
     # A picture beside each volume is a preview; many more than that are slices.
     elif images and len(group_by_name(images)[0]) > len(found) + 1:
         if found:
@@ -222,7 +198,7 @@ def _search(folder: Path, depth: int) -> list[Source]:
                 f"{folder} holds slices such as {images[0].name} beside {found[0].path.name}. "
                 "Give the slices a folder of their own."
             )
-        found = [_volume_source(folder, with_layout(folder, open_slices(series(images))))]
+        found = [_source(folder, open_slices(series(images)))]
     for path in listed:
         if depth and path.is_dir():
             found += _search(path, depth - 1)
@@ -232,9 +208,9 @@ def _search(folder: Path, depth: int) -> list[Source]:
 def _is_item(path: Path) -> bool:
     """Whether a file is a whole volume or scan, and not a slice, a mask or a stray."""
     if suffix(path) in TIFF_SUFFIXES:
-        return tiff_header(path).shape[0] > 1
+        return open_tiff(path).shape[0] > 1
     if suffix(path) == ".npy":
         return not MASK_NAME.fullmatch(path.name)
     if suffix(path) == ".mat":
         return may_hold_kspace(path) or stated_layout(path, None)[0].variable is not None
-    return suffix(path) in (*VOLUME_SUFFIXES, *KSPACE_SUFFIXES) and suffix(path) != ".hdr"
+    return suffix(path) in (*VOLUME_READERS, *KSPACE_SUFFIXES) and suffix(path) != ".hdr"

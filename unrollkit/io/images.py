@@ -20,7 +20,8 @@ from unrollkit.io.checks import (
     stem,
     suffix,
 )
-from unrollkit.io.tiff import TIFF_SUFFIXES, read_tiff, tiff_header
+from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff, read_tiff
+from unrollkit.io.volume import VolumeFile
 
 IMAGE_SUFFIXES = (*TIFF_SUFFIXES, ".png")
 # Up to this many images under another name are strays, such as a preview. More are a series.
@@ -33,10 +34,10 @@ def images_in(folder: Path) -> list[Path]:
     return [path for path in entries(folder) if suffix(path) in IMAGE_SUFFIXES]
 
 
-def image_shape(path: Path) -> tuple[int, int]:
+def _image_shape(path: Path) -> tuple[int, int]:
     """(rows, columns) of a file that holds one whole image."""
     if suffix(path) in TIFF_SUFFIXES:
-        pages, rows, columns = tiff_header(path, rgb=True).shape
+        pages, rows, columns = open_tiff(path, rgb=True).shape
         if pages > 1:
             raise UnrollkitError(f"{path} holds {pages} pages, where one image a file is needed.")
         return rows, columns
@@ -58,7 +59,7 @@ def common_shape(files: Sequence[Path]) -> tuple[int, int]:
             by_length[path.stat().st_size].append(path)
     by_shape: dict[tuple[int, int], list[Path]] = defaultdict(list)
     for group in by_length.values():
-        by_shape[image_shape(group[0])] += group
+        by_shape[_image_shape(group[0])] += group
     usual = max(by_shape, key=lambda shape: len(by_shape[shape]))
     for shape, group in by_shape.items():
         _check_shape(group[0], shape, usual)
@@ -74,7 +75,7 @@ def _check_shape(path: Path, shape: tuple[int, int], usual: tuple[int, int]) -> 
 
 def read_image(path: Path, shape: tuple[int, int], is_view: bool = False) -> np.ndarray:
     """One grey float32 image of `shape`. Only a scan's view may hold NaN, or be an RGB TIFF."""
-    _check_shape(path, image_shape(path), shape)
+    _check_shape(path, _image_shape(path), shape)
     if suffix(path) in TIFF_SUFFIXES:
         values = read_tiff(path, rgb=is_view)
     else:
@@ -89,6 +90,25 @@ def read_image(path: Path, shape: tuple[int, int], is_view: bool = False) -> np.
     if not is_view:
         check_finite(path, values[None])
     return values
+
+
+def open_slices(files: list[Path]) -> VolumeFile:
+    """The volume that an ordered series of images makes."""
+    check_no_gap(files, "slice")
+    plane = common_shape(files)
+    shape = (len(files), *plane)
+    check_size(files[0].parent, shape)
+
+    def load() -> np.ndarray:
+        values = np.empty(shape, np.float32)
+        for index, path in enumerate(files):
+            values[index] = read_image(path, plane)
+        return values
+
+    tiff = open_tiff(files[0]) if suffix(files[0]) in TIFF_SUFFIXES else None
+    notes, revision = (tiff.notes, tiff.revision) if tiff else ((), 1)
+    notes = _sign_notes(files) + notes
+    return VolumeFile("slices", tuple(files), shape, None, load, notes, revision=revision)
 
 
 def name_pattern(path: Path) -> str:
@@ -137,7 +157,7 @@ def check_no_gap(files: Sequence[Path], what: str) -> None:
         )
 
 
-def sign_notes(files: Sequence[Path]) -> tuple[str, ...]:
+def _sign_notes(files: Sequence[Path]) -> tuple[str, ...]:
     """Says how an ordered series was read if a minus in its names could turn it round."""
     numbers = _numbers(files)
     if numbers is None or numbers[0] >= 0 and not re.search(r"-[0-9]+\.[0-9]", stem(files[0])):

@@ -19,6 +19,7 @@ Axis = Literal[
 Place = Literal["centre", "corner"]
 Length = Annotated[float, Field(gt=0)]
 Model = TypeVar("Model", bound=BaseModel)
+STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 _NAME = re.compile(r"(.+\.)?layout\.ya?ml")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
@@ -32,7 +33,7 @@ _KEYS = {
 class Layout(BaseModel):
     """The keys of a layout file."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = STRICT
 
     format_version: Literal[1, "1"] = Field(
         default=1, description="1, the only version that this release reads"
@@ -62,10 +63,11 @@ class Layout(BaseModel):
     def _as_typed(cls, value: Any) -> Any:
         if isinstance(value, str) and re.search(r",\s", value):
             value = re.split(r",\s", value)
-        return [_word(each) for each in value] if isinstance(value, list) else _word(value)
+        return [*map(plain_word, value)] if isinstance(value, list) else plain_word(value)
 
 
-def _word(value: Any) -> Any:
+def plain_word(value: Any) -> Any:
+    """A word or a number, however it was typed. YAML reads `yes` as True, which is not 1."""
     if isinstance(value, bool):
         raise ValueError("not a number")
     if not isinstance(value, str):

@@ -1,6 +1,7 @@
 """`read_scan`: any measured scan, as tensors with their operator."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import existing, stem
-from unrollkit.io.ct.scans import read_ct_scan
+from unrollkit.io.ct.coverage import no_target_reason, spread_views
+from unrollkit.io.ct.scans import open_ct_scan
+from unrollkit.io.ct.walnut import Walnut
 from unrollkit.io.discover import SCAN_FORMATS, kind_of
 from unrollkit.io.kspace import open_kspace
 from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
@@ -16,6 +19,12 @@ from unrollkit.io.kspace.noncartesian import read_noncartesian
 from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.scan import Scan
 from unrollkit.operators.arrays import as_array
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.operators.cone_beam.orbit import Orbit
+from unrollkit.operators.cone_beam.overhang import find_overhang
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.cone_beam.silhouette import Silhouettes
+from unrollkit.operators.cone_beam.target import ground_truth
 from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.operators.mri.coils import estimate_coil_maps
 
@@ -59,7 +68,7 @@ def read_scan(
     if kind == "volume" and not path.is_dir():
         raise UnrollkitError(f"{path} holds a volume, not measurements. A scan is {SCAN_FORMATS}.")
     if kind != "kspace":
-        return read_ct_scan(path, views, target)
+        return read_ct_scan(path, views, target)[0]
     if views is not None:
         raise UnrollkitError(f"{path} is k-space, which has no views to choose from.")
     if not gridless:
@@ -80,3 +89,53 @@ def _read_kspace(path: Path, target: bool) -> Scan:
     y = torch.from_numpy(np.stack([read.values.real, read.values.imag]))[None]
     truth = physics.rss(y) if target and not read.no_target_reason else None
     return Scan(y, physics, truth, stem(path), file.spacing, read.notes, affine=file.affine)
+
+
+def read_ct_scan(path: Path, views: int | None, target: bool) -> tuple[Scan, np.ndarray]:
+    """The scan, and the detector's pixels (rows, columns) that were repaired in some view."""
+    opened = open_ct_scan(path)
+    spread_views(opened.path, opened.geometry.views, views)  # Refused before the slow part.
+    # An own scan's alignment and ground truth come from every view, however few are kept.
+    read = opened.read(views) if isinstance(opened, Walnut) else opened.read()
+    y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
+    truth: torch.Tensor | partial[torch.Tensor] | None = None
+    if isinstance(opened, Walnut):
+        if target and opened.truth:
+            truth = torch.from_numpy(opened.truth.load())[None, None]
+    else:
+        found, doubt = _at_the_sides(geometry, y)
+        if not (doubt := read.doubt or doubt) and opened.has_target:
+            doubt = no_target_reason(geometry, opened.geometry.views - geometry.views)
+        notes += (*found, f"{doubt} The scan has no ground truth.") if doubt else (*found,)
+        if target and opened.has_target and not doubt:
+            whole = y.clone() if views is None else y  # The caller may change the scan's own y.
+            truth = partial(ground_truth, geometry, whole, opened.description.target)
+        if views is not None:
+            chosen = spread_views(opened.path, geometry.views, min(views, geometry.views))
+            y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
+    voxel = geometry.voxel_size
+    spacing = (voxel, voxel, voxel) if isinstance(opened, Walnut) or opened.has_units else None
+    return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes), read.marks
+
+
+def _at_the_sides(geometry: ConeBeamGeometry, y: torch.Tensor) -> tuple[list[str], str | None]:
+    """Notes on an object that the detector's sides cut off, and why FDK may not make up for it."""
+    orbit = Orbit(geometry)
+    overhang = find_overhang(Silhouettes(geometry, y[0, 0]), orbit)
+    if overhang is None or orbit.flaw():
+        return [], None
+    notes, (near, far) = [], sorted(orbit.reach())
+    if overhang.half_fan:
+        notes.append(
+            f"The detector is shifted, so FDK uses half-fan weights. The field of view is "
+            f"{2 * far:.0f} pixels across, and the volume {geometry.volume_shape[2]} voxels."
+        )
+    if overhang.width:
+        notes.append(
+            f"The object is wider than the field of view in {overhang.continued.any(axis=0).sum()} "
+            f"of {geometry.detector_shape[0]} rows. FDK continues them sideways, which is a guess."
+        )
+    if overhang.width and not orbit.closed and near < far / 2:
+        return notes, "A shifted detector needs a full turn."
+    unbounded = "The views do not show where the object ends, or the air level is too high."
+    return notes, None if overhang.is_bounded else unbounded

@@ -9,13 +9,13 @@ from nibabel import aff2axcodes
 from scipy import fft
 
 from unrollkit.io.checks import Spacing, sizes, suffix
-from unrollkit.io.ct.scans import open_ct_scan, read_with_marks
+from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.discover import Source
 from unrollkit.io.kspace import centred, open_kspace
 from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
 from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.preview import Panel, centre_cuts, window_of
-from unrollkit.io.volumes import open_volume, read_volume_file
+from unrollkit.io.volumes import open_volume, read_volume
 from unrollkit.io.volumes.levels import find_levels
 
 # Finding a CT scan's axis reads every view, which takes minutes beyond this many values.
@@ -48,17 +48,16 @@ def _orientation(affine: np.ndarray | None) -> str:
 
 
 def _volume(source: Source, with_values: bool) -> Summary:
-    values, file = (
-        read_volume_file(source.path) if with_values else (None, open_volume(source.path))
-    )
+    file = open_volume(source.path)
     facts = {
         "kind": f"volume, from {file.format}",
         "axes": f"(z, y, x) = {sizes(file.shape)}",
         "voxel size": _voxels(file.spacing) + ("" if file.spacing else "; taken as cubes"),
         "target": "yes: its scans are simulated",
     }
-    if values is None:
+    if not with_values:
         return Summary(facts, [])
+    values = read_volume(source.path)
     levels = find_levels(values, source.path, file.air, file.padding)
     unit = "Hounsfield units" if levels.air == -1000 else "the file's own units"
     facts["values"] = f"{values.min():.6g} to {values.max():.6g}, in {unit}; air is {levels.air:g}"
@@ -95,9 +94,8 @@ def _kspace(source: Source, with_values: bool) -> Summary:
     facts["values"] = f"root sum of squares up to {rss.max():.6g}, in the file's own units"
     strength = np.linalg.norm(values[:, len(rss) // 2], axis=0)
     decades = np.log10(np.maximum(strength / (strength.max() or 1), 1e-5))
-    kspace = Panel(
-        "k-space (log₁₀ of peak)", decades, (file.names[1], file.names[2]), (1, 1), (-5, 0)
-    )
+    labels = file.names[1], file.names[2]
+    kspace = Panel("k-space (log₁₀ of peak)", decades, labels, (1, 1), (-5, 0))
     return Summary(facts, list(read.notes), [*centre_cuts(rss, "xyz", file.spacing), kspace])
 
 
@@ -133,16 +131,18 @@ def _ct(source: Source, with_values: bool) -> Summary:
     opened = open_ct_scan(source.path)
     facts = {"kind": "CT scan"} | {label.lower(): text for label, text in opened.facts.items()}
     geometry = opened.geometry
-    facts.setdefault("volume", f"(z, y, x) = {sizes(geometry.volume_shape)}")
-    facts.setdefault("target", "yes" if opened.has_target else f"no. {opened.no_target_reason}")
+    facts["volume"] = f"(z, y, x) = {sizes(geometry.volume_shape)}"
+    facts["target"] = "yes" if source.has_target else f"no. {source.no_target_reason}"
     has_images = not all(suffix(file) in _DESCRIPTIONS for file in opened.files)
     views = min(geometry.views, _WALNUT_VIEWS) if source.kind == "walnut" else geometry.views
     if not with_values or not has_images:
         return Summary(facts, [])
     if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
         return Summary(facts, ["Its images are too many for a quick look, and were not read."])
-    scan, marks = read_with_marks(source.path, views, target=False)
-    if opened.has_target and any("no ground truth" in note for note in scan.notes):
+    from unrollkit.io.scans import read_ct_scan  # Only now is torch needed.
+
+    scan, marks = read_ct_scan(source.path, views, target=False)
+    if source.has_target and any("no ground truth" in note for note in scan.notes):
         facts["target"] = "no, because of what its images show: see the notes"
     y = scan.y[0, 0].numpy()
     total = geometry.views if source.kind == "walnut" else y.shape[1]  # Without blank views.

@@ -2,7 +2,7 @@
 
 import logging
 import struct
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -20,6 +20,7 @@ from unrollkit.io.checks import (
     reading,
     sizes,
 )
+from unrollkit.io.volume import VolumeFile
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 
@@ -27,17 +28,7 @@ TIFF_SUFFIXES = (".tif", ".tiff")
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-@dataclass(frozen=True)
-class TiffHeader:
-    #: (pages, rows, columns).
-    shape: tuple[int, int, int]
-    spacing: Spacing | None
-    notes: tuple[str, ...]
-    #: See `discover.revision`.
-    revision: int
-
-
-def tiff_header(path: Path, rgb: bool = False) -> TiffHeader:
+def open_tiff(path: Path, rgb: bool = False) -> VolumeFile:
     """What a whole TIFF file says of itself. It must be grey, unless `rgb` allows one RGB page."""
     with reading(path), tifffile.TiffFile(path) as tiff:
         shape, first, line = _shape(path, tiff, rgb), tiff.pages.first, _calibration(tiff)
@@ -49,7 +40,9 @@ def tiff_header(path: Path, rgb: bool = False) -> TiffHeader:
         packed = first.compression == tifffile.COMPRESSION.LZW or first.predictor > 2
         swapped = packed and tiff.byteorder == ">" and first.bitspersample > 8
         swapped = swapped and first.dtype != np.uint16
-        return TiffHeader(shape, _spacing(tiff), tuple(notes), 2 if line or swapped else 1)
+        spacing, load = _spacing(tiff), partial(read_tiff, path, rgb)
+    revision = 2 if line or swapped else 1
+    return VolumeFile("TIFF", (path,), shape, spacing, load, tuple(notes), revision=revision)
 
 
 def read_tiff(path: Path, rgb: bool = False) -> np.ndarray:
@@ -114,7 +107,7 @@ def _shape(path: Path, tiff: tifffile.TiffFile, rgb: bool) -> tuple[int, int, in
 def _check_whole(path: Path, tiff: tifffile.TiffFile, pages: list[Any]) -> None:
     file = tiff.filehandle
     ends = (np.add(page.dataoffsets, page.databytecounts).max() for page in pages)
-    check_length(path, file.size, int(max(ends)))
+    check_length(path, int(max(ends)))
     # The last page that could be read must say that no other follows.
     file.seek(tiff.pages.next_page_offset or 0)
     (following,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))

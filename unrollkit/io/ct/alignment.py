@@ -6,7 +6,6 @@ Half a turn has few such twins or none, so there the views at its ends are extra
 The tilt comes from the mean of a full turn's views, which the axis mirrors onto itself.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +27,7 @@ _UNRELATED = 0.7
 _MOST_TILT = 10.0
 
 
-@dataclass(frozen=True)
-class Alignment:
+class Alignment(NamedTuple):
     """Where the axis lies in upright images, and whether the angles must be negated.
 
     It crosses row r at column: middle column + offset + tan(tilt) · (r − middle row).
@@ -37,7 +35,7 @@ class Alignment:
 
     offset: float
     tilt: float
-    reverse: bool
+    reverse: bool = False
 
 
 class _Fit(NamedTuple):

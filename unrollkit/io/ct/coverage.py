@@ -1,12 +1,23 @@
-"""What a scan's views cover, and whether they are enough for a ground truth."""
+"""A scan's views: which to keep, what they cover, and whether they give a ground truth."""
+
+from pathlib import Path
 
 import numpy as np
 
+from unrollkit.errors import UnrollkitError
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit
 
 # This many views, or one for each detector column, count as dense.
 DENSE_VIEWS = 100
+
+
+def spread_views(path: Path, total: int, wanted: int | None) -> np.ndarray:
+    """Indices of `wanted` evenly spread views out of `total`; all of them for None."""
+    count = total if wanted is None else wanted
+    if not 1 <= count <= total:
+        raise UnrollkitError(f"{path} has {total} views; ask for 1 to {total}, not {wanted}.")
+    return np.arange(count) * total // count
 
 
 def covered_degrees(geometry: ConeBeamGeometry, period: float = 360) -> float:

@@ -4,31 +4,22 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.layout import read_keys
+from unrollkit.io.layout import STRICT, plain_word, read_keys
 from unrollkit.settings.text import load_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")
 
-_STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("not a number")
-    return value.replace("−", "-") if isinstance(value, str) else value
-
-
-Number = Annotated[float, BeforeValidator(_not_boolean), Field(gt=-1e12, lt=1e12)]
+Number = Annotated[float, BeforeValidator(plain_word), Field(gt=-1e12, lt=1e12)]
 Positive = Annotated[Number, Field(gt=1e-9)]
-Count = Annotated[int, BeforeValidator(_not_boolean), Field(gt=0)]
+Count = Annotated[int, BeforeValidator(plain_word), Field(gt=0)]
 Row = Annotated[list[Number], Field(min_length=12, max_length=12)]
 
 
 class AngleSteps(BaseModel):
-    model_config = _STRICT
+    model_config = STRICT
 
     start: Number = 0.0
     step: Number
@@ -37,7 +28,7 @@ class AngleSteps(BaseModel):
 class Description(BaseModel):
     """The keys of a scan file. Each description completes "KEY must be ..." in messages."""
 
-    model_config = _STRICT
+    model_config = STRICT
 
     format_version: Literal[1] = Field(1, description="1, the only version that this release reads")
     projections: str = Field(description="a pattern such as 'views/*.tif', or a scanner's file")
@@ -70,12 +61,9 @@ class Description(BaseModel):
     target: Literal["auto", "fdk"] = Field("auto", description="auto or fdk")
     repairs: bool = Field(True, description="true or false")
 
-    @field_validator(
+    _any_case = field_validator(
         "rotation_axis", "axis_offset", "air", "values", "beam", "target", mode="before"
-    )
-    @classmethod
-    def _any_case(cls, value: Any) -> Any:
-        return value.strip().lower() if isinstance(value, str) else value
+    )(plain_word)
 
     @field_validator("volume_shape", mode="before")
     @classmethod

@@ -8,16 +8,9 @@ import h5py
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_real, check_size, reading, sizes
+from unrollkit.io.checks import MILLIMETRES, check_real, check_size, reading, sizes
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames
 
-_MILLIMETRES = {
-    **dict.fromkeys(["m", "meter", "metre"], 1e3),
-    **dict.fromkeys(["cm", "centimeter", "centimetre"], 10.0),
-    **dict.fromkeys(["mm", "millimeter", "millimetre"], 1.0),
-    **dict.fromkeys(["um", "µm", "μm", "micron", "micrometer", "micrometre"], 1e-3),
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1e-6),
-}
 _BYTES_AT_ONCE = 2**28
 
 
@@ -69,9 +62,9 @@ class Reader:
         unit = self._unit(name).removesuffix("s")
         if not unit:
             self.notes.append(f"{name} has no unit, and counts as mm.")
-        elif unit not in _MILLIMETRES:
+        elif unit not in MILLIMETRES:
             raise UnrollkitError(f"{self.path}: {name} is in {unit[:20]!r}, which is no length.")
-        return self.numbers(name) * _MILLIMETRES.get(unit, 1.0)
+        return self.numbers(name) * MILLIMETRES.get(unit, 1.0)
 
     def length(self, *names: str) -> float | None:
         """The size in mm of the first of these that is stated. Zero and NaN mean "not known"."""

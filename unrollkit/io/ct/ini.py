@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import reading
+from unrollkit.io.checks import first_bytes, reading
 from unrollkit.io.ct.frames import MAX_VIEWS
 from unrollkit.settings.text import read_text
 
@@ -45,6 +45,5 @@ class IniSection:
 
 def _is_unicode(path: Path) -> bool:
     """False for a small file in a Windows code page, as the scanner writes a name with µ in it."""
-    with reading(path), path.open("rb") as file:
-        start = file.read(100_000)
+    start = first_bytes(path, 100_000)
     return len(start) == 100_000 or b"\0" in start or "\ufffd" not in start.decode(errors="replace")

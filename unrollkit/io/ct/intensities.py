@@ -11,7 +11,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
 from unrollkit.io.ct.defects import fill
 from unrollkit.io.ct.frames import Frames
-from unrollkit.io.ct.repairs import Repairs
+from unrollkit.io.ct.repairs import Projections
 
 # A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
 _DEAD_GAIN, _DIM_GAIN = 0.01, 0.2
@@ -36,7 +36,7 @@ class Detector:
     values: Literal["intensities", "line_integrals"] | None = "intensities"
     repairs: bool = True
 
-    def line_integrals(self, views: Frames, upright: Callable[[np.ndarray], np.ndarray]) -> Repairs:
+    def line_integrals(self, views: Frames, upright: Callable) -> Projections:
         """−log((I − dark) / (flat − dark)). `upright` turns images so that the axis is vertical."""
         rows, columns = upright(np.broadcast_to(0, np.floor_divide(views.shape, self.bin))).shape
         check_memory(Path(views.names[0]), (rows, len(views), columns), 8)  # With room for a copy.
@@ -72,13 +72,13 @@ class Detector:
         stuck = same & is_shaded & ~filled & (same.mean() < 0.1)
         masks = filled, stuck, ~(beam > _DIM_GAIN * np.nanmedian(beam))
         filled, stuck, dim = (upright(block_means(mask, self.bin) > 0) for mask in masks)
-        scan = Repairs(values, filled)
+        scan = Projections(values, filled)
         scan.note(count, "dead, NaN or non-positive readings were filled from their neighbours")
         if self.repairs:
             scan.start(views, levels, stuck, dim)
         if self.air == "auto":
             low, high = np.sort(levels[scan.kept])[[0, -1]]
-            scan.notes.append(f"air: auto found levels from {low:.5g} to {high:.5g}.")
+            scan.notes += (f"air: auto found levels from {low:.5g} to {high:.5g}.",)
         return scan
 
     def _open_beam(self, views: Frames, dark: np.ndarray) -> np.ndarray:
@@ -104,11 +104,8 @@ def _sides_and_middle(image: np.ndarray) -> tuple[float, float, float]:
     """The mean of the darker side of an image, of its brighter side, and of its middle."""
     profile, side = image.mean(axis=0), max(1, image.shape[1] // 20)
     darker, brighter = sorted([float(profile[:side].mean()), float(profile[-side:].mean())])
-    return (
-        darker,
-        brighter,
-        float(profile[len(profile) // 4 : len(profile) - len(profile) // 4].mean()),
-    )
+    quarter = len(profile) // 4
+    return darker, brighter, float(profile[quarter : len(profile) - quarter].mean())
 
 
 def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> None:

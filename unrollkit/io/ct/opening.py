@@ -114,11 +114,9 @@ def _image_scan(path: Path, description: Description) -> StoredViews:
         check_no_gap(views, "view")
     notes = [f"{file.name} is not of the series of views." for file in set(matched) - set(views)]
     shape = common_shape([*views, *flats, *darks])
-    frames = [image_frames(files, shape) for files in (views, flats, darks)]
-    files = (path, *darks, *flats, *views)
-    return StoredViews(
-        "images with a YAML description", files, frames[0], frames[1], frames[2], notes=tuple(notes)
-    )
+    files, kind = (path, *darks, *flats, *views), "images with a YAML description"
+    seen, flat, dark = (image_frames(each, shape) for each in (views, flats, darks))
+    return StoredViews(kind, files, seen, flat, dark, notes=tuple(notes))
 
 
 def _upright(path: Path, description: Description, vectors: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from unrollkit.io.ct.coverage import coverage_notes, covered_degrees, no_target_
 from unrollkit.io.ct.description import Description
 from unrollkit.io.ct.frames import StoredViews
 from unrollkit.io.ct.intensities import Detector
-from unrollkit.io.ct.projections import Projections
+from unrollkit.io.ct.repairs import Projections
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit
 
@@ -93,7 +93,7 @@ class OwnScan:
     @cached_property
     def _unplaced(self) -> np.ndarray:
         """The vectors before any offset, tilt or reversal of the axis."""
-        return self._vectors(Alignment(0, 0, reverse=False))
+        return self._vectors(Alignment(0, 0))
 
     @cached_property
     def grid(self) -> tuple[tuple[int, int, int], float]:
@@ -116,9 +116,7 @@ class OwnScan:
     @property
     def _stated(self) -> Alignment:
         given = self.description
-        return Alignment(
-            0 if given.axis_offset == "auto" else given.axis_offset, given.axis_tilt, False
-        )
+        return Alignment(0 if given.axis_offset == "auto" else given.axis_offset, given.axis_tilt)
 
     @cached_property
     def geometry(self) -> ConeBeamGeometry:
@@ -134,12 +132,12 @@ class OwnScan:
         detector = Detector(stored.darks, stored.flats, **options)
         last = -1 if given.rotation_axis == "vertical" else -2
         scan = detector.line_integrals(stored.views, lambda images: images.swapaxes(last, -1))
-        axis, found, doubt = self._stated, list[str](), None
+        axis, found = self._stated, list[str]()
         if self.angles is not None:
-            axis, found, doubt = self._axis(scan.values, self.angles[scan.kept])
-        scan.finish(geometry := self._binned(axis, *self.grid).select(scan.kept))
-        notes = (*self.notes, *scan.notes, *found)
-        return Projections(scan.values, geometry, notes, scan.marks, doubt)
+            axis, found, scan.doubt = self._axis(scan.values, self.angles[scan.kept])
+        scan.finish(self._binned(axis, *self.grid))
+        scan.notes = (*self.notes, *scan.notes, *found)
+        return scan
 
     def _vectors(self, axis: Alignment) -> np.ndarray:
         """For unbinned images, with the axis placed."""
@@ -147,18 +145,13 @@ class OwnScan:
             return self.vectors.copy()
         assert self.angles is not None
         given, angles = self.description, -self.angles if axis.reverse else self.angles
-        sizes_: dict = {
-            "detector_shape": self._image_shape,
-            "volume_shape": (1, 1, 1),
-            "voxel_size": 1,
-        }
+        lengths = given.model_dump(include={"source_to_axis", "source_to_detector", "pixel_size"})
+        keys: dict = {"volume_shape": (1, 1, 1), "voxel_size": 1}
+        keys["detector_shape"] = self._image_shape
         if given.beam == "parallel":
-            orbit = ConeBeamGeometry.parallel(angles, pixel_size=given.pixel_size or 1, **sizes_)
+            orbit = ConeBeamGeometry.parallel(angles, pixel_size=given.pixel_size or 1, **keys)
         else:
-            lengths = given.model_dump(
-                include={"source_to_axis", "source_to_detector", "pixel_size"}
-            )
-            orbit = ConeBeamGeometry.circular(angles, **lengths, **sizes_)
+            orbit = ConeBeamGeometry.circular(angles, **lengths, **keys)
         source, centre, u, v = np.split(orbit.vectors, 4, axis=1)
         centre = centre - self.stored.central_row * v
         cos, sin = np.cos(np.radians(axis.tilt)), np.sin(np.radians(axis.tilt))
@@ -189,15 +182,14 @@ class OwnScan:
             advice = f"{_OPPOSITE}. If edges are blurred, negate the angles in {self.path.name}."
             return self._stated, [advice] if found and found.reverse else [], None
         failure = "found no offset at which opposite views agree"
-        if found is None and stated is None:
-            raise UnrollkitError(
-                f"{self.path}: axis_offset: auto {failure}. "
-                "Check rotation_axis and angles, or give the offset in pixels."
-            )
         if found is None:
-            assert stated is not None
+            if stated is None:
+                raise UnrollkitError(
+                    f"{self.path}: axis_offset: auto {failure}. "
+                    "Check rotation_axis and angles, or give the offset in pixels."
+                )
             doubt = f"The search for the axis {failure}, so {stated[0]:.2f} pixels is a guess."
-            return Alignment(*stated, reverse=False), [], f"{doubt} State axis_offset."
+            return Alignment(*stated), [], f"{doubt} State axis_offset."
         width = self._image_shape[1]
         offset = found.offset * given.bin - width % given.bin / 2
         if stated and abs(offset - stated[0]) < _SAME_AXIS:

@@ -19,16 +19,21 @@ _RUNS, _LEAST_DRIFT = 6, 0.02
 _RING = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T[..., None]
 
 
-class Repairs:
+class Projections:
     """Line integrals (rows, views, columns), the views `kept`, and `marks` on filled pixels."""
 
+    #: Of the views kept, once `finish` has been called.
+    geometry: ConeBeamGeometry
+    notes: tuple[str, ...] = ()
+    #: Why they should give no ground truth, where that shows only in the values.
+    doubt: str | None = None
+
     def __init__(self, values: np.ndarray, marks: np.ndarray) -> None:
-        self.values, self.marks, self.notes = values, marks, list[str]()
-        self.kept = np.arange(values.shape[1])
+        self.values, self.marks, self.kept = values, marks, np.arange(values.shape[1])
         self._levels: np.ndarray | None = None
 
     def note(self, count: int, text: str) -> None:
-        self.notes += [f"{count:,} {text}."] * bool(count)
+        self.notes += (f"{count:,} {text}.",) * bool(count)
 
     def start(self, views: Frames, levels: np.ndarray, stuck: np.ndarray, dim: np.ndarray) -> None:
         """All that needs no geometry. Each view was divided by its level; a blank one has 0."""
@@ -40,9 +45,10 @@ class Repairs:
 
     def finish(self, geometry: ConeBeamGeometry) -> None:
         """Put back what proves to be the object once the axis is known, and level the flux."""
+        self.geometry = geometry.select(self.kept)
         if self._levels is None:
             return
-        spared = mirrored(self._mean, self._suspects, geometry)
+        spared = mirrored(self._mean, self._suspects, self.geometry)
         self.values.swapaxes(0, 1)[:, spared] = self._original[:, spared[self._suspects]]
         bad = self._bad | self._suspects & ~spared
         self.marks |= bad

@@ -1,6 +1,5 @@
 """RTK's geometry file, with the stack of projections beside it."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,9 +7,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import entries, reading, suffix
+from unrollkit.io.checks import entries, first_bytes, reading, suffix
 from unrollkit.io.ct.frames import Frames, StoredViews
-from unrollkit.io.volumes import VolumeFile, open_volume
+from unrollkit.io.volume import VolumeFile
+from unrollkit.io.volumes import open_volume
 from unrollkit.operators.cone_beam.geometry import FAR
 from unrollkit.settings.text import read_text
 
@@ -27,8 +27,7 @@ _TO_OURS = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
 
 
 def is_rtk(path: Path) -> bool:
-    with reading(path), path.open("rb") as file:
-        start = file.read(4096).replace(b"\0", b"")
+    start = first_bytes(path, 4096).replace(b"\0", b"")
     return _ROOT.encode() in start or b"RTKGEOMETRY" in start
 
 
@@ -52,11 +51,8 @@ def open_rtk(path: Path) -> StoredViews:
         "rotation_axis": "vertical" if upright else "horizontal",
         **({"air": "auto"} if is_integer else {"values": "line_integrals"}),
     }
-
-    def read() -> Iterator[np.ndarray]:
-        yield from stack.load()
-
-    views = Frames([f"{file}, view {view}" for view in range(len(table))], shape, read)
+    names = [f"{file}, view {view}" for view in range(len(table))]
+    views = Frames(names, shape, lambda: iter(stack.load()))
     held = "whole numbers, taken as intensities" if is_integer else "line integrals"
     note = f"{file.name} holds {held}. The volume's (x, y, z) is RTK's (x, −z, y)."
     return StoredViews("RTK", (path, *stack.files), views, keys=keys, notes=(note,))
@@ -77,9 +73,8 @@ def _read_table(path: Path) -> np.ndarray:
         for outer in root:
             for element in outer if outer.tag == "Projection" else [outer]:
                 if element.tag == "Matrix":
-                    matrices[len(rows)] = np.array((element.text or "").split(), float).reshape(
-                        3, 4
-                    )
+                    numbers = np.array((element.text or "").split(), float)
+                    matrices[len(rows)] = numbers.reshape(3, 4)
                 elif element.tag in current:
                     current[element.tag] = float(element.text or "")
                 elif not element.tag.startswith("Collimation"):

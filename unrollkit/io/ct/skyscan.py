@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import reading
+from unrollkit.io.checks import first_bytes
 from unrollkit.io.ct.frames import StoredViews, numbered_views
 from unrollkit.io.ct.ini import IniSection
 from unrollkit.io.images import images_in
@@ -13,8 +13,7 @@ from unrollkit.operators.cone_beam.geometry import FAR
 
 
 def is_skyscan(path: Path) -> bool:
-    with reading(path), path.open("rb") as file:
-        start = file.read(20_000).replace(b"\0", b"").lower()
+    start = first_bytes(path, 20_000).replace(b"\0", b"").lower()
     return b"[acquisition]" in start and b"rotation step" in start
 
 

@@ -1,6 +1,7 @@
 """NXtomo and Data Exchange, the two layouts of tomography in HDF5."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,8 @@ def _nxtomo(file: Reader) -> StoredViews:
             )
     if not near:
         file.notes.append("No source distance is stated, so the beam counts as parallel.")
-    return _stored("NXtomo", file, views, flats, darks, {**beam, "angles": angles}, pixel, aspect)
+    stored = StoredViews("NXtomo", (), views, flats, darks, beam | {"angles": angles}, (), aspect)
+    return _completed(stored, file, pixel)
 
 
 def _data_exchange(file: Reader) -> StoredViews:
@@ -112,26 +114,15 @@ def _data_exchange(file: Reader) -> StoredViews:
     pixel, height = (file.length(f"{instrument}/detector/actual_pixel_size_{a}") for a in "xy")
     aspect = height / pixel if pixel and height else 1.0
     lens = (f"{instrument}/{group}objective/resolution" for group in ("detection_system/", ""))
-    pixel = pixel or file.length(*lens)
-    return _stored("Data Exchange", file, views, flats, darks, keys, pixel, aspect)
+    stored = StoredViews("Data Exchange", (), views, flats, darks, keys, (), aspect)
+    return _completed(stored, file, pixel or file.length(*lens))
 
 
-def _stored(
-    name: str,
-    file: Reader,
-    views: Frames,
-    flats: Frames | None,
-    darks: Frames | None,
-    keys: dict[str, Any],
-    pixel: float | None,
-    aspect: float,
-) -> StoredViews:
-    if any(frames and frames.shape != views.shape for frames in (flats, darks)):
+def _completed(stored: StoredViews, file: Reader, pixel: float | None) -> StoredViews:
+    """With what the two formats have in common, and what the reader has gathered."""
+    if any(each and each.shape != stored.views.shape for each in (stored.flats, stored.darks)):
         raise UnrollkitError(f"{file.path}: the flats or darks differ in size from the views.")
-    keys = {**keys, "axis_offset": "auto", **({"flats": []} if flats else {"air": "auto"})}
-    if pixel:
-        keys["pixel_size"] = pixel
+    keys = stored.keys | {"axis_offset": "auto", "pixel_size": pixel}
+    keys |= {"flats": []} if stored.flats else {"air": "auto"}
     notes = tuple(dict.fromkeys(file.notes))
-    return StoredViews(
-        name, tuple(file.files), views, flats, darks, keys, notes, aspect, (0.0, 0.0)
-    )
+    return replace(stored, files=tuple(file.files), keys=keys, notes=notes, axis=(0.0, 0.0))

@@ -4,17 +4,16 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import child, entries, sizes
+from unrollkit.io.ct.coverage import spread_views
 from unrollkit.io.ct.frames import image_frames
 from unrollkit.io.ct.intensities import Detector
-from unrollkit.io.ct.projections import Projections, spread_views
+from unrollkit.io.ct.repairs import Projections
 from unrollkit.io.ct.vectors import read_vectors
-from unrollkit.io.images import common_shape, images_in
+from unrollkit.io.images import common_shape, images_in, open_slices
 from unrollkit.io.layout import stated_layout
-from unrollkit.io.volumes import VolumeFile, open_slices
+from unrollkit.io.volume import VolumeFile
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 _ORBIT = "tubeV2"
@@ -27,20 +26,16 @@ _STEPS_PER_COLUMN = 500 / 768
 
 @dataclass(frozen=True)
 class Walnut:
-    """One walnut whose files have been checked. `view_files[i]` belongs to `vectors[i]`."""
+    """One walnut whose files have been checked. `view_files[i]` is view i of `geometry`."""
 
     path: Path
     files: tuple[Path, ...]
     view_files: list[Path]
-    vectors: np.ndarray
+    geometry: ConeBeamGeometry
     image_shape: tuple[int, int]
     detector: Detector
     truth: VolumeFile | None
     notes: tuple[str, ...] = ()
-
-    @property
-    def has_target(self) -> bool:
-        return self.truth is not None
 
     @property
     def no_target_reason(self) -> str | None:
@@ -55,21 +50,6 @@ class Walnut:
             "Values": "intensities; 2 flats, 1 dark",
         }
 
-    @property
-    def volume_shape(self) -> tuple[int, int, int]:
-        side = round(self.image_shape[0] * _STEPS_PER_COLUMN) + 1
-        return self.truth.shape if self.truth else (side, side, side)
-
-    @property
-    def geometry(self) -> ConeBeamGeometry:
-        """Of all views."""
-        return ConeBeamGeometry(
-            self.vectors,
-            detector_shape=self.image_shape[::-1],
-            volume_shape=self.volume_shape,
-            voxel_size=_EXTENT / (self.volume_shape[0] - 1),
-        )
-
     def read(self, views: int | None) -> Projections:
         chosen = spread_views(self.path, len(self.view_files), views)
         frames = image_frames([self.view_files[i] for i in chosen], self.image_shape)
@@ -77,8 +57,8 @@ class Walnut:
         scan = self.detector.line_integrals(
             frames, lambda images: images[..., ::-1, :].swapaxes(-1, -2)
         )
-        scan.finish(geometry := self.geometry.select(chosen[scan.kept]))
-        return Projections(scan.values, geometry, tuple(scan.notes), scan.marks)
+        scan.finish(self.geometry.select(chosen))
+        return scan
 
 
 def is_walnut(folder: Path) -> bool:
@@ -116,7 +96,9 @@ def open_walnut(path: Path) -> Walnut:
     )
     truth = _open_truth(child(root, "Reconstructions"))
     files = (table, *darks, *flats, *view_files, *(truth.files if truth else ()), *stated)
-    return Walnut(path, files, view_files, vectors[:-1], shape, detector, truth)
+    volume = truth.shape if truth else (round(shape[0] * _STEPS_PER_COLUMN) + 1,) * 3
+    geometry = ConeBeamGeometry(vectors[:-1], shape[::-1], volume, _EXTENT / (volume[0] - 1))
+    return Walnut(path, files, view_files, geometry, shape, detector, truth)
 
 
 def _open_truth(folder: Path | None) -> VolumeFile | None:

@@ -30,8 +30,6 @@ class KSpaceFile:
     axes: Axes
     #: The stored axes that become x, ky and kz. One plane has no x.
     order: tuple[int | None, int, int]
-    files: tuple[Path, ...]
-    notes: tuple[str, ...]
     repairs: bool
     spacing: Spacing | None = None
 
@@ -62,13 +60,13 @@ class KSpaceFile:
     def mask(self) -> np.ndarray:
         """The sampled points (ky, kz), from the middle plane alone unless that is empty."""
         middle = self.shape[0] // 2
-        with reading(self.files[0]):
+        with reading(self.stored.files[0]):
             mask = self._sampled(self._planes(slice(middle, middle + 1)))
             return mask if mask.any() else self._sampled(self._planes(slice(None)))
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """complex64 (coils, nx, ky, kz) with x in image space and DC centred, and the mask."""
-        path, x_is_kspace = self.files[0], self.names[0] in K_AXES
+        path, x_is_kspace = self.stored.files[0], self.names[0] in K_AXES
         with reading(path):
             values = self._planes(slice(None))
         check_finite(path, values)
@@ -83,10 +81,6 @@ class KSpaceFile:
             coil[...] = centred(fft.ifft, coil, 0)
         return values, mask
 
-    def read_calibration(self) -> tuple[np.ndarray, np.ndarray] | None:
-        stored = self.stored.calibration
-        return replace(self, stored=stored).read() if stored else None
-
     def _sampled(self, values: np.ndarray) -> np.ndarray:
         by_lines = self.stored.by_lines and not self.axes.calgary and self.names[0] in STACKS
         mask = sampled_points(values, by_lines)
@@ -99,10 +93,7 @@ class KSpaceFile:
         x = self.order[0]
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.stored.values(self.axes, {} if x is None else {x: part})
-            kept = [
-                *self.axes.where("coil", "coil_pairs"),
-                *(a for a in self.order if a is not None),
-            ]
+            kept = self.axes.where("coil", "coil_pairs") + [a for a in self.order if a is not None]
             values = np.array(np.moveaxis(values, kept, range(len(kept))), np.complex64, order="C")
             values = values.reshape(self.coils, -1, *self.shape[1:])
             for axis, name in zip((2, 3), self.names[1:], strict=True):
@@ -128,8 +119,8 @@ class KSpaceFile:
         mask = np.broadcast_to(mask.ravel(), plane) if mask.size == plane[1] else mask.squeeze()
         if mask.shape[-2:] != plane or (mask != mask.reshape(-1, *plane)[0]).any():
             raise UnrollkitError(
-                f"{self.files[0]}: 'mask' has size {sizes(stored.shape)}. It must be one mask for "
-                f"all slices, of {plane[1]} lines or {sizes(plane)} points."
+                f"{self.stored.files[0]}: 'mask' has size {sizes(stored.shape)}. It must be one "
+                f"mask for all slices, of {plane[1]} lines or {sizes(plane)} points."
             )
         mask = mask.reshape(-1, *plane)[0]
         return fft.fftshift(mask) if self.axes.dc == "corner" else mask
@@ -157,15 +148,12 @@ def open_kspace(path: Path) -> KSpaceFile:
         else:
             stored = open_npy(path) if suffix(path) == ".npy" else open_bart(path)
         axes, notes = choose_axes(path, stored, layout)
-    order = _order(path, stored, axes)
-    file = KSpaceFile(
-        stored, axes, order, stored.files + stated, notes + stored.notes, layout.repairs
-    )
-    if file.names[0] == "frame":
-        file = replace(file, notes=(*file.notes, "Its frames take the place of slices."))
+    file = KSpaceFile(stored, axes, _order(path, stored, axes), layout.repairs)
+    notes += stored.notes + ("Its frames take the place of slices.",) * (file.names[0] == "frame")
+    stored = replace(stored, files=stored.files + stated, notes=notes)
     slice_step = stored.placement.slice_step if stored.placement else None
     recorded = stored.header.spacing(file.names, file.shape, slice_step)
-    return replace(file, spacing=layout.voxel_size or recorded)
+    return replace(file, stored=stored, spacing=layout.voxel_size or recorded)
 
 
 def _order(path: Path, stored: StoredKspace, axes: Axes) -> tuple[int | None, int, int]:

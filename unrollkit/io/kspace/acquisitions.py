@@ -89,11 +89,8 @@ class Acquisitions:
         others = ~keep & (coils == coils[keep][0])
         noise = self.select(np.flatnonzero(others & self.flagged(NOISE))[:_BLOCK])
         samples = np.hstack([values for values, _ in noise.read()]) if len(noise.rows) else None
-        return (
-            self.select(keep),
-            self.select(others & extra & ~self.flagged(*_NOT_IMAGING)),
-            samples,
-        )
+        calibration = others & extra & ~self.flagged(*_NOT_IMAGING)
+        return self.select(keep), self.select(calibration), samples
 
     def frames(self) -> np.ndarray:
         return np.unique(self.heads["idx"][_FRAMES], return_inverse=True)[1]

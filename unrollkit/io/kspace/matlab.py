@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_memory, reading, sizes
+from unrollkit.io.checks import check_memory, first_bytes, reading, sizes
 from unrollkit.io.kspace.hdf5 import as_numbers, holds_complex
 from unrollkit.io.kspace.stored import Index, StoredKspace, check_kspace_size, fitting
 from unrollkit.io.layout import how_to_state
@@ -54,10 +54,8 @@ def open_matlab(path: Path, variable: str | None) -> StoredKspace:
 def may_hold_kspace(path: Path) -> bool:
     """MAT files also hold masks, weights and notes, and other programs use the extension."""
     with reading(path):
-        with path.open("rb") as file:
-            if not b"MATLAB".startswith(file.read(6)):
-                return False
-        return bool(_complex_arrays(path, _arrays(path)))
+        is_matlab = b"MATLAB".startswith(first_bytes(path, 6))
+        return is_matlab and bool(_complex_arrays(path, _arrays(path)))
 
 
 def matlab_arrays(path: Path) -> dict[str, np.ndarray]:

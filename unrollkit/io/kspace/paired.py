@@ -14,6 +14,7 @@ from unrollkit.io.checks import check_finite, npy_header, reading, sizes, suffix
 from unrollkit.io.kspace import centred
 from unrollkit.io.kspace.matlab import matlab_arrays
 from unrollkit.io.kspace.plain import BART_SUFFIXES, bart_array
+from unrollkit.io.kspace.stored import Axes
 from unrollkit.io.layout import Layout, how_to_state
 
 _MOST_SAMPLES = 2**31
@@ -130,31 +131,27 @@ def _pairings(
             flat = 1 in (count, len(grid)) and math.prod(sides) == math.prod(grid)
             rest = "coil" if data.ndim - count == 1 else "?"
             names = stated or tuple("sample" if a in order else rest for a in range(data.ndim))
-            if (sides == grid or flat) and {*order} == {*_where(names, "sample")}:
+            if (sides == grid or flat) and {*order} == {*Axes(names).where("sample")}:
                 yield _arranged(data, names, order), names
 
 
-def _where(names: Names, *wanted: str) -> list[int]:
-    return [axis for axis, name in enumerate(names) if name in wanted]
-
-
 def _are_sound(names: Names, shape: tuple[int, ...]) -> bool:
-    coils, stacks = _where(names, "coil"), _where(names, "slice", "frame", "kz")
+    where = Axes(names).where
+    coils, stacks = where("coil"), where("slice", "frame", "kz")
     kept = [n for n, side in zip(names, shape, strict=True) if isinstance(n, int) and n < side]
-    known = len(coils + stacks + _where(names, "sample")) + len(kept)
+    known = len(coils + stacks + where("sample")) + len(kept)
     return len(coils) < 2 and len(stacks) < 2 and known == len(names)
 
 
 def _arranged(data: np.ndarray, names: Names, order: tuple[int, ...]) -> np.ndarray:
-    for axis in _where(names, "kz"):
+    for axis in Axes(names).where("kz"):
         data = centred(fft.ifft, data, axis)
     data = data[tuple(slice(n, n + 1) if isinstance(n, int) else slice(None) for n in names)]
-    coils = _where(names, "coil")
+    coils = Axes(names).where("coil")
     stacks = [axis for axis in range(data.ndim) if axis not in (*coils, *order)]
     samples = math.prod(data.shape[axis] for axis in order)
-    return data.transpose(*coils, *stacks, *order).reshape(
-        data.shape[coils[0]] if coils else 1, -1, samples
-    )
+    count = data.shape[coils[0]] if coils else 1
+    return data.transpose(*coils, *stacks, *order).reshape(count, -1, samples)
 
 
 def _mismatch(values: np.ndarray, points: np.ndarray) -> float:

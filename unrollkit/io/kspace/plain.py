@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import MAX_SIDE, check_exact_length, child, npy_header
+from unrollkit.io.checks import MAX_SIDE, check_length, child, npy_header
 from unrollkit.io.kspace.stored import Axes, StoredKspace, check_kspace_size, fitting
 from unrollkit.settings.text import read_text
 
@@ -46,7 +46,7 @@ def bart_array(path: Path, most: int = MAX_SIDE) -> tuple[np.ndarray, tuple[Path
         raise UnrollkitError(f"{header} needs a line of sizes after '# Dimensions'.")
     shape = tuple(int(word) for word in words)
     check_kspace_size(header, shape, most=most)
-    check_exact_length(data, data.stat().st_size, math.prod(shape) * 8)
+    check_length(data, math.prod(shape) * 8, exact=True)
     shape += (1,) * (4 - len(shape))
     return np.memmap(data, "<c8", "r", shape=shape, order="F"), (data, header)
 

@@ -1,6 +1,6 @@
 """Faults of measured k-space that no header states: coloured noise, and a misplaced origin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -27,9 +27,10 @@ class KSpace:
 
 def read_repaired(file: KSpaceFile) -> KSpace:
     values, mask = file.read()
-    reason, notes = no_target_reason(mask), file.notes + sampling_notes(mask)
+    reason, notes = no_target_reason(mask), file.stored.notes + sampling_notes(mask)
     scans = [(values, mask)]
-    if reason and (separate := file.read_calibration()):
+    if reason and file.stored.calibration:
+        separate = replace(file, stored=file.stored.calibration).read()
         own, other = (_depth(m)[len(m) // 2, m.shape[1] // 2] for m in (mask, separate[1]))
         if other > own:
             scans.append(separate)

@@ -1,5 +1,6 @@
 """Volumes: NIfTI, DICOM, NRRD, MetaImage, multi-page TIFF, folders of slices and .npy."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,33 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import (
-    check_finite,
-    check_real,
-    check_size,
-    existing,
-    npy_header,
-    reading,
-    suffix,
-)
-from unrollkit.io.images import (
-    check_no_gap,
-    common_shape,
-    images_in,
-    read_image,
-    series,
-    sign_notes,
-)
+from unrollkit.io.checks import check_finite, check_real, existing, npy_header, reading, suffix
+from unrollkit.io.images import images_in, open_slices, series
 from unrollkit.io.layout import stated_layout
-from unrollkit.io.tiff import TIFF_SUFFIXES, read_tiff, tiff_header
+from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
+from unrollkit.io.volume import VolumeFile, three_axes
 from unrollkit.io.volumes.dicom import dicom_images, open_dicom
 from unrollkit.io.volumes.dicom_file import is_dicom, open_dicom_file
-from unrollkit.io.volumes.file import VolumeFile, three_axes
-from unrollkit.io.volumes.metaimage import METAIMAGE_SUFFIXES, open_metaimage
+from unrollkit.io.volumes.metaimage import open_metaimage
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES, open_nifti
-from unrollkit.io.volumes.nrrd import NRRD_SUFFIXES, open_nrrd
+from unrollkit.io.volumes.nrrd import open_nrrd
 
-VOLUME_SUFFIXES = (*NIFTI_SUFFIXES, *NRRD_SUFFIXES, *METAIMAGE_SUFFIXES, *TIFF_SUFFIXES)
+VOLUME_READERS: dict[str, Callable[[Path], VolumeFile]] = {
+    **dict.fromkeys(NIFTI_SUFFIXES, open_nifti),
+    **dict.fromkeys((".nrrd", ".nhdr"), open_nrrd),
+    **dict.fromkeys((".mha", ".mhd"), open_metaimage),
+    **dict.fromkeys(TIFF_SUFFIXES, open_tiff),
+}
 VOLUME_FORMATS = (
     "NIfTI (.nii, .nii.gz), NRRD, MetaImage (.mha, .mhd), multi-page TIFF, .npy, "
     "or a folder of DICOM, TIFF or PNG slices"
@@ -72,12 +63,9 @@ def read_volume_file(path: Path | str) -> tuple[NDArray[np.float32], VolumeFile]
     return values, volume
 
 
-def open_volume(path: Path) -> VolumeFile:
-    return with_layout(path, _open_folder(path) if path.is_dir() else _open_file(path))
-
-
-def with_layout(path: Path, volume: VolumeFile) -> VolumeFile:
-    """With what a layout file states in place of what the headers do."""
+def open_volume(path: Path, volume: VolumeFile | None = None) -> VolumeFile:
+    """What the headers say, unless a layout file overrules them. `volume` spares reading them."""
+    volume = volume or (_open_folder(path) if path.is_dir() else _open_file(path))
     layout, files = stated_layout(path, "a volume")
     return replace(
         volume,
@@ -98,16 +86,8 @@ def _open_folder(path: Path) -> VolumeFile:
 
 
 def _open_file(path: Path) -> VolumeFile:
-    if suffix(path) in NIFTI_SUFFIXES:
-        return open_nifti(path)
-    if suffix(path) in NRRD_SUFFIXES:
-        return open_nrrd(path)
-    if suffix(path) in METAIMAGE_SUFFIXES:
-        return open_metaimage(path)
-    if suffix(path) in TIFF_SUFFIXES:
-        tiff = tiff_header(path)
-        volume = VolumeFile("TIFF", (path,), tiff.shape, tiff.spacing, lambda: read_tiff(path))
-        return replace(volume, notes=tiff.notes, revision=tiff.revision)
+    if reader := VOLUME_READERS.get(suffix(path)):
+        return reader(path)
     if suffix(path) == ".npy":
         shape, dtype = npy_header(path)
         check_real(path, dtype)
@@ -116,23 +96,3 @@ def _open_file(path: Path) -> VolumeFile:
         file = open_dicom_file(path)
         return open_dicom(path, [file] if file else [])
     raise UnrollkitError(f"{path} is not a volume. A volume is {VOLUME_FORMATS}.")
-
-
-def open_slices(files: list[Path]) -> VolumeFile:
-    """The volume that an ordered series of images makes."""
-    check_no_gap(files, "slice")
-    plane = common_shape(files)
-    shape = (len(files), *plane)
-    check_size(files[0].parent, shape)
-
-    def load() -> np.ndarray:
-        values = np.empty(shape, np.float32)
-        for index, path in enumerate(files):
-            values[index] = read_image(path, plane)
-        return values
-
-    volume = VolumeFile("slices", tuple(files), shape, None, load, sign_notes(files))
-    if suffix(files[0]) not in TIFF_SUFFIXES:
-        return volume
-    tiff = tiff_header(files[0])
-    return replace(volume, notes=volume.notes + tiff.notes, revision=tiff.revision)

@@ -9,6 +9,7 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_size, entries, sizes
 from unrollkit.io.images import IMAGE_SUFFIXES, STRAYS, name_pattern
+from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes.dicom_file import (
     DicomFile,
     Frame,
@@ -16,7 +17,6 @@ from unrollkit.io.volumes.dicom_file import (
     open_dicom_file,
     read_frames,
 )
-from unrollkit.io.volumes.file import VolumeFile
 
 # How far a slice may lie from its place on an even grid, in steps: positions are rounded.
 _SLACK = 0.15

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_length, check_size, reading, suffix
+from unrollkit.io.checks import check_length, check_size, first_bytes, reading, suffix
 
-DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
+_SUFFIXES = (".dcm", ".dicom", ".ima")
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 Numbers = tuple[float, ...]
 
@@ -46,10 +46,7 @@ class DicomFile:
 
 def is_dicom(path: Path) -> bool:
     """By content, since scanners' files often have no extension."""
-    if not path.is_file():
-        return False
-    with reading(path), path.open("rb") as file:
-        return suffix(path) in DICOM_SUFFIXES or file.read(132)[128:] == b"DICM"
+    return path.is_file() and (first_bytes(path, 132)[128:] == b"DICM" or suffix(path) in _SUFFIXES)
 
 
 @contextmanager
@@ -75,7 +72,7 @@ def open_dicom_file(path: Path) -> DicomFile | None:
             return None
         pixels = data.get_item("PixelData", keep_deferred=True)
         if pixels.length != _UNDEFINED_LENGTH and not data.file_meta.TransferSyntaxUID.is_deflated:
-            check_length(path, path.stat().st_size, pixels.value_tell + pixels.length)
+            check_length(path, pixels.value_tell + pixels.length)
         count = int(data.get("NumberOfFrames") or 1)
         check_size(path, (count, data.Rows, data.Columns))
         kinds = str(data.get("ImageType", "")).upper()

@@ -7,17 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import (
-    as_spacing,
-    check_exact_length,
-    check_length,
-    check_size,
-    reading,
-)
-from unrollkit.io.volumes.file import VolumeFile, reversed_axes
+from unrollkit.io.checks import as_spacing, check_length, check_size, first_bytes, reading
+from unrollkit.io.volume import VolumeFile, reversed_axes
 from unrollkit.io.volumes.payload import check_packed, data_file
 
-METAIMAGE_SUFFIXES = (".mha", ".mhd")
 _MAX_HEADER = 2**20
 
 
@@ -40,23 +33,12 @@ def open_metaimage(path: Path) -> VolumeFile:
         reader.ReadImageInformation()
         if reader.GetNumberOfComponents() > 1 or not _is_true(fields.get("BinaryData", "True")):
             raise UnrollkitError(f"{path} holds several channels, or text. Save one, as binary.")
-        needed = (
-            math.prod(shape) * sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
-        )
-        is_packed, skip = (
-            _is_true(fields.get("CompressedData", "")),
-            int(fields.get("HeaderSize", 0)),
-        )
-        if skip > 0:
-            start = skip
-        if is_packed:
-            check_length(
-                data, data.stat().st_size, start + int(fields.get("CompressedDataSize", 1))
-            )
-        else:
-            (check_length if skip else check_exact_length)(
-                data, data.stat().st_size, start + needed
-            )
+        itemsize = sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+        needed, skip = math.prod(shape) * itemsize, int(fields.get("HeaderSize", 0))
+        start = skip if skip > 0 else start
+        is_packed = _is_true(fields.get("CompressedData", ""))
+        stored = int(fields.get("CompressedDataSize", 1)) if is_packed else needed
+        check_length(data, start + stored, exact=not (is_packed or skip))
 
     def load() -> np.ndarray:
         if is_packed:  # SimpleITK returns whatever part of a damaged stream it could unpack.
@@ -72,16 +54,13 @@ def open_metaimage(path: Path) -> VolumeFile:
 
 def _fields(path: Path) -> tuple[dict[str, str], int]:
     """The header's lines and its length, for what SimpleITK does not tell: where the values lie."""
-    with path.open("rb") as file:
-        block = file.read(_MAX_HEADER)
+    block = first_bytes(path, _MAX_HEADER)
     last = re.search(rb"^[ \t]*ElementDataFile[ \t]*=.*(\n|\Z)", block, re.MULTILINE)
     if last is None:
         raise UnrollkitError(
             f"{path} has no MetaImage header: it is truncated or of another format."
         )
-    lines = [
-        line for line in block[: last.end()].decode(errors="replace").split("\n") if line.strip()
-    ]
+    lines = filter(str.strip, block[: last.end()].decode(errors="replace").split("\n"))
     pairs = [re.fullmatch(r"\s*([^=\s][^=]*?)\s*=(.*)", line) for line in lines]
     if not all(pairs):
         raise UnrollkitError(f"{path} is damaged: a line of its header is not `key = value`.")

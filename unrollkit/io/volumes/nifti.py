@@ -10,15 +10,8 @@ import nibabel
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import (
-    as_spacing,
-    check_exact_length,
-    check_length,
-    check_real,
-    check_size,
-    reading,
-)
-from unrollkit.io.volumes.file import VolumeFile, reversed_axes
+from unrollkit.io.checks import as_spacing, check_length, check_real, check_size, reading
+from unrollkit.io.volume import VolumeFile, reversed_axes
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
 _MAX_SURPLUS = 2**24
@@ -26,22 +19,24 @@ _MAX_SURPLUS = 2**24
 
 def open_nifti(path: Path) -> VolumeFile:
     with reading(path):
-        with _nifti_stream(path) as stream:
+        with path.open("rb") as file:  # By content: browsers unpack a download and keep its name.
+            is_gzip = file.read(2) == b"\x1f\x8b"
+        opener: Any = gzip.open if is_gzip else open
+        with opener(path, "rb") as stream:
             header = _nifti_header(path, stream.read(nibabel.Nifti2Header.sizeof_hdr))
         declared, dtype = header.get_data_shape(), header.get_data_dtype()
         check_size(path, declared, dtype.itemsize + 4)
         check_real(path, dtype)
         needed = header.get_data_offset() + math.prod(declared) * dtype.itemsize
-        length = _nifti_length(path, needed)
+        length = _unpacked_length(path, needed) if is_gzip else path.stat().st_size
         # Some writers pad a file. A whole plane to spare means that a size is wrong.
         plane = math.prod(declared) // max(declared) * dtype.itemsize
-        check = check_length if length < needed + min(plane, _MAX_SURPLUS) else check_exact_length
-        check(path, length, needed)
+        check_length(path, needed, length >= needed + min(plane, _MAX_SURPLUS), length)
     unit = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
     spacing = as_spacing([float(step) * unit for step in header["pixdim"][3:0:-1]])
 
     def load() -> np.ndarray:
-        with _nifti_stream(path) as stream:
+        with opener(path, "rb") as stream:
             proxy = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
             values = np.asarray(proxy, dtype=np.float32)
             stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
@@ -58,20 +53,8 @@ def _nifti_header(path: Path, block: bytes) -> Any:
     raise UnrollkitError(f"{path} has no NIfTI header: it is truncated or of another format.")
 
 
-def _is_gzip(path: Path) -> bool:
-    """By content: browsers unpack a download and keep its name."""
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-def _nifti_stream(path: Path) -> Any:
-    return gzip.open(path) if _is_gzip(path) else path.open("rb")  # noqa: SIM115
-
-
-def _nifti_length(path: Path, needed: int) -> int:
-    """The unpacked length, to a little past `needed`. A whole gzip file ends with it."""
-    if not _is_gzip(path):
-        return path.stat().st_size
+def _unpacked_length(path: Path, needed: int) -> int:
+    """Counted to a little past `needed`. A whole gzip file ends with its length."""
     with path.open("rb") as file:
         file.seek(-4, io.SEEK_END)
         if int.from_bytes(file.read(4), "little") == needed % 2**32:

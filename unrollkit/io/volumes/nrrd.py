@@ -9,18 +9,10 @@ import nrrd
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import (
-    Spacing,
-    as_spacing,
-    check_exact_length,
-    check_size,
-    reading,
-    sizes,
-)
-from unrollkit.io.volumes.file import VolumeFile, reversed_axes
+from unrollkit.io.checks import Spacing, as_spacing, check_length, check_size, reading, sizes
+from unrollkit.io.volume import VolumeFile, reversed_axes
 from unrollkit.io.volumes.payload import check_packed, data_file
 
-NRRD_SUFFIXES = (".nrrd", ".nhdr")
 _MAX_HEADER = 2**20
 _SPATIAL = ("domain", "space", "none", "???")
 
@@ -47,7 +39,7 @@ def open_nrrd(path: Path) -> VolumeFile:
         if is_packed and skips:
             raise UnrollkitError(f"{path} skips into packed values. Save it as a plain .nrrd file.")
         if header["encoding"] == "raw" and not skips:
-            check_exact_length(data, data.stat().st_size, start + needed)
+            check_length(data, start + needed, exact=True)
         spacing = _spacing(header)
 
     def load() -> np.ndarray:

@@ -94,6 +94,13 @@ def test_faults_together(tmp_path, keys):
     assert np.linalg.norm(scan.values - clean) < 0.04 * np.linalg.norm(clean)
 
 
+@pytest.mark.parametrize("side", [2, 3])
+def test_binning_does_not_hide_a_dead_pixel(tmp_path, side):
+    assert not read(tmp_path, CLEAN, bin=side).marks.any()
+    scan = read(tmp_path, spoil(S[:, 12, 27], value=NEAR_DARK[:, 0]), bin=side)
+    assert np.argwhere(scan.marks).tolist() == [[12 // side, 27 // side]]
+
+
 @pytest.mark.parametrize("air", [AIR, "auto"])
 @pytest.mark.parametrize(
     ("views", "gain", "value"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
-from unrollkit.io.ct.defects import fill
+from unrollkit.io.ct.defects import dead_pixels, fill
 from unrollkit.io.ct.frames import Frames
 from unrollkit.io.ct.repairs import Projections
 
@@ -45,7 +45,7 @@ class Detector:
         dark = _mean(self.darks) if self.darks else np.zeros(views.shape, np.float32)
         beam = self._open_beam(views, dark) if is_raw else dark + 1
         filled, same = np.zeros(views.shape, bool), np.ones(views.shape, bool)
-        count, first = 0, None
+        count, first, total = 0, None, np.zeros(views.shape, np.float32)
         for index, (name, image) in enumerate(zip(views.names, views.read(), strict=True)):
             if not self.repairs:
                 check_finite(Path(name), image[None])
@@ -64,12 +64,15 @@ class Detector:
             if first is None:
                 first, is_shaded = image, np.abs(ratio - is_raw) > 0.05
             same &= image == first
+            total += ratio
             ratio = block_means(ratio, self.bin)
             values[:, index] = upright(-np.log(ratio) if is_raw else ratio)
         if not is_raw:
             _check_line_integrals(views.names[0], values.swapaxes(0, 1))
         # Without noise, air and whatever is symmetric about the axis never change either.
         stuck = same & is_shaded & ~filled & (same.mean() < 0.1)
+        if self.bin > 1:  # Binning dilutes a dead pixel until it passes for detail of the object.
+            stuck |= dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
         masks = filled, stuck, ~(beam > _DIM_GAIN * np.nanmedian(beam))
         filled, stuck, dim = (upright(block_means(mask, self.bin) > 0) for mask in masks)
         scan = Projections(values, filled)

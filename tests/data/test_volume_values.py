@@ -156,3 +156,10 @@ def test_air_that_is_in_doubt_must_be_stated(tmp_path):
     assert discover(tmp_path)[0].files[-1].name == "a.layout.yaml"
     write_dicom_series(tmp_path / "b", CYLINDER // 10, PixelSpacing=[1.5, 1.5])
     np.testing.assert_allclose(prepared(tmp_path / "b")[0], CYLINDER // 10 + 1000, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["a.layout.YAML", "Layout.yml", "a.npy.LAYOUT.YML"])
+def test_a_layout_file_named_in_capitals_applies(tmp_path, name):
+    np.save(tmp_path / "a.npy", np.ones((3, 4, 5)))
+    (tmp_path / name).write_text("voxel_size: [3, 2, 1]")
+    assert read_volume_with_spacing(tmp_path / "a.npy")[1] == (3, 2, 1)

@@ -1,6 +1,7 @@
 """The YAML file in which a user states what a volume's or a k-space file's header does not."""
 
 import difflib
+import itertools
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -21,7 +22,8 @@ Length = Annotated[float, Field(gt=0)]
 Model = TypeVar("Model", bound=BaseModel)
 STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-_NAME = re.compile(r"(.+\.)?layout\.ya?ml")
+_NAME = re.compile(r"(.+\.)?layout\.ya?ml", re.IGNORECASE)
+_EXTENSIONS = (".yaml", ".yml", ".YAML", ".YML")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
 _KEYS = {
     "a volume": ("air", "padding"),
@@ -96,12 +98,12 @@ def stated_layout(path: Path, kind: str | None) -> tuple[Layout, tuple[Path, ...
     `kind` is one of `_KEYS`, and limits the keys to those that apply.
     """
     keys = ("format_version", "voxel_size", *_KEYS[kind]) if kind else tuple(Layout.model_fields)
-    places = [path.parent / f"{name}.layout" for name in (stem(path), path.name)]
-    for place in (*places, path / "layout", path.parent / "layout"):
-        for file in (Path(f"{place}.yaml"), Path(f"{place}.yml")):
-            if file.is_file():
-                content = read_keys(file, keys, f"Keys for {kind or 'a layout'}")
-                return validated(Layout, file, content), (file,)
+    starts = [f"{path.parent / name}." for name in (stem(path), path.name)]
+    starts += [f"{folder}/" for folder in (path, path.parent)]
+    for start, word, end in itertools.product(starts, ("layout", "Layout", "LAYOUT"), _EXTENSIONS):
+        if (file := Path(start + word + end)).is_file():
+            content = read_keys(file, keys, f"Keys for {kind or 'a layout'}")
+            return validated(Layout, file, content), (file,)
     return Layout(), ()
 
 

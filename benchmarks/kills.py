@@ -66,8 +66,6 @@ DISK_BYTES = 2**26
 PATIENCE = 900
 #: On a busy machine, Ray can miss its own fixed time limit for starting a node.
 _ATTEMPTS = 8
-#: A node that must wait for its agents to choose these gives up after 15 s, as on a busy machine.
-_AGENT_PORTS = ("metrics_agent", "metrics_export", "dashboard_agent_listen", "runtime_env_agent")
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -131,11 +129,6 @@ def busy_worker() -> psutil.Process | None:
     return None
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 def serve_cluster(pipe: Connection) -> None:
     """A head with no CPU, on the loopback interface, and a new node for each message."""
     from ray.cluster_utils import Cluster
@@ -143,8 +136,7 @@ def serve_cluster(pipe: Connection) -> None:
     def add(**options: Any) -> None:
         for _ in range(_ATTEMPTS):
             with suppress(Exception):
-                ports = {f"{name}_port": free_port() for name in _AGENT_PORTS}
-                cluster.add_node(**ports, **options)
+                cluster.add_node(**options)
                 return
 
     with without_api_server():
@@ -179,13 +171,14 @@ class Study:
         (folder / "kills.yaml").write_text(SPACE)
         self.words, self.uri, self.attempts = ["--out", str(self.out)], None, _ATTEMPTS
         if remote:
-            self.pipe, other_end = get_context("fork").Pipe()
-            get_context("fork").Process(target=serve_cluster, args=(other_end,)).start()
-            self.port = free_port()
+            with socket.create_server(("127.0.0.1", 0)) as free:
+                self.port = free.getsockname()[1]
             self.uri = f"http://127.0.0.1:{self.port}"
             self.start_server()
+            wait_until(self.server_listens)  # First, so as not to slow the start of Ray.
+            self.pipe, other_end = get_context("fork").Pipe()
+            get_context("fork").Process(target=serve_cluster, args=(other_end,)).start()
             self.words += ["--address", self.add_node(), "--tracking-uri", self.uri]
-            wait_until(self.server_listens)
         self.start()
 
     def spawn(self, file: Path, *words: str) -> psutil.Popen:

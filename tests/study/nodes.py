@@ -5,22 +5,18 @@ settings on import.
 """
 
 import json
-import socket
 import sys
-from contextlib import ExitStack
+from contextlib import suppress
 
 from unrollkit.study.environment import configure_ray
 from unrollkit.study.ray.session import without_api_server
 
-#: A node that must wait for its agents to choose these gives up after 15 s, as on a busy machine.
-AGENT_PORTS = ("metrics_agent", "metrics_export", "dashboard_agent_listen", "runtime_env_agent")
-
 
 def add_node(cluster, **resources):
-    with ExitStack() as held:
-        for name in AGENT_PORTS:
-            free = held.enter_context(socket.create_server(("127.0.0.1", 0)))
-            resources[f"{name}_port"] = free.getsockname()[1]
+    """On a busy machine, a node can miss Ray's fixed time limit for its start."""
+    for _ in range(9):
+        with suppress(Exception):
+            return cluster.add_node(**resources)
     return cluster.add_node(**resources)
 
 

@@ -41,6 +41,11 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(path)
+    except Exception as error:
+        # A writer may trip over its own half-written file, as matplotlib's for PDF does.
+        if error.__context__ and is_disk_full(error.__context__):
+            raise error.__context__ from None
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -57,7 +57,9 @@ def source(results: Results) -> str:
     trials, tested = results.trials, len(results.study["split"]["test"])
     commits = ", ".join(trials.commit.unique())
     text = f"`{shlex.join(results.study['command'])}` at {commits}, on {tested} test volumes."
-    text += "".join(f" External: {name}." for name in trials.external_set.unique() if name)
+    external = len(results.volumes(EXTERNAL))
+    count = f" ({external} volumes)" if external > 1 else ""
+    text += "".join(f" External: {name}{count}." for name in trials.external_set.unique() if name)
     warnings = [note.partition(" --rerun")[0] for note in findings.mixed_versions(results)]
     if _trial_ids(results) != set(trials.trial_id):
         warnings.append("The command runs other settings today.")
@@ -91,22 +93,22 @@ def study_table(name: str, *extras: str) -> str:
     return f"{_markdown(['Method', *shown], lines)}\n\n{source(results)}"
 
 
-def _best(name: str) -> dict[str, Row]:
-    return {row.method: row for row in each(best(_study(name).rows, "method"))}
-
-
 def headlines() -> str:
+    """For each demo that is stored: TV, and the unrolled network that validation chooses."""
     demos = {
         "Cone-beam CT": "patch_size",
         "Cartesian MRI": "patch_size-demo-mri",
         "3D radial MRI": "ablation-demo-radial",
     }
-    rows = []
+    lines = []
     for label, name in demos.items():
-        model, tv = (_best(name)[method] for method in ("unrolled", "tv"))
-        scores = (findings.mean_text(row, "psnr") for row in (tv, model))
-        rows.append(table.Line([label, *scores, str(model.seeds)]))
-    return _markdown(["Demo, on phantoms", "Tuned TV, dB", "Unrolled, dB", "Seeds"], rows)
+        if (RESULTS / f"{name}.csv").is_file():
+            rows = {row.method: row for row in each(best(_study(name).rows, "method"))}
+            pair = rows["tv"], rows["unrolled"]
+            scores = [table.column(key)(row) for key in ("psnr", EXTERNAL) for row in pair]
+            lines.append(table.Line([label, *scores, str(pair[1].seeds)]))
+    headings = [f"{part}: {name}" for part in ("Test", "External") for name in ("TV", "unrolled")]
+    return _markdown(["PSNR in dB", *headings, "Seeds"], lines)
 
 
 def benchmark(name: str, *numbers: str) -> str:

@@ -137,6 +137,7 @@ def test_a_verdict_agrees_with_the_interval_that_is_printed_beside_it() -> None:
         d = difference({None: gain + np.array([-0.001, 0, 0.001])}, {None: np.zeros(3)})
         low, high = map(float, d.interval.replace("−", "-").split(" to "))
         assert (d.verdict == "no verdict") == (low <= 0 <= high)
+        assert "+0.00" not in d.interval
 
 
 def test_a_record_without_each_scans_score_gives_no_verdict(tmp_path) -> None:

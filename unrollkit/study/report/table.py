@@ -81,7 +81,7 @@ def study_tables(results: Results) -> list[Table]:
     own = {f"Test {results.names.get(k, k)}": column(k, "{:#.4g}".format) for k in results.metrics}
     columns |= own | {"Val. PSNR": column("val_psnr", "{:.2f}".format)}
     if rows.on_front.any():
-        notes.append(f"{FRONT} No other model has a better validation PSNR in as little memory.")
+        notes.append(f"{FRONT}: no other model has a better validation PSNR in as little memory.")
     summary = _table("Results", results, columns | _costs(results, True), notes, f" {FRONT}")
     title, columns = "Test scores for each sampling", sampling_columns(results.samplings)
     if results.kind.by_sampling and columns:

@@ -143,7 +143,8 @@ def seconds_text(seconds: float) -> str:
 
 
 def signed(decibels: float) -> str:
-    return f"{decibels:+z.2f}".replace("-", "−")
+    """Zero has no sign, or an interval that ends there would seem to leave it out."""
+    return f"{decibels:+z.2f}".replace("-", "−").replace("+0.00", "0.00")
 
 
 def counted(number: int, noun: str) -> str:

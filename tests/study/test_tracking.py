@@ -93,6 +93,24 @@ def test_the_uis_table_lists_the_trials_with_their_scores(logged):
     assert names == ["method", "patch", "seed", "val_psnr", "psnr", "memory_gib"]
 
 
+def test_a_trial_at_equal_voxels_has_a_column_that_tells_it_apart(tmp_path):
+    grid = {"patch": ["8x8x8", "8x16x16"], "equal": ["steps", "voxels"]}
+    (tmp_path / "pair.yaml").write_text(yaml.safe_dump(SPACE | {"grid": grid}))
+    plan = planned(out := tmp_path / "runs")
+    plan.folder.mkdir(parents=True, exist_ok=True)
+    client = connect(out, None)
+    from unrollkit.study.tracking.runs import Runs  # `connect` must configure MLflow first.
+
+    runs = Runs(client, plan)
+    for trial in plan.trials.values():
+        runs.send(trial)
+    logged = mlflow_runs(out)[2]
+    assert [r.data.params["patch"] for r in logged if "voxels" in r.data.params] == ["8x8x8"]
+    key = _pages(out)["pair"].rpartition("=")[2]
+    tags = client.get_experiment(logged[0].info.experiment_id).tags
+    assert "params.`voxels`" in json.loads(tags[f"mlflow.sharedViewState.{key}"])["selectedColumns"]
+
+
 @pytest.mark.parametrize("has_id_file", [True, False])
 def test_a_copy_stands_alone(logged, tmp_path, has_id_file):
     """Earlier releases wrote no id file."""

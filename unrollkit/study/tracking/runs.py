@@ -65,6 +65,8 @@ class Runs:
         tags |= {"status": "interrupted" if status == "waiting" else status, "run_by": self._key}
         tags |= {f"worker.{k}": trial.worker[k] for k in ("host", "gpus") if k in trial.worker}
         values = trial.settings.shown() | trial.settings.identity() | {"dims": trial.settings.dims}
+        if trial.settings.trains and trial.settings.voxels:  # It is no part of the identity.
+            values["voxels"] = trial.settings.voxels
         params = [Param(k, str(v)[:500]) for k, v in values.items() if k not in run.data.params]
         metrics = self._new_points(run, trial)
         tags["mlflow.note.content"] = self._description(trial, run_id)

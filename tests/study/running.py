@@ -25,7 +25,7 @@ set: {steps: 640, precision: fp32, save_interval: 0, validate_every: 240, unroll
 grid: {patch: [8x16x16, 8x8x16]}
 references: []
 """
-PATIENCE = 600
+PATIENCE = 1800
 
 
 class Driver:

@@ -6,13 +6,23 @@ from pathlib import Path
 import numpy as np
 
 
+def write_cfl(stem: Path, array: np.ndarray) -> None:
+    stem.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+    array.astype("c8").ravel("F").tofile(stem.with_suffix(".cfl"))
+
+
+def read_cfl(stem: Path) -> np.ndarray:
+    """(nx, ny, nz, coils)."""
+    shape = stem.with_suffix(".hdr").read_text().splitlines()[1].split()[:4]
+    return np.fromfile(stem.with_suffix(".cfl"), "c8").reshape([*map(int, shape)], order="F")
+
+
 class Bart:
     """One scan's k-space, (coils, nx, ny, nz) with zeros where it is not sampled, in `folder`."""
 
     def __init__(self, kspace: np.ndarray, folder: Path) -> None:
-        self.folder, stored = folder, np.moveaxis(kspace, 0, -1)
-        (folder / "k.hdr").write_text(f"# Dimensions\n{' '.join(map(str, stored.shape))}\n")
-        stored.astype("c8").ravel("F").tofile(folder / "k.cfl")
+        self.folder = folder
+        write_cfl(folder / "k", np.moveaxis(kspace, 0, -1))
         self.maps = np.moveaxis(self._run("ecalib", "-m1", "k", "maps"), -1, 0)
 
     def pics(self, regulariser: str, weight: float) -> np.ndarray:
@@ -23,6 +33,4 @@ class Bart:
 
     def _run(self, *arguments: str) -> np.ndarray:
         subprocess.run(["bart", *arguments], cwd=self.folder, check=True, capture_output=True)
-        out = self.folder / arguments[-1]
-        shape = out.with_suffix(".hdr").read_text().splitlines()[1].split()[:4]
-        return np.fromfile(out.with_suffix(".cfl"), "c8").reshape([*map(int, shape)], order="F")
+        return read_cfl(self.folder / arguments[-1])

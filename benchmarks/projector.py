@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from _common import best_time, hardware, print_table, seconds
+from _peers import itk_image as image
 
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -53,12 +54,6 @@ def rtk_pair(x: torch.Tensor, y: torch.Tensor, threads: int) -> list[Callable[[]
     geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
     for view in range(views):
         geometry.AddProjection(2.0 * size, 4.0 * size, 360 * view / views)
-
-    def image(array: np.ndarray, spacing: float) -> Any:
-        result = itk.image_from_array(np.ascontiguousarray(array))
-        result.SetSpacing([spacing] * 3)
-        result.SetOrigin([-(n - 1) / 2 * spacing for n in array.shape[::-1]])
-        return result
 
     def run(kind: Any, zeros: Any, data: Any) -> torch.Tensor:
         step = kind[type(data), type(data)].New()

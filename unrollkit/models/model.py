@@ -89,11 +89,8 @@ class Model:
         return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
 
     def _settings_for(self, physics: LinearPhysics) -> Settings:
-        kinds, found, settings = (
-            built_in("modalities"),
-            modality_of(physics),
-            self._denoiser.settings,
-        )
+        kinds, found = built_in("modalities"), modality_of(physics)
+        settings = self._denoiser.settings
         if (borrows := kinds[found].borrows) and borrows[0] == self._operator:
             return settings.model_copy(update=borrows[1] | {"modality": found})
         if self._operator not in (None, found):
@@ -105,7 +102,11 @@ class Model:
 
     @torch.no_grad()
     def _estimates(
-        self, y: Tensor, physics: LinearPhysics, progress: OnProgress | None
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        progress: OnProgress | None,
+        start_progress: OnProgress | None = None,
     ) -> tuple[Tensor, Tensor]:
         """One scan's start and its reconstruction."""
         denoiser = copy.copy(self._denoiser.to(y.device))
@@ -123,7 +124,7 @@ class Model:
         key = fingerprint, y.device, getattr(physics, "backend", None)
         if key != self._known[0]:
             self._known = key, {}
-        problem = pose(y, physics, settings, self._known[1])
+        problem = pose(y, physics, settings, self._known[1], start_progress)
         most = 2 if settings.inference.passes == 2 else 1
         *_, volume = settings.method_impl.passes(denoiser, problem, most, progress)
         return problem.start, volume

@@ -26,8 +26,10 @@ from unrollkit.settings.run import Settings
 OnProgress = Callable[[int, int], None]
 
 
-def ticker(progress: OnProgress | None, total: int) -> Callable[[], None]:
-    """A function to call after each of `total` pieces of work."""
+def ticker(progress: OnProgress | None, total: int, announce: bool = False) -> Callable[[], None]:
+    """A function to call after each of `total` pieces of work. `announce` reports 0 at once."""
+    if progress and announce:
+        progress(0, total)
     done = itertools.count(1)
     return lambda: progress(next(done), total) if progress else None
 
@@ -113,8 +115,8 @@ class Terms:
         term, norm = self.term(None), self.norm(None)
         return replace(problem, refit=lambda x: refit(term, y, norm, x, options, non_negative))
 
-    def first_estimate(self, y: Tensor) -> Tensor:
-        """x₀ of the whole scan."""
+    def first_estimate(self, y: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
+        """x₀ of the whole scan. `tick` is called after each iteration of TV."""
         settings, ramp = self.settings, self.settings.start_ramp
         kind, term = settings.method_impl.start(settings), self.term(ramp)
         non_negative = settings.modality_impl.non_negative
@@ -126,9 +128,9 @@ class Terms:
             return term.back_project(y) / self.norm(ramp)
         if kind == "tv" and settings.tv_start.solver == "subsets":
             options, subsets = settings.tv_start, OrderedSubsets(self.physics, self.device)
-            return subsets.total_variation(y, options.iterations, strength=options.strength)
+            return subsets.total_variation(y, options.iterations, None, options.strength, tick)
         if kind == "tv":
-            return tv_start(term, y, self.norm(ramp), settings.tv_start, non_negative)
+            return tv_start(term, y, self.norm(ramp), settings.tv_start, non_negative, tick)
         iterations = settings.least_squares.iterations
         return least_squares(term, y, self.norm(ramp), iterations, non_negative)
 
@@ -147,13 +149,22 @@ def volume_of(physics: LinearPhysics, y: Tensor) -> tuple[int, Shape]:
 
 
 def pose(
-    y: Tensor, physics: LinearPhysics, settings: Settings, known: dict[Any, Any] | None = None
+    y: Tensor,
+    physics: LinearPhysics,
+    settings: Settings,
+    known: dict[Any, Any] | None = None,
+    progress: OnProgress | None = None,
 ) -> Problem:
     """The problem of one scan, from its measurements alone. `known` is that of `Terms`."""
     if not torch.isfinite(y).all():
         raise UnrollkitError("The measurements hold NaN or infinite values.")
     known = {} if known is None else known
     terms = Terms(settings, physics, *volume_of(physics, y), str(y.device), known)
-    start = terms.first_estimate(y)
+    # The norms and the noise count as one more iteration.
+    work = 1 + settings.tv_start.iterations * (settings.method_impl.start(settings) == "tv")
+    tick = ticker(progress, work, announce=True)
+    start = terms.first_estimate(y, tick)
     scale, needs_noise = scale_of(start), settings.network.noise_input or settings.data_step == "cg"
-    return terms.problem(y, start, scale, terms.noise(y, start, scale) if needs_noise else 0.0)
+    problem = terms.problem(y, start, scale, terms.noise(y, start, scale) if needs_noise else 0.0)
+    tick()
+    return problem

@@ -61,7 +61,12 @@ def total_variation(
 
 
 def tv_start(
-    term: DataTerm, y: Tensor, lipschitz: float, options: TvStart, non_negative: bool
+    term: DataTerm,
+    y: Tensor,
+    lipschitz: float,
+    options: TvStart,
+    non_negative: bool,
+    tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """TV with a weight in proportion to the noise that one data step brings into the volume.
 
@@ -69,7 +74,7 @@ def tv_start(
     """
     x, noise = rough_estimate(term, y, lipschitz, non_negative)
     weight = options.strength * noise / lipschitz or _TYPICAL_WEIGHT * scale_of(x)
-    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
+    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative, tick)
 
 
 def rough_estimate(

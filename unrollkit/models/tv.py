@@ -46,7 +46,7 @@ class Tv:
         if self.subsets is not None:
             passes = _PASSES[rough]
             return self.subsets.total_variation(
-                self.y, passes, weight, tick=ticker(progress, passes)
+                self.y, passes, weight, tick=ticker(progress, passes, announce=True)
             )
         problem, iterations = self._problem, self.iterations or _ITERATIONS[rough]
         start = problem.start if self._last is None else self._last
@@ -58,7 +58,7 @@ class Tv:
             weight * problem.scale,
             iterations,
             self.settings.modality_impl.non_negative,
-            ticker(progress, iterations),
+            ticker(progress, iterations, announce=True),
         )
         return self._last
 

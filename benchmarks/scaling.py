@@ -1,0 +1,72 @@
+"""What keeps a large reconstruction quick: TV's passes, and the network's time for each voxel.
+
+python benchmarks/scaling.py passes CT_VOLUME...
+python benchmarks/scaling.py network
+"""
+
+import argparse
+import math
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from _common import best_time, hardware, print_table
+
+import unrollkit as uk
+from unrollkit.data import simulate
+from unrollkit.data.resample import resample_file
+from unrollkit.models.denoiser import resolve_precision
+from unrollkit.models.inference import TiledPrior
+from unrollkit.models.problem import Problem
+from unrollkit.models.search import climb
+from unrollkit.models.subproblem import DataStep
+from unrollkit.models.subsets import OrderedSubsets
+from unrollkit.operators.data_term import DataTerm
+
+PASSES = (10, 15, 90)
+SHAPES = [(48,) * 3, (64,) * 3, (75,) * 3, (103, 87, 87), (51, 150, 67), (128,) * 3, (160,) * 3]
+
+
+def convergence(path: Path) -> list[str]:
+    """PSNR at 128³ and 30 views, with 1% of noise and the best weight."""
+    shape, detector = (128, 128, 128), (160, 192)
+    fine, region, _ = resample_file(path, shape, 2, False)
+    truth = region.crop(F.avg_pool3d(fine[None, None], 2))
+    y = simulate.add_noise(simulate.project(fine, 2, detector, 30), 0.01, np.random.default_rng(0))
+    subsets = OrderedSubsets(simulate.scanner(shape, detector, 30), "cpu")
+
+    @cache
+    def psnr(passes: int, weight: float) -> float:
+        error = region.crop(subsets.total_variation(y, passes, weight)) - truth
+        return 10 * math.log10(truth.max() ** 2 / error.square().mean())
+
+    weight, _ = climb(partial(psnr, PASSES[1]), 1e-4, 2.5)
+    return [path.name.split(".")[0], *(f"{psnr(passes, weight):.2f}" for passes in PASSES)]
+
+
+@torch.no_grad()
+def network(precision: str) -> list[str]:
+    """Microseconds for each voxel, in one prior step of the shipped CT model."""
+    denoiser, times = uk.load("cbct")._denoiser, []
+    denoiser.settings = denoiser.settings.replace(precision=precision)
+    for shape in SHAPES:
+        x, ct = torch.rand(1, 1, *shape), simulate.scanner(shape, (8, 8), 2)
+        prior = TiledPrior(denoiser, Problem(x, x, 1, DataStep(DataTerm(ct, 1, shape, False), 1)))
+        times.append(1e6 * best_time(partial(prior, x), 2) / x.numel())
+    return [precision, *(f"{each:.2f}" for each in times), f"{max(times) / min(times):.2f}"]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["passes", "network"])
+    parser.add_argument("volumes", nargs="*", type=Path)
+    flags = parser.parse_args()
+    if flags.what == "passes":
+        print_table(["Volume", *(f"{n} passes" for n in PASSES)], map(convergence, flags.volumes))
+    else:
+        print(f"{hardware()}\n")
+        precisions = dict.fromkeys(["fp32", resolve_precision("auto", torch.device("cpu"))])
+        names = ["×".join(map(str, shape)) for shape in SHAPES]
+        print_table(["Precision", *names, "Largest / least"], map(network, precisions))

@@ -145,10 +145,9 @@ def volume_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
         )
         region.crop(scored)[:] = True
         for seed, views in enumerate(VIEWS):
-            clean = simulate.project(fine, 2, detector, views)
-            y = simulate.add_noise(clean, 0.01, np.random.default_rng(seed))
-            scan = uk.Scan(y, simulate.scanner(shape, detector, views))
-            cases.append(ct_case(scan, truth, scored, seed == 0))
+            ct = simulate.scanner(shape, detector, views)
+            y = simulate.add_noise(simulate.project(fine, ct), 0.01, np.random.default_rng(seed))
+            cases.append(ct_case(uk.Scan(y, ct), truth, scored, seed == 0))
         yield path.name.split(".")[0], cases
 
 

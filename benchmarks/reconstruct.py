@@ -100,14 +100,14 @@ def write_ct_scan(volume: Path, side: int, folder: Path) -> None:
     """30 views with 1% of noise, from a grid twice as fine where that fits in memory."""
     shape, detector, finer = (side,) * 3, (side * 5 // 4, side * 3 // 2), 1 + (side <= 256)
     fine = resample_file(volume, shape, finer, False)[0]
-    y = simulate.add_noise(simulate.project(fine, finer, detector, 30), 0.01, default_rng(0))
+    ct = simulate.scanner(shape, detector, 30)
+    y = simulate.add_noise(simulate.project(fine, ct), 0.01, default_rng(0))
     for index, view in enumerate(y[0, 0].unbind(1)):
         tifffile.imwrite(folder / f"view{index:02}.tif", view.numpy())
     np.save(folder / "truth.npy", F.avg_pool3d(fine[None], finer)[0])
-    geometry = simulate.scanner(shape, detector, 30).geometry
     scan = {"projections": "view*.tif", "values": "line_integrals", "angles": {"step": 12}}
     distances = {"source_to_axis": 150.0, "source_to_detector": 300.0}
-    sizes = {"pixel_size": geometry.vectors[0, 6], "voxel_size": geometry.voxel_size}
+    sizes = {"pixel_size": ct.geometry.vectors[0, 6], "voxel_size": ct.geometry.voxel_size}
     (folder / "scan.yaml").write_text(
         json.dumps(scan | distances | sizes | {"volume_shape": shape})
     )

@@ -34,8 +34,9 @@ def convergence(path: Path) -> list[str]:
     shape, detector = (128, 128, 128), (160, 192)
     fine, region, _ = resample_file(path, shape, 2, False)
     truth = region.crop(F.avg_pool3d(fine[None, None], 2))
-    y = simulate.add_noise(simulate.project(fine, 2, detector, 30), 0.01, np.random.default_rng(0))
-    subsets = OrderedSubsets(simulate.scanner(shape, detector, 30), "cpu")
+    ct = simulate.scanner(shape, detector, 30)
+    y = simulate.add_noise(simulate.project(fine, ct), 0.01, np.random.default_rng(0))
+    subsets = OrderedSubsets(ct, "cpu")
 
     @cache
     def psnr(passes: int, weight: float) -> float:

@@ -26,13 +26,13 @@ voxel_size: 0.78125
 def write_ct_scan(folder: Path, rng: np.random.Generator) -> None:
     """30 noisy views of a machined part, as 16-bit images."""
     part = 0.04 * generate("machined", (128, 128, 128), 2, rng)
-    views = simulate.project(part, 2, (80, 96), 30)[0, 0].transpose(0, 1).numpy()
+    ct = simulate.scanner((64, 64, 64), (80, 96), 30)
+    views = simulate.project(part, ct)[0, 0].transpose(0, 1).numpy()
     (folder / "projections").mkdir(parents=True, exist_ok=True)
     for index, view in enumerate(views):
         counts = rng.poisson(50_000 * np.exp(-view)).astype(np.uint16)
         tifffile.imwrite(folder / f"projections/view{index:02}.tif", counts)
-    pixel = simulate.scanner((64, 64, 64), (80, 96), 30).geometry.vectors[0, 6]
-    (folder / "scan.yaml").write_text(SCAN.format(pixel=pixel))
+    (folder / "scan.yaml").write_text(SCAN.format(pixel=ct.geometry.vectors[0, 6]))
 
 
 def write_radial_scan(folder: Path, rng: np.random.Generator) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import fftn, fftshift, ifftn, ifftshift
+from torch.nn.functional import avg_pool3d
 
 from unrollkit.data.phantoms import coordinates, smooth_field
+from unrollkit.data.scanner import refined
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -44,6 +46,13 @@ def add_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
         return torch.view_as_complex(add_noise(torch.view_as_real(clean), level, rng))
     noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
     return clean.add(noise.to(clean.device), alpha=level * float(clean.square().mean().sqrt()))
+
+
+def project(fine: Tensor, ct: ConeBeam) -> Tensor:
+    """Noiseless views of a volume on a finer grid than `ct`'s, from a finer detector, binned."""
+    finer = len(fine) // ct.volume_shape[0]
+    y = ConeBeam(refined(ct.geometry, finer), ct.backend).A(fine[None, None])
+    return avg_pool3d(y, (finer, 1, finer))
 
 
 def ring_images(fine: Tensor, coils: int, rng: np.random.Generator) -> Iterator[Tensor]:

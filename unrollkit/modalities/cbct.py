@@ -101,22 +101,18 @@ class ConeBeamCT(Modality):
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
-        from torch.nn.functional import avg_pool3d
 
         from unrollkit.data.measure import Measured, true_volume
-        from unrollkit.data.scanner import refined
-        from unrollkit.data.simulate import add_noise
-        from unrollkit.operators.cone_beam.physics import ConeBeam
+        from unrollkit.data.simulate import add_noise, project
 
         if item.measured:
             yield from self._thinned(settings, item, device)
             return
         data, truth = settings.data, true_volume(settings, item, rng)
-        fine, finer = truth.fine.to(device)[None, None], data.oversampling
+        fine = truth.fine.to(device)
         for label, views in self.samplings(settings).items():
             physics = self.operator(settings, item, views, device)
-            sharp = ConeBeam(refined(physics.geometry, finer), settings.operator.backend).A(fine)
-            y = add_noise(avg_pool3d(sharp, (finer, 1, finer)), data.noise, rng)
+            y = add_noise(project(fine, physics), data.noise, rng)
             yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
 
     def _thinned(self, settings: Settings, item: Item, device: str) -> Iterator[Measured]:

@@ -15,7 +15,7 @@ _RECIPE = {
     "network.noise_input": True,
     "network.sigma": 0.1,
     "inference.passes": 1,
-    # Three of the phantoms are for validation and six for test. `--data` replaces the phantoms only.
+    # Three phantoms are for validation and six for test. `--data` replaces the phantoms only.
     "data.varied": True,
     "data.phantoms": 30,
     "data.generated": 24,

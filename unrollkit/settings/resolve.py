@@ -9,7 +9,7 @@ from typing import Any
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.parts import built_in
-from unrollkit.settings.presets import PRESETS, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
+from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
 from unrollkit.settings.run import (
     CODE,
     DEFAULTS,
@@ -45,6 +45,8 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
     given, base = flatten(overrides), dict(PRESETS[preset])
+    if given.get("data.path") is not None:
+        base |= WITH_DATA.get(preset, {})
     if given.get("operator.factory"):
         base |= WITH_OWN_OPERATOR
     if given.get("network.factory"):

@@ -7,9 +7,9 @@ grid:
 presets:
   # Training without partitioning is slow on a CPU: these take fewer steps, and CT a smaller volume.
   demo-cbct:
-    set: {inference.passes: 2, steps: 200, batch_size: 1, data.shape: 24x48x48, data.detector: 32x72, data.views: [15, 22]}
+    set: {steps: 200, batch_size: 1, data.shape: 24x48x48, data.detector: 32x72, data.views: [15, 22]}
   demo-mri:
-    set: {inference.passes: 2, steps: 200, batch_size: 1}
+    set: {steps: 200, batch_size: 1}
   # Here the question is the approximation. `--set 'patch=[full,8x32x32]'` adds partitioning.
   demo-radial:
     grid: {patch: 8x32x32, approximation: [false, true]}

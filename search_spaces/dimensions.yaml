@@ -2,16 +2,9 @@ name: dimensions
 description: 2D networks against 3D ones, at equal batch size and at equal voxels per step.
 plot: {kind: dimensions}
 grid:
-  - {method: [unrolled, postprocess], patch: [32x32, 8x32x32]}
-  - {method: [unrolled, postprocess], patch: 32x32, batch_size: 16}
+  - {patch: [32x32, 8x32x32]}
+  - {patch: 32x32, batch_size: 16}
 presets:
-  demo-cbct:
-    set: {inference.passes: 2}
-  demo-mri:
-    set: {inference.passes: 2}
-    grid:
-      - {method: [unrolled, postprocess], patch: [64x64, 8x32x32]}
-      - {method: [unrolled, postprocess], patch: 64x64, batch_size: 4}
   smoke-cbct: &smoke
     grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16]}
   smoke-mri: *smoke

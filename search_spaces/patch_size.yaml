@@ -2,20 +2,10 @@ name: patch_size
 description: PSNR and step time against peak training memory, as the patch grows.
 # At equal steps a larger patch sees more voxels. At equal voxels a smaller one accumulates gradients to catch up.
 grid:
-  - {method: [unrolled, postprocess], patch: [32x32, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
-  - {equal: voxels, patch: [8x16x16, 8x24x24, 8x32x32]}
+  - {patch: [32x32, 8x16x16, 8x24x24, 8x32x32]}
+  - {equal: voxels, patch: [8x16x16, 8x24x24]}
+  - {method: postprocess, patch: 8x32x32}
 presets:
-  demo-cbct:
-    set: {inference.passes: 2}
-  demo-mri:
-    set: {inference.passes: 2}
-    grid:
-      - {method: [unrolled, postprocess], patch: [64x64, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
-      - {equal: voxels, patch: [8x16x16, 8x24x24, 8x32x32]}
-  demo-radial:
-    grid:
-      - {method: [unrolled, postprocess], patch: [48x48, 8x16x16, 8x24x24, 8x32x32, 8x48x48]}
-      - {equal: voxels, patch: [8x16x16, 8x24x24, 8x32x32]}
   smoke-cbct: &smoke
     grid:
       - {method: [unrolled, postprocess], patch: [16x16, 8x16x16, 8x32x32]}

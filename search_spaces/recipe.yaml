@@ -22,10 +22,13 @@ grid:
     average: 0
     loss: mse
     optimiser: adam
+    data_step: gradient
+    network.noise_input: false
+    network.remove_phase: false
   - &adam
     <<: *paper
     label: + faster Adam, outer skip
-    lr: 3e-3
+    lr: 2e-3
     final_lr: 1e-6
     beta2: 0.95
     clip_norm: 1
@@ -39,7 +42,8 @@ grid:
   - &flips {<<: *clamp, label: + flips and turns, flips: true}
   - &average {<<: *flips, label: + averaged weights, average: 0.9}
   - &muon {<<: *average, label: + Muon, optimiser: muon}
-  - {<<: *muon, label: + Charbonnier loss (the demo), loss: charbonnier}
+  - &noise {<<: *muon, label: + noise level as an input, network.noise_input: true}
+  - {<<: *noise, label: + logarithmic loss (the demo), loss: log_mse}
 presets:
   demo-cbct:
     set: {patch: 8x24x24}
@@ -54,7 +58,10 @@ presets:
       - &m_flips {<<: *m_tv, label: + flips and turns, flips: true}
       - &m_average {<<: *m_flips, label: + averaged weights, average: 0.9}
       - &m_muon {<<: *m_average, label: + Muon, optimiser: muon}
-      - {<<: *m_muon, label: + Charbonnier loss (the demo), loss: charbonnier}
+      - &m_noise {<<: *m_muon, label: + noise level as an input, network.noise_input: true}
+      - &m_phase {<<: *m_noise, label: + phase removed, network.remove_phase: true}
+      - &m_cg {<<: *m_phase, label: + conjugate-gradient steps, data_step: cg}
+      - &m_demo {<<: *m_cg, label: + logarithmic loss (the demo), loss: log_mse}
   demo-radial:
     set: {patch: 48x48}
     grid: &radial
@@ -66,7 +73,10 @@ presets:
       - {<<: *m_flips, filtered: true}
       - {<<: *m_average, filtered: true}
       - {<<: *m_muon, filtered: true}
-      - {<<: *m_muon, filtered: true, label: + Charbonnier loss (the demo), loss: charbonnier}
+      - {<<: *m_noise, filtered: true}
+      - {<<: *m_phase, filtered: true}
+      - {<<: *m_cg, filtered: true}
+      - {<<: *m_demo, filtered: true}
   smoke-radial: {grid: *radial}
   smoke-mri: {grid: *mri}
   paper-mri: {grid: *mri}

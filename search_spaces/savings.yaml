@@ -8,10 +8,7 @@ grid:
   - &less {label: + padding to 8 and bf16, padding: 8, precision: bf16}
   - &tiles {<<: *less, label: + tiled checkpoints, checkpointing: tiles}
 presets:
-  demo-mri:
-    set: {inference.passes: 2}
   demo-cbct:
-    set: {inference.passes: 2}
     grid:
       - *none
       - *less

@@ -11,9 +11,9 @@ grid:
 presets:
   # Training on whole volumes is slow on a CPU, so the demos' volumes are smaller here.
   demo-cbct:
-    set: {inference.passes: 2, data.shape: 24x48x48, data.detector: 32x72, data.views: [15, 22]}
+    set: {data.shape: 24x48x48, data.detector: 32x72, data.views: [15, 22]}
   demo-mri:
-    set: {inference.passes: 2, steps: 200, data.shape: 24x48x48, slab_depth: 24}
+    set: {steps: 200, data.shape: 24x48x48, slab_depth: 24}
   demo-radial:
     set: {data.shape: 24x48x48}
   smoke-cbct: &smoke

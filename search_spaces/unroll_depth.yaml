@@ -6,7 +6,6 @@ grid:
   unroll_depth: [1, 2, 3, 5]
 presets:
   demo-cbct: &demo
-    set: {patch: 8x24x24, inference.passes: 2}
-  demo-mri: *demo
-  demo-radial:
     set: {patch: 8x24x24}
+  demo-mri: *demo
+  demo-radial: *demo

@@ -37,7 +37,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "data.generated": 64,
         "data.cropped": 0.4,
         "tv_start": {"solver": "subsets", "strength": 0.6, "iterations": 12},
-        "refit.iterations": 0,
+        "refit": {"iterations": 6, "strength": 2.0},
         "patch": "16x24x24",
         "steps": 4500,
         "lr": 1.3e-3,

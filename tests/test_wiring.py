@@ -9,7 +9,6 @@ from safetensors.torch import load_file
 import unrollkit as uk
 from tests.tiny import TINY
 from unrollkit.data.simulate import scanner
-from unrollkit.settings.shipped import shipped_path
 
 PARTS = """
 import torch
@@ -92,7 +91,9 @@ def test_a_trained_model_ends_with_its_refit(out, scan, method):
 
 
 def test_the_shipped_ct_model_ends_with_a_refit(scan):
-    assert residual(uk.load("cbct"), scan) < 0.9 * residual(uk.load(shipped_path("cbct")), scan)
+    whole, unfinished = uk.load("cbct"), uk.load("cbct")
+    unfinished._denoiser.settings = whole._denoiser.settings.replace(**{"refit.iterations": 0})
+    assert residual(whole, scan) < 0.9 * residual(unfinished, scan)
 
 
 @pytest.mark.parametrize("loss", ["mse", "charbonnier", "log_mse"])

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
-from unrollkit.settings.presets import PRESETS, WITH_DATA
+from unrollkit.settings.presets import PRESETS
 from unrollkit.settings.run import COMMON, DEFAULTS, FIELDS, Settings
 
 
@@ -43,6 +43,4 @@ def presets() -> str:
     lines = ["| Preset | Differs from the defaults in |", "|---|---|"]
     for name, values in PRESETS.items():
         lines.append(f"| `{name}` | {changes(values, DEFAULTS)} |")
-        if name in WITH_DATA:
-            lines.append(f"| and with `--data` | {changes(WITH_DATA[name], DEFAULTS | values)} |")
     return "\n".join(lines)

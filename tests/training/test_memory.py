@@ -67,7 +67,7 @@ def test_the_budget_gives_the_largest_patch_that_fits():
 
 def test_past_the_whole_slice_the_patch_grows_deeper():
     settings = tiny(unroll_depth=1, **{"data.shape": [64, 16, 16]})
-    budget = forecast(settings.replace(patch="28x16x16")).total - 1
+    budget = forecast(settings.replace(patch="32x16x16")).total - 1
     assert next(largest_patches(settings, catalog(settings), budget))[0]["patch"] == "24x16x16"
 
 

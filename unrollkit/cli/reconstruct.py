@@ -76,7 +76,9 @@ def _compare(result: Reconstruction) -> None:
         print(f"  {error:7.2%}  {labels.get(name, f'the shipped model {name}')}")
     if "tv" in result.held_out:
         used = labels.get(result.method, f"the shipped model {result.method}")
-        print(f"Reconstructed from all measurements with {used}.")
+        close = result.held_out[result.method] > result.held_out["tv"]
+        why = ", as TV's lead is within this score's bias in its favour" if close else ""
+        print(f"Reconstructed from all measurements with {used}{why}.")
 
 
 def _check_flags(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
@@ -28,6 +29,14 @@ class Split:
     left_y: Tensor
     left_physics: LinearPhysics
 
+    @property
+    def margin(self) -> float:
+        """The factor by which a less regularised result must lower the error, to count as better.
+
+        In CT, noise that a result has fitted lies along the views used, and the others miss it.
+        """
+        return 1.03 if isinstance(self.physics, ConeBeam) else 1.0
+
     def error(self, x: Tensor) -> float:
         """‖A x − y‖ / ‖y‖ on the rest.
 
@@ -36,11 +45,23 @@ class Split:
         """
         weigh = getattr(self.left_physics, "ramp", lambda y: y)
 
-        def energy(y: Tensor) -> float:
-            return float((y.conj() * weigh(y)).real.sum(dtype=torch.float64))
+        def dot(a: Tensor, b: Tensor) -> float:
+            return float((a.conj() * weigh(b)).real.sum(dtype=torch.float64))
 
-        error = energy(self.left_physics.A(x) - self.left_y) / (energy(self.left_y) or 1)
+        predicted = self.left_physics.A(x)
+        residual = predicted - self.left_y
+        if isinstance(self.physics, ConeBeam):
+            # The projector blurs, so an oversharp volume would predict better than the true one.
+            # Each result may therefore sharpen its views by the amount that fits best.
+            curvature = _laplacian(predicted)
+            residual -= curvature * dot(curvature, residual) / (dot(curvature, curvature) or 1)
+        error = dot(residual, residual) / (dot(self.left_y, self.left_y) or 1)
         return math.sqrt(error) if error >= 0 else math.inf
+
+
+def _laplacian(views: Tensor) -> Tensor:
+    padded = F.pad(views, (1, 1, 0, 0, 1, 1), "replicate")
+    return padded[..., 1:-1].diff(2, dim=2) + padded[:, :, 1:-1].diff(2, dim=4)
 
 
 def split(y: Tensor, physics: LinearPhysics) -> Split | None:

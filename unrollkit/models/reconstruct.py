@@ -125,15 +125,16 @@ def solve(
         errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(start)})
         del start, x
     if parts and tunes:
-        tv_weight, errors["tv"] = Tv(parts.y, parts.physics).tune(parts.error, stage)
-    if "start" in errors and not errors[name] <= _LEEWAY * errors["start"]:
+        tv_weight, errors["tv"] = Tv(parts.y, parts.physics).tune(parts, stage)
+    margin = parts.margin if parts else 1
+    if "start" in errors and not errors[name] <= _LEEWAY * margin * errors["start"]:
         warnings.warn(
             f"The model predicts held-out measurements worse than its own start does (errors of "
             f"{errors[name]:.1%} and {errors['start']:.1%}), so it may not suit this scan. Leave "
             "out the model, and the better of the shipped one and TV is chosen.",
             stacklevel=4,
         )
-    if model is None or errors.get("tv", math.inf) < errors.get(name, 0):
+    if model is None or margin * errors.get("tv", math.inf) < errors.get(name, 0):
         name, tv_weight = "tv", tv_weight or modality.tv_weight
         x = Tv(y, physics, tv_iterations).solve(tv_weight, stage("TV"))
     else:

@@ -1,11 +1,13 @@
 """Total variation on one scan, at any weight."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from unrollkit.models.held_out import Split
 from unrollkit.models.problem import OnProgress, Problem, pose, ticker
 from unrollkit.models.search import climb
 from unrollkit.models.starts import total_variation
@@ -63,14 +65,15 @@ class Tv:
         return self._last
 
     def tune(
-        self, error: Callable[[Tensor], float], progress: Callable[[str], OnProgress | None]
+        self, parts: Split, progress: Callable[[str], OnProgress | None]
     ) -> tuple[float, float]:
-        """The weight whose result has the least error, and that error."""
+        """The weight whose result best predicts what `parts` left out, and that result's error."""
         errors: dict[float, float] = {}
 
         def quality(weight: float) -> float:
-            errors[weight] = error(self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True))
-            return -errors[weight]
+            x = self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True)
+            errors[weight] = parts.error(x)
+            return -errors[weight] / parts.margin ** math.log2(weight)
 
         weight, _ = climb(quality, self.settings.modality_impl.tv_weight, _STEP)
         return weight, errors[weight]

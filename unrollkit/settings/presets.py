@@ -9,10 +9,16 @@ _RECIPE = {
     "steps": 200,
     "start": "tv",
     "flips": True,
-    "loss": "charbonnier",
+    "loss": "log_mse",
     "optimiser": "muon",
     "average": 0.9,
-    "inference.passes": "auto",
+    "network.noise_input": True,
+    "network.sigma": 0.1,
+    "inference.passes": 1,
+    # Three phantoms are for validation and six for test. `--data` replaces the phantoms only.
+    "data.varied": True,
+    "data.phantoms": 30,
+    "data.generated": 24,
 }
 
 _MRI = {
@@ -42,8 +48,7 @@ _SCANNER = {"data.simulation": "scanner", "data.noise": 0.25, "tv.follow_noise":
 _MRI_RECIPE = (
     _RECIPE
     | _SCANNER
-    | {"network.remove_phase": True, "network.noise_input": True, "network.sigma": 0.1}
-    | {"data_step": "cg", "loss": "log_mse", "lr": 4e-3, "network.sharpen": 4.0}
+    | {"network.remove_phase": True, "data_step": "cg", "lr": 4e-3, "network.sharpen": 4.0}
 )
 
 _SMOKE = {
@@ -97,22 +102,6 @@ _PAPER = {
     "inr.hidden": 64,
 }
 
-#: What a preset adds when it is given the user's data.
-WITH_DATA: dict[str, dict[str, Any]] = {
-    # Clean objects with thin walls need a TV start that is nearer convergence than phantoms do.
-    "demo-cbct": {
-        "data.generated": 24,
-        "data.cropped": 0.5,
-        "refit.iterations": 10,
-        "refit.strength": 0.2,
-        "steps": 400,
-        "lr": 2e-3,
-        "tv_start.strength": 0.3,
-        "tv_start.iterations": 50,
-    },
-    "demo-mri": {"data.generated": 24},
-    "demo-radial": {"data.generated": 24},
-}
 #: What every preset adds for the user's network, and for their operator.
 WITH_OWN_NETWORK = {"network.trace": True, "network.weights": None}
 WITH_OWN_OPERATOR = {
@@ -124,11 +113,13 @@ WITH_OWN_OPERATOR = {
 
 PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE
-    | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "loss_knee": 0.04},
+    | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "data.cropped": 0.5}
+    | {"tv_start.solver": "subsets", "tv_start.strength": 0.3, "tv_start.iterations": 12}
+    | {"tv.solver": "subsets", "tv.iterations": 15, "lr": 2e-3},
     "demo-mri": _MRI | _MRI_RECIPE | {"steps": 240, "data.rates": (4, 8)},
     "demo-radial": _RADIAL
     | _MRI_RECIPE
-    | {"unroll_depth": 3, "inference.passes": 1, "data.noise": _RADIAL["data.noise"]}
+    | {"unroll_depth": 3, "data.noise": _RADIAL["data.noise"]}
     | {"tv_start.strength": 0.35, "tv_start.iterations": 50},
     "smoke-cbct": _SMOKE,
     "smoke-mri": _MRI | _SMOKE,

@@ -9,7 +9,7 @@ from typing import Any
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.parts import built_in
-from unrollkit.settings.presets import PRESETS, WITH_DATA, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
+from unrollkit.settings.presets import PRESETS, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
 from unrollkit.settings.run import (
     CODE,
     DEFAULTS,
@@ -30,6 +30,8 @@ _FINE_TUNING_RATE = 5e-4
 _OF_THE_MACHINE = ("precision", "checkpointing", "tile")
 #: Training from a shipped model leaves these to the preset too: they suit its data.
 _OF_THE_DATA = ("patch", "approximation", "fit", "inference", "refit")
+#: Both shipped models of version 0.3 had these channels, so giving them asks for the shipped size.
+_ONCE_SHIPPED = ("[16, 32, 48, 64]", "(16, 32, 48, 64)")
 _ONLY_SIMULATED = ("shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils")
 #: The user's functions that a model may need, and the keyword of `uk.load` for each.
 _MODEL_CODE = {"network.factory": "network", "start": "start"}
@@ -45,8 +47,6 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
     given, base = flatten(overrides), dict(PRESETS[preset])
-    if given.get("data.path") is not None:
-        base |= WITH_DATA.get(preset, {})
     if given.get("operator.factory"):
         base |= WITH_OWN_OPERATOR
     if given.get("network.factory"):
@@ -57,6 +57,8 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
     if weights and isinstance(weights, str | os.PathLike):
         source = find_file("network.weights", weights, folders)
         modality = str((DEFAULTS | base | given)["modality"])
+        if source == SHIPPED and str(given.get("network.channels")) in _ONCE_SHIPPED:
+            del given["network.channels"]
         if stored := stored_settings(shipped_path(modality) if source == SHIPPED else Path(source)):
             return _fine_tuning(base, given, DEFAULTS | stored, folders)
         # Bare weights expect plain images, and Muon would soon undo them.

@@ -5,10 +5,7 @@ grid:
   method: [inr, dpir, pnp, postprocess, unrolled]
   patch: [32x32, 8x32x32]
 presets:
-  demo-cbct:
-    set: {inference.passes: 2}
   demo-mri:
-    set: {inference.passes: 2}
     grid: {method: [inr, dpir, pnp, postprocess, unrolled], patch: [64x64, 8x32x32]}
   smoke-cbct: &smoke
     grid: {method: [inr, dpir, pnp, postprocess, unrolled], patch: [16x16, 8x16x16]}

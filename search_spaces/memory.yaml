@@ -11,9 +11,9 @@ grid:
 presets:
   # Training without partitioning is slow on a CPU, so the volumes are small and the runs short.
   demo-cbct:
-    set: {inference.passes: 2, steps: 200, data.shape: 24x32x32, data.detector: 32x48, data.views: [10, 15]}
+    set: {steps: 200, data.shape: 24x32x32, data.detector: 32x48, data.views: [10, 15]}
   demo-mri:
-    set: {inference.passes: 2, steps: 200, data.shape: 24x32x32, data.centre_radius: 3}
+    set: {steps: 200, data.shape: 24x32x32, data.centre_radius: 3}
   demo-radial:
     set: {steps: 200, data.shape: 24x32x32, data.centre_radius: 4, data.spokes: [70, 140]}
   paper-cbct:

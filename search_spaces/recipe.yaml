@@ -1,7 +1,7 @@
 name: recipe
 description: From the paper's recipe to the demo's, one change at a time, at equal steps.
 plot: {kind: recipe}
-set: {network.weights: null, approximation: false, inference.passes: 1}
+set: {network.weights: null, approximation: false}
 references: [tv]
 grid:
   - &paper

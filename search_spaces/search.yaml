@@ -8,10 +8,6 @@ search:
     approximation: [false, true]
     lr: {low: 5e-4, high: 6e-3, log: true}
 presets:
-  demo-cbct:
-    set: {inference.passes: 2}
-  demo-mri:
-    set: {inference.passes: 2}
   smoke-cbct: &smoke
     search:
       trials: 6

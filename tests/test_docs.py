@@ -8,9 +8,7 @@ import store_results
 import update_docs
 
 import unrollkit
-from unrollkit.settings.resolve import resolve
 from unrollkit.settings.run import _ALWAYS_IN_IDENTITY
-from unrollkit.settings.text import parse_yaml
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
@@ -63,10 +61,18 @@ def test_the_python_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     assert sorted(sum(own.split.values(), [])) == ["volume00", "volume01", "volume02"]
 
 
+def earlier(preset, tmp_path, *overrides):
+    (tmp_path / "earlier.yaml").write_text(*snippets("settings.md", "yaml"))
+    request = StudyRequest(
+        str(tmp_path / "earlier.yaml"), preset, overrides=overrides, dry_run=True
+    )
+    return next(t.settings for t in plan_study(request)[0].trials.values() if t.settings.trains)
+
+
 @pytest.mark.parametrize("preset", ["demo-cbct", "demo-mri"])
-def test_the_settings_page_leads_back_to_the_first_demos(preset):
-    (snippet,) = snippets("settings.md", "yaml")
-    identity = resolve(preset, parse_yaml(snippet, "")["set"]).identity()
+def test_the_settings_page_leads_back_to_the_first_demos(preset, tmp_path):
+    (row,) = re.findall(r"^\| 0\.1 \|.*", (ROOT / "docs/settings.md").read_text(), re.M)
+    identity = earlier(preset, tmp_path, *re.findall("`(.+?)`", row)).identity()
     assert identity.keys() <= _ALWAYS_IN_IDENTITY
     assert (identity["start"], identity["steps"], identity["lr"]) == ("least_squares", 400, 3e-3)
 

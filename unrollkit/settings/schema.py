@@ -307,7 +307,7 @@ class TvStart(Section):
 
     strength: Positive = setting(0.5, "start", when=_starts_from("tv"))
     """TV's weight, relative to the scan's noise. With `subsets`, that is the noise in the plain
-    Aᵀy, and 0.6 suits."""
+    Aᵀy, and 0.3 to 0.6 suits."""
     iterations: Count = setting(25, "start", when=_starts_from("tv"))
     """Iterations at that weight. With `subsets`, passes over the data."""
     solver: Literal["fista", "subsets"] = setting("fista", "start", when=_starts_from("tv"))

@@ -5,6 +5,10 @@ grid:
   - {patch: [32x32, 8x32x32]}
   - {patch: 32x32, batch_size: 16}
 presets:
+  demo-mri:
+    grid:
+      - {patch: [64x64, 8x32x32]}
+      - {patch: 64x64, batch_size: 4}
   smoke-cbct: &smoke
     grid: {method: [unrolled, postprocess], patch: [16x16, 8x16x16]}
   smoke-mri: *smoke

@@ -6,6 +6,11 @@ grid:
   - {equal: voxels, patch: [8x16x16, 8x24x24]}
   - {method: postprocess, patch: 8x32x32}
 presets:
+  demo-mri:
+    grid:
+      - {patch: [32x32, 64x64, 8x16x16, 8x32x32]}
+      - {equal: voxels, patch: 64x64}
+      - {method: postprocess, patch: 64x64}
   smoke-cbct: &smoke
     grid:
       - {method: [unrolled, postprocess], patch: [16x16, 8x16x16, 8x32x32]}

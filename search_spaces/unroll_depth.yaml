@@ -7,5 +7,4 @@ grid:
 presets:
   demo-cbct: &demo
     set: {patch: 8x24x24}
-  demo-mri: *demo
   demo-radial: *demo

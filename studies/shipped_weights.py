@@ -51,6 +51,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "data.centre_radius": 8,
         "data.generated": 200,
         "network": {"remove_phase": True, "channels": (24, 32, 48, 64)},
+        "tv_start": {"strength": 0.5, "iterations": 25},
         "data_step": "cg",
         "patch": "80x80",
         "steps": 4000,

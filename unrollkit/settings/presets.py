@@ -116,7 +116,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "data.cropped": 0.5}
     | {"tv_start.solver": "subsets", "tv_start.strength": 0.3, "tv_start.iterations": 12}
     | {"tv.solver": "subsets", "tv.iterations": 15, "lr": 2e-3},
-    "demo-mri": _MRI | _MRI_RECIPE | {"steps": 240, "data.rates": (4, 8)},
+    "demo-mri": _MRI
+    | _MRI_RECIPE
+    | {"steps": 240, "data.rates": (4, 8), "data.shape": (16, 64, 64), "patch": "64x64"}
+    | {"tv_start.strength": 0.2, "tv_start.iterations": 100},
     "demo-radial": _RADIAL
     | _MRI_RECIPE
     | {"unroll_depth": 3, "data.noise": _RADIAL["data.noise"]}

@@ -95,11 +95,7 @@ def study_table(name: str, *extras: str) -> str:
 
 def headlines() -> str:
     """For each demo that is stored: TV, and the unrolled network that validation chooses."""
-    demos = {
-        "Cone-beam CT": "patch_size",
-        "Cartesian MRI": "patch_size-demo-mri",
-        "3D radial MRI": "ablation-demo-radial",
-    }
+    demos = {"Cone-beam CT": "patch_size", "Cartesian MRI": "patch_size-demo-mri"}
     lines = []
     for label, name in demos.items():
         if (RESULTS / f"{name}.csv").is_file():
@@ -111,12 +107,10 @@ def headlines() -> str:
     return _markdown(["PSNR in dB", *headings, "Seeds"], lines)
 
 
-def benchmark(name: str, *numbers: str) -> str:
-    """A table that a benchmark printed: its first, or the rows of those that are numbered."""
+def benchmark(name: str, number: str = "1") -> str:
+    """One of the tables that a benchmark printed."""
     printed = (RESULTS / "benchmarks" / f"{name}.txt").read_text()
-    tables = [found.splitlines() for found in re.findall(r"(?:^\|.*\n)+", printed, re.M)]
-    first, *others = (tables[int(number) - 1] for number in numbers or ["1"])
-    return "\n".join(first + [row for other in others for row in other[2:]])
+    return re.findall(r"(?:^\|.*\n)+", printed, re.M)[int(number) - 1].strip()
 
 
 def recovery() -> str:

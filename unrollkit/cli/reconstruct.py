@@ -77,7 +77,7 @@ def _compare(result: Reconstruction) -> None:
     if "tv" in result.held_out:
         used = labels.get(result.method, f"the shipped model {result.method}")
         close = result.held_out[result.method] > result.held_out["tv"]
-        why = ", as TV's lead is within this score's bias in its favour" if close else ""
+        why = ", as TV's lead is too small to count" if close else ""
         print(f"Reconstructed from all measurements with {used}{why}.")
 
 

@@ -29,14 +29,6 @@ class Split:
     left_y: Tensor
     left_physics: LinearPhysics
 
-    @property
-    def margin(self) -> float:
-        """The factor by which a less regularised result must lower the error, to count as better.
-
-        In CT, noise that a result has fitted lies along the views used, and the others miss it.
-        """
-        return 1.03 if isinstance(self.physics, ConeBeam) else 1.0
-
     def error(self, x: Tensor) -> float:
         """‖A x − y‖ / ‖y‖ on the rest.
 

@@ -24,7 +24,8 @@ from unrollkit.settings.shipped import shipped_models
 _DIRECT = ("fdk", "rss")
 #: A given model is checked on held-out measurements, which doubles its time, up to this size.
 _CHECKED_VOXELS = 128**3
-#: A model may predict this much worse than its start, since the score cannot rank close results.
+#: A model may predict this much worse than its start or TV. Where they were that close on scans
+#: with ground truth, the model had the better image.
 _LEEWAY = 1.03
 
 
@@ -126,15 +127,14 @@ def solve(
         del start, x
     if parts and tunes:
         tv_weight, errors["tv"] = Tv(parts.y, parts.physics).tune(parts, stage)
-    margin = parts.margin if parts else 1
-    if "start" in errors and not errors[name] <= _LEEWAY * margin * errors["start"]:
+    if "start" in errors and not errors[name] <= _LEEWAY * errors["start"]:
         warnings.warn(
             f"The model predicts held-out measurements worse than its own start does (errors of "
             f"{errors[name]:.1%} and {errors['start']:.1%}), so it may not suit this scan. Leave "
             "out the model, and the better of the shipped one and TV is chosen.",
             stacklevel=4,
         )
-    if model is None or margin * errors.get("tv", math.inf) < errors.get(name, 0):
+    if model is None or _LEEWAY * errors.get("tv", math.inf) < errors.get(name, 0):
         name, tv_weight = "tv", tv_weight or modality.tv_weight
         x = Tv(y, physics, tv_iterations).solve(tv_weight, stage("TV"))
     else:

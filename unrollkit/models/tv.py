@@ -20,6 +20,9 @@ from unrollkit.settings.resolve import resolve
 _PASSES, _ITERATIONS = (15, 9), (150, 30)
 #: The factor between candidate weights.
 _STEP = 2.5
+#: In CT, noise that was fitted lies along the views used, where the others miss it. So half the
+#: weight must lower their error by this factor.
+_CT_MARGIN = 1.03
 
 
 class Tv:
@@ -69,11 +72,12 @@ class Tv:
     ) -> tuple[float, float]:
         """The weight whose result best predicts what `parts` left out, and that result's error."""
         errors: dict[float, float] = {}
+        margin = _CT_MARGIN if self.subsets else 1
 
         def quality(weight: float) -> float:
             x = self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True)
             errors[weight] = parts.error(x)
-            return -errors[weight] / parts.margin ** math.log2(weight)
+            return -errors[weight] / margin ** math.log2(weight)
 
         weight, _ = climb(quality, self.settings.modality_impl.tv_weight, _STEP)
         return weight, errors[weight]

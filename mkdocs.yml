@@ -45,6 +45,8 @@ nav:
       - method.md
       - studies.md
       - report.md
+      - mlflow.md
+      - evaluate.md
       - python.md
       - own_parts.md
       - clusters.md

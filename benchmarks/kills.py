@@ -368,7 +368,7 @@ def main() -> int:
     root, rng = args.out.resolve(), random.Random(args.seed)
     expected, durations = undisturbed(root / "undisturbed")
     draws, passed = (draw(rng, False), draw(rng, True)), 0
-    rows: list[list[object]] = []
+    rows: list[tuple[str, ...]] = []
     for number in itertools.count(1):
         if (left := args.kills - len(rows)) <= 0:
             break

@@ -123,6 +123,6 @@ def _completed(stored: StoredViews, file: Reader, pixel: float | None) -> Stored
     if any(each and each.shape != stored.views.shape for each in (stored.flats, stored.darks)):
         raise UnrollkitError(f"{file.path}: the flats or darks differ in size from the views.")
     keys: dict[str, object] = stored.keys | {"axis_offset": "auto", "pixel_size": pixel}
-    keys.update({"flats": []} if stored.flats else {"air": "auto"})
+    keys = keys | {"flats": []} if stored.flats else keys | {"air": "auto"}
     notes = tuple(dict.fromkeys(file.notes))
     return replace(stored, files=tuple(file.files), keys=keys, notes=notes, axis=(0.0, 0.0))

@@ -180,7 +180,7 @@ def test_the_least_squares_baseline_can_be_set_alone():
         ({"least_squares.iterations": 7, "start": "tv"}, False, "unused.*least_squares.iterations"),
         ({"data.coils": 2, "tile": "8x8", "steps": 5}, False, "unused.*: data.coils, tile.$"),
         ({"data.noise": 0.5, "device": "cpu", "data.coils": 6}, False, None),
-        ({"data.noise": 0.5}, True, "unused.*data.noise"),
+        ({"data.noise": 0.5, "data.generated": 0}, True, "unused.*data.noise"),
         ({"data.noise": 0.5, "data.generated": 2}, True, None),
     ],
 )
@@ -286,3 +286,16 @@ def test_saved_code_is_the_same_code_after_a_move_and_an_edited_copy_stays(tmp_p
     (edited := next(moved.rglob("__init__.py"))).write_text("W = 8")
     assert UserFunction.read(first.save(moved), [moved]).digest == first.digest
     assert edited.read_text() == "W = 8"
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"modality": "radial"},
+        {"operator.factory": f"{Path(__file__).parents[1]}/examples/blur.py:blur"},
+        {"tv.solver": "fista", "tv_start.solver": "fista"},
+    ],
+)
+def test_fista_does_not_inherit_the_few_passes_of_ordered_subsets(given):
+    settings = resolve("demo-cbct", given)
+    assert (settings.tv.iterations, settings.tv_start.iterations) == (150, 25)

@@ -104,12 +104,7 @@ _PAPER = {
 
 #: What every preset adds for the user's network, and for their operator.
 WITH_OWN_NETWORK = {"network.trace": True, "network.weights": None}
-WITH_OWN_OPERATOR = {
-    "modality": "custom",
-    "filtered": False,
-    "data.generated": 0,
-    "tv_start.solver": "fista",
-}
+WITH_OWN_OPERATOR = {"modality": "custom", "filtered": False, "data.generated": 0}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE

@@ -51,6 +51,11 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
         base |= WITH_OWN_OPERATOR
     if given.get("network.factory"):
         base |= WITH_OWN_NETWORK
+    for group in ("tv.", "tv_start."):  # Passes of ordered subsets are far too few for FISTA.
+        asked = DEFAULTS | base | given
+        by_fista = asked["modality"] != "cbct" or asked[f"{group}solver"] == "fista"
+        if by_fista and base.get(f"{group}solver") == "subsets":
+            base = {key: value for key, value in base.items() if not key.startswith(group)}
     if "least_squares.iterations" in given and base.get("start") == "tv":
         base["start"] = "least_squares"  # `remarks` tells the user.
     weights = given.get("network.weights")

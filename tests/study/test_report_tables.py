@@ -250,9 +250,9 @@ def test_voxels_times_shipped_weights_and_other_code_are_shown(builder) -> None:
     builder.add({}, 30, 20, extra=shipped, metrics=metrics, versions={"code": "a"})
     builder.add({"method": "tv"}, 29, metrics={"reconstruct_seconds": 12}, versions={"code": "a"})
     rows = table_rows(folder := builder.write())
-    assert rows["Method"][-3:-1] == ["Voxels seen", "s/scan"]
-    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-3:-1] == ["6.55 M", "1.23"]
-    assert rows["TV"][-3:-1] == ["–", "12.0"]
+    assert rows["Method"][-2:] == ["Voxels seen", "s/scan"]
+    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-2:] == ["6.55 M", "1.23"]
+    assert rows["TV"][-2:] == ["–", "12.0"]
     assert "versions of" not in markdown_table(folder)
     builder.add({"method": "fdk"}, 9, versions={"code": "b"})
     assert "2 versions of unrollkit's code" in markdown_table(builder.write())
@@ -299,7 +299,7 @@ def test_out_of_memory_reads_as_in_the_paper(builder) -> None:
     builder.add({"patch": "full"}, status="out_of_memory", forecast_memory_bytes=3 * 2**30)
     rows = table_rows(builder.write("ablation", ("patch",)))
     assert list(rows)[1] == "Unrolled 3D, no partitioning"
-    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗", "–"]
+    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗"]
 
 
 def test_two_kinds_of_memory_are_never_averaged(builder) -> None:

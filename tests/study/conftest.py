@@ -1,11 +1,11 @@
 import os
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from types import SimpleNamespace
 
 import psutil
 import pytest
 
-from tests.study.running import SPACE, Driver, run, training
+from tests.study.running import SPACE, Driver, run, slow_checkpoints, training
 
 
 @pytest.fixture(scope="session")
@@ -19,7 +19,9 @@ def finished(tmp_path_factory):
     words = ["study", "../pair.yaml", "--out", "../résultats 100% #1"]
     out = root / "résultats 100% #1"
     seen = SimpleNamespace(root=root, cwd=cwd, out=out, words=words, sockets=[], commands=[])
-    with Driver(cwd, *words, env={"TMPDIR": os.fspath(temporary)}) as driver:
+    slowed = ExitStack()
+    env = slowed.enter_context(slow_checkpoints()) | {"TMPDIR": os.fspath(temporary)}
+    with slowed, Driver(cwd, *words, env=env) as driver:
         driver.until(lambda: "Starting Ray" in driver.output)
         seen.second_start = run(cwd, *words, exit_code=2)
         driver.until(lambda: training(out / "pair"))
@@ -28,5 +30,6 @@ def finished(tmp_path_factory):
             with suppress(psutil.NoSuchProcess):
                 seen.sockets += process.net_connections("tcp")
                 seen.commands.append(" ".join(process.cmdline()))
+        slowed.close()
         seen.output = driver.finish()
     return seen

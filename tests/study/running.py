@@ -12,20 +12,39 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 
 import psutil
 
 from unrollkit.study.tracking.store import connect, find_experiment
 
-#: Two trials that save a checkpoint at every step, long enough to be interrupted three times.
+#: Two trials that save a checkpoint at every step.
 SPACE = """
 name: pair
 preset: smoke-cbct
-set: {steps: 640, precision: fp32, save_interval: 0, validate_every: 240, unroll_depth: 1}
+set: {steps: 48, precision: fp32, save_interval: 0, validate_every: 18, unroll_depth: 1}
 grid: {patch: [8x16x16, 8x8x16]}
 references: []
 """
 PATIENCE = 1800
+_SLOW_CHECKPOINTS = """
+import os, time
+
+def replace(source, target, replace=os.replace, **options):
+    replace(source, target, **options)
+    if str(target).endswith("checkpoint.pt") and os.path.exists(__file__):
+        time.sleep(2)
+
+os.replace = replace
+"""
+
+
+@contextmanager
+def slow_checkpoints():
+    """An environment in which, until the block ends, trials last long enough to be interrupted."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "sitecustomize.py").write_text(_SLOW_CHECKPOINTS)
+        yield {"PYTHONPATH": os.pathsep.join(filter(None, [folder, os.getenv("PYTHONPATH")]))}
 
 
 class Driver:

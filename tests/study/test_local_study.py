@@ -36,7 +36,7 @@ def test_every_trial_has_a_row_and_a_run(finished):
     client, (parent,), children = mlflow_runs(finished.out)
     assert "report.html" in [file.path for file in client.list_artifacts(parent.info.run_id)]
     for child in children:
-        assert child.data.params["steps"] == "640"
+        assert child.data.params["steps"] == "48"
         assert child.data.tags["version.torch"]
         assert client.list_artifacts(child.info.run_id, "slices")
 

@@ -15,6 +15,7 @@ from tests.study.running import (
     record,
     results,
     run,
+    slow_checkpoints,
     training,
     wait_for,
 )
@@ -26,7 +27,7 @@ def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, 
     out = fresh_copy(finished.out, tmp_path)
     study, words = out / "pair", ("study", "pair.yaml")
 
-    with Driver(tmp_path, *words) as driver:
+    with slow_checkpoints() as env, Driver(tmp_path, *words, env=env) as driver:
         victim = driver.until(lambda: training(study))[0]
         family = driver.family()
         driver.process.kill()
@@ -46,7 +47,7 @@ def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, 
         entries = [entry for entry in training(study) if entry["trial_id"] == victim["trial_id"]]
         return entries and entries[0]["worker"]["pid"] not in known and entries[0]["worker"]["pid"]
 
-    with Driver(tmp_path, *words) as driver:
+    with slow_checkpoints() as env, Driver(tmp_path, *words, env=env) as driver:
         first = victim["worker"]["pid"]
         second = driver.until(
             lambda: (folder / "checkpoint.damaged").exists() and new_worker([first])

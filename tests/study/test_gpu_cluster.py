@@ -70,7 +70,7 @@ with ray_session(sys.argv[1]):
     import ray
     from unrollkit.study.signals import Stop
     from unrollkit.study.ray.nodes import check_nodes
-    check_nodes([n for n in ray.nodes() if n["Alive"]], [sys.argv[2]], Path.cwd(), Stop())
+    check_nodes(ray.nodes(), [sys.argv[2]], Path.cwd(), Stop())
 """
 
 
@@ -115,7 +115,7 @@ def seen(cluster, tmp_path_factory):
         left = [pid for pid in seen.preparers if psutil.pid_exists(pid)]
         seen.lingering = [pid for pid in left if alive(psutil.Process(pid))]
         driver.until(lambda: cluster("demand", "GPU"))
-        second = cluster("add", 1)
+        second = seen.second = cluster("add", 1)
         (seen.lost,) = driver.until(lambda: running_on(second))
         cluster("remove", second)
         driver.until(lambda: "died. The trial is retried" in driver.output)
@@ -160,9 +160,10 @@ def test_a_study_without_a_gpu_says_so_and_fails_if_no_network_was_trained(seen)
     assert "No trial that trains a network has finished: 1 out_of_memory." in output
 
 
-def test_a_node_that_lacks_the_data_is_named(seen, tmp_path):
+def test_a_node_that_lacks_the_data_is_named_and_a_lost_one_is_not(seen, tmp_path):
     command = [sys.executable, "-c", CHECK_NODES, seen.address, tmp_path / "scans"]
     ended = subprocess.run(
         command, cwd=tmp_path, env=os.environ | ON_LOOPBACK, capture_output=True, text=True
     )
     assert f"{seen.first[:8]}) lacks the data at {tmp_path / 'scans'}" in ended.stderr
+    assert f"{seen.second[:8]})" not in ended.stderr

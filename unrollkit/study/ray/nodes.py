@@ -59,7 +59,7 @@ def check_nodes(
 ) -> list[int]:
     """Make sure that each node has this unrollkit, the data and the very same `--out`.
 
-    Returns the bytes of memory that each has.
+    Returns the bytes of memory that each has. A node that is lost meanwhile is left out.
     """
     version, source = __version__, source_version()
 
@@ -84,6 +84,8 @@ def check_nodes(
     with tempfile.NamedTemporaryFile(dir=folder, prefix=".check-") as marker:
         tasks = {_on(node, inspect, 0).remote(marker.name): _name(node) for node in nodes}
         answers = dict(outcomes(tasks, stop))
+    lost = {_name(node) for node in ray.nodes() if not node["Alive"]}
+    answers = {name: answer for name, answer in answers.items() if name not in lost}
     faults = [
         f"{name}: {reason(answer)}" if failed else f"{name} lacks {' and '.join(answer[0])}"
         for name, answer in answers.items()

@@ -3,7 +3,7 @@
 A fault kills the driver, a worker, a node or the MLflow server, or fills the disk. Each study meets
 up to ten. It must then have the scores of an undisturbed study, bit for bit, and one finished
 MLflow run for each trial. The studies alternate between an embedded Ray with the local store, and a
-cluster with a server.
+cluster with a server. Ctrl-C prints the result of the studies that have ended.
 
 It needs Linux. It kills only its own descendants, and the disk is a small one in memory, which it
 mounts in a namespace of its own.
@@ -16,6 +16,7 @@ import itertools
 import json
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
@@ -355,6 +356,7 @@ def main() -> int:
     if args.kills < 1 or (args.out and args.out.exists()):
         parser.error("--kills must be at least 1, and --out must not exist yet")
     if not args.unshared:
+        signal.signal(signal.SIGINT, lambda *_: None)  # The child answers it.
         with tempfile.TemporaryDirectory() as temporary:
             unshare = ["unshare", "--mount", *["--map-root-user"] * bool(os.geteuid())]
             words = [*sys.argv, "--unshared", "--out", str(args.out or Path(temporary, "kills"))]
@@ -373,7 +375,10 @@ def main() -> int:
         if (left := args.kills - len(rows)) <= 0:
             break
         faults = list(itertools.islice(draws[number % 2], min(left, FAULTS_PER_STUDY)))
-        scores, logged = disturbed(root / str(number), bool(number % 2), faults, durations)
+        try:
+            scores, logged = disturbed(root / str(number), bool(number % 2), faults, durations)
+        except KeyboardInterrupt:
+            break
         checks = scores == expected, logged
         for fault in sorted((f for f in faults if f.moment), key=lambda f: PHASES[f.moment]):
             verdicts = ("yes" if check else "NO" for check in checks)
@@ -384,7 +389,7 @@ def main() -> int:
     print(f"{hardware()}\n")
     print_table(("Killed", "Moment", "Finished", "Same scores", "One MLflow run per trial"), rows)
     print(f"\n{passed} of {len(rows)} faults, in {number - 1} studies, changed nothing.")
-    return int(passed < len(rows))
+    return int(passed < args.kills)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,10 @@ import torch
 from deepinv.models import DRUNet
 
 import unrollkit as uk
+from tests.data.layouts import write_walnuts
 from tests.tiny import TINY, tiny
 from unrollkit.cli import doctor, main
+from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.study import run as study_run
 from unrollkit.study.plan import plan_study
 from unrollkit.study.ray import cluster
@@ -116,6 +118,21 @@ def test_a_cufinufft_without_its_libraries_is_found_where_it_would_be_used(
     with pytest.raises(uk.UnrollkitError, match="pip install nvidia-cuda-runtime-cu12"):
         preflight.check_installed(tiny("radial"), "cuda")
     assert not doctor._check_nufft() and "LD_LIBRARY_PATH" in capsys.readouterr().out
+
+
+def test_a_gpu_without_astra_takes_triton(monkeypatch):
+    monkeypatch.setitem(sys.modules, "astra", None)
+    assert resolve_backend("auto", "cuda") == "triton"
+
+
+def test_reconstruct_projects_with_the_back_end_that_it_is_given(tmp_path, monkeypatch):
+    def solve(y, physics, *args):
+        raise uk.UnrollkitError(used.append(physics.backend))
+
+    (walnut,), used = write_walnuts(tmp_path, 1, views=8), []
+    monkeypatch.setattr("unrollkit.cli.reconstruct.solve", solve)
+    main(["reconstruct", str(walnut), "--backend", "triton", "--out", "x.npy"])
+    assert used == ["triton"]
 
 
 def test_a_model_that_is_cut_short_is_trained_again():

@@ -20,6 +20,7 @@ from unrollkit.study.report.csv import results_frame, scan_table, trial_table, w
 from unrollkit.study.report.findings import answers
 from unrollkit.study.report.published import published_rows
 from unrollkit.study.report.results import load_results, pareto_front
+from unrollkit.study.report.table import study_tables
 
 
 @pytest.fixture
@@ -133,8 +134,8 @@ def test_one_seed_gives_no_verdict(builder) -> None:
     builder.add({"method": "tv"}, 29.99)
     folder = builder.write()
     assert opening(folder)[1] == (
-        "“Unrolled 3D, 8×32×32” scores 0.01 dB above TV, but one seed cannot tell whether that is "
-        "chance."
+        "“Unrolled 3D, 8×32×32” scores 0.01 dB above TV on the test set, but one seed cannot tell "
+        "whether that is chance."
     )
     assert "one seed gives no spread" in markdown_table(folder)
     assert "The fit is poor." in printed(folder, 100)
@@ -232,7 +233,7 @@ def test_a_users_parts_are_reported_without_their_code(builder) -> None:
     folder = builder.write("baselines", ("network.factory", "flips"))
     rows = table_rows(folder)
     assert rows["Method"][:2] == ["PSNR Rough", "PSNR fine"]
-    assert [re.search("above (.*), but", line)[1] for line in opening(folder)[1:4]] == [
+    assert [re.search("above (.*) on the test set", line)[1] for line in opening(folder)[1:4]] == [
         "“Unrolled 3D, 8×32×32, built-in network”",
         "“Mine 3D, 8×32×32”",
         "Own method (solve)",
@@ -442,6 +443,10 @@ def test_a_budgets_best_model_is_not_advised_over_a_better_baseline(builder) -> 
     builder.add({"method": "tv"}, 29)
     small, large = opening(builder.write())[1:3]
     assert small.endswith("But TV does better on validation.") and "TV" not in large
+    builder.add({"method": "fdk"}, 32)
+    (budgets,) = [part for part in answers(load_results(builder.write())) if "budget" in part[0]]
+    assert budgets[0].endswith("But FDK does better on validation than any of them.")
+    assert "But" not in "".join(budgets[1])
 
 
 def test_a_mean_over_the_seeds_that_survived_says_so_wherever_it_appears(builder) -> None:
@@ -510,6 +515,16 @@ def test_a_network_that_is_worse_than_its_start_is_not_flattered(builder) -> Non
     _, test, validation = opening(builder.write())
     assert test.startswith("The network's start (TV) scores 1.00 dB above “Unrolled")
     assert validation.endswith("is worse than its own start.")
+
+
+def test_a_row_with_no_score_for_each_sampling_is_left_out_of_that_table(builder) -> None:
+    metrics = {"psnr_R5": 31, "psnr_R10": 30}
+    builder.add({}, mib=20, volumes=(30, 31), start=(28, 29), metrics=metrics)
+    summary, samplings = study_tables(load_results(builder.write()))
+    assert len(summary.lines) == 2
+    assert [line.texts[:3] for line in samplings.lines] == [
+        ["Unrolled 3D, 8×32×32", "31.00", "30.00"]
+    ]
 
 
 def test_a_stored_study_gives_the_report_of_its_folder(builder, monkeypatch) -> None:

@@ -123,7 +123,8 @@ FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin
         (
             (2,),
             FIVE,
-            "Net scores 2.00 dB above TV, but a single score cannot tell whether that is chance.",
+            "Net scores 2.00 dB above TV on the test set, but a single score cannot tell whether "
+            "that is chance.",
             ["+2.00", "none: one score", "–", "no verdict"],
         ),
     ],

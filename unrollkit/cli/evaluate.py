@@ -7,6 +7,7 @@ from unrollkit.cli.shared import progress_bars
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.resolve import parse_overrides, unknown
 from unrollkit.settings.run import DEFAULTS
+from unrollkit.study.report.words import counted
 
 
 def run(
@@ -45,7 +46,7 @@ def run(
             **settings,
         )
     means = table.groupby(["sampling", "method"], sort=False).mean(numeric_only=True, skipna=False)
-    print(f"Means over {table['volume'].nunique()} volume(s), with PSNR in dB:")
+    print(f"Means over {counted(table['volume'].nunique(), 'volume')}, with PSNR in dB:")
     print(means.reset_index().to_string(index=False, float_format="{:.3f}".format))
     for note in [*(one.message for one in said), *table.attrs["notes"]]:
         print(f"Note: {note}")

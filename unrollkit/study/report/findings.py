@@ -70,7 +70,7 @@ def _sentence(results: Results, row: Row, other: Row, key: str = "psnr") -> str:
 
 def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
     front, lines = rows[rows.on_front].sort_values(["memory_kind", MEMORY]), []
-    baselines = rows[~rows.trains & rows.competes]
+    lead = "Each memory budget has its best model, chosen by validation PSNR."
     for row in each(front):
         time = f" trains in {seconds_text(row[TRAINING])} and" if row[TRAINING] > 0 else ""
         external = f" ({mean_text(row, EXTERNAL)} on the external ones)" * pd.notna(row[EXTERNAL])
@@ -79,9 +79,12 @@ def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
             f"{_quoted(row)}: it{time} scores {mean_text(row, 'psnr')} dB on the test "
             f"volumes{external}."
         )
-        for rival in each(best(baselines[baselines.val_psnr > row.val_psnr])):
-            lines[-1] += f" But {_quoted(rival)} does better on validation."
-    lead = "Each memory budget has its best model, chosen by validation PSNR."
+    for rival in each(best(rows[~rows.trains & rows.competes])):
+        but = f" But {_quoted(rival)} does better on validation"
+        if (beaten := front.val_psnr < rival.val_psnr).all():
+            lead += f"{but} than any of them."
+        else:
+            lines = [line + f"{but}." * lost for line, lost in zip(lines, beaten, strict=True)]
     return lead if lines and rows.trains.sum() > 1 else "", lines
 
 

@@ -98,7 +98,7 @@ def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figu
                 lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
     for place, name in enumerate(["Ground truth", *columns]):
         name = wrapped(name, max(12, int(side * 13)), 6)
-        upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8)
+        upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8 - bool(places))
     for axes, values, colours, window, label in (
         (upper, greys, "gray", (truth.low, truth.high), "Value"),
         (lower, errors, "magma", (0, truth.largest_error), "Absolute error"),

@@ -80,6 +80,8 @@ def study_tables(results: Results) -> list[Table]:
     columns |= external | {"Test SSIM": column("ssim", "{:.3f}".format)}
     own = {f"Test {results.names.get(k, k)}": column(k, "{:#.4g}".format) for k in results.metrics}
     columns |= own | {"Val. PSNR": column("val_psnr", "{:.2f}".format)}
+    if rows[FORECAST].notna().any():
+        notes.append("Forecast: of the peak memory, made before training.")
     if rows.on_front.any():
         notes.append(f"{FRONT}: no other model has a better validation PSNR in as little memory.")
     summary = _table("Results", results, columns | _costs(results, True), notes, f" {FRONT}")
@@ -87,7 +89,9 @@ def study_tables(results: Results) -> list[Table]:
     if results.kind.by_sampling and columns:
         columns |= external | own | _costs(results, False)
         return [_table(title, results, columns, _key(results)), summary]
-    return [summary, _table(title, results, columns, [])] if results.samplings[1:] else [summary]
+    scores = _table(title, results, columns, [])
+    lines = [line for line in scores.lines if set(line.texts[1:]) != {ABSENT}]
+    return [summary, scores._replace(lines=lines)] if results.samplings[1:] else [summary]
 
 
 def differences_table(results: Results) -> list[Table]:

@@ -59,7 +59,8 @@ class Difference(NamedTuple):
         """Who beats whom, by how much, and how sure that is. The higher row is the subject."""
         if self.gain < 0:
             return self._replace(by_volume=-self.by_volume).sentence(second, first, volumes)
-        lead = f" and is ahead on {self.ahead} {volumes} volumes" * (len(self.by_volume) > 1)
+        lead = f" and is ahead on {self.ahead} {volumes} volumes"
+        lead = lead if len(self.by_volume) > 1 else f" on the {volumes} set"
         above = f"{first} scores {self.gain:.2f} dB above {second}{lead}"
         if math.isnan(self.margin):
             basis = "one seed" if 1 in self.seeds else "a single score"

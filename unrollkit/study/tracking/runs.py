@@ -15,7 +15,7 @@ from unrollkit.files import digest
 from unrollkit.settings.parts import method_traits
 from unrollkit.study.report.build import chosen_trial_ids
 from unrollkit.study.report.slices import draw_slices, load_slices
-from unrollkit.study.report.words import memory_name, sampling_name
+from unrollkit.study.report.words import counted, memory_name, sampling_name
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.store import creation_lock, experiment, local_uri, study_run
 from unrollkit.study.trials import Trial
@@ -147,9 +147,9 @@ class Runs:
             lines.append(f"It ended as `{record.status}`: {_code(record.reason)}")
         elif record:
             lines.append(
-                f"Test PSNR (`psnr`) is {record.psnr:.2f} dB on {len(record.split['test'])} "
-                f"volume(s). Validation PSNR (`val_psnr`) is {record.val_psnr:.2f} dB; a ✓ marks "
-                "the runs that a study chooses by it."
+                f"Test PSNR (`psnr`) is {record.psnr:.2f} dB on "
+                f"{counted(len(record.split['test']), 'volume')}. Validation PSNR (`val_psnr`) is "
+                f"{record.val_psnr:.2f} dB; a ✓ marks the runs that a study chooses by it."
             )
             if record.memory_kind:
                 lines[-1] += f" `memory_gib` is training's peak {memory_name(record.memory_kind)}."

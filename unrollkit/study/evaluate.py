@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -269,7 +270,7 @@ class _Evaluation:
                 warnings.warn(message, stacklevel=3)
                 continue
             for sample in scans[name]:
-                scored = score_scan(method, sample, _writer(files[sample]), None, True)
+                scored = score_scan(method, sample, partial(_write, files[sample]), None, True)
                 row = {k: v for k, v in scored.row().items() if not k.startswith("start_")}
                 rows.append({"method": name, **row, **files[sample]})
                 notes += sample.notes + scored.notes
@@ -291,10 +292,7 @@ def _files(folder: Path, method: str, sample: Sample, overwrite: bool) -> dict[s
     return {key: str(path) for key, path in paths.items()}
 
 
-def _writer(files: dict[str, str]) -> Callable[..., None]:
-    def write(*images: np.ndarray) -> None:
-        for path, image in zip(files.values(), images, strict=False):
-            with atomic_path(Path(path)) as temporary:
-                np.save(temporary, image)
-
-    return write
+def _write(files: dict[str, str], *images: np.ndarray) -> None:
+    for path, image in zip(files.values(), images, strict=False):
+        with atomic_path(Path(path)) as temporary:
+            np.save(temporary, image)

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.settings.run import Settings
@@ -22,23 +22,22 @@ def largest_patches(
 ) -> Iterator[tuple[dict[str, object], int]]:
     """The changes to `settings`, and their forecast, for each saving that allows a larger patch."""
     patches, reached = _growing_patches(settings, catalog), 0
+    base: dict[str, object] = {"padding": 8} if settings.padding != 8 else {}
+    # `auto` would mean this machine's choice, not that of the machine that is planned for.
+    base["precision"] = "fp32" if settings.precision == "auto" else settings.precision
+
+    def size(flags: dict[str, object], patch: str) -> int:
+        return forecast(settings.replace(patch=patch, **flags), catalog).total
+
     for saving in _SAVINGS:
-        flags = {**({"padding": 8} if settings.padding != 8 else {}), **saving}
+        flags = base | saving
         if settings.network.factory and flags.get("checkpointing") == "block":
             flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
-        # `auto` would mean this machine's choice, not that of the machine that is planned for.
-        flags.setdefault(
-            "precision", "fp32" if settings.precision == "auto" else settings.precision
-        )
-
-        @cache
-        def size(patch: str, flags: tuple[tuple[str, object], ...] = tuple(flags.items())) -> int:
-            return forecast(settings.replace(patch=patch, **dict(flags)), catalog).total
-
-        fitting = bisect.bisect_right(patches, budget, lo=reached, key=size)
+        sizes = cache(partial(size, flags))
+        fitting = bisect.bisect_right(patches, budget, lo=reached, key=sizes)
         if fitting > reached:
             reached = fitting
-            yield {"patch": patches[fitting - 1], **flags}, size(patches[fitting - 1])
+            yield {"patch": patches[fitting - 1], **flags}, sizes(patches[fitting - 1])
 
 
 def _growing_patches(settings: Settings, catalog: Catalog) -> list[str]:

@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report import words
-from unrollkit.study.report.curves import baselines
+from unrollkit.study.report.curves import axis_name, baselines, by_memory_kind
 from unrollkit.study.report.figure import GREY, PALETTE, Legend, row_style
-from unrollkit.study.report.findings import memory_kinds, neighbours
+from unrollkit.study.report.findings import neighbours
 from unrollkit.study.report.names import each
 from unrollkit.study.report.results import Results
 from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, STEP_TIME, TRAINING
@@ -36,9 +36,7 @@ def draw_bars(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
         rows = rows[:_MOST_ROWS]
     usual = ["ssim"] * by_sampling + [EXTERNAL, MEMORY, STEP_TIME]
     keys = keys or ["psnr", *(key for key in usual if rows[key].notna().any())]
-    shown = [
-        (key, kind) for key in keys for kind in (memory_kinds(rows) if key == MEMORY else [""])
-    ]
+    shown = by_memory_kind(rows, keys)
     names = [figures.wrapped(name, 36 if width > 6 else 20, 4) for name in rows.index]
     height = 0.8 + len(rows) * (0.16 + 0.15 * max(name.count("\n") + 1 for name in names))
     figure, (panels,) = figures.panel_grid(title, width, 1, len(shown), height, sharey=True)
@@ -46,7 +44,7 @@ def draw_bars(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
     legend: Legend = {}
     for axes, (key, kind) in zip(panels, shown, strict=True):
-        axes.set_xlabel(words.setting_name(key, results.names))
+        axes.set_xlabel(axis_name(key, results))
         axes.tick_params(axis="y", length=0)
         if key in (MEMORY, STEP_TIME, TRAINING):
             legend |= _draw_costs(axes, rows, key, kind)

@@ -154,11 +154,8 @@ def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
     name, plots, paths = folder.resolve().name, [], list[Path]()
     for plot in _plots(results):
         wide = _plot(results, plot, WIDE)
-        if paths:
-            png = _png(wide)
-        else:
-            paths = save_figure(wide, folder, name)
-            png = paths[0].read_bytes()
+        paths = paths or save_figure(wide, folder, name)
+        png = _png(wide) if plots else paths[0].read_bytes()
         plots.append((_PLOTS[plot][1], png, _png(_plot(results, plot, NARROW))))
     shown, left_out = slices.chosen_slices(results)
     for suffix in ("png", "pdf"):  # An earlier run's slices would pass for this one's.

@@ -78,7 +78,7 @@ def draw_tradeoff(results: Results, width: float, keys: Sequence[str] = ()) -> F
             xs = group[MEMORY] / unit
             figures.log_scale(axes, "x", xs)
             axes.margins(x=0.14, y=0.12)
-            axes.set(ylabel=_axis_name(key, results), title=wrapped(first.problem_name, 40))
+            axes.set(ylabel=axis_name(key, results), title=wrapped(first.problem_name, 40))
             for one in series:
                 one.draw(axes, xs, key)
             # A second PSNR has the same points, in too narrow a range for their labels.
@@ -123,14 +123,12 @@ def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
     folder = "".join(commonprefix(ticks).rpartition("/")[:2]) * (x == "data.path")
     ticks = [wrapped(text.removeprefix(folder), 16) for text in ticks]
     keys = keys or [k for k in ("psnr", EXTERNAL, MEMORY, STEP_TIME) if points[k].notna().any()]
-    shown = [
-        (key, kind) for key in keys for kind in (memory_kinds(points) if key == MEMORY else [""])
-    ]
+    shown = by_memory_kind(points, keys)
     figure, (panels,) = figures.panel_grid(results.title, width, 1, len(shown))
     legend: Legend = {one.name: Line2D([], [], **one.style) for one in series}
     for axes, (key, kind) in zip(panels, shown, strict=True):
         group = points[points.memory_kind == kind] if kind else points
-        axes.set(xlabel=_axis_name(x, results), ylabel=_axis_name(key, results))
+        axes.set(xlabel=axis_name(x, results), ylabel=axis_name(key, results))
         unit = figures.memory_axis(axes.yaxis, kind, group[MEMORY].dropna()) if kind else 1
         for one in series:
             one.draw(axes, xs[xs.index.isin(group.index)], key, unit)
@@ -149,7 +147,11 @@ def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
     return figure
 
 
-def _axis_name(key: str, results: Results) -> str:
+def by_memory_kind(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[str, str]]:
+    return [(key, kind) for key in keys for kind in (memory_kinds(rows) if key == MEMORY else [""])]
+
+
+def axis_name(key: str, results: Results) -> str:
     name = words.setting_name(key, results.names)
     if key in results.metrics:
         return f"Test {name}"

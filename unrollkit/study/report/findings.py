@@ -23,9 +23,6 @@ from unrollkit.study.report.words import (
 )
 from unrollkit.training.record import INVERSE_CRIME
 
-#: A row, and the one that it is compared with.
-Pair = tuple[Row, Row]
-
 
 def mean_text(row: Row, key: str) -> str:
     """Such as "27.84 ± 0.07"."""
@@ -91,12 +88,8 @@ def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
 def voxel_partner(rows: pd.DataFrame, row: Row) -> Row | None:
     """The row at equal steps whose voxels a row at equal voxels matches: the curves meet there."""
     same = rows[(rows.equal == "steps") & np.isclose(rows.voxels_seen, row.voxels_seen, rtol=0.02)]
-    alike = (one for one in each(same) if _curve(one) == _curve(row))
-    return next(alike, None)
-
-
-def _curve(row: Row) -> str:
-    return name_without(row, "patch", "voxels")
+    curve = name_without(row, "patch", "voxels")
+    return next((one for one in each(same) if name_without(one, "patch", "voxels") == curve), None)
 
 
 def _trades(results: Results, rows: pd.DataFrame) -> tuple[str, list[str]]:
@@ -149,7 +142,7 @@ def rivals(results: Results, chosen: Row) -> list[Row]:
     return each(best(peers, "method", "network").sort_values("psnr", ascending=False))
 
 
-def neighbours(results: Results) -> list[Pair]:
+def neighbours(results: Results) -> list[tuple[Row, Row]]:
     """The comparisons that this kind of study is run for. None crosses from problem to problem."""
     groups = results.rows[results.rows.trains].groupby("problem", sort=False)
     pairs = (pair for _, rows in groups for c in _chains(results, rows) for pair in pairwise(c))

@@ -37,16 +37,17 @@ def terminal_text(text: str, console: Console, style: str = "") -> Text:
 
 def print_rich(table: Table, console: Console) -> None:
     """Print a table. Names wrap, and figures are never cut: a wide table is printed in parts."""
-    texts = [[terminal_text(text, console).plain for text in row.texts] for row in table.lines]
+    texts = [[terminal_text(text, console) for text in row.texts] for row in table.lines]
     widths = [
-        max(map(cell_len, [*heading.split(), *(row[index] for row in texts)]))
+        max(map(cell_len, [*heading.split(), *(row[index].plain for row in texts)]))
         for index, heading in enumerate(table.headings)
     ]
     room = console.width - sum(width + 2 for width in widths[1:])
     if room < min(_NAME_WIDTH, widths[0]) and len(table.headings) > 2:
         middle = (len(table.headings) + 1) // 2
-        print_rich(_columns(table, slice(1, middle), []), console)
-        print_rich(_columns(table, slice(middle, None), table.notes), console)
+        for part, notes in ((slice(1, middle), []), (slice(middle, None), table.notes)):
+            lines = [row._replace(texts=[row.texts[0], *row.texts[part]]) for row in table.lines]
+            print_rich(Table("", [table.headings[0], *table.headings[part]], lines, notes), console)
         return
     widths[0] = max(8, min(room, widths[0]))
     shown = RichTable(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
@@ -58,15 +59,9 @@ def print_rich(table: Table, console: Console) -> None:
             overflow="fold",
         )
     for row, line in zip(table.lines, texts, strict=True):
-        shown.add_row(*map(Text, line), style="dim" if row.quiet else "bold" if row.bold else None)
+        shown.add_row(*line, style="dim" if row.quiet else "bold" if row.bold else None)
     console.print(shown)
     console.print(terminal_text(" ".join(table.notes), console, "dim"))
-
-
-def _columns(table: Table, part: slice, notes: list[str]) -> Table:
-    """The names and some of the other columns, for a terminal that cannot hold them all."""
-    rows = [row._replace(texts=[row.texts[0], *row.texts[part]]) for row in table.lines]
-    return Table(table.title, [table.headings[0], *table.headings[part]], rows, notes)
 
 
 def markdown_text(text: str) -> str:

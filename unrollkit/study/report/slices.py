@@ -27,13 +27,6 @@ class Slices(NamedTuple):
     low: float
     high: float
 
-    @property
-    def largest_error(self) -> float:
-        return ERROR_SHARE * (self.high - self.low)
-
-    def error(self, axis: int) -> np.ndarray:
-        return np.abs(self.estimates[axis] - self.references[axis])
-
     def same_truth(self, other: "Slices") -> bool:
         return all(
             a.shape == b.shape and np.allclose(a, b, atol=1e-4 * (self.high - self.low))
@@ -92,7 +85,8 @@ def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figu
         lower.text(pitch / 2, top + rows / 2, f"Error across\naxis {axis}", ha="center", size=8)
         for place, slices in enumerate(columns.values(), 1):
             where = np.s_[top : top + rows, place * pitch : place * pitch + width]
-            greys[where], errors[where] = slices.estimates[axis], slices.error(axis)
+            greys[where] = slices.estimates[axis]
+            errors[where] = np.abs(slices.estimates[axis] - slices.references[axis])
             if (rms := np.sqrt(np.mean(errors[where] ** 2))) > 0:
                 psnr = f"{20 * np.log10((truth.high - truth.low) / rms):.1f} dB"
                 lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
@@ -101,7 +95,7 @@ def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figu
         upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8 - bool(places))
     for axes, values, colours, window, label in (
         (upper, greys, "gray", (truth.low, truth.high), "Value"),
-        (lower, errors, "magma", (0, truth.largest_error), "Absolute error"),
+        (lower, errors, "magma", (0, ERROR_SHARE * (truth.high - truth.low)), "Absolute error"),
     ):
         image = axes.imshow(values, colours, clim=window, interpolation="nearest")
         figure.colorbar(image, ax=axes, label=label, pad=0.01, fraction=0.03, aspect=25)

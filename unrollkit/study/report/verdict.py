@@ -25,8 +25,7 @@ class Difference(NamedTuple):
     by_volume: np.ndarray
     #: The interval's half-width. NaN with one seed or one volume.
     margin: float
-    #: How many seeds each row that has any ran.
-    seeds: tuple[int, ...]
+    one_seed: bool
 
     @property
     def gain(self) -> float:
@@ -43,7 +42,7 @@ class Difference(NamedTuple):
     @property
     def interval(self) -> str:
         if math.isnan(self.margin):
-            return "none: one seed" if 1 in self.seeds else "none: one score"
+            return "none: one seed" if self.one_seed else "none: one score"
         return f"{signed(self.gain - self.margin)} to {signed(self.gain + self.margin)}"
 
     @property
@@ -63,7 +62,7 @@ class Difference(NamedTuple):
         lead = lead if len(self.by_volume) > 1 else f" on the {volumes} set"
         above = f"{first} scores {self.gain:.2f} dB above {second}{lead}"
         if math.isnan(self.margin):
-            basis = "one seed" if 1 in self.seeds else "a single score"
+            basis = "one seed" if self.one_seed else "a single score"
             return f"{above}, but {basis} cannot tell whether that is chance."
         interval = f"(95% interval {self.interval})"
         if self.significant:
@@ -80,7 +79,7 @@ def difference(first: Scores, second: Scores) -> Difference:
     else:
         samples = [np.mean([*scores.values()], axis=1) for scores in seeded]
     margin = math.hypot(*map(_margin, [*samples, by_volume]))
-    return Difference(by_volume, margin, tuple(map(len, seeded)))
+    return Difference(by_volume, margin, 1 in map(len, seeded))
 
 
 def compare(results: Results, row: Row, other: Row, key: str = "psnr") -> Difference:

@@ -23,7 +23,8 @@ def trial_folder(uri: str, out: Path, tracking_uri: str | None) -> Path:
     fetched, trial = _download(uri, out, tracking_uri)
     own = out / "trials" / trial
     # A trial that was run again has a new MLflow run, so its folder is not this run's.
-    if (own / RESULT_FILE).is_file() and _content(own) == _content(fetched):
+    models = [[f.read_bytes() for f in folder.glob(MODEL_FILE)] for folder in (own, fetched)]
+    if (own / RESULT_FILE).is_file() and models[0] == models[1]:
         return own
     if not (fetched / RESULT_FILE).is_file():
         raise UnrollkitError(
@@ -31,10 +32,6 @@ def trial_folder(uri: str, out: Path, tracking_uri: str | None) -> Path:
             "folder as --runs."
         )
     return fetched
-
-
-def _content(folder: Path) -> bytes:
-    return (folder / MODEL_FILE).read_bytes() if (folder / MODEL_FILE).is_file() else b""
 
 
 def _download(uri: str, out: Path, tracking_uri: str | None) -> tuple[Path, str]:

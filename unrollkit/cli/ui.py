@@ -54,6 +54,7 @@ def run(out: str | Path, port: int) -> int:
                 if not announced and (announced := _answers(url)):
                     first, *others = [url + page for page in pages.values()] or [url]
                     print(f"Open {first} (Ctrl-C ends it).", flush=True)
+                    print("Close MLflow's Assistant panel to see all columns.", flush=True)
                     if others:
                         print("That is the latest study. Each has its own address:")
                         print(*(f"  {k}: {url}{v}" for k, v in pages.items()), sep="\n", flush=True)

@@ -1,8 +1,8 @@
 """The largest patches whose forecast stays within a budget."""
 
 import bisect
+import math
 from collections.abc import Iterator
-from functools import cache, partial
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.settings.run import Settings
@@ -21,23 +21,28 @@ def largest_patches(
     settings: Settings, catalog: Catalog, budget: int
 ) -> Iterator[tuple[dict[str, object], int]]:
     """The changes to `settings`, and their forecast, for each saving that allows a larger patch."""
-    patches, reached = _growing_patches(settings, catalog), 0
+    patches, reached = _growing_patches(settings, catalog), -1
+    voxels = [math.prod(map(int, patch.split("x"))) for patch in patches]
     base: dict[str, object] = {"padding": 8} if settings.padding != 8 else {}
     # `auto` would mean this machine's choice, not that of the machine that is planned for.
     base["precision"] = "fp32" if settings.precision == "auto" else settings.precision
-
-    def size(flags: dict[str, object], patch: str) -> int:
-        return forecast(settings.replace(patch=patch, **flags), catalog).total
-
     for saving in _SAVINGS:
         flags = base | saving
         if settings.network.factory and flags.get("checkpointing") == "block":
             flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
-        sizes = cache(partial(size, flags))
-        fitting = bisect.bisect_right(patches, budget, lo=reached, key=sizes)
-        if fitting > reached:
-            reached = fitting
-            yield {"patch": patches[fitting - 1], **flags}, sizes(patches[fitting - 1])
+        guess, too_large, fit = reached + 1, len(patches), None
+        while reached + 1 < too_large:
+            index = min(max(guess, reached + 1), too_large - 1)
+            changes = {"patch": patches[index], **flags}
+            size = forecast(settings.replace(**changes), catalog).total
+            if size <= budget:
+                reached, fit = index, (changes, size)
+            else:
+                too_large = index
+            # A forecast takes seconds. Memory grows about as the voxels do, so few are needed.
+            guess = bisect.bisect_right(voxels, voxels[index] * budget / size) - 1
+        if fit:
+            yield fit
 
 
 def _growing_patches(settings: Settings, catalog: Catalog) -> list[str]:

@@ -151,7 +151,7 @@ def _plot(results: Results, plot: str, width: float, panels: Sequence[str] = ())
 
 def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
     """The pictures of the page, and the files written for the first plot and the slices."""
-    name, plots, paths = folder.resolve().name, [], list[Path]()
+    name, plots, paths = folder.resolve().name, list[tuple[str, bytes, bytes]](), list[Path]()
     for plot in _plots(results):
         wide = _plot(results, plot, WIDE)
         paths = paths or save_figure(wide, folder, name)

@@ -15,6 +15,7 @@ from unrollkit.io.scans import read_scan
 from unrollkit.io.summary import summarise
 
 SHAPE, ANGLES = (27, 41), 9.0 * np.arange(40)
+ROD = [[1.5, 0, 0, 2.3, 2.3, 999, 0.2]]
 TUBE = [[0, 0, 0, 14, 14, 999, 0.3], [0, 0, 0, 13.4, 13.4, 999, -0.3]]
 
 
@@ -54,6 +55,11 @@ FAULTS = {
     "a pixel that dies": (spoil(S[25:, 12, 26], value=NEAR_DARK[25:, 0]), "1 dead, stuck"),
     "a weak column": (spoil(S[..., 26], 0.95), "27 dead, stuck or weak pixels (whole columns"),
     "two strong columns": (spoil(S[..., 12:14], 1.2), "54 dead, stuck"),
+    "unequal columns": (spoil(S[..., 6:8], np.array([0.7, 0.9], "f4")), "54 dead, stuck"),
+    "a weak band": (spoil(S[..., 24:28], 0.8), "108 dead, stuck"),
+    "a dead patch": (spoil(S[:, 11:15, 4:8], value=NEAR_DARK[..., None]), "16 dead, stuck"),
+    "a column that sticks": (spoil(S[22:, :, 26], value=3000), "27 dead, stuck"),
+    "a wide zinger": (spoil(S[8, 12:15, 17:20], value=65535), "9 readings hit by zingers"),
     "a weak column at the border": (spoil(S[..., 0], 0.8), "27 dead, stuck"),
     "a weak column beside the axis": (spoil(S[..., 21], 0.8), "27 dead, stuck"),
     "a stuck column on the axis": (spoil(S[..., 20], value=15000), "27 dead, stuck"),
@@ -136,6 +142,7 @@ def test_a_blank_view_leaves_the_target_and_is_never_among_the_sparse_views(tmp_
         pytest.param(wire(half_length=10, density=6), {"offset": 2.5}, id="short wire on the axis"),
         pytest.param(wire(0.6, 0.3), {"angles": ANGLES * 0.6}, id="wire near the axis"),
         pytest.param(wire(4, -9), {"angles": ANGLES * 0.6}, id="wire in a short scan"),
+        pytest.param(np.r_[body(), ROD], {"angles": ANGLES * 2 / 3}, id="rod near the axis"),
         pytest.param(wire(4, -9)[-1:], {}, id="wire alone"),
         pytest.param(wire(half_length=0.45), {}, id="bead on the axis"),
         pytest.param(wire(3, 3, 0.45), {}, id="bead"),
@@ -154,6 +161,31 @@ def test_a_clean_scan_is_left_bit_for_bit(tmp_path, objects, scanner, noisy):
     scan = read(tmp_path, images, values="intensities", vectors=vectors)
     np.testing.assert_array_equal(scan.values, -np.log(images / np.float32(AIR)).swapaxes(0, 1))
     assert not scan.marks.any()
+
+
+def test_a_weak_column_is_not_its_own_mirror_image(tmp_path):
+    images = readings(body(), offset=0.5)
+    images[..., 20] *= 0.8
+    scan = read(tmp_path, images, vectors=orbit(ANGLES, 0.5))
+    assert np.flatnonzero(scan.marks.any(axis=0)).tolist() == [20]
+
+
+def test_a_drift_beside_an_object_that_leaves_little_air(tmp_path):
+    images = readings(body(17, 16, 99))
+    scan = read(tmp_path, images * np.linspace(1, 0.9, 40, dtype="f4")[:, None, None])
+    assert np.abs(scan.values.swapaxes(0, 1) + np.log(images / AIR)).max() < 0.02
+
+
+def test_an_opaque_wire_on_the_axis_is_kept_and_named(tmp_path):
+    images = readings(wire(density=6))
+    scan = read(tmp_path, images)
+    assert not scan.marks.any() and scan.notes[0].startswith("27 pixels are opaque in every view")
+
+
+def test_a_zero_behind_dense_metal_stays_dark(tmp_path):
+    images = readings(wire(density=6))
+    images[5, 12, 20] = 0
+    assert read(tmp_path, images).values[12, 5, 20] > 5
 
 
 def test_a_noisy_dense_object_is_no_fault(tmp_path):

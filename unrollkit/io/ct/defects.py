@@ -9,9 +9,29 @@ from scipy import ndimage
 
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
-_WIDEST = 3
+_WIDEST, _WIDEST_BAND = 3, 6
 #: Line integrals: under this is air, and over that under a seventh of the beam gets through.
 _AIR, _OPAQUE = 0.15, 2.0
+#: The share of the beam under which a reading is next to nothing.
+_STARVED = 0.015
+_RING = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T[..., None]
+
+
+def around(image: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices (2, pixels) of a mask, and each pixel's eight neighbours, the lowest first."""
+    at = np.array(np.divmod(np.flatnonzero(where), image.shape[1]))
+    last = np.array(image.shape)[:, None, None] - 1
+    ring = np.abs(last - np.abs(last - at[:, None] - _RING)).clip(0, last)
+    return at, np.sort(image[*ring], axis=0)
+
+
+def fill_transmissions(image: np.ndarray, bad: np.ndarray) -> None:
+    """As `fill`, but a zero beside next to nothing lies behind something dense, and stays dark."""
+    if bad.any():
+        at, ring = around(np.where(bad, np.inf, image), bad & (image <= 0))
+        fill(image, bad)
+        starved = ring[0] < _STARVED
+        image[*at[:, starved]] = ring[0, starved]
 
 
 def fill(images: np.ndarray, bad: np.ndarray) -> None:
@@ -40,30 +60,51 @@ def dead_pixels(runs: np.ndarray) -> np.ndarray:
     return darkest > ndimage.maximum_filter(darkest, footprint=ring, mode="mirror") + _OPAQUE
 
 
-def bumps(runs: np.ndarray, least: float = 0.04) -> np.ndarray:
-    """Up to three pixels of a row that are offset from both sides alike, in every run."""
+def dark_patches(runs: np.ndarray) -> np.ndarray:
+    """Narrow regions that read next to nothing in every run, with a cliff all round them."""
+    least = runs.min(axis=0)
+    if not (dark := least > -np.log(_STARVED)).any():
+        return dark
+    is_soft = ndimage.maximum_filter(least * ~dark, 3) > least - _OPAQUE
+    is_wide = ndimage.minimum_filter(dark, max(8, dark.shape[1] // 8))
+    return dark & ~ndimage.binary_propagation(dark & (is_soft | is_wide), mask=dark)
+
+
+def bumps(runs: np.ndarray, least: float = 0.04, is_band: bool = False) -> np.ndarray:
+    """A few pixels of a row that are offset from both sides alike, in every run.
+
+    A band may be wider, and each of its pixels may have an offset of its own.
+    """
     found, padded, jumps = np.zeros(runs.shape[1:], bool), _padded(runs), _jumps(runs.mean(axis=0))
     size = np.abs(jumps)
     # The usual jump, overall and nearby, stands for the noise and the object's own detail.
     row, first = np.nonzero(size > max(least, 6 * np.median(size[::4])))
     near = sliding_window_view(np.pad(size, [(2, 2), (7, 7)], "reflect"), (5, 15))[row, first]
     is_clear = size[row, first] > 8 * np.median(near.reshape(-1, 75), axis=1)
-    for width in range(1, _WIDEST + 1):
+    for width in range(1, (_WIDEST_BAND if is_band else _WIDEST) + 1):
         r, c = (index[is_clear & (first + width < jumps.shape[1])] for index in (row, first))
         rise, fall = jumps[r, c], -jumps[r, c + width]
         inside = np.stack([padded[:, r, c + 1 + k] for k in range(width)])
         offsets = inside - (padded[:, r, c] + padded[:, r, c + width + 1]) / 2
         hit = (np.abs(fall / rise - 1.1) < 0.5) & (offsets / rise > 0.3).all(axis=(0, 1))
+        if is_band:
+            levels = jumps[r, c + np.arange(width + 1)[:, None]].cumsum(axis=0)
+            lowest = np.abs(levels[:-1]).min(axis=0)
+            is_closed = (np.abs(levels[-1]) < 0.3 * lowest) & (lowest > least)
+            # The edges of a rod near the axis waver from run to run.
+            edges = _jumps(runs)[:, r, [c, c + width]]
+            is_still = (np.abs(edges - [rise, -fall]) < 0.4 * np.abs([rise, fall])).all(axis=(0, 1))
+            hit = hit & (width <= _WIDEST) | is_closed & is_still
         hit &= (rise > 0) | (c > 0) & (c + width < len(found[0]))  # Not a last pixel of air.
         found[r[hit], c[hit] + np.arange(width)[:, None]] = True
     return found
 
 
-def weak_lines(runs: np.ndarray, share: float) -> np.ndarray:
+def weak_lines(runs: np.ndarray, share: float, is_band: bool = False) -> np.ndarray:
     """Columns that are offset from their neighbours over this share of their length."""
     some = runs[:, :: runs.shape[1] // 32 + 1]
     profiles = np.median(_jumps(some), axis=1, keepdims=True).cumsum(axis=2)[..., :-1]
-    columns = bumps(profiles, 0.02)[0] & (runs.shape[1] >= 8)
+    columns = bumps(profiles, 0.02, is_band)[0] & (runs.shape[1] >= 8)
     mean, filled = some.mean(axis=0), some.mean(axis=0)
     fill(filled, np.broadcast_to(columns, mean.shape))
     usual = np.median(mean - filled, axis=0)
@@ -105,8 +146,11 @@ def mirrored(mean: np.ndarray, suspects: np.ndarray, geometry: ConeBeamGeometry)
     row, column = np.nonzero(suspects)
     groups = ndimage.label(suspects)[0][row, column]
     own = np.bincount(groups, relief[row, column])
-    twin = np.rint(2 * np.polyval(line, row) - column).astype(int) + np.arange(-1, 2)[:, None]
+    exact = 2 * np.polyval(line, row) - column
+    twin = np.rint(exact).astype(int) + np.arange(-1, 2)[:, None]
     seen = relief[row, twin.clip(0, mean.shape[1] - 1)] * (twin >= 0) * (twin < mean.shape[1])
+    # What lies on an axis between two pixels shows in both, so neither is its own twin.
+    seen *= (twin != column) | (np.abs(exact - column) < 0.9)
     has_twin = np.any([np.bincount(groups, each) * own > 0.3 * own**2 for each in seen], axis=0)
     spared = np.zeros_like(suspects)
     spared[row, column] = has_twin[groups]

@@ -9,7 +9,7 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
-from unrollkit.io.ct.defects import dead_pixels, fill
+from unrollkit.io.ct.defects import dead_pixels, fill, fill_transmissions
 from unrollkit.io.ct.frames import Frames
 from unrollkit.io.ct.repairs import Projections
 
@@ -44,12 +44,12 @@ class Detector:
         is_raw = self.values != "line_integrals"
         dark = _mean(self.darks) if self.darks else np.zeros(views.shape, np.float32)
         beam = self._open_beam(views, dark) if is_raw else dark + 1
-        filled, same = np.zeros(views.shape, bool), np.ones(views.shape, bool)
-        count, first, total = 0, None, np.zeros(views.shape, np.float32)
+        filled, total = np.zeros(views.shape, bool), np.zeros(views.shape, np.float32)
+        count, last, (repeats, in_shade) = 0, None, np.zeros((2, *views.shape), np.int32)
         for index, (name, image) in enumerate(zip(views.names, views.read(), strict=True)):
             if not self.repairs:
                 check_finite(Path(name), image[None])
-            if first is None and self.values is None:
+            if last is None and self.values is None:
                 _check_intensities(name, upright(image), self.air is None)
             ratio = (image - dark) / beam
             dead = ~np.isfinite(ratio) | (ratio <= (0 if is_raw else -np.inf))
@@ -57,20 +57,20 @@ class Detector:
                 if self.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
                     continue
                 raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")
-            fill(ratio, dead)
+            (fill_transmissions if is_raw else fill)(ratio, dead)
             filled, count = filled | dead, count + found
             levels[index] = level = _air_level(ratio) if self.air == "auto" else 1.0
             ratio /= level
-            if first is None:
-                first, is_shaded = image, np.abs(ratio - is_raw) > 0.05
-            same &= image == first
+            if self.repairs and last is not None:
+                repeats += (same := image == last)
+                in_shade += same & (np.abs(ratio - is_raw) > 0.05)
+            last = image
             total += ratio
             ratio = block_means(ratio, self.bin)
             values[:, index] = upright(-np.log(ratio) if is_raw else ratio)
         if not is_raw:
             _check_line_integrals(views.names[0], values.swapaxes(0, 1))
-        # Without noise, air and whatever is symmetric about the axis never change either.
-        stuck = same & is_shaded & ~filled & (same.mean() < 0.1)
+        stuck = _stuck(repeats, in_shade, int(np.count_nonzero(levels))) & ~filled
         if self.bin > 1:  # Binning dilutes a dead pixel until it passes for detail of the object.
             stuck |= dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
         masks = filled, stuck, ~(beam > _DIM_GAIN * np.nanmedian(beam))
@@ -97,6 +97,14 @@ class Detector:
         if not typical > 0:
             raise UnrollkitError(f"{what} is no brighter than the dark image. Are they swapped?")
         return np.where(beam > _DEAD_GAIN * typical, beam, np.nan)
+
+
+def _stuck(repeats: np.ndarray, in_shade: np.ndarray, views: int) -> np.ndarray:
+    """Pixels that keep their reading from view to view. In noise, a quarter of the scan tells."""
+    is_noisy = np.median(repeats) < 0.03 * views and views >= 24
+    needed = (0.25 if is_noisy else 0.85) * (views - 1)
+    # Without noise, air and whatever is symmetric about the axis never change either.
+    return (in_shade > needed) & ((repeats > needed).mean() < 0.1)
 
 
 def _mean(frames: Frames) -> np.ndarray:

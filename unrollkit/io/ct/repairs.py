@@ -9,14 +9,13 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from unrollkit.io.ct.defects import bumps, collimator, dead_pixels, fill, mirrored, weak_lines
+from unrollkit.io.ct import defects
 from unrollkit.io.ct.frames import Frames
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 
 #: Fewer views do not tell the detector from the object.
 _LEAST_VIEWS = 12
 _RUNS, _LEAST_DRIFT = 6, 0.02
-_RING = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T[..., None]
 
 
 class Projections:
@@ -48,13 +47,15 @@ class Projections:
         self.geometry = geometry.select(self.kept)
         if self._levels is None:
             return
-        spared = mirrored(self._mean, self._suspects, self.geometry)
+        spared = defects.mirrored(self._mean, self._suspects, self.geometry)
         self.values.swapaxes(0, 1)[:, spared] = self._original[:, spared[self._suspects]]
         bad = self._bad | self._suspects & ~spared
         self.marks |= bad
         lines = bad.all(axis=0).sum() + bad.all(axis=1).sum()
         among = f" (whole columns or rows: {lines})" * bool(lines)
         self.note(bad.sum(), f"dead, stuck or weak pixels{among} were filled in every view")
+        opaque = "pixels are opaque in every view. Symmetric about the axis, they count as object"
+        self.note((spared & self._dark).sum(), opaque)
         # `air: auto` follows a drift itself, but may have taken a bright line for the air.
         if not (is_auto := (self._levels[self.kept] != 1).any()) or lines:
             self._level_flux(is_auto)
@@ -80,7 +81,7 @@ class Projections:
         """Bring the pixels that see air in all views to zero, if together they drift."""
         sample, mass = self._sample(), self.values.mean(axis=(0, 2))
         mean = sample.mean(axis=0)
-        air = sample[:, np.abs(mean - np.percentile(mean, 10, method="lower")) < 0.02]
+        air = sample[:, np.abs(mean - np.percentile(mean, 3, method="lower")) < 0.02]
         level = np.median(air, axis=1)
         error = np.std(air - level[:, None] - np.median(air, axis=0)) / air.shape[1] ** 0.5
         drifts = np.ptp(level) > max(_LEAST_DRIFT, 10 * error) and np.abs(level).min() < 0.1
@@ -96,19 +97,23 @@ class Projections:
         views, sample, count = self.values.swapaxes(0, 1), self._sample().clip(-5, 5), 0
         # That of air, from counting statistics.
         noise = float(np.median(np.abs(np.diff(sample, axis=0)) * np.exp(-sample[1:] / 2)))
-        air, last = min(0, np.percentile(sample, 1)), np.array(views.shape[1:])[:, None, None] - 1
+        air = min(0, np.percentile(sample, 1))
+        glares = np.percentile(sample, 5, axis=1).clip(max=0) - max(0.3, 8 * noise)
         order = np.pad(np.arange(len(views)), 1, "reflect")
-        for before, image, after in zip(order, views, order[2:], strict=False):
+        for before, image, after, glare in zip(order, views, order[2:], glares, strict=False):
             bright = image < np.minimum(views[before], views[after]) - max(0.1, 5 * noise)
-            at = np.array(np.divmod(np.flatnonzero(bright & ~dim), image.shape[1]))
-            around = np.abs(last - np.abs(last - at[:, None] - _RING)).clip(0, last)
-            own, ring = image[*at], np.sort(image[*around], axis=0)
+            at, ring = defects.around(image, bright & ~dim)
+            own = image[*at]
             # Two bright neighbours make a line, as of a crack. No object is brighter than air.
             in_shadow = own > air - max(0.03, 3 * noise)
             near = np.where(in_shadow, ring[1], ring[4])
             hit = near - own > np.where(in_shadow, np.maximum(0.25, 2 * (ring[6] - ring[1])), 0.1)
             hit &= np.exp(-own.clip(-5)) - np.exp(-near.clip(-5)) > 8 * noise
-            image[*at[:, hit]], self.marks[*at[:, hit]] = ring[3:5, hit].mean(axis=0), True
+            # Inside a wide zinger the neighbours are hit too, and the adjacent views stand in.
+            hit |= (is_wide := (own < glare) & (ring[3] < glare))
+            adjacent = (views[before][*at] + views[after][*at]) / 2
+            values = np.where(is_wide, adjacent, ring[3:5].mean(axis=0))
+            image[*at[:, hit]], self.marks[*at[:, hit]] = values[hit], True
             count += hit.sum()
         self.note(count, "readings hit by zingers were filled from their neighbours")
 
@@ -116,16 +121,18 @@ class Projections:
         """Fill the pixels that are wrong in every view. `dim` ones get next to no open beam."""
         views = self.values.swapaxes(0, 1)
         runs = np.stack([run.mean(axis=0) for run in np.array_split(views, _RUNS)])
-        fill(runs, dead := dead_pixels(runs))
-        fill(runs, edge := collimator(runs, dim))
+        defects.fill(runs, dead := defects.dead_pixels(runs))
+        defects.fill(runs, edge := defects.collimator(runs, dim))
         self.marks |= edge
         self.note(edge.sum(), "pixels behind a collimator's edge were filled from their neighbours")
-        rows = len(dead) >= 8 and weak_lines(runs.swapaxes(1, 2), 0.95).T
+        rows = len(dead) >= 8 and defects.weak_lines(runs.swapaxes(1, 2), 0.95).T
         self._bad = (stuck | dead | rows) & ~edge
-        fill(runs, self._bad)
-        self._suspects = (weak_lines(runs, 0.5) | bumps(runs)) & ~edge & ~self._bad
+        defects.fill(runs, self._bad)
+        self._dark = defects.dark_patches(runs)
+        found = self._dark | defects.weak_lines(runs, 0.5, is_band=True) | defects.bumps(runs)
+        self._suspects = found & ~edge & ~self._bad
         self._mean, self._original = runs.mean(axis=0), views[:, self._suspects]
-        fill(views, edge | self._bad | self._suspects)
+        defects.fill(views, edge | self._bad | self._suspects)
 
     def _sample(self) -> np.ndarray:
         """(views, pixels), of up to 32 × 64 pixels spread over the detector."""

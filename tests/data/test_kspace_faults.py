@@ -181,6 +181,13 @@ def test_a_shift_by_half_the_field_of_view_is_undone(tmp_path, axes):
     assert sum("may be shifted by half" in note for note in kept.notes) == len(axes)
 
 
+def test_a_shift_of_an_object_off_the_centre_is_named(tmp_path):
+    images = np.roll(coil_images(shape=(2, 41, 33), coils=6)[0], 4, 3)
+    assert not has_note(read_array(tmp_path, centred_fft(images, (2, 3))), "shifted by half")
+    shifted = centred_fft(np.fft.fftshift(images, 3), (2, 3))
+    assert has_note(read_array(tmp_path, shifted), "shifted by half")
+
+
 def test_a_shift_along_the_readout_of_a_3d_scan(tmp_path):
     images, magnitude = coil_images(shape=(19, 20, 18), coils=2)
     np.save(tmp_path / "a.npy", centred_fft(np.fft.fftshift(images, 1), (1, 2, 3)))

@@ -50,7 +50,10 @@ def read_repaired(file: KSpaceFile) -> KSpace:
         shift = f"shifted by half the field of view along {file.names[axis - 1]}"
         if is_certain and file.repairs:
             for each, _ in scans:
-                _shift_by_half(each, axis)
+                if axis > 1:
+                    half_shift(each, axis)
+                else:
+                    each[...] = fft.ifftshift(each, 1)
             repairs.append(f"The image was {shift}: {values.shape[axis] // 2} voxels, now undone.")
         elif is_likely:
             notes += (f"The image may be {shift}. It is left so: look at the preview.",)
@@ -110,15 +113,8 @@ def _wraps(values: np.ndarray, axis: int) -> tuple[bool, bool]:
     energy = np.square(abs(image), dtype=float).sum(tuple({0, 1, 2, 3} - {axis}))
     distance = abs(np.arange(side) - side // 2) / side
     middle, border = energy[distance < 0.06], energy[distance > 0.43].mean()
-    is_likely = border > 3 * middle.min() and border > energy.mean() / 2
+    has_gap = border > min(3 * middle.min(), 10 * energy[distance < 0.25].min())
+    is_likely = has_gap and border > energy.mean() / 2
     # Two legs also leave the middle empty, but are thin where they reach the border.
     is_thick = border > 0.8 * min(half.max() for half in np.array_split(energy, 2))
     return is_likely, is_likely and is_thick and border > 10 * middle.mean()
-
-
-def _shift_by_half(values: np.ndarray, axis: int) -> None:
-    if axis > 1:
-        half_shift(values, axis)
-    else:
-        for coil in values:
-            coil[...] = fft.ifftshift(coil, 0)

@@ -48,9 +48,9 @@ def coverage_notes(geometry: ConeBeamGeometry) -> list[str]:
 
 def no_target_reason(geometry: ConeBeamGeometry, left_out: int = 0) -> str | None:
     """`left_out` blank views still count towards a dense scan, up to a tenth of it."""
-    if flaw := Orbit(geometry).flaw():
-        return f"{flaw}, so FDK is wrong and gives no ground truth."
     orbit, period = Orbit(geometry), _needed(geometry)[0]
+    if flaw := orbit.flaw():
+        return f"{flaw}, so FDK is wrong and gives no ground truth."
     # Every line through the field of view is measured once the arc is half a turn plus the fan.
     arc = 175 if orbit.is_parallel else min(350, 180 + _fan_degrees(geometry))
     if (covered := covered_degrees(geometry, period)) <= arc:

@@ -6,9 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
-from unrollkit.errors import UnrollkitError
 from unrollkit.io.layout import STRICT, plain_word, read_keys
-from unrollkit.settings.text import load_yaml
 
 YAML_SUFFIXES = (".yaml", ".yml")
 
@@ -101,18 +99,6 @@ class Description(BaseModel):
                 "measure both from the source"
             )
         return self
-
-
-def is_description(path: Path) -> bool:
-    """Whether a YAML file means to describe a scan, unlike a scanner's log or a search space."""
-    try:
-        content = load_yaml(path)
-    except UnrollkitError:
-        if path.is_file() and b"projections" in path.read_bytes().replace(b"\0", b""):
-            raise
-        return False
-    keys = set(content) if isinstance(content, dict) else set()
-    return "projections" in keys or len(keys & set(Description.model_fields)) > 3
 
 
 def read_description(path: Path) -> dict[str, Any]:

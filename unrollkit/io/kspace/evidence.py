@@ -7,6 +7,7 @@ the other way round, or both are wide.
 
 import math
 from dataclasses import dataclass
+from statistics import geometric_mean
 
 import numpy as np
 from scipy import fft
@@ -106,14 +107,13 @@ class Survey:
 
     def is_image(self, axes: list[int]) -> bool:
         """Whether the transform over `axes` is more like k-space than the values are."""
+        profiles, is_pointed = [self.profiles[axis] for axis in axes], self.has_central_peak(axes)
+        ratio = geometric_mean(p.width / p.transformed_width for p in profiles)
         if not self._values.imag.any() and self._values.real.min() >= 0:
-            return not self.has_central_peak(axes) or self._ratio(axes) > 1
-        shares = [self.profiles[axis].transformed_width / self.profiles[axis].side for axis in axes]
+            return not is_pointed or ratio > 1
+        share = geometric_mean(p.transformed_width / p.side for p in profiles)
         # The k-space of a very small object is as wide as an image, but peaks at the middle.
-        return _mean(shares) < 0.3 and self._ratio(axes) > (4 if self.has_central_peak(axes) else 1)
-
-    def _ratio(self, axes: list[int]) -> float:
-        return _mean([self.profiles[a].width / self.profiles[a].transformed_width for a in axes])
+        return share < 0.3 and ratio > (4 if is_pointed else 1)
 
     def are_not_coils(self, axes: Axes) -> bool:
         """Whether the "coil" images share their phase and differ in their edges, as frames do.
@@ -153,7 +153,3 @@ def _middle(stored: StoredKspace, axes: Axes) -> dict[int, slice]:
 
 def _width(energy: np.ndarray) -> float:
     return float(energy.sum() ** 2 / (energy**2).sum())
-
-
-def _mean(values: list[float]) -> float:
-    return math.prod(values) ** (1 / len(values))

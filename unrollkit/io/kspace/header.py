@@ -31,10 +31,8 @@ class Header:
 
     def shares_field_of_view(self, encoding: int) -> bool:
         places = [f"encodedSpace fieldOfView_mm {axis}" for axis in "xy"]
-        same = (
-            math.isclose(self.number(p), self.number(p, encoding), rel_tol=0.01) for p in places
-        )
-        return not encoding or all(same)
+        first, other = ([self.number(place, each) for place in places] for each in (0, encoding))
+        return not encoding or np.allclose(first, other, rtol=0.01)
 
     def full_side(self, axis: str) -> float:
         """How many samples of the encoded field of view give the scanner's own pixel size."""

@@ -20,17 +20,14 @@ def open_npy(path: Path) -> StoredKspace:
     check_kspace_size(path, shape, is_complex)
     usual = fitting(shape, "ky kx", "coil ky kx", "coil kx ky kz") if is_complex else ()
     convention = "complex (coils, ky, kx) or (coils, kx, ky, kz)"
-    array = np.load(path, mmap_mode="r")
-    return StoredKspace(
-        "NumPy",
-        (path,),
-        shape,
-        is_complex,
-        array.__getitem__,
-        usual,
-        convention,
-        column_major=np.isfortran(array),
-    )
+    return _mapped("NumPy", (path,), np.load(path, mmap_mode="r"), usual, convention)
+
+
+def _mapped(
+    name: str, files: tuple[Path, ...], array: np.ndarray, usual: tuple[Axes, ...], convention: str
+) -> StoredKspace:
+    layout = array.shape, array.dtype.kind == "c", array.__getitem__
+    return StoredKspace(name, files, *layout, usual, convention, column_major=np.isfortran(array))
 
 
 def bart_array(path: Path, most: int = MAX_SIDE) -> tuple[np.ndarray, tuple[Path, Path]]:
@@ -60,13 +57,4 @@ def open_bart(path: Path) -> StoredKspace:
         "(readout, phase 1, phase 2, coils), with frames in dimension 10 or slices in 13; "
         "`bart slice` takes one of any other"
     )
-    return StoredKspace(
-        "BART",
-        files,
-        shape,
-        True,
-        array.__getitem__,
-        usual if is_usual else (),
-        convention,
-        column_major=True,
-    )
+    return _mapped("BART", files, array, usual if is_usual else (), convention)

@@ -51,8 +51,7 @@ def is_fully_sampled(mask: np.ndarray) -> bool:
     """Whether the samples fill a rectangle, which allows for padding and partial Fourier."""
     if not mask.any():
         return False
-    rows, columns = np.nonzero(mask)
-    box = mask[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+    box = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
     has_every_line = box.any(axis=0).all() and box.any(axis=1).all()
     is_large = box.size * 2 >= mask.size or np.divide(box.shape, mask.shape).min() >= 0.6
     return bool(has_every_line and box.mean() > 0.99 and is_large)

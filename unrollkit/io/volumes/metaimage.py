@@ -9,9 +9,7 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_length, check_size, first_bytes, reading
 from unrollkit.io.volume import VolumeFile, reversed_axes
-from unrollkit.io.volumes.payload import check_packed, data_file
-
-_MAX_HEADER = 2**20
+from unrollkit.io.volumes.payload import MAX_HEADER, check_packed, data_file
 
 
 def open_metaimage(path: Path) -> VolumeFile:
@@ -54,7 +52,7 @@ def open_metaimage(path: Path) -> VolumeFile:
 
 def _fields(path: Path) -> tuple[dict[str, str], int]:
     """The header's lines and its length, for what SimpleITK does not tell: where the values lie."""
-    block = first_bytes(path, _MAX_HEADER)
+    block = first_bytes(path, MAX_HEADER)
     last = re.search(rb"^[ \t]*ElementDataFile[ \t]*=.*(\n|\Z)", block, re.MULTILINE)
     if last is None:
         raise UnrollkitError(

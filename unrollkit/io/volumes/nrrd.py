@@ -9,18 +9,16 @@ import nrrd
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import Spacing, as_spacing, check_length, check_size, reading, sizes
+from unrollkit.io.checks import as_spacing, check_length, check_size, first_bytes, reading, sizes
 from unrollkit.io.volume import VolumeFile, reversed_axes
-from unrollkit.io.volumes.payload import check_packed, data_file
+from unrollkit.io.volumes.payload import MAX_HEADER, check_packed, data_file
 
-_MAX_HEADER = 2**20
 _SPATIAL = ("domain", "space", "none", "???")
 
 
 def open_nrrd(path: Path) -> VolumeFile:
     with reading(path):
-        with path.open("rb") as file:
-            text = io.BytesIO(file.read(_MAX_HEADER))
+        text = io.BytesIO(first_bytes(path, MAX_HEADER))
         header: Any = nrrd.read_header(text)
         declared = [int(side) for side in header["sizes"]]
         check_size(path, declared, 12)
@@ -40,7 +38,11 @@ def open_nrrd(path: Path) -> VolumeFile:
             raise UnrollkitError(f"{path} skips into packed values. Save it as a plain .nrrd file.")
         if header["encoding"] == "raw" and not skips:
             check_length(data, start + needed, exact=True)
-        spacing = _spacing(header)
+        steps, units = header.get("spacings", ()), header.get("units", ())
+        if "space directions" in header:
+            steps = np.linalg.norm(np.array(header["space directions"][:3], float), axis=1)
+            units = header.get("space units", ())
+        spacing = as_spacing(steps[2::-1], units[2::-1])
 
     def load() -> np.ndarray:
         if is_packed:
@@ -56,10 +58,3 @@ def _itemsize(header: Any) -> int:
     """Of the header's type. pynrrd tells only by reading, so it is given one value as text."""
     one = {"type": header["type"], "dimension": 1, "sizes": np.array([1]), "encoding": "ascii"}
     return nrrd.read_data(one, io.BytesIO(b"0")).itemsize
-
-
-def _spacing(header: Any) -> Spacing | None:
-    if "space directions" not in header:
-        return as_spacing(header.get("spacings", ())[2::-1], header.get("units", ())[2::-1])
-    steps = np.linalg.norm(np.array(header["space directions"][:3], float), axis=1)
-    return as_spacing(steps[::-1], header.get("space units", ())[2::-1])

@@ -8,7 +8,7 @@ from typing import Any
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import reading
 
-_BLOCK = 2**22
+MAX_HEADER, _BLOCK = 2**20, 2**22
 
 
 def data_file(header: Path, name: str) -> Path:

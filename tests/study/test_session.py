@@ -53,6 +53,29 @@ def test_a_ray_that_does_not_start_in_time_gets_a_message(tmp_path):
     assert "Ray did not start: The current node timed out during startup." in ended.stderr
 
 
+FULL_DATABASE = """
+from unrollkit.study.environment import configure_mlflow
+configure_mlflow()
+from mlflow.store.db.utils import _get_managed_session_maker
+from sqlalchemy import create_engine, text
+from sqlalchemy.orm import sessionmaker
+
+managed = _get_managed_session_maker(sessionmaker(create_engine("sqlite://")), "sqlite")
+try:
+    with managed() as session:
+        session.execute(text("PRAGMA max_page_count = 1"))
+        session.execute(text("CREATE TABLE runs (name)"))
+except Exception as error:
+    print(error)
+"""
+
+
+@pytest.mark.slow
+def test_a_full_database_raises_and_prints_no_traceback():
+    ended = subprocess.run([sys.executable, "-c", FULL_DATABASE], capture_output=True, text=True)
+    assert "disk is full" in ended.stdout and "Traceback" not in ended.stderr
+
+
 @pytest.mark.parametrize(
     ("per_task", "on_node", "expected"),
     [("", "", 16), ("4", "8", 4), ("", "8", 8), ("32", "x", 16)],

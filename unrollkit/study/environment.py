@@ -1,5 +1,6 @@
 """Variables that Ray and MLflow read when they are imported. Set them first."""
 
+import logging
 import os
 
 _MLFLOW = {
@@ -27,8 +28,13 @@ _RAY = {
     "TUNE_GLOBAL_CHECKPOINT_S": "86400",
 }
 
+#: A logger with this filter passes on nothing.
+_SILENCE = logging.Filter("no logger")
+
 
 def configure_mlflow() -> None:
+    # It prints a traceback for each error that it then raises. MLflow's import resets levels.
+    logging.getLogger("mlflow.store.db.utils").addFilter(_SILENCE)
     os.environ.update(_MLFLOW)
     for name, value in _MLFLOW_DEFAULTS.items():
         os.environ.setdefault(name, value)

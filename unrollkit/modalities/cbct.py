@@ -47,7 +47,8 @@ class ConeBeamCT(Modality):
             from unrollkit.data.scanner import most_views
 
             views = min(views, most_views(Path(settings.data.geometry)))
-        return {"data.views": [math.ceil(views)]}
+        drawn = {"data.noise": settings.data.noise} if settings.data.simulation == "scanner" else {}
+        return {"data.views": [math.ceil(views)]} | drawn
 
     def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
         """A scan description may take its geometry from other files."""
@@ -101,7 +102,9 @@ class ConeBeamCT(Modality):
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
+        from torch.nn.functional import avg_pool3d
 
+        from unrollkit.data.ct_flaws import Flaws
         from unrollkit.data.measure import Measured, true_volume
         from unrollkit.data.simulate import add_noise, project
 
@@ -109,11 +112,20 @@ class ConeBeamCT(Modality):
             yield from self._thinned(settings, item, device)
             return
         data, truth = settings.data, true_volume(settings, item, rng)
-        fine = truth.fine.to(device)
+        fine, target, flaws = truth.fine, truth.target, None
+        if data.simulation == "scanner":
+            flaws, finer = Flaws.draw(data.noise, rng), len(fine) // item.shape[0]
+            fine = flaws.resolved(fine, finer)
+            target = avg_pool3d(fine[None, None], finer)
+        fine = fine.to(device)
         for label, views in self.samplings(settings).items():
-            physics = self.operator(settings, item, views, device)
-            y = add_noise(project(fine, physics), data.noise, rng)
-            yield Measured(label, y, physics, truth.target, None, truth.region, truth.notes)
+            ct = self.operator(settings, item, views, device)
+            y = (
+                flaws.views(fine, ct, rng)
+                if flaws
+                else add_noise(project(fine, ct), data.noise, rng)
+            )
+            yield Measured(label, y, ct, target, None, truth.region, truth.notes)
 
     def _thinned(self, settings: Settings, item: Item, device: str) -> Iterator[Measured]:
         """A measured scan with most of its views left out."""

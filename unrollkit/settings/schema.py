@@ -172,10 +172,11 @@ class Data(Section):
     """A [scan description](ct_scans.md), whose orbit, detector and voxel size the simulated CT
     scans take."""
     simulation: Literal["simple", "scanner"] = setting(
-        "simple", "scans", when=only("mri", "radial")
+        "simple", "scans", when=only("cbct", "mri", "radial")
     )
-    """In MRI, [`scanner`](data.md#simulated-mri) draws the phase, coils, mask and noise anew for
-    each volume. `simple` has one ring of coils, a smooth phase and Poisson-disc masks."""
+    """`scanner` draws another scanner for each volume, with its own noise, and its own
+    [flaws](data.md#simulated-ct) in CT or [phase, coils and mask](data.md#simulated-mri) in MRI.
+    `simple` has one ideal scanner."""
     rates: Several[Rate] = setting((5.0, 10.0), "scans", when=only("mri"), common=True)
     """Acceleration rates of Cartesian MRI. One model trains on all of them."""
     spokes: Several[Spokes] = setting((150, 300), "scans", when=only("radial"))

@@ -158,8 +158,9 @@ def test_generated_objects_are_seeded_varied_and_not_empty(kind):
 def test_generated_objects_join_training_alone_and_are_said_to(out, tmp_path, modality):
     for index in range(3):
         np.save(tmp_path / f"{index}.npy", np.random.default_rng(index).random((8, 16, 16)))
-    assert resolve(f"demo-{modality}", {"data.path": tmp_path}).data.generated > 0
-    assert resolve(f"demo-{modality}", {}).data.generated == 0
+    demo, own = (resolve(f"demo-{modality}", given) for given in ({}, {"data.path": tmp_path}))
+    assert own.data.generated > 0
+    assert {key for key, value in own.flat().items() if value != demo.flat()[key]} == {"data.path"}
     changes = {"data.path": tmp_path, "data.generated": 2}
     plain, more = (catalog(tiny(modality, **changes | {"data.generated": n})) for n in (0, 2))
     assert (plain.fingerprint, plain.split) == (more.fingerprint, more.split)

@@ -78,7 +78,7 @@ def run(command: list[str], folder: Path, checkout: str = "") -> Outcome:
     ) as process:
         for line in process.stdout or ():
             lines.append(line)
-            if stage := re.fullmatch(r"(.+): \d+/\d+\n", line):
+            if stage := re.fullmatch(r"(.+): \d+/\d+.*\n", line):
                 marks.setdefault("Read", time.perf_counter() - began)
                 marks[stage[1]] = time.perf_counter() - began
     seconds = time.perf_counter() - began
@@ -169,12 +169,13 @@ def stages(volume: Path, sides: list[int], earlier: str | None, folder: Path) ->
             zip([*now.marks, "Write"], np.diff([0, *now.marks.values(), now.seconds]), strict=True)
         )
         check = sum(seconds for name, seconds in times.items() if "held out" in name)
-        spent = [times["Read"], check, times["Start"], times["Network"], times["Write"]]
+        later = (times.get(name, 0) for name in ("Start", "Network", "Refit", "Write"))
+        spent = [times["Read"], check, *later]
         rows.append([f"{side}³", *(f"{seconds:.0f}" for seconds in spent), *now.cells()])
         if earlier and side == 256:
             then = run(ours("scan.yaml", "cbct"), folder, str(Path(earlier).resolve()))
-            rows.append([f"{side}³, the earlier checkout", *"–" * 5, *then.cells()])
-    header = ["Volume", "Import and read", "Held-out check", "Start", "Network", "Write"]
+            rows.append([f"{side}³, the earlier checkout", *"–" * 6, *then.cells()])
+    header = ["Volume", "Import and read", "Held-out check", "Start", "Network", "Refit", "Write"]
     print_table([*header, "In all", "Peak memory (GiB)", "PSNR (dB)"], rows)
 
 

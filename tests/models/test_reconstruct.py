@@ -127,3 +127,11 @@ def test_a_shipped_models_name_and_path_give_one_model_of_nothing_but_its_settin
         stored = json.loads(file.metadata()["settings"])
     assert "refit.iterations" in stored and not {"lr", "steps", "data.path"} & set(stored)
     assert shipped_path(name).stat().st_size < 4e6
+
+
+def test_every_stage_shows_its_progress_to_the_end():
+    last = {}
+    uk.reconstruct(ct_scan(), "cbct", progress=lambda name, *counts: last.update({name: counts}))
+    stages = ["Start", "Network", "Refit"]
+    assert list(last) == [*(f"{name}, held out" for name in stages), *stages]
+    assert all(done == total for done, total in last.values())

@@ -18,7 +18,7 @@ def settings_from(preset: str | None, data: str | None, overrides: list[str]) ->
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """Yield show(task, done, total): a bar with the time left, or a line a tenth in a log."""
+    """Yield show(task, done, total): a bar with the time left; in a log, a line each tenth."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(
@@ -33,6 +33,8 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
             bars.update(tasks[task], completed=done, total=total)
             if not console.is_terminal and tenths.get(task) != 10 * done // total:
                 tenths[task] = 10 * done // total
-                console.print(f"{task}: {done}/{total}", highlight=False)
+                spent = bars.tasks[tasks[task]].elapsed or 0
+                left = f", {spent * (total / done - 1):.0f} s left" if 0 < done < total else ""
+                console.print(f"{task}: {done}/{total}{left}", highlight=False)
 
         yield show

@@ -20,7 +20,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path, check_version, read_json
 from unrollkit.models.denoiser import Denoiser
 from unrollkit.models.module import Unrolled
-from unrollkit.models.problem import OnProgress, pose, volume_of
+from unrollkit.models.problem import Stages, pose, volume_of
 from unrollkit.operators.response import response_fingerprints
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.settings.resolve import of_model
@@ -84,7 +84,7 @@ class Model:
         for scan in (y if y.is_complex() else y.float()).split(1):
             modality = self._settings_for(physics).modality_impl
             grown, box = modality.enclose(physics, scan) or (physics, None)
-            volume = self._estimates(scan, grown, progress)[1]
+            volume = self._estimates(scan, grown, {"Network": progress}.get)[1]
             volumes.append(box.crop(volume).contiguous() if box else volume)
         return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
 
@@ -102,11 +102,7 @@ class Model:
 
     @torch.no_grad()
     def _estimates(
-        self,
-        y: Tensor,
-        physics: LinearPhysics,
-        progress: OnProgress | None,
-        start_progress: OnProgress | None = None,
+        self, y: Tensor, physics: LinearPhysics, stages: Stages
     ) -> tuple[Tensor, Tensor]:
         """One scan's start and its reconstruction."""
         denoiser = copy.copy(self._denoiser.to(y.device))
@@ -124,9 +120,9 @@ class Model:
         key = fingerprint, y.device, getattr(physics, "backend", None)
         if key != self._known[0]:
             self._known = key, {}
-        problem = pose(y, physics, settings, self._known[1], start_progress)
+        problem = pose(y, physics, settings, self._known[1], stages)
         most = 2 if settings.inference.passes == 2 else 1
-        *_, volume = settings.method_impl.passes(denoiser, problem, most, progress)
+        *_, volume = settings.method_impl.passes(denoiser, problem, most, stages("Network"))
         return problem.start, volume
 
 

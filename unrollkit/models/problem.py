@@ -24,6 +24,12 @@ from unrollkit.settings.run import Settings
 
 #: Called with the work done and the work in all.
 OnProgress = Callable[[int, int], None]
+#: Gives the `OnProgress` of a stage, by its name.
+Stages = Callable[[str], OnProgress | None]
+
+
+def silent(stage: str) -> None:
+    """The `Stages` that show no progress."""
 
 
 def ticker(progress: OnProgress | None, total: int, announce: bool = False) -> Callable[[], None]:
@@ -107,13 +113,20 @@ class Terms:
         paper = settings.fit.form == "paper"
         return DataStep(self.term(settings.ramp), self.norm(settings.ramp), fitted, paper, noise)
 
-    def problem(self, y: Tensor, start: Tensor, scale: float, noise: float = 0.0) -> Problem:
+    def problem(
+        self, y: Tensor, start: Tensor, scale: float, noise: float = 0.0, stages: Stages = silent
+    ) -> Problem:
         settings, problem = self.settings, Problem(y, start, scale, self.data_step(noise))
         if not settings.refits:
             return problem
         options, non_negative = settings.refit, settings.modality_impl.non_negative
         term, norm = self.term(None), self.norm(None)
-        return replace(problem, refit=lambda x: refit(term, y, norm, x, options, non_negative))
+
+        def refitted(x: Tensor) -> Tensor:
+            tick = ticker(stages("Refit"), options.iterations, announce=True)
+            return refit(term, y, norm, x, options, non_negative, tick)
+
+        return replace(problem, refit=refitted)
 
     def first_estimate(self, y: Tensor, tick: Callable[[], None] = lambda: None) -> Tensor:
         """x₀ of the whole scan. `tick` is called after each iteration of TV."""
@@ -153,7 +166,7 @@ def pose(
     physics: LinearPhysics,
     settings: Settings,
     known: dict[Any, Any] | None = None,
-    progress: OnProgress | None = None,
+    stages: Stages = silent,
 ) -> Problem:
     """The problem of one scan, from its measurements alone. `known` is that of `Terms`."""
     if not torch.isfinite(y).all():
@@ -162,9 +175,10 @@ def pose(
     terms = Terms(settings, physics, *volume_of(physics, y), str(y.device), known)
     # The norms and the noise count as one more iteration.
     work = 1 + settings.tv_start.iterations * (settings.method_impl.start(settings) == "tv")
-    tick = ticker(progress, work, announce=True)
+    tick = ticker(stages("Start"), work, announce=True)
     start = terms.first_estimate(y, tick)
     scale, needs_noise = scale_of(start), settings.network.noise_input or settings.data_step == "cg"
-    problem = terms.problem(y, start, scale, terms.noise(y, start, scale) if needs_noise else 0.0)
+    noise = terms.noise(y, start, scale) if needs_noise else 0.0
+    problem = terms.problem(y, start, scale, noise, stages)
     tick()
     return problem

@@ -121,8 +121,7 @@ def solve(
     checks = model is not None and math.prod(volume_of(physics, y)[1]) <= _CHECKED_VOXELS
     parts, errors = split(y, physics) if tunes or checks else None, {}
     if parts and model and modality_of(parts.physics) == kind:
-        stages = stage("Network, held out"), stage("Start, held out")
-        start, x = model._estimates(parts.y, parts.physics, *stages)
+        start, x = model._estimates(parts.y, parts.physics, lambda it: stage(f"{it}, held out"))
         errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(start)})
         del start, x
     if parts and tunes:
@@ -138,5 +137,5 @@ def solve(
         name, tv_weight = "tv", tv_weight or modality.tv_weight
         x = Tv(y, physics, tv_iterations).solve(tv_weight, stage("TV"))
     else:
-        x = model._estimates(y, physics, stage("Network"), stage("Start"))[1]
+        x = model._estimates(y, physics, stage)[1]
     return Reconstruction(box.crop(x).contiguous() if box else x, name, tv_weight, errors)

@@ -97,10 +97,16 @@ def noise_of(term: DataTerm, residual: Tensor) -> float:
 
 @torch.no_grad()
 def refit(
-    term: DataTerm, y: Tensor, lipschitz: float, x: Tensor, options: Refit, non_negative: bool
+    term: DataTerm,
+    y: Tensor,
+    lipschitz: float,
+    x: Tensor,
+    options: Refit,
+    non_negative: bool,
+    tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """A few iterations of TV from x, at a weight in proportion to what x leaves unexplained."""
     weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz
     if not weight:
         return x
-    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative)
+    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative, tick)

@@ -1,14 +1,13 @@
 """Total variation on one scan, at any weight."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.models.held_out import Split
-from unrollkit.models.problem import OnProgress, Problem, pose, ticker
+from unrollkit.models.problem import OnProgress, Problem, Stages, pose, ticker
 from unrollkit.models.search import climb
 from unrollkit.models.starts import total_variation
 from unrollkit.models.subsets import OrderedSubsets
@@ -67,15 +66,13 @@ class Tv:
         )
         return self._last
 
-    def tune(
-        self, parts: Split, progress: Callable[[str], OnProgress | None]
-    ) -> tuple[float, float]:
+    def tune(self, parts: Split, stages: Stages) -> tuple[float, float]:
         """The weight whose result best predicts what `parts` left out, and that result's error."""
         errors: dict[float, float] = {}
         margin = _CT_MARGIN if self.subsets else 1
 
         def quality(weight: float) -> float:
-            x = self.solve(weight, progress(f"TV at {weight:.2g}"), rough=True)
+            x = self.solve(weight, stages(f"TV at {weight:.2g}"), rough=True)
             errors[weight] = parts.error(x)
             return -errors[weight] / margin ** math.log2(weight)
 

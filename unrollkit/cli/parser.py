@@ -1,10 +1,12 @@
 """The `unrollkit` command. It only parses flags; each command is imported when it is run."""
 
 import argparse
+import os
 import sys
 import textwrap
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 
 from unrollkit import __version__
 from unrollkit.errors import Interrupted, UnrollkitError
@@ -195,6 +197,9 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (default: this process's), and return its exit status."""
     flags = vars(_parser().parse_args(argv))
+    if flags["command"] == "reconstruct" and Path("/sys/kernel/mm/transparent_hugepage").exists():
+        # torch reads this once. With small pages, mapping each new volume takes half of TV's time.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         return import_module(f"unrollkit.cli.{flags.pop('command')}").run(**flags)
     except (UnrollkitError, OSError) as error:

@@ -34,7 +34,8 @@ class Tv:
         self.y, self.physics, self.iterations = y, physics, iterations
         name = modality_of(physics)
         own = {"modality": name, "filtered": False} if name == "custom" else {}
-        self.settings = resolve(f"demo-{'cbct' if own else name}", own | {"method": "tv"})
+        plain = {"method": "tv", "network.noise_input": False, "data_step": "gradient"}
+        self.settings = resolve(f"demo-{'cbct' if own else name}", own | plain)
         by_subsets = type(physics) is ConeBeam and iterations is None
         self.subsets = OrderedSubsets(physics, y.device) if by_subsets else None
         #: FISTA goes on from its last result.

@@ -43,7 +43,8 @@ grid:
   - &average {<<: *flips, label: + averaged weights, average: 0.9}
   - &muon {<<: *average, label: + Muon, optimiser: muon}
   - &noise {<<: *muon, label: + noise level as an input, network.noise_input: true}
-  - {<<: *noise, label: + logarithmic loss (the demo), loss: log_mse}
+  - &log {<<: *noise, label: + logarithmic loss, loss: log_mse}
+  - {<<: *log, label: + short data step (the demo), step_size: 0.6}
 presets:
   demo-cbct:
     set: {patch: 8x24x24}

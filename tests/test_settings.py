@@ -299,3 +299,10 @@ def test_saved_code_is_the_same_code_after_a_move_and_an_edited_copy_stays(tmp_p
 def test_fista_does_not_inherit_the_few_passes_of_ordered_subsets(given):
     settings = resolve("demo-cbct", given)
     assert (settings.tv.iterations, settings.tv_start.iterations) == (150, 25)
+
+
+@pytest.mark.parametrize(
+    "given", [{"start": "fdk"}, {"tv_start.solver": "fista"}, {"least_squares.iterations": 5}]
+)
+def test_only_the_converged_start_gets_the_short_data_step(given):
+    assert resolve("demo-cbct", {}).step_size < 1 < resolve("demo-cbct", given).step_size

@@ -110,7 +110,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "demo-cbct": _RECIPE
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "data.cropped": 0.5}
     | {"tv_start.solver": "subsets", "tv_start.strength": 0.3, "tv_start.iterations": 12}
-    | {"tv.solver": "subsets", "tv.iterations": 15, "lr": 2e-3},
+    | {"tv.solver": "subsets", "tv.iterations": 15}
+    | {"steps": 300, "lr": 2e-3, "step_size": 0.6},
     "demo-mri": _MRI
     | _MRI_RECIPE
     | {"steps": 240, "data.rates": (4, 8), "data.shape": (16, 64, 64), "patch": "64x64"}

@@ -58,6 +58,10 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
             base = {key: value for key, value in base.items() if not key.startswith(group)}
     if "least_squares.iterations" in given and base.get("start") == "tv":
         base["start"] = "least_squares"  # `remarks` tells the user.
+    asked = DEFAULTS | base | given
+    converged = asked["start"] == "tv" and asked["tv_start.solver"] == "subsets"
+    if PRESETS[preset].get("tv_start.solver") == "subsets" and not converged:
+        del base["step_size"]  # That short step suits only a start that already fits the data.
     weights = given.get("network.weights")
     if weights and isinstance(weights, str | os.PathLike):
         source = find_file("network.weights", weights, folders)

@@ -21,6 +21,7 @@ from unrollkit.io.volumes import read_volume_file
 
 #: Validation and test are cuts of the training volumes too, so their scores say little.
 SHARED = {
+    "data.simulation": "scanner",
     "data.validation": 1,
     "data.test": 1,
     "inference.passes": 1,
@@ -34,16 +35,17 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "cbct": {
         "data.shape": (64, 64, 64),
         "data.views": (20, 32),
+        "data.noise": 0.12,
         "data.generated": 64,
         "data.cropped": 0.4,
         "tv_start": {"solver": "subsets", "strength": 0.6, "iterations": 12},
         "refit": {"iterations": 6, "strength": 2.0},
         "patch": "16x24x24",
-        "steps": 4500,
+        "step_size": 1.9,
+        "steps": 11000,
         "lr": 1.3e-3,
     },
     "mri": {
-        "data.simulation": "scanner",
         "data.shape": (3, 80, 80),
         "data.noise": 0.25,
         "data.coils": 7,
@@ -58,15 +60,16 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "lr": 1.5e-3,
     },
 }
-#: How many cuts are made, and the range of a cut's voxel size in the volume's own voxels.
-CUTS = {"cbct": (40, 1.2, 3.6), "mri": (200, 0.7, 3.0)}
+#: How many cuts are made, the range of a cut's voxel size in the volume's own voxels, and the
+#: share of them that are stretched along one axis, as fibres, tubes and long bones are.
+CUTS = {"cbct": (56, 1.0, 3.6, 0.25), "mri": (200, 0.7, 3.0, 0)}
 
 
 def cut(
     volume: np.ndarray,
     spacing: np.ndarray,
     shape: np.ndarray,
-    zoom: float,
+    zoom: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """A turned box around a bright voxel, at times with other contrasts or with air around it."""
@@ -88,14 +91,16 @@ def cut(
 
 def write_cuts(modality: str, paths: list[Path], folder: Path) -> None:
     """On the finer grid from which scans are simulated."""
-    count, least, most = CUTS[modality]
+    count, least, most, stretched = CUTS[modality]
     shape, rng = 2 * np.array(SETTINGS[modality]["data.shape"]), np.random.default_rng(0)
     folder.mkdir(parents=True)
     for index, path in enumerate(paths):
         values, file = read_volume_file(path)
         volume = values.clip(0) / np.percentile(values, 99.9)
         for number in range(index, count, len(paths)):
-            zoom = least * (most / least) ** rng.random() / 2
+            zoom = np.full(3, least * (most / least) ** rng.random() / 2)
+            if stretched and rng.random() < stretched:
+                zoom[rng.choice([0, 0, 0, 1])] /= rng.uniform(2, 10)
             box = cut(volume, np.array(file.spacing or (1, 1, 1)), shape, zoom, rng)
             np.save(folder / f"cut{number:03}.npy", box)
 

@@ -90,3 +90,36 @@ def test_slurms_grant_counts_where_it_does_not_bind(per_task, on_node, expected,
 def test_a_study_on_the_cpu_takes_every_node_and_no_gpu():
     nodes = [{"Alive": True, "Resources": has} for has in ({"CPU": 4, "GPU": 1}, {"CPU": 4})]
     assert share(working_nodes(nodes, use_gpus=False), 100) == Share(1, 0, 8)
+
+
+COLLECTED_LATE = """
+import gc
+from unrollkit.study.ray.session import ray_session
+
+class CollectsAfterShutdown:
+    def __init__(self, worker):
+        self.worker = worker
+
+    def __getattr__(self, name):
+        return getattr(self.worker, name)
+
+    def shutdown_driver(self):
+        self.worker.shutdown_driver()
+        gc.collect()  # As any other thread may.
+
+with ray_session(None):
+    import ray
+    gc.disable()
+    cycle = [ray.put(0)]
+    cycle.append(cycle)
+    del cycle
+    driver = ray._private.worker.global_worker
+    driver.core_worker = CollectsAfterShutdown(driver.core_worker)
+print("alive")
+"""
+
+
+@pytest.mark.slow
+def test_garbage_that_holds_a_ray_handle_does_not_end_the_process_at_shutdown():
+    ended = subprocess.run([sys.executable, "-c", COLLECTED_LATE], capture_output=True, text=True)
+    assert (ended.returncode, ended.stdout) == (0, "alive\n")

@@ -1,5 +1,6 @@
 """The one place where Ray is started or joined."""
 
+import gc
 import logging
 import os
 import shutil
@@ -59,6 +60,8 @@ def ray_session(address: str | None) -> Iterator[None]:
             _check_reachable(str(address))
             options = {"address": address}
         stack.callback(ray.shutdown)
+        # Ray ends the process if another thread collects one of its handles during the shutdown.
+        stack.callback(gc.collect)
         try:
             if embedded:
                 _make_token_quietly()

@@ -36,7 +36,7 @@ from unrollkit.models.search import climb
 from unrollkit.operators.fourier import ifft2c
 from unrollkit.operators.mri.masks import poisson_disc
 
-#: Each program's best weight on the scans of docs/benchmarks.md, as `--tune` finds it.
+#: Where `--tune` starts its search for each program's best weight. A fair comparison needs it.
 WEIGHTS = {"CT TV": 2.5e-4, "mbirjax": 0.5, "rtk": 2e-3, "MRI TV": 1.5e-3, "T": 3e-3, "W": 3e-3}
 #: The iterations of each peer: enough to come near its best, and a third of that.
 ITERATIONS = {"mbirjax": (45, 15), "rtk": (24, 8), "T": (90, 30), "W": (90, 30)}

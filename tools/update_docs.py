@@ -115,7 +115,9 @@ def benchmark(name: str, number: str = "1") -> str:
 
 def recovery() -> str:
     """The kills of `benchmarks/kills.py`, counted by what was killed and how it ended."""
-    heading, _, *lines = (line.strip("| ").split(" | ") for line in benchmark("kills").splitlines())
+    printed = re.findall(r"^\| (\w.*) \|$", (RESULTS / "benchmarks/kills.txt").read_text(), re.M)
+    heading = printed[0].split(" | ")
+    lines = [line.split(" | ") for line in printed if line != printed[0]]
     counts = Counter((killed, *outcome) for killed, _, *outcome in lines)
     rows = [table.Line([*outcome, str(count)]) for outcome, count in sorted(counts.items())]
     return _markdown([heading[0], *heading[2:], "Kills"], rows)

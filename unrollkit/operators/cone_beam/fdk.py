@@ -24,7 +24,7 @@ from unrollkit.operators.cone_beam.orbit import Orbit, upright
 from unrollkit.operators.cone_beam.overhang import Overhang, find_overhang
 from unrollkit.operators.cone_beam.ramp import ramp
 from unrollkit.operators.cone_beam.silhouette import Silhouettes
-from unrollkit.operators.cone_beam.threads import run_in_parts
+from unrollkit.operators.threads import run_in_parts
 
 _VIEWS_AT_ONCE = 8
 _VOXELS_AT_ONCE = 2**24

@@ -78,7 +78,7 @@ def run(command: list[str], folder: Path, checkout: str = "") -> Outcome:
     ) as process:
         for line in process.stdout or ():
             lines.append(line)
-            if stage := re.fullmatch(r"(.+): \d+/\d+.*\n", line):
+            if stage := re.fullmatch(r"(?!Reading|Repairing|Writing)(.+): \d+/\d+.*\n", line):
                 marks.setdefault("Read", time.perf_counter() - began)
                 marks[stage[1]] = time.perf_counter() - began
     seconds = time.perf_counter() - began

@@ -62,7 +62,8 @@ presets:
       - &m_noise {<<: *m_muon, label: + noise level as an input, network.noise_input: true}
       - &m_phase {<<: *m_noise, label: + phase removed, network.remove_phase: true}
       - &m_cg {<<: *m_phase, label: + conjugate-gradient steps, data_step: cg}
-      - &m_demo {<<: *m_cg, label: + logarithmic loss (the demo), loss: log_mse}
+      - &m_demo {<<: *m_cg, label: + logarithmic loss, loss: log_mse}
+      - {<<: *m_demo, label: + lower rate and gain (the demo), lr: 3e-3, network.sharpen: 2}
   demo-radial:
     set: {patch: 48x48}
     grid: &radial
@@ -77,7 +78,7 @@ presets:
       - {<<: *m_noise, filtered: true}
       - {<<: *m_phase, filtered: true}
       - {<<: *m_cg, filtered: true}
-      - {<<: *m_demo, filtered: true}
+      - {<<: *m_demo, label: + logarithmic loss (the demo), filtered: true}
   smoke-radial: {grid: *radial}
   smoke-mri: {grid: *mri}
   paper-mri: {grid: *mri}

@@ -13,6 +13,7 @@ from unrollkit.data import objects, simulate
 from unrollkit.models.held_out import split
 from unrollkit.models.starts import scale_of, total_variation
 from unrollkit.models.subsets import OrderedSubsets
+from unrollkit.models.tv import Tv
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.settings.shipped import shipped_path
 
@@ -135,3 +136,15 @@ def test_every_stage_shows_its_progress_to_the_end():
     stages = ["Start", "Network", "Refit"]
     assert list(last) == [*(f"{name}, held out" for name in stages), *stages]
     assert all(done == total for done, total in last.values())
+
+
+def test_cartesian_tv_stops_early_near_its_converged_result():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.nn.functional.interpolate(torch.rand(1, 2, 1, 4, 4, generator=generator), (2, 32, 32))
+    mask = torch.rand(32, 32, generator=generator) < 0.4
+    mask[14:19, 14:19] = True
+    mri, done = uk.CartesianMRI(mask, torch.ones(1, 2, 32, 32, dtype=torch.cfloat)), []
+    quick = Tv(mri.A(x), mri).solve(3e-3, lambda count, _: done.append(count))
+    converged = Tv(mri.A(x), mri, 600).solve(3e-3)
+    assert done[-2] < 100 and done[-1] == 150
+    assert (quick - converged).norm() < 0.01 * converged.norm()

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
-from unrollkit.operators.mri import sense
+from unrollkit.operators.mri import cartesian, sense
 from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.operators.restrict import restrict
 
@@ -33,7 +33,8 @@ def random_mri(shape=(4, 13, 12)):
 @pytest.mark.parametrize("plane", [(8, 10), (9, 7), (8, 7)])
 @pytest.mark.parametrize("group_voxels", [1, 2**16])
 def test_agrees_with_deepinv(plane, group_voxels, monkeypatch):
-    monkeypatch.setattr(sense, "_CPU_GROUP_VOXELS", group_voxels)
+    for module in (sense, cartesian):
+        monkeypatch.setattr(module, "CPU_GROUP_VOXELS", group_voxels)
     mri = random_mri((3, *plane))
     x, y = torch.randn(2, 2, 3, *plane), torch.randn(2, 2, 3, 3, *plane)
     for i in range(3):

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter
 import unrollkit as uk
 from tests.tiny import RECIPE, TINY, samples, tiny
 from unrollkit.data.catalog import catalog
-from unrollkit.data.objects import KINDS, crop, generate
+from unrollkit.data.objects import KINDS, close_up, crop, generate
 from unrollkit.data.simulate import scanner
 from unrollkit.models.denoiser import FLIPS, Denoiser
 from unrollkit.models.networks.drunet.pretrained import flatten
@@ -186,6 +186,18 @@ def test_cropping_changes_only_its_own_objects_and_leaves_flat_faces():
     assert changed == [item.cropped for item in some] and 4 < sum(changed) < 16
     profile = crop(torch.ones(32, 8, 8), 2, np.random.default_rng(0)).view(16, -1).mean(1)
     assert set(profile.round(decimals=4).tolist()) == {0, 1} and profile[0] == profile[-1] == 0
+
+
+def test_zooming_changes_only_its_own_objects_and_brings_them_to_the_border():
+    whole, some = (catalog(tiny(data={"generated": 20, "zoomed": z})).generated for z in (0, 0.5))
+    changed = [a.content != b.content for a, b in zip(whole, some, strict=True)]
+    assert changed == [item.zoomed for item in some] and 4 < sum(changed) < 16
+    far, near = (
+        torch.stack([make("brain", (4, 32, 32), 1, np.random.default_rng(n)) for n in range(8)])
+        for make in (generate, close_up)
+    )
+    assert far.shape == near.shape
+    assert near[..., [0, -1]].mean() > 3 * far[..., [0, -1]].mean()
 
 
 def test_the_refit_explains_the_measurements_and_a_saved_model_keeps_it(out):

@@ -46,7 +46,8 @@ def run(
     own = [UserFunction.read(name).load() if name else None for name in (network, start)]
     how: str | Model = load(model, *own) if model is not None else method or "auto"
     device = choose_device(device)
-    read = read_scan(scan, views=views, target=False, trajectory=trajectory)
+    with progress_bars():
+        read = read_scan(scan, views=views, target=False, trajectory=trajectory)
     for note in read.notes:
         print(note)
     physics = read.physics
@@ -62,7 +63,8 @@ def run(
     for warning in warned:
         print(f"Warning: {warning.message}", file=sys.stderr)
     image = settings.modality_impl.image(result.x)
-    write_volume(out, image, read.voxel_size, overwrite, read.affine)
+    with progress_bars():
+        write_volume(out, image, read.voxel_size, overwrite, read.affine)
     print(f"Wrote {out} and {write_preview(out, image, read.voxel_size)}")
     return 0
 

@@ -51,6 +51,7 @@ class Item:
     #: A generated object's kind, and the settings that it is measured with in place of the run's.
     kind: str | None = None
     cropped: bool = False
+    zoomed: bool = False
     changes: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -209,13 +210,12 @@ def _generated(settings: Settings) -> list[Item]:
         noise = float(f"{level * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
         kind = modality.objects[index % len(modality.objects)]
         changes = {"data.noise": noise} | modality.vary(settings, rng)
-        cropped = bool(rng.random() < data.cropped)
-        content = digest(
-            ["object", _OBJECTS_VERSION, data.seed, index, kind, *["cropped"] * cropped]
-        )
+        cropped, zoomed = (rng.random(2) < (data.cropped, data.zoomed)).tolist()
+        cuts = ["cropped"] * cropped + ["zoomed"] * zoomed
+        content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind, *cuts])
         shape = as_shape(changes.get("data.shape", data.shape), "data.shape")
         item = Item(f"{kind}{index:02}", content, shape, channels=modality.channels)
-        items.append(replace(item, kind=kind, cropped=cropped, changes=changes))
+        items.append(replace(item, kind=kind, cropped=cropped, zoomed=zoomed, changes=changes))
     return items
 
 

@@ -10,7 +10,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.data.catalog import Item
-from unrollkit.data.objects import crop, generate
+from unrollkit.data.objects import close_up, crop, generate
 from unrollkit.data.phantoms import PHANTOMS
 from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
@@ -57,7 +57,7 @@ def true_volume(settings: Settings, item: Item, rng: np.random.Generator) -> Tru
             item.source.path, item.shape, finer, modality.slice_wise
         )
     elif item.kind:
-        fine = generate(item.kind, shape, finer, rng)
+        fine = (close_up if item.zoomed else generate)(item.kind, shape, finer, rng)
         fine = crop(fine, finer, rng) if item.cropped else fine
     else:
         fine = PHANTOMS[modality.phantom](shape, rng)

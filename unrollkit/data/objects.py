@@ -145,6 +145,14 @@ def generate(kind: str, shape: Shape, oversampling: int, rng: Generator) -> Tens
     return torch.from_numpy(gaussian_filter(volume.numpy(), blur))
 
 
+def close_up(kind: str, shape: Shape, oversampling: int, rng: Generator) -> Tensor:
+    """A part of an object that is wider than the field of view, and so reaches its border."""
+    (depth, rows, columns), zoom = shape, rng.uniform(1.15, 1.7)
+    whole = generate(kind, (depth, round(zoom * rows), round(zoom * columns)), oversampling, rng)
+    top, left = rng.integers(np.subtract(whole.shape[1:], shape[1:]) + 1)
+    return whole[:, top : top + rows, left : left + columns].contiguous()
+
+
 def crop(volume: Tensor, oversampling: int, rng: Generator) -> Tensor:
     """A generated object as a scanned part of a body would be after resampling.
 

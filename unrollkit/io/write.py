@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import tifffile
 from nibabel.affines import from_matvec
+from nibabel.openers import ImageOpener
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
@@ -14,6 +15,7 @@ from unrollkit.io.checks import Spacing, stem, suffix
 from unrollkit.io.preview import centre_cuts, draw
 from unrollkit.io.tiff import TIFF_SUFFIXES
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES
+from unrollkit.progress import reporter
 
 _SUFFIXES = (*NIFTI_SUFFIXES, *TIFF_SUFFIXES, ".npy")
 
@@ -79,8 +81,15 @@ def _write_nifti(
         image.set_qform(affine[:, [2, 1, 0, 3]], "scanner")
         image.set_sform(affine[:, [2, 1, 0, 3]], "scanner")
     image.header.set_xyzt_units("mm" if voxel_size else "unknown")
-    # By a file map, because nibabel would change the case of an unusual extension.
-    image.to_file_map({"image": nibabel.FileHolder(str(path))})
+    report = reporter("Writing", len(array))
+
+    class File(ImageOpener):
+        def write(self, data: bytes, /) -> int | None:
+            report(self.tell() // array[0].nbytes)  # Compressing a large volume takes long.
+            return super().write(data)
+
+    with File(str(path), "wb") as file:
+        image.to_stream(file)
 
 
 def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:

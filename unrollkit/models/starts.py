@@ -32,9 +32,10 @@ def least_squares(
     term: DataTerm, y: Tensor, lipschitz: float, iterations: int, non_negative: bool
 ) -> Tensor:
     """Accelerated gradient descent from zero, stopped early."""
+    back_projected = term.back_project(y)
 
     def step(x: Tensor) -> Tensor:
-        x = x.sub(term.gradient(x, y), alpha=1 / lipschitz)
+        x = x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz)
         return x.clamp_(min=0) if non_negative else x
 
     return fista(step, y.new_zeros((1, *term.shape), dtype=y.real.dtype), iterations)
@@ -50,6 +51,7 @@ def total_variation(
     iterations: int,
     non_negative: bool,
     tick: Callable[[], None] = lambda: None,
+    tolerance: float = 0.0,
 ) -> Tensor:
     """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
     prox, back_projected = TvProx(start, weight, non_negative), term.back_project(y)
@@ -57,7 +59,7 @@ def total_variation(
     def step(x: Tensor) -> Tensor:
         return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
 
-    return fista(step, start, iterations, tick)
+    return fista(step, start, iterations, tick, tolerance)
 
 
 def tv_start(

@@ -25,8 +25,10 @@ _STEP = 1.0
 #: The dual step, as a multiple of the one that is proven to converge. It is halved after each
 #: pass that makes no progress, down to that one.
 _BOLDNESS = 3.5
-#: TV's step relative to the image's scale: at first, its decay per pass, and at least.
-_TV_STEP, _DECAY, _LEAST_TV_STEP = 0.017, 0.88, 0.003
+#: TV's step relative to the image's scale: at first, and at least.
+_TV_STEP, _LEAST_TV_STEP = 0.017, 0.003
+#: That step's decay per pass, and the inner iterations for it. Stored models depend on a start's.
+_AT_A_WEIGHT, _AS_A_START = (0.92, 4), (0.88, 2)
 #: A weight that is relative to the noise is set after this many passes at a typical one.
 _PASSES_FOR_NOISE, _TYPICAL_WEIGHT = 5, 2.5e-4
 
@@ -86,12 +88,13 @@ class OrderedSubsets:
         found = scale * (
             weight * self.plain_norm if weight else _TYPICAL_WEIGHT * count * self.norm
         )
-        prox, back_projected = TvProx(x, 1.0, True, steps=2), torch.zeros_like(x)
+        decay, inner = _AT_A_WEIGHT if weight else _AS_A_START
+        prox, back_projected = TvProx(x, 1.0, True, inner), torch.zeros_like(x)
         duals = [torch.zeros_like(measured) for _, measured in subsets]
         # Few subsets give few steps of TV, so their pass is made several times.
         steps = [*zip(subsets, duals, strict=True)] * max(1, 6 // count)
         for index in range(1, passes):
-            prox.reweight(scale * max(_TV_STEP * _DECAY**index, _LEAST_TV_STEP))
+            prox.reweight(scale * max(_TV_STEP * decay**index, _LEAST_TV_STEP))
             primal, squares, change = prox.weight / found, 0.0, 0.0
             dual_step = boldness / (primal * count * self.norm + boldness)
             for (part, measured), dual in steps:

@@ -12,11 +12,14 @@ from unrollkit.models.search import climb
 from unrollkit.models.starts import total_variation
 from unrollkit.models.subsets import OrderedSubsets
 from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.resolve import resolve
 
 #: The iterations for a result, and for a candidate weight: by ordered subsets, and by FISTA.
 _PASSES, _ITERATIONS = (15, 9), (150, 30)
+#: In Cartesian MRI, FISTA stops early once an iteration changes the image by this share.
+_SETTLED = 4e-4
 #: The factor between candidate weights.
 _STEP = 2.5
 #: In CT, noise that was fitted lies along the views used, where the others miss it. So half the
@@ -38,6 +41,7 @@ class Tv:
         self.settings = resolve(f"demo-{'cbct' if own else name}", own | plain)
         by_subsets = type(physics) is ConeBeam and iterations is None
         self.subsets = OrderedSubsets(physics, y.device) if by_subsets else None
+        self._may_stop = type(physics) is CartesianMRI and iterations is None
         #: FISTA goes on from its last result.
         self._last: Tensor | None = None
 
@@ -64,7 +68,10 @@ class Tv:
             iterations,
             self.settings.modality_impl.non_negative,
             ticker(progress, iterations, announce=True),
+            tolerance=_SETTLED * (self._last is None and not rough and self._may_stop),
         )
+        if progress:
+            progress(iterations, iterations)
         return self._last
 
     def tune(self, parts: Split, stages: Stages) -> tuple[float, float]:

@@ -12,6 +12,8 @@ from unrollkit.operators.cost import ARNOLDI_CALLS, LANCZOS_CALLS, arnoldi_basis
 
 # Rounding leaves a symmetric operator a hundredth of this.
 _ASYMMETRY = 1e-4
+#: For this many iterations, small steps of FISTA do not show that it has converged.
+_GATHERING = 30
 
 
 def _dot(a: Tensor, b: Tensor) -> float:
@@ -96,11 +98,17 @@ def fista(
     start: Tensor,
     iterations: int,
     tick: Callable[[], None] = lambda: None,
+    tolerance: float = 0.0,
 ) -> Tensor:
-    """Beck and Teboulle's acceleration of `step`, a proximal gradient step of length 1/L."""
+    """Beck and Teboulle's acceleration of `step`, a proximal gradient step of length 1/L.
+
+    Once it has gathered speed, it stops at a relative change below `tolerance`.
+    """
     x, ahead, t = start, start, 1.0
-    for _ in range(iterations):
+    for index in range(iterations):
         following = step(ahead)
+        if tolerance and index >= _GATHERING and x.dist(following) < tolerance * x.norm():
+            return following
         t_next = (1 + math.sqrt(1 + 4 * t * t)) / 2
         ahead = torch.lerp(x, following, 1 + (t - 1) / t_next)
         x, t = following, t_next

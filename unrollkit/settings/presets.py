@@ -111,11 +111,14 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"ramp_cap": 1.0, "non_negative": True, "network.sharpen": 10.0, "data.cropped": 0.5}
     | {"tv_start.solver": "subsets", "tv_start.strength": 0.3, "tv_start.iterations": 12}
     | {"tv.solver": "subsets", "tv.iterations": 15}
-    | {"steps": 300, "lr": 2e-3, "step_size": 0.6},
+    | {"network.channels": (12, 16, 16, 16), "unroll_depth": 2}
+    | {"steps": 600, "lr": 2e-3, "step_size": 0.6},
     "demo-mri": _MRI
     | _MRI_RECIPE
-    | {"steps": 240, "data.rates": (4, 8), "data.shape": (16, 64, 64), "patch": "64x64"}
-    | {"tv_start.strength": 0.2, "tv_start.iterations": 100},
+    | {"data.rates": (4, 8), "data.shape": (16, 64, 64), "data.generated": 48, "data.zoomed": 0.6}
+    | {"network.channels": (16, 24, 24, 24), "network.sharpen": 2.0, "unroll_depth": 3}
+    | {"patch": "64x64", "steps": 600, "lr": 3e-3, "loss_knee": 0.03}
+    | {"tv_start.strength": 0.35, "tv_start.iterations": 60},
     "demo-radial": _RADIAL
     | _MRI_RECIPE
     | {"unroll_depth": 3, "data.noise": _RADIAL["data.noise"]}

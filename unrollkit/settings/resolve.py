@@ -72,6 +72,8 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
             return _fine_tuning(base, given, DEFAULTS | stored, folders)
         # Bare weights expect plain images, and Muon would soon undo them.
         base |= {"network.sharpen": 1.0, "optimiser": "adam"}
+        if preset.startswith("demo"):  # They state no size, so it is the default one.
+            base.pop("network.channels", None)
     return from_flat(base | given, folders)
 
 

@@ -202,6 +202,10 @@ class Data(Section):
         0.0, "training", when=lambda run: run.data.generated
     )
     """The share of those that are cut off at both ends, as scans of a body's part are."""
+    zoomed: Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)] = setting(
+        0.0, "training", when=lambda run: run.data.generated
+    )
+    """The share of them that are wider than the field of view."""
 
 
 class NetworkOptions(Section):

@@ -148,7 +148,7 @@ def _check_changes(own: Settings, changed: Settings, found: Catalog) -> None:
             continue
         if key in CODE and names_code(value) and names_code(before[key]):
             continue
-        if not {key, group} & _FREE or key in ("data.generated", "data.cropped"):
+        if not {key, group} & _FREE or key in ("data.generated", "data.cropped", "data.zoomed"):
             raise UnrollkitError(f"{key} was settled by training, so evaluate cannot change it.")
         simulated = group == "data" and name in _SIMULATION
         if not (changed.uses(key) or tv.uses(key)) or (measured and simulated):

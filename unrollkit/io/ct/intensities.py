@@ -12,6 +12,7 @@ from unrollkit.io.checks import check_finite, check_memory
 from unrollkit.io.ct.defects import dead_pixels, fill, fill_transmissions
 from unrollkit.io.ct.frames import Frames
 from unrollkit.io.ct.repairs import Projections
+from unrollkit.progress import tracked
 
 # A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
 _DEAD_GAIN, _DIM_GAIN = 0.01, 0.2
@@ -46,7 +47,8 @@ class Detector:
         beam = self._open_beam(views, dark) if is_raw else dark + 1
         filled, total = np.zeros(views.shape, bool), np.zeros(views.shape, np.float32)
         count, last, (repeats, in_shade) = 0, None, np.zeros((2, *views.shape), np.int32)
-        for index, (name, image) in enumerate(zip(views.names, views.read(), strict=True)):
+        images = tracked("Reading views", views.read(), len(views))
+        for index, (name, image) in enumerate(zip(views.names, images, strict=True)):
             if not self.repairs:
                 check_finite(Path(name), image[None])
             if last is None and self.values is None:

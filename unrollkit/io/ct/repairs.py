@@ -12,6 +12,7 @@ from scipy import ndimage
 from unrollkit.io.ct import defects
 from unrollkit.io.ct.frames import Frames
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
+from unrollkit.progress import tracked
 
 #: Fewer views do not tell the detector from the object.
 _LEAST_VIEWS = 12
@@ -100,7 +101,8 @@ class Projections:
         air = min(0, np.percentile(sample, 1))
         glares = np.percentile(sample, 5, axis=1).clip(max=0) - max(0.3, 8 * noise)
         order = np.pad(np.arange(len(views)), 1, "reflect")
-        for before, image, after, glare in zip(order, views, order[2:], glares, strict=False):
+        steps = zip(order, views, order[2:], glares, strict=False)
+        for before, image, after, glare in tracked("Repairing views", steps, len(views)):
             bright = image < np.minimum(views[before], views[after]) - max(0.1, 5 * noise)
             at, ring = defects.around(image, bright & ~dim)
             own = image[*at]

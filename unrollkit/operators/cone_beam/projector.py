@@ -15,8 +15,8 @@ from unrollkit.operators.cone_beam.astra import astra_project
 from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.joseph import sweep
-from unrollkit.operators.threads import run_in_parts
 from unrollkit.operators.kept import on_device
+from unrollkit.operators.threads import run_in_parts
 
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
 # A band of rows, and the strip of each plane that it sees, stay in a core's cache.

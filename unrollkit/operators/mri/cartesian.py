@@ -16,7 +16,13 @@ from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.masks import as_mask
-from unrollkit.operators.mri.sense import MultiCoil, coil_groups, coil_normal, stored_maps
+from unrollkit.operators.mri.sense import (
+    CPU_GROUP_VOXELS,
+    MultiCoil,
+    coil_groups,
+    coil_normal,
+    stored_maps,
+)
 from unrollkit.operators.restrict import Restriction
 
 
@@ -72,7 +78,14 @@ class CartesianMRI(MultiCoil):
         return to_channels(sum(parts, next(parts)))
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return coil_normal(x, self._maps, self._point_spread)
+        if not x.is_cpu or x.shape[-3:].numel() <= 4 * CPU_GROUP_VOXELS:
+            return coil_normal(x, self._maps, self._point_spread)
+        # Slices are independent, and a few of them stay in the cache for all the coils.
+        check_batch(x, (2, *self.volume_shape), "The image")
+        step = max(1, CPU_GROUP_VOXELS // self._mask.size)
+        cuts = (slice(first, first + step) for first in range(0, x.shape[2], step))
+        parts = [coil_normal(x[:, :, cut], self._maps[:, cut], self._point_spread) for cut in cuts]
+        return torch.cat(parts, 2)
 
     def rss(self, y: Tensor) -> Tensor:
         """The root sum of squares of the zero-filled coil images: (B, 1, nx, ny, nz)."""

@@ -12,6 +12,7 @@ from unrollkit.operators.arrays import as_array, as_tensor
 from unrollkit.operators.fourier import ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.masks import as_mask, centred_grid
 from unrollkit.operators.mri.noncartesian import NonCartesianMRI
+from unrollkit.progress import tracked
 
 # The first gap in the mask must be at least this far from DC: a full centre of 3x3.
 _LEAST_RADIUS = 2
@@ -52,7 +53,7 @@ def _maps(kspace: Tensor, mask: Tensor | np.ndarray, refine: bool) -> Tensor:
     sampled = as_mask(as_array(mask), kspace.shape[-2:])
     window = as_tensor(_centre_window(sampled), kspace.device)
     maps = torch.empty(kspace.shape, dtype=torch.complex64, device=kspace.device)
-    for index in range(kspace.shape[1]):
+    for index in tracked("Coil maps", range(kspace.shape[1]), kspace.shape[1]):
         plane = kspace[:, index].to(torch.complex128)
         low = plane * window
         if refine and len(plane) > 1 and not sampled.all():

@@ -17,7 +17,7 @@ from unrollkit.operators.kept import can_keep, on_device
 
 # Coils go through the FFT in groups of about this many voxels: small groups stay in a CPU's
 # cache, and a GPU needs larger ones to be kept busy.
-_CPU_GROUP_VOXELS = 2**16
+CPU_GROUP_VOXELS = 2**16
 _GPU_GROUP_VOXELS = 2**24
 FORMAT_VERSION = 1
 
@@ -70,7 +70,7 @@ def coil_normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:
 
 
 def coil_groups(maps: np.ndarray, batch: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    voxels = _CPU_GROUP_VOXELS if batch.device == torch.device("cpu") else _GPU_GROUP_VOXELS
+    voxels = CPU_GROUP_VOXELS if batch.device == torch.device("cpu") else _GPU_GROUP_VOXELS
     step = max(1, voxels // (len(batch) * maps[0].size))
     whole = (
         on_device(maps, "maps", maps.view, batch.device) if can_keep(maps, batch.device) else None

@@ -22,7 +22,7 @@ def of_problem(key: str) -> bool:
     key = f"{key.removeprefix('code.')}."
     groups = ("data.", "modality.", "protocol.", "operator.factory.", "operator.options.")
     named = key.startswith(groups) or key in ("operator.", f"{FINGERPRINT}.")
-    return named and not key.startswith(("data.generated.", "data.cropped."))
+    return named and not key.startswith(("data.generated.", "data.cropped.", "data.zoomed."))
 
 
 def read_study(folder: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:

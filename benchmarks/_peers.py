@@ -36,9 +36,10 @@ def rtk(views: np.ndarray, scan: dict[str, Any], weight: float, iterations: int)
         geometry.AddProjection(scan["source_to_axis"], scan["source_to_detector"], angle)
     stack = itk_image(views, scan["pixel_size"])
     solver = itk.RTK.RegularizedConjugateGradientConeBeamReconstructionFilter[type(stack)].New()
-    solver.SetInputVolume(itk_image(np.zeros(scan["volume_shape"], "f4"), scan["voxel_size"]))
+    # RTK's rays end at the centres of the outer voxels, so its volume gets a rim.
+    start = np.zeros(np.add(scan["volume_shape"], 2), "f4")
+    solver.SetInputVolume(itk_image(start, scan["voxel_size"]))
     solver.SetInputProjectionStack(stack)
-    solver.SetInputWeights(itk_image(np.ones_like(views), scan["pixel_size"]))
     solver.SetGeometry(geometry)
     solver.SetBackProjectionFilter(solver.BackProjectionType_BP_JOSEPH)
     solver.SetDisableDisplacedDetectorFilter(True)
@@ -49,7 +50,7 @@ def rtk(views: np.ndarray, scan: dict[str, Any], weight: float, iterations: int)
     solver.SetPerformTVSpatialDenoising(True)
     solver.SetGammaTV(weight)
     solver.Update()
-    return itk.array_from_image(solver.GetOutput())[::-1].transpose(1, 0, 2)
+    return itk.array_from_image(solver.GetOutput())[-2:0:-1, 1:-1, 1:-1].transpose(1, 0, 2)
 
 
 def itk_image(array: np.ndarray, spacing: float) -> Any:

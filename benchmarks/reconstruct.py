@@ -36,10 +36,10 @@ from unrollkit.models.search import climb
 from unrollkit.operators.fourier import ifft2c
 from unrollkit.operators.mri.masks import poisson_disc
 
-#: Where `--tune` starts its search for each program's best weight. A fair comparison needs it.
-WEIGHTS = {"CT TV": 2.5e-4, "mbirjax": 0.5, "rtk": 2e-3, "MRI TV": 1.5e-3, "T": 3e-3, "W": 3e-3}
+#: Each program's best weight on the volumes of docs/benchmarks.md. Other volumes need `--tune`.
+WEIGHTS = {"CT TV": 1e-4, "mbirjax": 0.2, "rtk": 0.3, "MRI TV": 6e-4, "T": 7.5e-3, "W": 1.9e-3}
 #: The iterations of each peer: enough to come near its best, and a third of that.
-ITERATIONS = {"mbirjax": (45, 15), "rtk": (24, 8), "T": (90, 30), "W": (90, 30)}
+ITERATIONS = {"mbirjax": (24, 8), "rtk": (24, 8), "T": (75, 25), "W": (75, 25)}
 PEERS = {"mbirjax": ("mbirjax", "mbirjax"), "rtk": ("itk", "RTK")}
 #: Runs a command and notes its peak memory. A direct child would inherit this process's peak.
 WITH_PEAK = """import resource, subprocess, sys

@@ -61,6 +61,9 @@ class Denoiser(nn.Module):
 
     def __init__(self, settings: Settings, channels: int, network: nn.Module | None = None) -> None:
         super().__init__()
+        # Once glibc has freed a block this large, it keeps smaller ones. Otherwise it gives each
+        # activation of a small tile back to the system, and page faults take a third of the time.
+        np.empty(31 * 2**20, np.uint8)
         self.settings, self.channels, self.flat = settings, channels, settings.dims == 2
         part = settings.network_impl
         self.network = part.build(settings, channels) if network is None else network

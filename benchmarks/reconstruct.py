@@ -38,8 +38,8 @@ from unrollkit.operators.mri.masks import poisson_disc
 
 #: Each program's best weight on the volumes of docs/benchmarks.md. Other volumes need `--tune`.
 WEIGHTS = {"CT TV": 1e-4, "mbirjax": 0.2, "rtk": 0.3, "MRI TV": 6e-4, "T": 7.5e-3, "W": 1.9e-3}
-#: The iterations of each peer: enough to come near its best, and a third of that.
-ITERATIONS = {"mbirjax": (24, 8), "rtk": (24, 8), "T": (75, 25), "W": (75, 25)}
+#: The iterations of each peer: enough to come near its best, and fewer where it gets there early.
+ITERATIONS = {"mbirjax": (20,), "rtk": (24,), "T": (60,), "W": (60, 25)}
 PEERS = {"mbirjax": ("mbirjax", "mbirjax"), "rtk": ("itk", "RTK")}
 #: Runs a command and notes its peak memory. A direct child would inherit this process's peak.
 WITH_PEAK = """import resource, subprocess, sys

@@ -4,6 +4,7 @@ python benchmarks/_peers.py mbirjax|rtk FOLDER WEIGHT ITERATIONS
 """
 
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ import tifffile
 
 def mbirjax(views: np.ndarray, scan: dict[str, Any], weight: float, iterations: int) -> np.ndarray:
     """Its qGGMRF prior. `weight` is 2 to the power of −sharpness."""
+    # XLA still uses all the cores. Split over two devices, it can deadlock on two cores.
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")
     import mbirjax
 
     angles = np.linspace(0, 2 * np.pi, len(views), endpoint=False, dtype=np.float32)

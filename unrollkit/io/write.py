@@ -89,7 +89,7 @@ def _write_nifti(
             return super().write(data)
 
     with File(str(path), "wb") as file:
-        image.to_stream(file)
+        image.to_stream(file)  # type: ignore[arg-type]
 
 
 def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> None:

@@ -251,3 +251,16 @@ def test_grey_views_however_they_are_stored(tmp_path, name):
     Image.new("RGB", SHAPE[::-1], (200, 200, 90)).save(tmp_path / f"1{name}")
     with pytest.raises(UnrollkitError, match=f"1{name} is a colour image"):
         open_ct_scan(path).read()
+
+
+def test_line_integrals_in_a_unit_of_their_own_are_left_as_they_are(tmp_path):
+    values = -np.log(CLEAN / AIR) * np.float32(4000)
+    scan = read(tmp_path, values, air=None, values="line_integrals")
+    np.testing.assert_array_equal(scan.values, values.swapaxes(0, 1))
+    assert any("not −log(I/I₀)" in note for note in scan.notes)
+
+
+def test_a_dead_column_that_is_stored_as_a_huge_line_integral_is_filled(tmp_path):
+    values = -np.log(spoil(S[..., 26], value=1e-20) / AIR)
+    scan = read(tmp_path, values, air=None, values="line_integrals")
+    assert scan.values.max() < 1.1 * -np.log(CLEAN.min() / AIR)

@@ -11,13 +11,11 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
 from unrollkit.io.ct.defects import dead_pixels, fill, fill_transmissions
 from unrollkit.io.ct.frames import Frames
-from unrollkit.io.ct.repairs import Projections
+from unrollkit.io.ct.repairs import MOST_ATTENUATION, Projections
 from unrollkit.progress import tracked
 
 # A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
 _DEAD_GAIN, _DIM_GAIN = 0.01, 0.2
-# No detector measures a larger line integral.
-_MOST_ATTENUATION = 30
 _BLANK = (
     "are NaN, or at or below the dark level. The view is blank, or it holds line integrals: "
     "then state `values: line_integrals`."
@@ -125,7 +123,7 @@ def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> 
     """In intensities air is bright and lies at the sides. In line integrals it is near zero."""
     image = np.where(np.isfinite(image), image, np.nanmedian(image))
     _, brighter, middle = _sides_and_middle(image)
-    if 0 < image.max() < _MOST_ATTENUATION:
+    if 0 < image.max() < MOST_ATTENUATION:
         is_suspect = brighter < 0.9 * middle or float(np.mean(image <= 0)) > 0.02
     else:
         # Behind a collimator the sides are dark too, but level air lies just within them.
@@ -145,7 +143,7 @@ def _check_line_integrals(name: Path | str, values: np.ndarray) -> None:
     darker, _, middle = _sides_and_middle(values.mean(axis=0))
     typical = float(np.median(values[0]))
     # Transmissions are near 1 in air, which a wide hollow object's line integrals hardly are.
-    if typical > _MOST_ATTENUATION or 0.9 < darker < 1.1 and middle < 0.97 * darker:
+    if typical > MOST_ATTENUATION or 0.9 < darker < 1.1 and middle < 0.97 * darker:
         raise UnrollkitError(
             f"{name} seems to hold intensities, not line integrals: it reads {darker:.4g} at the "
             f"side, where air should be 0. In {_WHERE}, give air or flats, and not values."

@@ -17,6 +17,8 @@ from unrollkit.progress import tracked
 #: Fewer views do not tell the detector from the object.
 _LEAST_VIEWS = 12
 _RUNS, _LEAST_DRIFT = 6, 0.02
+#: No detector measures a larger line integral.
+MOST_ATTENUATION = 30
 
 
 class Projections:
@@ -38,10 +40,17 @@ class Projections:
     def start(self, views: Frames, levels: np.ndarray, stuck: np.ndarray, dim: np.ndarray) -> None:
         """All that needs no geometry. Each view was divided by its level; a blank one has 0."""
         self._drop_views(views, levels)
-        if len(self.kept) >= _LEAST_VIEWS and self.marks.shape[1] >= 8:
-            self._levels = levels
-            self._remove_zingers(dim)
-            self._fill_defects(stuck, dim)
+        if len(self.kept) < _LEAST_VIEWS or self.marks.shape[1] < 8:
+            return
+        if self._is_scaled():
+            self.notes += (
+                f"Line integrals reach {self.values.max():.4g}, so they are not −log(I/I₀), and "
+                "no zingers, bad pixels or drift were looked for.",
+            )
+            return
+        self._levels = levels
+        self._remove_zingers(dim)
+        self._fill_defects(stuck, dim)
 
     def finish(self, geometry: ConeBeamGeometry) -> None:
         """Put back what proves to be the object once the axis is known, and level the flux."""
@@ -60,6 +69,15 @@ class Projections:
         # `air: auto` follows a drift itself, but may have taken a bright line for the air.
         if not (is_auto := (self._levels[self.kept] != 1).any()) or lines:
             self._level_flux(is_auto)
+
+    def _is_scaled(self) -> bool:
+        """Whether the values have a unit of their own, in which noise would pass for faults.
+
+        A dead pixel may be stored as a huge value too, but that stays the same from view to view.
+        """
+        sample = self._sample()
+        beyond = np.minimum(sample[1:], sample[:-1]) > MOST_ATTENUATION
+        return bool((beyond & (sample[1:] != sample[:-1])).mean() > 0.002)
 
     def _drop_views(self, views: Frames, levels: np.ndarray) -> None:
         bad, profiles = levels == 0, self.values.mean(axis=0)

@@ -112,6 +112,31 @@ def test_ordered_subsets_reach_the_minimum_that_fista_does(views, weight):
     assert (x - converged).norm() < 0.03 * converged.norm()
 
 
+def test_a_coarse_start_leads_to_the_same_minimum(monkeypatch):
+    monkeypatch.setattr("unrollkit.models.subsets._WIDE", 20)
+    scan, ticks = ct_scan(18), []
+    term, subsets = DataTerm(scan.physics, 1, (16, 32, 32)), OrderedSubsets(scan.physics, "cpu")
+    x = subsets.total_variation(scan.y, 15, 3e-4, tick=lambda: ticks.append(1))
+    assert subsets.coarse is not None and len(ticks) == 15
+    converged = total_variation(
+        term, scan.y, term.lipschitz("cpu"), 0 * x, 3e-4 * scale_of(x), 250, True
+    )
+    assert (x - converged).norm() < 0.03 * converged.norm()
+
+
+@pytest.mark.parametrize("shape, detector", [((32, 44, 44), (48, 64)), ((33, 45, 50), (47, 77))])
+def test_coarse_grids_put_an_object_in_its_place(monkeypatch, shape, detector):
+    monkeypatch.setattr("unrollkit.models.subsets._WIDE", 20)
+    grid = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij"), dim=-1)
+    centre = torch.tensor([22.0, 11, 32])
+    blob, ct = (-(grid - centre).square().sum(-1) / 20).exp(), simulate.scanner(shape, detector, 18)
+    subsets = OrderedSubsets(ct, "cpu")
+    assert subsets.coarse.coarse is not None
+    x = subsets._from_coarse(ct.A(blob[None, None]), 8, None, 0.6, lambda: None).x[0, 0]
+    assert x.sum() == pytest.approx(float(blob.sum()), rel=0.03)
+    assert ((x[..., None] * grid).sum((0, 1, 2)) / x.sum() - centre).abs().max() < 0.1
+
+
 def test_bad_requests_are_named():
     with pytest.raises(uk.UnrollkitError, match="fdk is not for multi-coil MRI: use rss"):
         uk.reconstruct(mri_scan(), "fdk")

@@ -2,19 +2,24 @@
 
 This is Chambolle, Ehrhardt, Richtárik and Schönlieb's stochastic primal-dual method, with the
 subsets taken in turn. The ramp filter preconditions the dual step and leaves the solution as it
-is: the minimiser of ½‖A x − y‖² + λ TV(x) with x ≥ 0.
+is: the minimiser of ½‖A x − y‖² + λ TV(x) with x ≥ 0. A wide volume starts from the solution on a
+grid half as fine, where a pass costs an eighth and carries TV twice as far.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.models.starts import scale_of
+from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.solvers import largest_eigenvalue
 from unrollkit.operators.tv_prox import TvProx
@@ -31,6 +36,20 @@ _TV_STEP, _LEAST_TV_STEP = 0.017, 0.003
 _AT_A_WEIGHT, _AS_A_START = (0.92, 4), (0.88, 2)
 #: A weight that is relative to the noise is set after this many passes at a typical one.
 _PASSES_FOR_NOISE, _TYPICAL_WEIGHT = 5, 2.5e-4
+#: Wider slices start on a coarser grid, given this many of them and of the detector's rows.
+_WIDE, _DEEP = 180, 16
+#: There the residual is mostly detail that the grid cannot hold, which must not count as noise.
+_COARSE_STRENGTH = 0.25
+
+
+@dataclass
+class _State:
+    x: Tensor
+    #: Tends to A x − y.
+    dual: Tensor
+    scale: float
+    #: λ.
+    weight: float
 
 
 class OrderedSubsets:
@@ -44,7 +63,10 @@ class OrderedSubsets:
         order = (np.arange(count) * 0.618 % 1).argsort().argsort().tolist()
         self.views = [slice(first, None, count) for first in order]
         parts = [ConeBeam(ct.geometry.select(views), ct.backend) for views in self.views]
-        self.parts, self.device = parts if count > 1 else [ct], device
+        self.ct, self.parts, self.device = ct, parts if count > 1 else [ct], device
+        is_wide = type(ct) is ConeBeam and min(ct.volume_shape[1:]) > _WIDE
+        is_deep = min(ct.volume_shape[0], ct.geometry.detector_shape[0]) >= _DEEP
+        self.coarse = OrderedSubsets(_halved(ct), device) if is_wide and is_deep else None
         first = self.parts[0]._with_capped_ramp(1.0)
         self.ramp = first._ramp_of_unit_gain
         generator = torch.Generator().manual_seed(0)
@@ -76,42 +98,103 @@ class OrderedSubsets:
         tick: Callable[[], None] = lambda: None,
     ) -> Tensor:
         """λ is `weight` × the image's scale × ‖AᵀA‖, or else `strength` × the noise in Aᵀy."""
-        subsets = [
-            (part, y[:, :, :, views]) for part, views in zip(self.parts, self.views, strict=True)
-        ]
-        count, x = len(subsets), y.new_zeros((1, 1, *self.parts[0].volume_shape))
-        for part, measured in subsets:  # A first pass without TV tells the image's scale.
-            update = part.A_adjoint(self.ramp(part.A(x) - measured))
-            x.sub_(update, alpha=_STEP / self.norm).clamp_(min=0)
-        tick()
-        scale, boldness, before = scale_of(x), _BOLDNESS, math.inf
-        found = scale * (
-            weight * self.plain_norm if weight else _TYPICAL_WEIGHT * count * self.norm
-        )
+        return self._solve(y, passes, weight and weight * self.plain_norm, strength, tick).x
+
+    def _solve(
+        self,
+        y: Tensor,
+        passes: int,
+        weight: float | None,
+        strength: float,
+        tick: Callable[[], None],
+    ) -> _State:
+        """Here λ is `weight` × the image's scale."""
         decay, inner = _AT_A_WEIGHT if weight else _AS_A_START
-        prox, back_projected = TvProx(x, 1.0, True, inner), torch.zeros_like(x)
-        duals = [torch.zeros_like(measured) for _, measured in subsets]
+        if self.coarse is None:
+            state, first, noise_at = self._from_nothing(y, weight), 1, _PASSES_FOR_NOISE
+            back_projected, tv_step, since = torch.zeros_like(state.x), _TV_STEP, 0
+            tick()
+        else:
+            state, first = self._from_coarse(y, passes, weight, strength, tick), passes // 4
+            back_projected = self.ct.A_adjoint(state.dual)
+            # Longer steps of TV would blur what is known, and shorter ones leave edges soft.
+            tv_step, since, noise_at = _TV_STEP / 2, first, first + 1
+        boldness, before, count = _BOLDNESS, math.inf, len(self.parts)
+        prox = TvProx(state.x, 1.0, True, inner)
         # Few subsets give few steps of TV, so their pass is made several times.
-        steps = [*zip(subsets, duals, strict=True)] * max(1, 6 // count)
-        for index in range(1, passes):
-            prox.reweight(scale * max(_TV_STEP * decay**index, _LEAST_TV_STEP))
-            primal, squares, change = prox.weight / found, 0.0, 0.0
+        steps = [*zip(self.parts, self.views, strict=True)] * max(1, 6 // count)
+        for index in range(first, passes):
+            prox.reweight(state.scale * max(tv_step * decay ** (index - since), _LEAST_TV_STEP))
+            primal, squares, change = prox.weight / state.weight, 0.0, 0.0
             dual_step = boldness / (primal * count * self.norm + boldness)
-            for (part, measured), dual in steps:
-                residual = part.A(x) - measured
+            for part, views in steps:
+                residual, dual = part.A(state.x) - y[:, :, :, views], state.dual[:, :, :, views]
                 squares += float(residual.square().mean()) / len(steps)
                 update = self.ramp(residual.sub_(dual))
                 change += float((update * residual).sum())
                 dual.add_(update, alpha=dual_step)
                 update = part.A_adjoint(update)
                 back_projected.add_(update, alpha=dual_step)
-                x.sub_(update, alpha=primal * dual_step * count * _STEP / boldness)
-                x = prox(x.sub_(back_projected, alpha=primal))
+                state.x.sub_(update, alpha=primal * dual_step * count * _STEP / boldness)
+                del update
+                state.x = prox(state.x.sub_(back_projected, alpha=primal))
             boldness, before = max(1.0, boldness / 2) if change > before else boldness, change
-            if weight is None and index == _PASSES_FOR_NOISE and squares:
-                last, found = found, strength * self.noise_gain * math.sqrt(squares)
-                for each in (*duals, back_projected):
-                    each *= min(1, found / last)  # A smaller weight leaves a smaller residual.
+            if weight is None and index == noise_at and squares:
+                last, state.weight = state.weight, strength * self.noise_gain * math.sqrt(squares)
+                for each in (state.dual, back_projected):
+                    each *= min(1, state.weight / last)  # Less weight leaves a smaller residual.
                 before = math.inf
             tick()
-        return x
+        return state
+
+    def _from_nothing(self, y: Tensor, weight: float | None) -> _State:
+        """A first pass without TV, which tells the image's scale."""
+        x = y.new_zeros((1, 1, *self.ct.volume_shape))
+        for part, views in zip(self.parts, self.views, strict=True):
+            update = part.A_adjoint(self.ramp(part.A(x) - y[:, :, :, views]))
+            x.sub_(update, alpha=_STEP / self.norm).clamp_(min=0)
+        scale, typical = scale_of(x), _TYPICAL_WEIGHT * len(self.parts) * self.norm
+        return _State(x, torch.zeros_like(y), scale, scale * (weight or typical))
+
+    def _from_coarse(
+        self,
+        y: Tensor,
+        passes: int,
+        weight: float | None,
+        strength: float,
+        tick: Callable[[], None],
+    ) -> _State:
+        """The coarse grid's solution, which costs a quarter of the passes.
+
+        Both terms of the objective are four times as large on the fine grid, so λ carries over.
+        """
+        assert self.coarse is not None
+        binned = F.adaptive_avg_pool3d(y, self.coarse.ct.geometry.projection_shape)
+        done = itertools.count(1)
+        strength *= _COARSE_STRENGTH
+        state = self.coarse._solve(
+            binned, 2 * passes, weight, strength, lambda: None if next(done) % 8 else tick()
+        )
+        state.x, state.dual = (
+            _refined(state.x, self.ct.volume_shape),
+            _refined(state.dual, y.shape[2:]),
+        )
+        return state
+
+
+def _refined(array: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Along an odd side, the outer samples of the two grids have the same centres."""
+    for axis, side in enumerate(shape):
+        size = (*shape[:axis], side, *array.shape[3 + axis :])
+        array = F.interpolate(array, size, mode="trilinear", align_corners=side % 2 == 1)
+    return array
+
+
+def _halved(ct: ConeBeam) -> ConeBeam:
+    """The same scan with half as many pixels and voxels along each side, rounded up."""
+    fine, vectors = ct.geometry, ct.geometry.vectors.copy()
+    detector, shape = (
+        [(n + 1) // 2 for n in sides] for sides in (fine.detector_shape, fine.volume_shape)
+    )
+    vectors[:, 6:] *= 2
+    return ConeBeam(ConeBeamGeometry(vectors, detector, shape, 2 * fine.voxel_size), ct.backend)

@@ -125,7 +125,7 @@ def test_a_trained_module_gives_the_models_image(tmp_path, modality):
     model = uk.load(uk.train(f"smoke-{modality}", out=tmp_path, **TINY | changes).model_path)
     (sample,) = samples(tiny(modality, **changes), tmp_path)
     y = sample.read("y")
-    expected = model._estimates(y, sample.physics, lambda stage: None)[1]
+    expected = model._estimate(y, sample.physics, lambda stage: None)
     assert (model.module(y, sample.physics) - expected).norm() < 1e-3 * expected.norm()
 
 

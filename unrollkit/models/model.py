@@ -6,6 +6,7 @@ import copy
 import json
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,7 @@ class Model:
         for scan in (y if y.is_complex() else y.float()).split(1):
             modality = self._settings_for(physics).modality_impl
             grown, box = modality.enclose(physics, scan) or (physics, None)
-            volume = self._estimates(scan, grown, {"Network": progress}.get)[1]
+            volume = self._estimate(scan, grown, {"Network": progress}.get)
             volumes.append(box.crop(volume).contiguous() if box else volume)
         return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
 
@@ -101,10 +102,14 @@ class Model:
         return settings
 
     @torch.no_grad()
-    def _estimates(
-        self, y: Tensor, physics: LinearPhysics, stages: Stages
-    ) -> tuple[Tensor, Tensor]:
-        """One scan's start and its reconstruction."""
+    def _estimate(
+        self,
+        y: Tensor,
+        physics: LinearPhysics,
+        stages: Stages,
+        on_start: Callable[[Tensor], None] = lambda start: None,
+    ) -> Tensor:
+        """One scan's reconstruction."""
         denoiser = copy.copy(self._denoiser.to(y.device))
         denoiser.settings = settings = self._settings_for(physics)
         channels, shape = volume_of(physics, y)
@@ -121,9 +126,12 @@ class Model:
         if key != self._known[0]:
             self._known = key, {}
         problem = pose(y, physics, settings, self._known[1], stages)
+        on_start(problem.start)
+        refit, problem = problem.refit, replace(problem, refit=lambda x: x)
         most = 2 if settings.inference.passes == 2 else 1
         *_, volume = settings.method_impl.passes(denoiser, problem, most, stages("Network"))
-        return problem.start, volume
+        del problem, _  # The refit needs the room of the start and of a first pass.
+        return refit(volume)
 
 
 def save_denoiser(denoiser: Denoiser, path: Path, operator: str, passes: int) -> None:

@@ -121,9 +121,12 @@ def solve(
     checks = model is not None and math.prod(volume_of(physics, y)[1]) <= _CHECKED_VOXELS
     parts, errors = split(y, physics) if tunes or checks else None, {}
     if parts and model and modality_of(parts.physics) == kind:
-        start, x = model._estimates(parts.y, parts.physics, lambda it: stage(f"{it}, held out"))
-        errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(start)})
-        del start, x
+        starts: list[Tensor] = []
+        x = model._estimate(
+            parts.y, parts.physics, lambda it: stage(f"{it}, held out"), starts.append
+        )
+        errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(starts[0])})
+        del starts, x
     if parts and tunes:
         tv_weight, errors["tv"] = Tv(parts.y, parts.physics).tune(parts, stage)
     if "start" in errors and not errors[name] <= _LEEWAY * errors["start"]:
@@ -137,5 +140,5 @@ def solve(
         name, tv_weight = "tv", tv_weight or modality.tv_weight
         x = Tv(y, physics, tv_iterations).solve(tv_weight, stage("TV"))
     else:
-        x = model._estimates(y, physics, stage)[1]
+        x = model._estimate(y, physics, stage)
     return Reconstruction(box.crop(x).contiguous() if box else x, name, tv_weight, errors)

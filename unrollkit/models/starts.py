@@ -111,4 +111,11 @@ def refit(
     weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz
     if not weight:
         return x
-    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative, tick)
+    prox = TvProx(x, weight, non_negative)
+
+    def step(z: Tensor) -> Tensor:
+        """A reconstruction's memory peaks here, so it keeps no Aᵀy and works in place."""
+        out = None if z is x else z
+        return prox(torch.sub(z, term.gradient(z, y), alpha=1 / lipschitz, out=out))
+
+    return fista(step, x, options.iterations, tick)

@@ -106,7 +106,7 @@ def fista(
     """
     x, ahead, t = start, start, 1.0
     for index in range(iterations):
-        following = step(ahead)
+        following, ahead = step(ahead), x  # Frees a volume before the next is made.
         if tolerance and index >= _GATHERING and x.dist(following) < tolerance * x.norm():
             return following
         t_next = (1 + math.sqrt(1 + 4 * t * t)) / 2

@@ -37,9 +37,9 @@ from unrollkit.operators.fourier import ifft2c
 from unrollkit.operators.mri.masks import poisson_disc
 
 #: Each program's best weight on the volumes of docs/benchmarks.md. Other volumes need `--tune`.
-WEIGHTS = {"CT TV": 1e-4, "mbirjax": 0.2, "rtk": 0.3, "MRI TV": 6e-4, "T": 7.5e-3, "W": 1.9e-3}
+WEIGHTS = {"CT TV": 1e-4, "mbirjax": 0.2, "rtk": 0.3, "MRI TV": 4e-4, "T": 7e-4, "W": 1.4e-3}
 #: The iterations of each peer: enough to come near its best, and fewer where it gets there early.
-ITERATIONS = {"mbirjax": (20,), "rtk": (24,), "T": (60,), "W": (60, 25)}
+ITERATIONS = {"mbirjax": (20, 10), "rtk": (24,), "T": (200,), "W": (60, 40)}
 PEERS = {"mbirjax": ("mbirjax", "mbirjax"), "rtk": ("itk", "RTK")}
 #: Runs a command and notes its peak memory. A direct child would inherit this process's peak.
 WITH_PEAK = """import resource, subprocess, sys
@@ -155,7 +155,8 @@ def ct_peer(name: str, iterations: int, weight: float) -> list[str]:
 
 
 def bart(regulariser: str, iterations: int, weight: float) -> list[str]:
-    pics = f"pics -S -i{iterations} -R {regulariser}:7:0:{weight}"
+    """TV is solved by ADMM, which is slow at its default penalty. Wavelets ignore `-u`."""
+    pics = f"pics -S -u0.015 -i{iterations} -R {regulariser}:7:0:{weight}"
     return ["sh", "-c", f"bart ecalib -m1 k maps && bart {pics} k maps x"]
 
 

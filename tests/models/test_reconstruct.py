@@ -132,6 +132,9 @@ def test_coarse_grids_put_an_object_in_its_place(monkeypatch, shape, detector):
     blob, ct = (-(grid - centre).square().sum(-1) / 20).exp(), simulate.scanner(shape, detector, 18)
     subsets = OrderedSubsets(ct, "cpu")
     assert subsets.coarse.coarse is not None
+    monkeypatch.undo()
+    fine = OrderedSubsets(ct, "cpu")
+    assert (subsets.norm, subsets.noise_gain) == pytest.approx((fine.norm, fine.noise_gain), 0.15)
     x = subsets._from_coarse(ct.A(blob[None, None]), 8, None, 0.6, lambda: None).x[0, 0]
     assert x.sum() == pytest.approx(float(blob.sum()), rel=0.03)
     assert ((x[..., None] * grid).sum((0, 1, 2)) / x.sum() - centre).abs().max() < 0.1

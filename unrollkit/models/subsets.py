@@ -66,19 +66,26 @@ class OrderedSubsets:
         self.ct, self.parts, self.device = ct, parts if count > 1 else [ct], device
         is_wide = type(ct) is ConeBeam and min(ct.volume_shape[1:]) > _WIDE
         is_deep = min(ct.volume_shape[0], ct.geometry.detector_shape[0]) >= _DEEP
-        self.coarse = OrderedSubsets(_halved(ct), device) if is_wide and is_deep else None
-        first = self.parts[0]._with_capped_ramp(1.0)
-        self.ramp = first._ramp_of_unit_gain
-        generator = torch.Generator().manual_seed(0)
-        probe = torch.rand((1, 1, *ct.volume_shape), generator=generator).to(device)
-        self.norm = 1.05 * largest_eigenvalue(
+        self.coarse: OrderedSubsets | None = (
+            OrderedSubsets(_halved(ct), device) if is_wide and is_deep else None
+        )
+        self.ramp = self.parts[0]._with_capped_ramp(1.0)._ramp_of_unit_gain
+        #: The norm of a subset's AᵀWA, and the noise in Aᵀy for each unit of white noise in y.
+        self.norm, self.noise_gain = self._gains()
+
+    def _gains(self) -> tuple[float, float]:
+        if self.coarse is not None:  # Both follow the voxel's size, to within about 5%.
+            return self.coarse.norm / 2, self.coarse.noise_gain / 2
+        first, generator = self.parts[0], torch.Generator().manual_seed(0)
+        probe = torch.rand((1, 1, *self.ct.volume_shape), generator=generator).to(self.device)
+        norm = 1.05 * largest_eigenvalue(
             lambda x: first.A_adjoint(self.ramp(first.A(x))), probe, most=6
         )
-        if not self.norm > 0:
+        if not norm > 0:
             raise UnrollkitError("The operator measures nothing of the volume: check its geometry.")
         noise = torch.randn((1, 1, *first.geometry.projection_shape), generator=generator)
-        #: The noise in Aᵀy for each unit of white noise in y.
-        self.noise_gain = math.sqrt(count * first.A_adjoint(noise.to(device)).square_().mean())
+        power = first.A_adjoint(noise.to(self.device)).square_().mean()
+        return norm, math.sqrt(len(self.parts) * power)
 
     @cached_property
     def plain_norm(self) -> float:

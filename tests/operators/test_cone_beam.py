@@ -16,6 +16,7 @@ from tests.operators.cone_scenes import (
     rays,
     rotated,
 )
+from unrollkit.data import simulate
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -81,6 +82,14 @@ def test_adjointness_with_signed_inputs(name):
         left = (physics.A(x).double() * y).sum()
         right = (physics.A_adjoint(y).double() * x).sum()
         assert abs(left - right) < 1e-4 * abs(left)
+
+
+def test_the_adjoint_of_large_planes_agrees_with_its_thin_slabs():
+    ct = simulate.scanner((170, 200, 37), (60, 70), 7)
+    y = noise(ct.geometry.projection_shape, 1, 2)
+    slabs = [ct.restrict(Box((z, 0, 0), (34, 200, 37))).A_adjoint(y) for z in range(0, 170, 34)]
+    whole = ct.A_adjoint(y)
+    assert whole.dist(torch.cat(slabs, 2)) < 1e-4 * whole.norm()
 
 
 @pytest.mark.parametrize("name", EVERY)

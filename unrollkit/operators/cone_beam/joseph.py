@@ -26,6 +26,7 @@ PREFERENCE = (1.0, 1.0 + math.e * 1e-8, 1.0 + math.pi * 2e-8)
 # A source may lie on a plane. Within this many voxels, the plane counts as lying above it.
 ON_THE_PLANE = 1e-7
 _LANES = 8
+_CACHED_AREA = 2**15
 _FOUR = ir.VectorType(ir.FloatType(), 4)
 _INT = ir.IntType(32)
 
@@ -207,6 +208,10 @@ def sweep(
     cells = np.empty(((shape[1] + 1) * width, 4), np.float32)
     hits, weights = np.empty((cols + _LANES,), np.uint32), np.empty((cols + _LANES, 4), np.float32)
     filled = np.empty((shape[1] + 1,), np.uint32)
+    # Planes across x share their cache lines, so large ones are added to the volume together.
+    area = shape[1] * shape[2]
+    stacked = transpose and strides[0] == 1 and area > _CACHED_AREA
+    stack = np.zeros(area * (planes[1] - planes[0]) * stacked, np.float32)
     for plane in range(planes[0], planes[1]):
         offset = plane * strides[0]
         seen = False
@@ -235,5 +240,10 @@ def sweep(
                         sample = _dot4(cells, hits[j], weights, j)
                         projections[row, view, np.uintp(col + j)] += sample
                 seen = True
-        if transpose and seen:
+        if stacked and seen:
+            _fold(cells, stack, (plane - planes[0]) * area, shape, (area, shape[2], 1))
+        elif transpose and seen:
             _fold(cells, volume, offset, shape, strides)
+    for i in range(area * stacked):
+        for j in range(planes[1] - planes[0]):
+            volume[np.uintp(i * shape[0] + planes[0] + j)] += stack[np.uintp(j * area + i)]

@@ -45,7 +45,7 @@ class UNet(DRUNet):
             skips.append(x)
         x = self._stage(self.m_body, x)
         for stage in (self.m_up3, self.m_up2, self.m_up1, self.m_tail):
-            x = self._stage(stage, x + skips.pop())
+            x = self._stage(stage, _plus(x, skips.pop()))
         return x
 
     def _stage(self, stage: nn.Module, x: Tensor) -> Tensor:
@@ -62,7 +62,12 @@ class UNet(DRUNet):
 
 def _residual(block: ResBlock, x: Tensor) -> Tensor:
     first, activation, second = block.res
-    return x + _convolve(second, activation(_convolve(first, x)))
+    return _plus(_convolve(second, activation(_convolve(first, x))), x)
+
+
+def _plus(new: Tensor, x: Tensor) -> Tensor:
+    """In place where no gradient is needed, as mapping a large tile's memory is slow."""
+    return x + new if torch.is_grad_enabled() else new.add_(x)
 
 
 def _convolve(layer: Any, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The `unrollkit` command. It only parses flags; each command is imported when it is run."""
 
 import argparse
+import gc
 import os
 import sys
 import textwrap
@@ -194,13 +195,25 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _import_for_speed() -> None:
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        # torch reads this once. With small pages, mapping each new volume takes half of TV's time.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # Searching the modules for garbage would take seconds, while they load and again at the exit.
+    gc.disable()
+    try:
+        import_module("unrollkit.cli.reconstruct")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (default: this process's), and return its exit status."""
     flags = vars(_parser().parse_args(argv))
-    if flags["command"] == "reconstruct" and Path("/sys/kernel/mm/transparent_hugepage").exists():
-        # torch reads this once. With small pages, mapping each new volume takes half of TV's time.
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
+        if flags["command"] == "reconstruct" and "torch" not in sys.modules:
+            _import_for_speed()
         return import_module(f"unrollkit.cli.{flags.pop('command')}").run(**flags)
     except (UnrollkitError, OSError) as error:
         print(f"unrollkit: {error}", file=sys.stderr)

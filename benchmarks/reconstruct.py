@@ -96,12 +96,12 @@ def ours(scan: str, model: str | None = None, weight: float | None = None) -> li
     return [sys.executable, "-m", "unrollkit", "reconstruct", scan, *how, "--out", "x.npy"]
 
 
-def write_ct_scan(volume: Path, side: int, folder: Path) -> None:
+def write_ct_scan(volume: Path, side: int, seed: int, folder: Path) -> None:
     """30 views with 1% of noise, from a grid twice as fine where that fits in memory."""
     shape, detector, finer = (side,) * 3, (side * 5 // 4, side * 3 // 2), 1 + (side <= 256)
     fine = resample_file(volume, shape, finer, False)[0]
     ct = simulate.scanner(shape, detector, 30)
-    y = simulate.add_noise(simulate.project(fine, ct), 0.01, default_rng(0))
+    y = simulate.add_noise(simulate.project(fine, ct), 0.01, default_rng(seed))
     for index, view in enumerate(y[0, 0].unbind(1)):
         tifffile.imwrite(folder / f"view{index:02}.tif", view.numpy())
     np.save(folder / "truth.npy", F.avg_pool3d(fine[None], finer)[0])
@@ -113,9 +113,9 @@ def write_ct_scan(volume: Path, side: int, folder: Path) -> None:
     )
 
 
-def write_mri_scan(volume: Path, folder: Path) -> None:
+def write_mri_scan(volume: Path, seed: int, folder: Path) -> None:
     """96 × 128 × 128 voxels and 8 coils, at a sixth of the points and 5% of noise."""
-    shape, rng = (96, 128, 128), default_rng(0)
+    shape, rng = (96, 128, 128), default_rng(seed)
     fine = resample_file(volume, shape, 2, True)[0]
     clean = simulate.coil_kspace(simulate.ring_images(fine, 8, rng), shape, 2)
     np.save(folder / "truth.npy", ifft2c(clean).norm(dim=0))
@@ -160,11 +160,11 @@ def bart(regulariser: str, iterations: int, weight: float) -> list[str]:
     return ["sh", "-c", f"bart ecalib -m1 k maps && bart {pics} k maps x"]
 
 
-def stages(volume: Path, sides: list[int], earlier: str | None, folder: Path) -> None:
+def stages(volume: Path, sides: list[int], earlier: str | None, seed: int, folder: Path) -> None:
     """The shipped CT model at each size. The last stage lasts until the process has ended."""
     rows = []
     for side in sides:
-        write_ct_scan(volume, side, folder)
+        write_ct_scan(volume, side, seed, folder)
         now = run(ours("scan.yaml", "cbct"), folder)
         times = dict(
             zip([*now.marks, "Write"], np.diff([0, *now.marks.values(), now.seconds]), strict=True)
@@ -189,12 +189,13 @@ def main() -> None:
     parser.add_argument("--tune", action="store_true", help="search for each program's weight")
     parser.add_argument("--sides", nargs="+", type=int, default=[128, 256, 501], help="for stages")
     parser.add_argument("--earlier", metavar="CHECKOUT", help="another version, timed at 256³")
+    parser.add_argument("--seed", type=int, default=0, help="of the noise and the coils")
     flags = parser.parse_args()
     print(f"{hardware()}\n")
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         if "ct" in flags.only:
-            write_ct_scan(flags.ct_volume, 128, folder)
+            write_ct_scan(flags.ct_volume, 128, flags.seed, folder)
             peers: Peers = {}
             for name, (module, label) in PEERS.items():
                 if find_spec(module):
@@ -203,14 +204,14 @@ def main() -> None:
                     print(f"{label} is skipped, as it is absent: pip install '.[benchmark]'\n")
             compare("scan.yaml", "cbct", peers, folder, flags.tune)
         if "mri" in flags.only:
-            write_mri_scan(flags.mr_volume, folder)
+            write_mri_scan(flags.mr_volume, flags.seed, folder)
             kinds = {"T": "BART, TV", "W": "BART, wavelets"} if shutil.which("bart") else {}
             if not kinds:
                 print("BART is skipped, as it is absent: Debian's package is `bart`.\n")
             peers = {kind: (label, partial(bart, kind)) for kind, label in kinds.items()}
             compare("k.cfl", "mri", peers, folder, flags.tune)
         if "stages" in flags.only:
-            stages(flags.ct_volume, flags.sides, flags.earlier, folder)
+            stages(flags.ct_volume, flags.sides, flags.earlier, flags.seed, folder)
 
 
 if __name__ == "__main__":

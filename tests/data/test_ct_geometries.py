@@ -103,10 +103,18 @@ def test_values_of_the_other_kind_are_refused(tmp_path):
     exact = project(body(), orbit(ANGLES[:3]), DETECTOR).astype(np.float32)
     with pytest.raises(UnrollkitError, match="seems to hold line integrals"):
         read_scan(write_images(tmp_path, (9000 * exact + 50).astype("u2"), angles=STEPS))
-    for images in (counts(exact), np.exp(-exact)):
+    collimated = np.pad(counts(exact), ((0, 0), (0, 0), (4, 4)), constant_values=5)
+    for images in (counts(exact), collimated, np.exp(-exact)):
         path = write_images(tmp_path, images, angles=STEPS, air=None, values="line_integrals")
         with pytest.raises(UnrollkitError, match="seems to hold intensities"):
             read_scan(path)
+
+
+def test_large_line_integrals_that_fill_the_view_are_not_taken_for_counts(tmp_path):
+    exact = 4000 * project(body(), orbit(ANGLES[:3]), (12, 34)).astype(np.float32)
+    assert np.median(exact[0]) > 1000
+    path = write_images(tmp_path, exact, angles=STEPS, air=None, values="line_integrals")
+    np.testing.assert_array_equal(read_scan(path).y[0, 0], exact.swapaxes(0, 1))
 
 
 def test_uneven_angles_from_a_text_file(tmp_path):

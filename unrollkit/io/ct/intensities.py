@@ -119,6 +119,13 @@ def _sides_and_middle(image: np.ndarray) -> tuple[float, float, float]:
     return darker, brighter, float(profile[quarter : len(profile) - quarter].mean())
 
 
+def _has_dark_air(image: np.ndarray) -> bool:
+    _, brighter, middle = _sides_and_middle(image)
+    # Behind a collimator the sides are dark too, but level air lies just within them.
+    left, *_, right = np.array_split(profile := image.mean(axis=0), 4)
+    return brighter < 0.4 * middle and np.mean(np.r_[left, right] > 0.97 * profile.max()) <= 0.15
+
+
 def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> None:
     """In intensities air is bright and lies at the sides. In line integrals it is near zero."""
     image = np.where(np.isfinite(image), image, np.nanmedian(image))
@@ -126,10 +133,7 @@ def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> 
     if 0 < image.max() < MOST_ATTENUATION:
         is_suspect = brighter < 0.9 * middle or float(np.mean(image <= 0)) > 0.02
     else:
-        # Behind a collimator the sides are dark too, but level air lies just within them.
-        left, *_, right = np.array_split(profile := image.mean(axis=0), 4)
-        sees_air = np.mean(np.r_[left, right] > 0.97 * profile.max()) > 0.15
-        is_suspect = not has_flats and brighter < 0.4 * middle and not sees_air
+        is_suspect = not has_flats and _has_dark_air(image)
     if is_suspect:
         raise UnrollkitError(
             f"{name} seems to hold line integrals, not intensities: its values run from "
@@ -140,10 +144,10 @@ def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> 
 
 
 def _check_line_integrals(name: Path | str, values: np.ndarray) -> None:
-    darker, _, middle = _sides_and_middle(values.mean(axis=0))
-    typical = float(np.median(values[0]))
+    darker, _, middle = _sides_and_middle(mean := values.mean(axis=0))
+    are_counts = np.median(values[0]) > MOST_ATTENUATION and not _has_dark_air(mean)
     # Transmissions are near 1 in air, which a wide hollow object's line integrals hardly are.
-    if typical > MOST_ATTENUATION or 0.9 < darker < 1.1 and middle < 0.97 * darker:
+    if are_counts or 0.9 < darker < 1.1 and middle < 0.97 * darker:
         raise UnrollkitError(
             f"{name} seems to hold intensities, not line integrals: it reads {darker:.4g} at the "
             f"side, where air should be 0. In {_WHERE}, give air or flats, and not values."

@@ -50,12 +50,15 @@ def convergence(path: Path) -> list[str]:
 @torch.no_grad()
 def network(precision: str) -> list[str]:
     """Microseconds for each voxel, in one prior step of the shipped CT model."""
-    denoiser, times = uk.load("cbct")._denoiser, []
+    denoiser, steps = uk.load("cbct")._denoiser, []
     denoiser.settings = denoiser.settings.replace(precision=precision)
     for shape in SHAPES:
         x, ct = torch.rand(1, 1, *shape), simulate.scanner(shape, (8, 8), 2)
         prior = TiledPrior(denoiser, Problem(x, x, 1, DataStep(DataTerm(ct, 1, shape, False), 1)))
-        times.append(1e6 * best_time(partial(prior, x), 2) / x.numel())
+        steps.append(partial(prior, x))
+    # The shapes take turns, so that a slow spell of the machine does not fall on one of them.
+    rounds = [[best_time(step, 1) for step in steps] for _ in range(5)]
+    times = 1e6 * np.min(rounds, axis=0) / np.prod(SHAPES, axis=1)
     return [precision, *(f"{each:.2f}" for each in times), f"{max(times) / min(times):.2f}"]
 
 

@@ -199,6 +199,8 @@ def _import_for_speed() -> None:
     if Path("/sys/kernel/mm/transparent_hugepage").exists():
         # torch reads this once. With small pages, mapping each new volume takes half of TV's time.
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    # By default torch's idle threads spin for milliseconds, on the cores that the projector needs.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     # Searching the modules for garbage would take seconds, while they load and again at the exit.
     gc.disable()
     try:

@@ -118,6 +118,8 @@ def test_a_coarse_start_leads_to_the_same_minimum(monkeypatch):
     term, subsets = DataTerm(scan.physics, 1, (16, 32, 32)), OrderedSubsets(scan.physics, "cpu")
     x = subsets.total_variation(scan.y, 15, 3e-4, tick=lambda: ticks.append(1))
     assert subsets.coarse is not None and len(ticks) == 15
+    subsets.total_variation(scan.y, 12, tick=lambda: ticks.append(1))
+    assert len(ticks) == 15 + 12
     converged = total_variation(
         term, scan.y, term.lipschitz("cpu"), 0 * x, 3e-4 * scale_of(x), 250, True
     )
@@ -135,7 +137,7 @@ def test_coarse_grids_put_an_object_in_its_place(monkeypatch, shape, detector):
     monkeypatch.undo()
     fine = OrderedSubsets(ct, "cpu")
     assert (subsets.norm, subsets.noise_gain) == pytest.approx((fine.norm, fine.noise_gain), 0.15)
-    x = subsets._from_coarse(ct.A(blob[None, None]), 8, None, 0.6, lambda: None).x[0, 0]
+    x = subsets._from_coarse(ct.A(blob[None, None]), 16, None, 0.6, lambda: None).x[0, 0]
     assert x.sum() == pytest.approx(float(blob.sum()), rel=0.03)
     assert ((x[..., None] * grid).sum((0, 1, 2)) / x.sum() - centre).abs().max() < 0.1
 

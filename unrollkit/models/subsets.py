@@ -122,7 +122,11 @@ class OrderedSubsets:
             back_projected, tv_step, since = torch.zeros_like(state.x), _TV_STEP, 0
             tick()
         else:
-            state, first = self._from_coarse(y, passes, weight, strength, tick), passes // 4
+            # A network follows a start, which therefore need not converge as far.
+            first, coarse = (
+                (passes // 4, 2 * passes) if weight else (5 * passes // 12, 4 * passes // 3)
+            )
+            state = self._from_coarse(y, coarse, weight, strength, _spread(tick, first, coarse))
             back_projected = self.ct.A_adjoint(state.dual)
             # Longer steps of TV would blur what is known, and shorter ones leave edges soft.
             tv_step, since, noise_at = _TV_STEP / 2, first, first + 1
@@ -171,22 +175,24 @@ class OrderedSubsets:
         strength: float,
         tick: Callable[[], None],
     ) -> _State:
-        """The coarse grid's solution, which costs a quarter of the passes.
+        """The coarse grid's solution, on this grid.
 
         Both terms of the objective are four times as large on the fine grid, so λ carries over.
         """
         assert self.coarse is not None
         binned = F.adaptive_avg_pool3d(y, self.coarse.ct.geometry.projection_shape)
-        done = itertools.count(1)
-        strength *= _COARSE_STRENGTH
-        state = self.coarse._solve(
-            binned, 2 * passes, weight, strength, lambda: None if next(done) % 8 else tick()
-        )
+        state = self.coarse._solve(binned, passes, weight, strength * _COARSE_STRENGTH, tick)
         state.x, state.dual = (
             _refined(state.x, self.ct.volume_shape),
             _refined(state.dual, y.shape[2:]),
         )
         return state
+
+
+def _spread(tick: Callable[[], None], ticks: int, calls: int) -> Callable[[], None]:
+    """A function that makes `ticks` ticks in the course of `calls` calls."""
+    done = itertools.count(1)
+    return lambda: tick() if next(done) * ticks % calls < ticks else None
 
 
 def _refined(array: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -9,8 +9,8 @@ import time
 import torch
 from _common import hardware, print_table
 
-from unrollkit.operators.approximation.fit import SOLVERS, fit_normal
-from unrollkit.operators.approximation.normal import relative_error
+from unrollkit.core.approximation.fit import SOLVERS, fit_normal
+from unrollkit.core.approximation.normal import relative_error
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.data_term import normal_operator

@@ -28,9 +28,9 @@ from scipy.ndimage import binary_fill_holes
 import unrollkit as uk
 from unrollkit.data import simulate
 from unrollkit.data.resample import resample_file
-from unrollkit.models.search import climb
-from unrollkit.models.tv import Tv
 from unrollkit.operators.cone_beam.field import enclosing
+from unrollkit.reconstruct.search import climb
+from unrollkit.reconstruct.tv import Tv
 
 #: Each method's image of one scan, the true image, and the voxels that are scored.
 Case = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]

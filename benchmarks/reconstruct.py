@@ -32,9 +32,9 @@ from numpy.random import default_rng
 
 from unrollkit.data import simulate
 from unrollkit.data.resample import resample_file
-from unrollkit.models.search import climb
 from unrollkit.operators.fourier import ifft2c
 from unrollkit.operators.mri.masks import poisson_disc
+from unrollkit.reconstruct.search import climb
 
 #: Each program's best weight on the volumes of docs/benchmarks.md. Other volumes need `--tune`.
 WEIGHTS = {"CT TV": 1e-4, "mbirjax": 0.2, "rtk": 0.3, "MRI TV": 4e-4, "T": 7e-4, "W": 1.4e-3}

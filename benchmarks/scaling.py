@@ -15,15 +15,15 @@ import torch.nn.functional as F
 from _common import best_time, hardware, print_table
 
 import unrollkit as uk
+from unrollkit.core.denoiser import resolve_precision
+from unrollkit.core.inference import TiledPrior
+from unrollkit.core.subproblem import DataStep
 from unrollkit.data import simulate
 from unrollkit.data.resample import resample_file
-from unrollkit.models.denoiser import resolve_precision
-from unrollkit.models.inference import TiledPrior
-from unrollkit.models.problem import Problem
-from unrollkit.models.search import climb
-from unrollkit.models.subproblem import DataStep
-from unrollkit.models.subsets import OrderedSubsets
 from unrollkit.operators.data_term import DataTerm
+from unrollkit.reconstruct.problem import Problem
+from unrollkit.reconstruct.search import climb
+from unrollkit.reconstruct.subsets import OrderedSubsets
 
 PASSES = (10, 15, 90)
 SHAPES = [(48,) * 3, (64,) * 3, (75,) * 3, (103, 87, 87), (51, 150, 67), (128,) * 3, (160,) * 3]

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from _common import print_table
 
+from unrollkit.core.denoiser import Denoiser
+from unrollkit.core.inference import two_passes
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.simulate import scanner
-from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.inference import two_passes
-from unrollkit.models.problem import pose
+from unrollkit.reconstruct.problem import pose
 from unrollkit.settings.resolve import from_flat
 from unrollkit.training.metrics import score
 

@@ -12,8 +12,8 @@ from _training import new_trainer, prepared, resident
 from deepinv.models import DRUNet
 from torch.utils.flop_counter import FlopCounterMode
 
+from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.sample import Sample
-from unrollkit.models.denoiser import Denoiser
 from unrollkit.operators.box import Box
 from unrollkit.settings.resolve import from_flat, resolve
 from unrollkit.settings.run import Settings, flatten

@@ -20,14 +20,14 @@ import torch.nn.functional as F
 from _common import hardware, print_table
 from _training import ResidentPeak, new_trainer
 
+from unrollkit.core.inference import two_passes
 from unrollkit.data.catalog import catalog
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
-from unrollkit.models.inference import two_passes
-from unrollkit.models.starts import least_squares, total_variation
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.reconstruct.starts import least_squares, total_variation
 from unrollkit.settings.resolve import from_flat, parse_overrides
 from unrollkit.training.forecast import forecast
 from unrollkit.training.metrics import score

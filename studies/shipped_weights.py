@@ -3,7 +3,7 @@
     python studies/shipped_weights.py cbct VOLUME...
     python studies/shipped_weights.py mri VOLUME...
 
-The model replaces unrollkit/models/weights/MODALITY.safetensors. docs/weights.md is its card,
+The model replaces unrollkit/reconstruct/weights/MODALITY.safetensors. docs/weights.md is its card,
 and names the volumes.
 """
 
@@ -123,6 +123,6 @@ if __name__ == "__main__":
             write_cuts(flags.modality, flags.volumes, cuts)
     run = uk.train(f"demo-{flags.modality}", out=flags.out, **settings)
     assert run.model_path is not None
-    folder = Path(__file__).parents[1] / "unrollkit" / "models" / "weights"
+    folder = Path(__file__).parents[1] / "unrollkit" / "reconstruct" / "weights"
     written = shutil.copyfile(run.model_path, folder / f"{flags.modality}.safetensors")
     print(f"Wrote {written}.")

@@ -30,7 +30,8 @@ def test_mypy_sees_the_public_names_in_the_wheel(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
     for name in ("cbct", "mri"):
-        assert (tmp_path / f"site/unrollkit/models/weights/{name}.safetensors").stat().st_size < 4e6
+        weights = tmp_path / f"site/unrollkit/reconstruct/weights/{name}.safetensors"
+        assert weights.stat().st_size < 4e6
     (tmp_path / "user.py").write_text(SCRIPT)
     # On the interpreter's path, mypy takes it as installed, and reads it only if it is typed.
     command = [

@@ -6,6 +6,11 @@ private.
 
 import lazy_loader
 
+# Python names a subpackage in its parent once, on import. `uk.reconstruct` must be the function.
+from unrollkit import reconstruct
+
+del reconstruct
+
 __version__ = "0.3.0"
 # Each name is imported on first use: torch takes seconds, and `unrollkit --help` must not wait.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

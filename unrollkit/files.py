@@ -18,10 +18,10 @@ from unrollkit.errors import UnrollkitError
 _PACKAGE = Path(__file__).parent
 #: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
 _PREPARES = (
-    "operators/", "io/", "models/", "data/", "modalities/", "settings/run.py", "settings/parts.py",
-    "settings/schema.py",
+    "operators/", "core/", "io/", "reconstruct/", "data/", "training/modalities/",
+    "settings/run.py", "settings/parts.py", "settings/schema.py",
 )  # fmt: skip
-_TRAINS = ("models/networks/", "models/denoiser.py", "models/model.py", "methods/", "training/")
+_TRAINS = ("core/networks/", "core/denoiser.py", "reconstruct/model.py", "training/")
 _NO_NUMBERS = (
     "io/preview.py", "io/summary.py", "io/write.py", "data/cost.py", "training/budget.py",
     "training/gpus.py", "training/preflight.py", "training/rehearsal.py",

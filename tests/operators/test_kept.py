@@ -6,8 +6,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.operators.cone_scenes import circle
+from unrollkit.core.approximation.normal import NormalApproximation
 from unrollkit.operators import kept
-from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Box
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.cone_beam.physics import ConeBeam

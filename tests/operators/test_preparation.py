@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from tests.operators.cone_scenes import circle, rotated, with_vectors
-from unrollkit.operators.approximation import solvers
-from unrollkit.operators.approximation.fit import fit_normal
-from unrollkit.operators.approximation.sharing import fit_serves
+from unrollkit.core.approximation import solvers
+from unrollkit.core.approximation.fit import fit_normal
+from unrollkit.core.approximation.sharing import fit_serves
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.cost import fit_cost, norm_cost
 from unrollkit.operators.data_term import DataTerm

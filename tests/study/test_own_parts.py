@@ -188,7 +188,7 @@ def test_a_model_of_an_own_network_needs_the_caller_to_pass_it(folder):
 
 
 TOY = """
-from unrollkit.modalities.linear import Linear
+from unrollkit.training.modalities.linear import Linear
 
 class Slices(Linear):
     label = "missing slices"
@@ -210,7 +210,7 @@ IMPL = Slices()
 @pytest.mark.slow
 def test_a_new_modality_is_one_file(tmp_path):
     package = shutil.copytree(Path(uk.__file__).parent, tmp_path / "unrollkit")
-    (package / "modalities" / "slices.py").write_text(TOY)
+    (package / "training/modalities" / "slices.py").write_text(TOY)
     settings = {**TINY, "modality": "slices", "filtered": False}
     code = f"import unrollkit as uk; uk.run_study(dict(preset='smoke-cbct', set={settings}))"
     python(tmp_path, code, PYTHONPATH=str(tmp_path))

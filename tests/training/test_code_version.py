@@ -36,11 +36,11 @@ def edit(tmp_path, monkeypatch):
 
 def test_only_the_code_that_computes_numbers_counts(edit):
     for name, text, changes in [
-        ("models/starts.py", '# A comment.\n\n"""A docstring."""', [False, False]),
+        ("reconstruct/starts.py", '# A comment.\n\n"""A docstring."""', [False, False]),
         ("cli/parser.py", "WIDTH = 80", [False, False]),
         ("study/report/build.py", "WIDTH = 80", [False, False]),
         ("training/step.py", "CLIP = 2", [False, True]),
-        ("models/starts.py", "STEPS = 2", [True, True]),
+        ("reconstruct/starts.py", "STEPS = 2", [True, True]),
         ("operators/solvers.py", "STEPS = 2", [True, True]),
     ]:
         before = files.preparation_version(), files.code_version()
@@ -58,7 +58,7 @@ def test_a_cache_of_other_code_is_not_used(edit, tmp_path):
     for path in [*tmp_path.glob("cache/start/*/*.npy"), *tmp_path.glob("cache/residual/*/*.npy")]:
         np.save(path, np.load(path) / 2)
     assert psnr() != right
-    edit("models/starts.py", "STEPS = 2")
+    edit("reconstruct/starts.py", "STEPS = 2")
     assert psnr() == right
 
 

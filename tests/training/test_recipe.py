@@ -7,11 +7,11 @@ from scipy.ndimage import uniform_filter
 
 import unrollkit as uk
 from tests.tiny import RECIPE, TINY, samples, tiny
+from unrollkit.core.denoiser import FLIPS, Denoiser
+from unrollkit.core.networks.drunet.pretrained import flatten
 from unrollkit.data.catalog import catalog
 from unrollkit.data.objects import KINDS, close_up, crop, generate
 from unrollkit.data.simulate import scanner
-from unrollkit.models.denoiser import FLIPS, Denoiser
-from unrollkit.models.networks.drunet.pretrained import flatten
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.ramp import ramp
 from unrollkit.settings.presets import PRESETS

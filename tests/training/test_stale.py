@@ -94,7 +94,7 @@ def test_a_users_channels_are_scored_each_and_not_by_their_norm(tmp_path):
 
 def test_a_model_takes_the_operator_that_it_was_trained_with_and_fits_h_once(tmp_path, monkeypatch):
     from unrollkit.data.simulate import scanner
-    from unrollkit.models import problem
+    from unrollkit.reconstruct import problem
 
     ct, fits, fit = scanner((8, 16, 16), (12, 24), 6), [], problem.fit_normal
     run = uk.train("smoke-cbct", out=tmp_path, physics=ct, approximation=True, **TINY)

@@ -8,10 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unrollkit as uk
 from tests.tiny import RECIPE, TINY, samples, tiny
+from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Item, catalog
 from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted
-from unrollkit.models.denoiser import Denoiser
 from unrollkit.training import device as _device
 from unrollkit.training import evaluate
 from unrollkit.training.evaluate import score_scan

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from deepinv.physics import LinearPhysics
 
+from unrollkit.core.denoiser import resolve_precision
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import UnrollkitError
-from unrollkit.models.denoiser import resolve_precision
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.check import check_gpu_projector

@@ -9,10 +9,10 @@ from unrollkit.cli.shared import progress_bars
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scans import read_scan
 from unrollkit.io.write import check_output, write_preview, write_volume
-from unrollkit.models.model import Model, load
-from unrollkit.models.reconstruct import Reconstruction, solve
 from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.reconstruct.choice import Reconstruction, solve
+from unrollkit.reconstruct.model import Model, load
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.resolve import resolve

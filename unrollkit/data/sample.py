@@ -11,16 +11,16 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from unrollkit.core.approximation.fit import probe_error
+from unrollkit.core.approximation.normal import NormalApproximation, relative_error
+from unrollkit.core.approximation.sharing import fit_serves
+from unrollkit.core.subproblem import DataStep
 from unrollkit.data.cache import Entry
 from unrollkit.data.prepare import Job, Product, ScanSpec, stamp
 from unrollkit.files import atomic_path
-from unrollkit.models.problem import Measurements, OnProgress, Problem, Terms
-from unrollkit.models.starts import scale_of
-from unrollkit.models.subproblem import DataStep
-from unrollkit.operators.approximation.fit import probe_error
-from unrollkit.operators.approximation.normal import NormalApproximation, relative_error
-from unrollkit.operators.approximation.sharing import fit_serves
 from unrollkit.operators.box import Box, as_shape
+from unrollkit.reconstruct.problem import Measurements, OnProgress, Problem, Terms
+from unrollkit.reconstruct.starts import scale_of
 
 #: Each open operator holds a few files open, and their number is limited.
 _OPEN_OPERATORS = 64

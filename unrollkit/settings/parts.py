@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 @dataclass(frozen=True)
 class Method:
-    """What planning knows of a method. Its code is `methods/NAME.py`, imported on first use."""
+    """What planning knows of a method. Its code is `training/methods/NAME.py`."""
 
     name: str
     label: str
@@ -30,10 +30,10 @@ class Method:
     fixed_dims: int | None = None
 
     def __getattr__(self, function: str) -> Any:
-        """The functions of its module, which `methods/base.py` describes."""
+        """The functions of its module, which `training/methods/base.py` describes."""
         if function not in ("build", "apply", "passes"):
             raise AttributeError(function)
-        return getattr(import_module(f"unrollkit.methods.{self.name}"), function)
+        return getattr(import_module(f"unrollkit.training.methods.{self.name}"), function)
 
     @property
     def has_network(self) -> bool:
@@ -95,11 +95,12 @@ def method_traits(name: str) -> Traits:
 
 @cache
 def built_in(kind: str) -> dict[str, Any]:
-    """The `IMPL` objects of the modules in the package `kind`: `modalities` or `models.networks`.
+    """The `IMPL` objects of the modules in the package `kind`.
 
     Checking settings imports those modules, so they import torch inside functions only.
     """
-    package = import_module(f"unrollkit.{kind}")
+    parent = "training" if kind == "modalities" else "core"
+    package = import_module(f"unrollkit.{parent}.{kind}")
     names = (found.name for found in pkgutil.iter_modules(package.__path__))
     modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
     return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}

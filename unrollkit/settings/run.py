@@ -228,7 +228,7 @@ class Settings(schema.Section):
 
     @property
     def network_impl(self) -> Any:
-        return built_in("models.networks")["user" if self.network.factory else "drunet"]
+        return built_in("networks")["user" if self.network.factory else "drunet"]
 
     @property
     def trains(self) -> bool:

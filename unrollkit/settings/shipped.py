@@ -11,7 +11,7 @@ from unrollkit.files import check_version
 from unrollkit.settings.parts import built_in
 
 SHIPPED = "shipped"
-_FOLDER = Path(__file__).parents[1] / "models" / "weights"
+_FOLDER = Path(__file__).parents[1] / "reconstruct" / "weights"
 MODEL_FORMAT_VERSION = 3
 
 

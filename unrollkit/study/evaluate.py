@@ -20,7 +20,6 @@ from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
-from unrollkit.methods.base import Context, Reconstruct
 from unrollkit.operators.response import device_of
 from unrollkit.settings.code import names_code, refuse_on_import
 from unrollkit.settings.resolve import from_flat
@@ -30,6 +29,7 @@ from unrollkit.training.device import choose_device
 from unrollkit.training.evaluate import score_scan, scored_image
 from unrollkit.training.finished import stored_settings
 from unrollkit.training.identity import hardware_of, trial_id
+from unrollkit.training.methods.base import Context, Reconstruct
 from unrollkit.training.metrics import check_metrics
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
 from unrollkit.training.run import GIVEN_TO_TRAIN, Run, with_stored_fingerprint

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from unrollkit.data.sample import Sample
 from unrollkit.files import atomic_path, code_version, read_json, write_json
-from unrollkit.methods.base import Reconstruct
-from unrollkit.models.problem import OnProgress
+from unrollkit.reconstruct.problem import OnProgress
 from unrollkit.settings.parts import built_in, modality_of
+from unrollkit.training.methods.base import Reconstruct
 from unrollkit.training.metrics import score, user_scores
 
 #: It is removed with the checkpoints.

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
 
+from unrollkit.core.approximation.normal import NormalApproximation
+from unrollkit.core.denoiser import Denoiser, resolve_precision
+from unrollkit.core.subproblem import DataStep
 from unrollkit.data.catalog import Catalog, Item
 from unrollkit.data.catalog import catalog as find_catalog
-from unrollkit.models.denoiser import Denoiser, resolve_precision
-from unrollkit.models.problem import Terms
-from unrollkit.models.subproblem import DataStep
-from unrollkit.operators.approximation.normal import NormalApproximation
 from unrollkit.operators.box import Box
+from unrollkit.reconstruct.problem import Terms
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 from unrollkit.training.device import default_device

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
+from unrollkit.core.denoiser import Denoiser
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.files import code_version
-from unrollkit.models.denoiser import Denoiser
 from unrollkit.operators.kept import release_constants
 from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
 from unrollkit.training.memory import TensorMeter

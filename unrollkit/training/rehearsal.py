@@ -6,9 +6,9 @@ from typing import Any
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.errors import UnrollkitError, describe
-from unrollkit.methods.base import Context
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
+from unrollkit.training.methods.base import Context
 
 _SIDE = 32
 
@@ -43,7 +43,7 @@ def rehearse(settings: Settings, catalog: Catalog) -> None:
 def _network(settings: Settings, catalog: Catalog) -> None:
     import torch
 
-    from unrollkit.models.denoiser import Denoiser
+    from unrollkit.core.denoiser import Denoiser
 
     item = catalog.side("train")[0]
     box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
@@ -69,7 +69,7 @@ def _loss(settings: Settings, catalog: Catalog) -> None:
 
 
 def _start(settings: Settings, catalog: Catalog) -> None:
-    from unrollkit.models.user_solver import user_solution
+    from unrollkit.reconstruct.user_solver import user_solution
 
     scan, shape = _small_scan(settings, catalog)
     user_solution(UserFunction.read(settings.start), scan.y, scan.physics, *shape)
@@ -84,9 +84,9 @@ def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Any, tuple[int, .
     """`Measurements` of random values, and the (C, z, y, x) of their volume."""
     import torch
 
-    from unrollkit.models.problem import Measurements
     from unrollkit.operators.box import as_shape
     from unrollkit.operators.response import device_of
+    from unrollkit.reconstruct.problem import Measurements
     from unrollkit.training.device import default_device
 
     item, modality = catalog.side("test")[0], settings.modality_impl

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrollkit.models.denoiser import Denoiser, draw_flips
-from unrollkit.models.subproblem import DataStep, Subproblem
+from unrollkit.core.denoiser import Denoiser, draw_flips
+from unrollkit.core.subproblem import DataStep, Subproblem
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.training.loss import box_losses
 from unrollkit.training.memory import TensorMeter

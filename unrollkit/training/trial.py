@@ -12,13 +12,12 @@ from statistics import fmean, median
 import torch
 from filelock import FileLock, Timeout
 
+from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
-from unrollkit.methods.base import Context, Reconstruct
-from unrollkit.models.denoiser import Denoiser
-from unrollkit.models.model import load, save_denoiser
+from unrollkit.reconstruct.model import load, save_denoiser
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.run import Settings
@@ -28,6 +27,7 @@ from unrollkit.training.evaluate import Scored, Scorer, save_slices, scored_imag
 from unrollkit.training.forecast import forecast
 from unrollkit.training.identity import claim, claimed_by, hardware_of, trial_id
 from unrollkit.training.loop import Loop
+from unrollkit.training.methods.base import Context, Reconstruct
 from unrollkit.training.metrics import PROTOCOLS, check_metrics
 from unrollkit.training.record import (
     INVERSE_CRIME,

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Item
 from unrollkit.errors import UnrollkitError
-from unrollkit.models.denoiser import Denoiser
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report.csv import RESULTS_FILE, write_csv

@@ -1,0 +1,98 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from deepinv.models import DRUNet
+
+from tests.tiny import tiny
+from unrollkit.core.denoiser import Denoiser
+from unrollkit.core.networks.drunet.pretrained import inflate, load_pretrained
+from unrollkit.core.tiling import Tiling
+from unrollkit.errors import UnrollkitError
+
+PLAIN = {"outer_skip": False, "network.init": "deepinv"}
+
+
+def network(channels=1, **changes):
+    torch.manual_seed(0)
+    return Denoiser(tiny(**PLAIN | changes), channels)
+
+
+def gradients(denoiser, x):
+    denoiser(x).square().sum().backward()
+    return [weight.grad for weight in denoiser.parameters()]
+
+
+@pytest.mark.parametrize("shape", [(8, 24, 24), (5, 9, 17), (32, 40, 32)])
+def test_padding_16_is_deepinvs_forward(shape):
+    denoiser, x = network(2, padding=16), torch.randn(2, 2, *shape)
+    torch.testing.assert_close(denoiser(x), DRUNet.forward(denoiser.network, x, 0.03))
+
+
+def test_a_2d_network_takes_each_slice_alone():
+    denoiser, x = network(patch="16x16"), torch.randn(2, 1, 3, 16, 16)
+    torch.testing.assert_close(
+        denoiser(x)[:, :, 1], DRUNet.forward(denoiser.network, x[:, :, 1], 0.03)
+    )
+
+
+def test_with_the_outer_skip_and_a_zero_output_it_starts_as_the_identity():
+    x = torch.randn(1, 1, 7, 9, 11)
+    assert torch.equal(Denoiser(tiny(), 1)(x), x)
+
+
+@pytest.mark.parametrize("checkpointing", ["iteration", "block"])
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_checkpointing_leaves_gradients_unchanged(checkpointing, precision):
+    x = torch.randn(2, 1, 8, 16, 16)
+    plain = gradients(network(precision=precision), x)
+    saving = gradients(network(precision=precision, checkpointing=checkpointing), x)
+    assert all(torch.equal(a, b) for a, b in zip(plain, saving, strict=True))
+
+
+def test_bf16_gradients_follow_fp32_in_every_layer():
+    wide = {"network.channels": [16, 16, 16, 16]}
+    x = torch.randn(2, 1, 8, 16, 16)
+    exact = gradients(network(**wide), x)
+    for _ in range(3):
+        # Leave NaN in freed memory, for a kernel that reads what it has not written.
+        [torch.full((size,), torch.nan) for size in (2_000, 20_000, 200_000)]
+        for a, b in zip(exact, gradients(network(precision="bf16", **wide), x), strict=True):
+            assert (a - b).norm() < 0.3 * a.norm()
+
+
+def test_inflation_keeps_the_2d_convolution_and_the_norm():
+    kernel, x = torch.randn(3, 2, 3, 3), torch.randn(1, 2, 4, 5, 5)
+    inflated = F.conv3d(x, inflate(kernel), padding=1)
+    torch.testing.assert_close(inflated[:, :, 2], F.conv2d(x[:, :, 2], kernel, padding=1))
+    strided = torch.randn(3, 2, 2, 2)
+    assert inflate(strided).norm() == pytest.approx(float(strided.norm()))
+    assert torch.equal(*inflate(strided).unbind(2))
+
+
+def test_2d_weights_load_into_a_3d_network_and_misfits_are_named(tmp_path):
+    flat, deep = network(patch="16x16").network, network().network
+    torch.save(flat.state_dict(), tmp_path / "w.pth")
+    load_pretrained(deep, str(tmp_path / "w.pth"))
+    assert torch.equal(deep.m_head.weight[:, :, 1], flat.m_head.weight)
+    with pytest.raises(UnrollkitError, match="network.channels"):
+        load_pretrained(network(**{"network.blocks": 2}).network, str(tmp_path / "w.pth"))
+
+
+def test_a_failed_download_names_the_setting(monkeypatch):
+    def offline(*args, **kwargs):
+        raise OSError("no network")
+
+    monkeypatch.setattr(torch.hub, "load_state_dict_from_url", offline)
+    with pytest.raises(UnrollkitError, match="Set network.weights"):
+        load_pretrained(network().network, "deepinv")
+
+
+def test_blending_the_tiles_of_any_volume_gives_it_back():
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(25):
+        shape, tile = torch.randint(1, 14, (2, 3), generator=generator).tolist()
+        overlap = float(torch.rand((), generator=generator)) * 0.6
+        x = torch.randn(1, 2, *shape, generator=generator)
+        tiling = Tiling(tuple(shape), tuple(tile), overlap)
+        blended = tiling.blend(lambda bs, x=x: torch.cat([b.crop(x) for b in bs]), x, lambda: None)
+        torch.testing.assert_close(blended, x)

@@ -1,1 +1,0 @@
-"""The network, subproblems and inference. Private: see `unrollkit.__all__`."""

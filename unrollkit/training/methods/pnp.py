@@ -1,0 +1,48 @@
+"""PnP-αPGD: accelerated proximal gradient descent with a relaxed post-processing network."""
+
+from torch import Tensor
+
+from unrollkit.core.denoiser import Denoiser
+from unrollkit.core.inference import TiledPrior
+from unrollkit.errors import Unavailable
+from unrollkit.operators.solvers import fista
+from unrollkit.reconstruct.model import load
+from unrollkit.reconstruct.problem import OnProgress, Problem, ticker
+from unrollkit.settings.code import UserFunction
+from unrollkit.settings.run import Settings
+from unrollkit.training.methods.base import Context, Reconstruct
+from unrollkit.training.methods.weighted import with_weight
+
+
+def plug_and_play(
+    problem: Problem,
+    weight: float,
+    denoiser: Denoiser,
+    iterations: int,
+    progress: OnProgress | None = None,
+) -> Tensor:
+    """Steps of η = 1/L, then (1 − α) Id + α D, with α = ηλ / (1 + ηλ) and ηλ = `weight`."""
+    prior, data = TiledPrior(denoiser, problem), problem.step
+
+    def step(x: Tensor) -> Tensor:
+        x = x.sub(data.gradient(x, problem.y), alpha=1 / data.lipschitz)
+        return x.lerp(prior(x), weight / (1 + weight))
+
+    return fista(step, problem.start, iterations, ticker(progress, iterations))
+
+
+def build(settings: Settings, context: Context) -> Reconstruct:
+    if context.prior is None or not context.prior.is_file():
+        raise Unavailable(
+            "Its prior, the post-processing trial of the same settings, has no model."
+        )
+    own, options = (settings.network.factory, settings.start), settings.pnp
+    model = load(context.prior, *(n.load() if isinstance(n, UserFunction) else None for n in own))
+    denoiser = model._denoiser.to(context.device)
+
+    def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
+        return problem.refit(plug_and_play(problem, weight, denoiser, options.iterations, progress))
+
+    return with_weight(
+        solve, context, options.weight, 0.25, 2.0, lambda weight, p: weight / p.step.lipschitz
+    )

@@ -1,11 +1,10 @@
 """Timing and reporting shared by the benchmarks."""
 
+import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-
-import psutil
 
 
 def seconds(fn: Callable[[], object]) -> float:
@@ -26,10 +25,15 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     name = names[0] if names else platform.processor() or platform.machine()
-    return f"{name}, {psutil.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB"
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return f"{name}, {os.cpu_count()} cores, {memory / 2**30:.0f} GiB"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table."""
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+        print_row(row)
+
+
+def print_row(row: Sequence[object]) -> None:
+    print("| " + " | ".join(map(str, row)) + " |")

@@ -3,13 +3,28 @@ from pathlib import Path
 
 import pytest
 
+GPU_TESTS = Path(__file__).with_name("gpu")
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu"):
-        import torch
 
-        if not torch.cuda.is_available():
-            pytest.skip("needs a CUDA device")
+def pytest_addoption(parser):
+    parser.addoption("--rehearse", action="store_true", help="run the GPU tests on the CPU")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports no other test, since a GPU machine may lack the packages that they need."""
+    apart = not (collection_path.is_relative_to(GPU_TESTS) or collection_path in GPU_TESTS.parents)
+    return True if config.getoption("markexpr") == "gpu" and apart else None
+
+
+@pytest.fixture(scope="session")
+def gpu(request):
+    import torch
+
+    if request.config.getoption("rehearse"):
+        return "cpu"
+    if not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return "cuda"
 
 
 @pytest.fixture(scope="session")

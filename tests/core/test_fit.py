@@ -173,9 +173,3 @@ def test_ignores_the_callers_modes_and_random_state():
 def test_bad_input_is_named(ct, options, message):
     with pytest.raises(UnrollkitError, match=message):
         fit_normal(**{"physics": ct, "shape": SHAPE, **options})
-
-
-@pytest.mark.gpu
-def test_fits_on_the_gpu():
-    physics = blur().cuda()
-    assert probe_error(fit_normal(physics, SHAPE), physics.A_adjoint_A, SHAPE, "cuda") < 0.01

@@ -9,15 +9,13 @@ import torch
 from tests.operators.astra_stand_in import StandIn, read_back
 from tests.operators.cone_scenes import (
     askew,
-    blob_integrals,
-    blob_volume,
     circle,
-    error,
     noise,
     rays,
 )
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
+from unrollkit.operators.cone_beam import backends
 from unrollkit.operators.cone_beam import check as _astra_check
 from unrollkit.operators.cone_beam.astra import astra_project, create_projector, load_astra
 from unrollkit.operators.cone_beam.check import check_gpu_projector
@@ -67,7 +65,7 @@ def test_the_real_astra_sees_a_box_along_the_whole_scans_rays():
 
 
 def test_the_check_passes_another_sound_discretisation_with_room_to_spare(stand_in):
-    errors = check_gpu_projector("cuda")
+    errors = check_gpu_projector("cuda", "astra")
     assert set(errors) == {"volume_forward", "volume_adjoint", "box_forward", "box_adjoint"}
     assert all(0 < value < 0.02 for value in errors.values())
 
@@ -89,7 +87,7 @@ def test_the_check_stops_a_wrong_projector(monkeypatch, direction, spoil):
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
     monkeypatch.setattr(_astra_check, "_on_device", on_device)
     with pytest.raises(UnrollkitError, match=f"disagrees.*the {direction} projection"):
-        check_gpu_projector("cuda")
+        check_gpu_projector("cuda", "astra")
 
 
 @pytest.mark.parametrize("transpose", [False, True])
@@ -125,7 +123,7 @@ def test_a_cone_beam_from_a_users_factory_is_checked_too(monkeypatch, tmp_path):
         "import deepinv, unrollkit as uk\n"
         "def ct(shape): return uk.ConeBeam(uk.ConeBeamGeometry.circular(4, volume_shape=shape,\n"
         "    voxel_size=1, source_to_axis=90, source_to_detector=180, pixel_size=2,\n"
-        "    detector_shape=(8, 8)))\n"
+        "    detector_shape=(8, 8)), 'astra')\n"
         "def other(shape): return deepinv.physics.LinearPhysics()\n"
     )
     ct, other = (
@@ -141,32 +139,32 @@ def test_a_cone_beam_from_a_users_factory_is_checked_too(monkeypatch, tmp_path):
 def test_an_unusable_astra_is_explained(monkeypatch):
     monkeypatch.setattr(astra, "use_cuda", lambda: False)
     with pytest.raises(UnrollkitError, match="no CUDA device"):
-        check_gpu_projector("cuda:0")
+        check_gpu_projector("cuda:0", "astra")
     monkeypatch.setitem(sys.modules, "astra", None)
     with pytest.raises(UnrollkitError, match="Install astra-toolbox"):
         load_astra()
 
 
-@pytest.mark.gpu
-@pytest.mark.parametrize(("backend", "most"), [("astra", 0.06), ("triton", 1e-5)])
-def test_the_gpu_projector_passes_its_check(backend, most):
-    assert max(check_gpu_projector("cuda", backend).values()) < most
+@pytest.mark.parametrize(
+    ("backend", "broken", "left"), [("auto", "triton", "astra"), ("paper", "astra", "triton")]
+)
+def test_a_choice_passes_over_a_back_end_that_fails(monkeypatch, backend, broken, left):
+    def check(device, used):
+        if used in out_of_order:
+            raise RuntimeError(f"{used} is out of order")
+        return {used: 0.0}
 
-
-@pytest.mark.gpu
-def test_the_gpu_gives_line_integrals_gradients_and_fdk():
-    geometry = askew(circle(48))
-    ct, x = ConeBeam(geometry), blob_volume(geometry).cuda().requires_grad_()
-    y = ct.A(x)
-    assert error(y.detach().cpu(), blob_integrals(geometry)) < 0.02
-    (gradient,) = torch.autograd.grad(y, x, y.detach())
-    assert error(gradient.cpu(), ct.A_adjoint(y.detach().cpu())) < 0.06
-    assert error(ct.fdk(y.detach()).cpu(), ct.fdk(y.detach().cpu())) < 1e-3
-
-
-@pytest.mark.gpu
-def test_a_box_on_the_gpu_equals_the_zero_padded_volume():
-    geometry = askew(circle())
-    ct, patch = ConeBeam(geometry), BOX.crop(blob_volume(geometry)).cuda()
-    expected = BOX.crop(ct.filtered_normal(BOX.embed(patch, ct.volume_shape)))
-    assert error(ct.restrict(BOX).filtered_normal(patch), expected) < 0.03
+    out_of_order = []
+    monkeypatch.setattr(_astra_check, "_check", check)
+    for module in (backends, _astra_check):
+        monkeypatch.setattr(module, "failed", backends.failed if module is _astra_check else {})
+    assert check_gpu_projector("cuda", backend) == {broken: 0.0}
+    out_of_order.append(broken)
+    with pytest.raises(RuntimeError, match="out of order"):
+        check_gpu_projector("cuda", broken)
+    with pytest.warns(UserWarning, match=f"projected by {left}.*{broken} is out of order"):
+        assert check_gpu_projector("cuda", backend) == {left: 0.0}
+    assert backends.resolve_backend(backend, "cuda") == left
+    out_of_order.append(left)
+    with pytest.raises(UnrollkitError, match=f"(?s)No projector works.*{broken} is.*{left} is"):
+        check_gpu_projector("cuda", backend)

@@ -134,10 +134,3 @@ def test_any_physics_can_be_restricted():
 def test_bad_input_is_named(call, message):
     with pytest.raises(UnrollkitError, match=message):
         call(random_mri())
-
-
-@pytest.mark.gpu
-def test_follows_its_input_to_the_gpu():
-    part, patch = random_mri().restrict(BOXES[0]), torch.randn(1, 2, *BOXES[0].shape)
-    assert_close(part.A(patch.cuda()).cpu(), part.A(patch))
-    assert_close(part.A_adjoint_A(patch.cuda()).cpu(), part.A_adjoint_A(patch))

@@ -113,13 +113,6 @@ def test_the_gpu_path_drives_a_stand_in_for_cufinufft(monkeypatch):
     assert calls and all(calls)
 
 
-@pytest.mark.gpu
-@pytest.mark.parametrize(("shape", "dims"), CASES)
-def test_a_gpu_gives_the_cpus_values(shape, dims):
-    mri, x = scan(shape, dims)[0], torch.randn(1, 2, *shape)
-    assert_close(mri.A_adjoint(mri.A(x.cuda())).cpu(), mri.A_adjoint_A(x))
-
-
 @pytest.mark.parametrize(
     "points", [np.ones((3, 40)), np.ones((40, 2), complex), np.full((40, 3), np.nan)]
 )

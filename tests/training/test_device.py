@@ -81,10 +81,10 @@ def test_hidden_gpus_do_not_count(machine, monkeypatch, visible, count):
 
 def test_back_ends_by_device(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    names = ("auto", "numba", "astra", "triton")
-    assert [resolve_backend(n, "cuda") for n in names] == ["astra", "numba", "astra", "triton"]
+    names = ("auto", "paper", "astra", "triton")
+    assert [resolve_backend(n, "cuda") for n in names] == ["triton", "astra", "astra", "triton"]
     assert [resolve_backend(n, "cpu") for n in names] == ["numba", "numba", "astra", "numba"]
-    with pytest.raises(UnrollkitError, match="'tigre'; choose from auto, numba"):
+    with pytest.raises(UnrollkitError, match="'tigre'; choose from auto, paper"):
         resolve_backend("tigre", "cpu")
 
 

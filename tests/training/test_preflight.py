@@ -122,7 +122,7 @@ def test_a_cufinufft_without_its_libraries_is_found_where_it_would_be_used(
 
 def test_a_gpu_without_astra_takes_triton(monkeypatch):
     monkeypatch.setitem(sys.modules, "astra", None)
-    assert resolve_backend("auto", "cuda") == "triton"
+    assert resolve_backend("paper", "cuda") == "triton"
 
 
 def test_reconstruct_projects_with_the_back_end_that_it_is_given(tmp_path, monkeypatch):

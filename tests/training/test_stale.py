@@ -64,7 +64,7 @@ def test_astra_shares_no_cache_entry_with_the_matched_projectors(tmp_path):
         return {job.key for stage in stages for job in stage}
 
     assert keys("cpu", "auto") == keys("cuda", "triton")
-    assert not keys("cpu", "auto") & keys("cuda", "auto")
+    assert not keys("cpu", "auto") & keys("cuda", "astra")
 
 
 def test_a_result_from_other_code_is_said_to_be_and_rerun_keeps_it(tmp_path):

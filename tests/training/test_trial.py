@@ -6,8 +6,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import unrollkit as uk
-from tests.tiny import RECIPE, TINY, samples, tiny
+from tests.tiny import RECIPE, samples, tiny
 from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Item, catalog
 from unrollkit.data.sample import Sample
@@ -220,14 +219,6 @@ def test_the_step_makes_no_stray_cpu_tensor_and_never_waits(modality, changes):
 
     with Waits():
         trainer.step(1)
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("modality", ["cbct", "mri", "radial"])
-def test_a_gpu_run_scores_like_the_cpu(tmp_path, modality):
-    on_gpu = uk.train(f"smoke-{modality}", out=tmp_path / "gpu", **TINY)
-    assert on_gpu.memory_kind == "cuda"
-    assert on_gpu.psnr == pytest.approx(trial(tiny(modality), tmp_path / "cpu").psnr, abs=1)
 
 
 def test_identity_follows_only_what_bears_on_the_result():

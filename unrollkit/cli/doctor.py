@@ -12,7 +12,7 @@ from unrollkit.core.denoiser import resolve_precision
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
-from unrollkit.operators.cone_beam.backends import Backend
+from unrollkit.operators.cone_beam.backends import Backend, installed
 from unrollkit.operators.cone_beam.check import check_gpu_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.training.device import choose_device, device_name, versions
@@ -25,12 +25,12 @@ from unrollkit.training.preflight import (
 from unrollkit.training.run import train
 
 _TOLERANCE = 1e-4
-_GPU_BACKENDS: tuple[Backend, ...] = ("astra", "triton")
+_GPU_BACKENDS: tuple[Backend, ...] = ("triton", "astra")
 _TIMED_SIDE, _TIMED_VIEWS = 256, 30
 
 
 def run() -> int:
-    """Returns 1 if a GPU projector fails its check, or if cuFINUFFT does not load for a GPU."""
+    """Returns 1 if no projector works on some GPU, or if cuFINUFFT does not load for a GPU."""
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     gap = _adjoint_gap()
     if not gap < _TOLERANCE:
@@ -51,7 +51,7 @@ def run() -> int:
     sound = [_check_gpu(f"cuda:{index}") for index in range(torch.cuda.device_count())]
     for backend in sound[0]:
         print(f"With {backend}: {_forecast_and_step({'operator.backend': backend})}")
-    return int(not loads or any(len(backends) < len(_GPU_BACKENDS) for backends in sound))
+    return int(not loads or not all(sound))
 
 
 def _check_nufft() -> bool:
@@ -79,6 +79,9 @@ def _check_gpu(device: str) -> list[Backend]:
     print(f"{device}, {device_name(device)}:")
     sound = []
     for backend in _GPU_BACKENDS:
+        if not installed(backend):
+            print(f"  {backend} is not installed.")
+            continue
         try:
             gap = max(check_gpu_projector(device, backend).values())
             times = _times(backend, device)

@@ -151,9 +151,9 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--backend",
-        choices=["auto", "astra", "triton", "numba"],
+        choices=["auto", "triton", "astra", "numba"],
         default="auto",
-        help="CT's projector (default: the first of these that runs on the device)",
+        help="CT's projector (default: the first of these that works on the device)",
     )
     parser.add_argument("--tv-iterations", type=int, metavar="N", help="of TV's solver")
     _add_mlflow_run(parser)

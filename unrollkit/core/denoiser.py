@@ -117,7 +117,8 @@ class Denoiser(nn.Module):
             images = F.pad(images, pad, mode="replicate")
         inputs = [images]
         if self._noise_input:
-            inputs.append(x.new_tensor(noise).repeat_interleave(len(images) // len(noise)))
+            levels = torch.stack([x.new_full((), level) for level in noise])  # With no upload.
+            inputs.append(levels.repeat_interleave(len(images) // len(noise)))
         if (
             resolve_precision(self.settings.precision, x.device) == "bf16"
             and x.dtype != torch.double

@@ -136,19 +136,20 @@ class OrderedSubsets:
         steps = [*zip(self.parts, self.views, strict=True)] * max(1, 6 // count)
         for index in range(first, passes):
             prox.reweight(state.scale * max(tv_step * decay ** (index - since), _LEAST_TV_STEP))
-            primal, squares, change = prox.weight / state.weight, 0.0, 0.0
+            primal, sums = prox.weight / state.weight, y.new_zeros(2, dtype=torch.float64)
             dual_step = boldness / (primal * count * self.norm + boldness)
             for part, views in steps:
                 residual, dual = part.A(state.x) - y[:, :, :, views], state.dual[:, :, :, views]
-                squares += float(residual.square().mean()) / len(steps)
+                sums[0].add_(residual.square().mean().double() / len(steps))
                 update = self.ramp(residual.sub_(dual))
-                change += float((update * residual).sum())
+                sums[1].add_((update * residual).sum())
                 dual.add_(update, alpha=dual_step)
                 update = part.A_adjoint(update)
                 back_projected.add_(update, alpha=dual_step)
                 state.x.sub_(update, alpha=primal * dual_step * count * _STEP / boldness)
                 del update
                 state.x = prox(state.x.sub_(back_projected, alpha=primal))
+            squares, change = sums.tolist()  # Once a pass, as reading waits for a GPU.
             boldness, before = max(1.0, boldness / 2) if change > before else boldness, change
             if weight is None and index == noise_at and squares:
                 last, state.weight = state.weight, strength * self.noise_gain * math.sqrt(squares)

@@ -133,6 +133,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "batch_size": 1,
         "accumulation": 4,
         "start": "fdk",
+        "operator.backend": "paper",
         "protocol": "paper_ct",
         "network.weights": "deepinv",
         "fit.lr": 2e-2,

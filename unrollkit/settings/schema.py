@@ -250,7 +250,7 @@ class NetworkOptions(Section):
 class Operator(Section):
     """The operator"""
 
-    backend: Literal["auto", "numba", "astra", "triton"] = setting(
+    backend: Literal["auto", "paper", "numba", "astra", "triton"] = setting(
         "auto", "result", when=only("cbct")
     )
     """CT's [projector](cone_beam.md#back-ends)."""

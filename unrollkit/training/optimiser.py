@@ -24,17 +24,19 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     """The matrix with its singular values brought near 1, by Jordan's Newton-Schulz iteration.
 
     `torch.optim.Muon` takes no kernels, and computes in bf16, which is slow where it is emulated.
-    On the Gram matrix, the iteration is cheap in fp32.
+    On the Gram matrix, the iteration is cheap in fp32. A GPU may round fp32 products to TF32, under
+    which it sometimes diverges, so there it runs in double precision.
     """
     if len(matrix) > matrix.shape[1]:
         return orthogonalised(matrix.T).T
     matrix = matrix / (matrix.norm() + 1e-20)
-    gram = matrix @ matrix.T
-    product = identity = torch.eye(len(gram), device=gram.device)
+    exact = matrix.double() if matrix.is_cuda else matrix
+    gram = exact @ exact.T
+    product = identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
     for _ in range(5):
         factor = 3.4445 * identity - 4.775 * gram + 2.0315 * gram @ gram
         product, gram = factor @ product, factor @ gram @ factor
-    return product @ matrix
+    return (product @ exact).to(matrix.dtype)
 
 
 def hidden_layers(network: nn.Module, image: Tensor) -> list[Tensor]:

@@ -1,6 +1,8 @@
 """Holds the projector on a GPU to the CPU projector, before any result depends on it."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -12,7 +14,7 @@ from torch import Tensor
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.astra import load_astra
-from unrollkit.operators.cone_beam.backends import Backend, resolve_backend
+from unrollkit.operators.cone_beam.backends import CHOICES, Backend, failed, resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 
@@ -26,11 +28,33 @@ _BOX = Box(origin=(3, 14, 5), shape=(12, 16, 20))
 def check_gpu_projector(device: torch.device | str, backend: Backend = "auto") -> dict[str, float]:
     """Compare both directions on a lopsided volume and an off-centre box with the CPU's.
 
-    Returns the relative differences, and raises UnrollkitError if one is too large.
+    Returns the relative differences, and raises UnrollkitError if one is too large. Where `backend`
+    leaves a choice, one that fails gives way to the next for the rest of this process.
     """
     if torch.device(device).type != "cuda":
         raise UnrollkitError(f"The GPU projector can be checked on a cuda device, not on {device}")
     used = resolve_backend(backend, "cuda")
+    try:
+        return _check(device, used)
+    except Exception as error:  # Triton fails in many ways, such as without a C compiler.
+        if backend not in CHOICES or "CUDA error" in str(error) or "out of memory" in str(error):
+            raise
+        failed[used] = f"{used}: {error}"
+    if (other := resolve_backend(backend, "cuda")) in failed:
+        raise UnrollkitError("\n".join(["No projector works on this GPU.", *failed.values()]))
+    warnings.warn(f"CT is projected by {other}, in place of {failed[used]}", stacklevel=2)
+    return check_gpu_projector(device, backend)
+
+
+@cache
+def checked_choice(backend: Backend, device: torch.device) -> str:
+    """What `auto` or `paper` comes to on a GPU: the first back end that passes its check."""
+    with torch.inference_mode(False), torch.autocast("cuda", enabled=False):
+        check_gpu_projector(device, backend)
+    return resolve_backend(backend, "cuda")
+
+
+def _check(device: torch.device | str, used: str) -> dict[str, float]:
     if used == "astra":
         load_astra()
     cpu, gpu = (ConeBeam(_lopsided_scan(), cast(Backend, name)) for name in ("numba", used))

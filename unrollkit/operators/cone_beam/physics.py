@@ -58,7 +58,8 @@ class ConeBeam(_ProjectorPhysics):
         backend: "numba" is Joseph's method on the CPU, and `A_adjoint` its exact transpose.
             "triton" is the same operator on a GPU; CPU tensors go to Numba. "astra" needs a GPU,
             and its back-projector only approximates the transpose. "auto" is Numba for CPU tensors.
-            For CUDA tensors it is the first of ASTRA, Triton and Numba that is installed.
+            For CUDA tensors it is Triton, or ASTRA if Triton fails its check. "paper" is the same,
+            but tries ASTRA first, as the paper used it.
 
     Examples:
         >>> geometry = ConeBeamGeometry.circular(

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import has_values
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.astra import astra_project
-from unrollkit.operators.cone_beam.backends import resolve_backend
+from unrollkit.operators.cone_beam.backends import CHOICES, Backend, resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.joseph import sweep
 from unrollkit.operators.kept import on_device
@@ -58,7 +58,12 @@ class Projector:
         out = data.new_zeros((len(data), 1, *shape))
         if not has_values(out):
             return out
-        backend = resolve_backend(self.backend, data.device.type)
+        if data.is_cuda and self.backend in CHOICES:
+            from unrollkit.operators.cone_beam.check import checked_choice
+
+            backend = checked_choice(cast(Backend, self.backend), data.device)
+        else:
+            backend = resolve_backend(self.backend, data.device.type)
         if backend == "numba" and not data.is_cpu:
             return out.copy_(self.run(data.cpu(), transpose))
         volumes, projections = (out, data) if transpose else (data, out)
@@ -77,7 +82,7 @@ class Projector:
         except ImportError as error:
             raise UnrollkitError(
                 f"The triton back end needs Triton, which did not load ({error}). It comes with "
-                "torch's CUDA builds for Linux: install one, or set operator.backend=auto"
+                "torch's CUDA builds for Linux: install one, or set operator.backend=astra"
             ) from None
         geometry = self.geometry
         vectors = on_device(self, "vectors", geometry.index_vectors, volumes.device).contiguous()

@@ -42,6 +42,7 @@ def _iterative(geometry: ConeBeamGeometry, y: Tensor) -> Tensor | None:
     low, high = geometry.shadow(Box((0, 0, 0), geometry.volume_shape))
     row = np.arange(geometry.detector_shape[0])[:, None]
     rows = torch.from_numpy((row >= low[:, 0] - 1) & (row <= high[:, 0] + 1))[..., None]
+    rows = rows.to(y.device)
     views = np.arange(geometry.views)
     held = views[1::_HELD_OUT_EVERY]
     kept, unseen = np.setdiff1d(views, held), ConeBeam(grown.select(held))

@@ -100,7 +100,8 @@ def gridded_coil_maps(
         )
     near = distance < radius
     centre = NonCartesianMRI(trajectory[near], np.broadcast_to(np.complex64(1), (1, *shape)))
-    windowed = kspace[..., near] * as_tensor(_window(distance[near], radius).astype("f4"))
+    window = as_tensor(_window(distance[near], radius).astype("f4"), kspace.device)
+    windowed = kspace[..., near] * window
     windowed /= windowed.abs().max().clamp_min(torch.finfo(torch.float32).tiny)
     images = [to_complex(centre._gridded(to_channels(coil))) for coil in windowed.split(1)]
     return _over_rss(torch.cat(images))

@@ -5,7 +5,6 @@ import sys
 import urllib.error
 from types import SimpleNamespace
 
-import psutil
 import pytest
 import torch
 from deepinv.models import DRUNet
@@ -24,7 +23,7 @@ from unrollkit.study.workload import (
     skip_what_cannot_fit,
     skip_what_is_not_installed,
 )
-from unrollkit.training import preflight
+from unrollkit.training import gpus, preflight
 
 
 @pytest.fixture(autouse=True)
@@ -58,7 +57,7 @@ def planned(grid):
 def test_what_fits_no_machine_is_refused_at_once(
     command, setting, message, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**34))
+    monkeypatch.setattr(gpus, "_host_memory", lambda: 2**34)
     words = ["--preset", "smoke-cbct", "--set", setting, "--set", "unroll_depth=1"]
     assert main([*command, *words]) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "runs" / "trials").exists()

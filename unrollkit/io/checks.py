@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from unrollkit.errors import UnrollkitError
 
@@ -91,6 +90,8 @@ def check_memory(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
 
 
 def _free_memory() -> int:
+    import psutil
+
     free = psutil.virtual_memory().available
     with suppress(OSError, ValueError):  # A container may allow less than its host has.
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))

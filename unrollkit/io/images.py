@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
@@ -79,6 +78,8 @@ def read_image(path: Path, shape: tuple[int, int], is_view: bool = False) -> np.
     if suffix(path) in TIFF_SUFFIXES:
         values = read_tiff(path, rgb=is_view)
     else:
+        import imagecodecs
+
         with reading(path), PngImagePlugin.PngImageFile(path) as image:
             is_plain = image.mode != "P" and len(image.getbands()) == 1
             # Pillow would cut 16-bit RGB to 8 bits.

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-from nibabel import aff2axcodes
 from scipy import fft
 
 from unrollkit.io.checks import Spacing, sizes, suffix
@@ -44,6 +43,8 @@ def _voxels(spacing: Spacing | None) -> str:
 
 
 def _orientation(affine: np.ndarray | None) -> str:
+    from nibabel import aff2axcodes
+
     return "not recorded" if affine is None else f"x, y, z towards {', '.join(aff2axcodes(affine))}"
 
 

@@ -3,11 +3,8 @@
 import os
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import tifffile
-from nibabel.affines import from_matvec
-from nibabel.openers import ImageOpener
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
@@ -74,6 +71,10 @@ def write_volume(
 def _write_nifti(
     path: Path, array: np.ndarray, voxel_size: Spacing | None, affine: np.ndarray | None
 ) -> None:
+    import nibabel
+    from nibabel.affines import from_matvec
+    from nibabel.openers import ImageOpener
+
     steps = np.array(voxel_size or (1.0, 1.0, 1.0))[::-1]
     centred = from_matvec(np.diag(steps), -steps * (np.array(array.T.shape) - 1) / 2)
     image = nibabel.Nifti1Image(array.T, centred)

@@ -6,8 +6,6 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-
 _DEVICES = Path("/dev")
 _INSTRUCTIONS = "https://pytorch.org/get-started/locally/"
 #: torch's builds, the default first: the least driver, and the range of compute capabilities.
@@ -59,11 +57,15 @@ def visible_gpus() -> list[Gpu]:
 def capacity(device: str) -> int:
     """The bytes of memory that the device has in all. For `cuda`, those of the largest GPU."""
     if not device.startswith("cuda"):
-        return psutil.virtual_memory().total
+        return _host_memory()
     import torch
 
     gpus = [device] if ":" in device else range(torch.cuda.device_count())
     return max(torch.cuda.get_device_properties(gpu).total_memory for gpu in gpus)
+
+
+def _host_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def remedy(gpu: Gpu, torch_version: str) -> str:

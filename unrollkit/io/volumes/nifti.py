@@ -6,7 +6,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
@@ -18,6 +17,8 @@ _MAX_SURPLUS = 2**24
 
 
 def open_nifti(path: Path) -> VolumeFile:
+    import nibabel
+
     with reading(path):
         with path.open("rb") as file:  # By content: browsers unpack a download and keep its name.
             is_gzip = file.read(2) == b"\x1f\x8b"
@@ -46,6 +47,8 @@ def open_nifti(path: Path) -> VolumeFile:
 
 
 def _nifti_header(path: Path, block: bytes) -> Any:
+    import nibabel
+
     for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
         header = kind(block[: kind.sizeof_hdr].ljust(kind.sizeof_hdr), check=False)
         if header["magic"] == kind.single_magic:

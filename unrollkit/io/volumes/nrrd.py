@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-import nrrd
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
@@ -17,6 +16,8 @@ _SPATIAL = ("domain", "space", "none", "???")
 
 
 def open_nrrd(path: Path) -> VolumeFile:
+    import nrrd
+
     with reading(path):
         text = io.BytesIO(first_bytes(path, MAX_HEADER))
         header: Any = nrrd.read_header(text)
@@ -56,5 +57,7 @@ def open_nrrd(path: Path) -> VolumeFile:
 
 def _itemsize(header: Any) -> int:
     """Of the header's type. pynrrd tells only by reading, so it is given one value as text."""
+    import nrrd
+
     one = {"type": header["type"], "dimension": 1, "sizes": np.array([1]), "encoding": "ascii"}
     return nrrd.read_data(one, io.BytesIO(b"0")).itemsize

@@ -7,7 +7,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-import finufft
 import numpy as np
 import torch
 from torch import Tensor
@@ -68,7 +67,7 @@ class Nufft:
         self, kind: int, grid: Sequence[int], radians: np.ndarray | None = None, **options: Any
     ) -> Any:
         options |= {"nthreads": torch.get_num_threads(), "allow_tol_too_small": 1, "showwarn": 0}
-        plan = finufft.Plan(kind, tuple(grid), dtype="complex64", **options)
+        plan = import_module("finufft").Plan(kind, tuple(grid), dtype="complex64", **options)
         plan.setpts(*(self._radians() if radians is None else radians))
         return plan
 

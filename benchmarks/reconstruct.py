@@ -160,7 +160,7 @@ def bart(regulariser: str, iterations: int, weight: float) -> list[str]:
     return ["sh", "-c", f"bart ecalib -m1 k maps && bart {pics} k maps x"]
 
 
-def stages(volume: Path, sides: list[int], earlier: str | None, seed: int, folder: Path) -> None:
+def stages(volume: Path, sides: list[int], seed: int, folder: Path) -> None:
     """The shipped CT model at each size. The last stage lasts until the process has ended."""
     rows = []
     for side in sides:
@@ -173,9 +173,6 @@ def stages(volume: Path, sides: list[int], earlier: str | None, seed: int, folde
         later = (times.get(name, 0) for name in ("Start", "Network", "Refit", "Write"))
         spent = [times["Read"], check, *later]
         rows.append([f"{side}³", *(f"{seconds:.0f}" for seconds in spent), *now.cells()])
-        if earlier and side == 256:
-            then = run(ours("scan.yaml", "cbct"), folder, str(Path(earlier).resolve()))
-            rows.append([f"{side}³, the earlier checkout", *"–" * 6, *then.cells()])
     header = ["Volume", "Import and read", "Held-out check", "Start", "Network", "Refit", "Write"]
     print_table([*header, "In all", "Peak memory (GiB)", "PSNR (dB)"], rows)
 
@@ -188,7 +185,6 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--tune", action="store_true", help="search for each program's weight")
     parser.add_argument("--sides", nargs="+", type=int, default=[128, 256, 501], help="for stages")
-    parser.add_argument("--earlier", metavar="CHECKOUT", help="another version, timed at 256³")
     parser.add_argument("--seed", type=int, default=0, help="of the noise and the coils")
     flags = parser.parse_args()
     print(f"{hardware()}\n")
@@ -211,7 +207,7 @@ def main() -> None:
             peers = {kind: (label, partial(bart, kind)) for kind, label in kinds.items()}
             compare("k.cfl", "mri", peers, folder, flags.tune)
         if "stages" in flags.only:
-            stages(flags.ct_volume, flags.sides, flags.earlier, flags.seed, folder)
+            stages(flags.ct_volume, flags.sides, flags.seed, folder)
 
 
 if __name__ == "__main__":

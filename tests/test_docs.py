@@ -8,7 +8,6 @@ import store_results
 import update_docs
 
 import unrollkit
-from unrollkit.settings.run import _ALWAYS_IN_IDENTITY
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
@@ -59,22 +58,6 @@ def test_the_python_page_runs_and_deblurring_learns(tmp_path, monkeypatch):
     volumes = [block[0].roll(shift, 3) for shift in range(3)]
     own = uk.train("smoke-cbct", physics=blur, volumes=volumes, steps=3)
     assert sorted(sum(own.split.values(), [])) == ["volume00", "volume01", "volume02"]
-
-
-def earlier(preset, tmp_path, *overrides):
-    (tmp_path / "earlier.yaml").write_text(*snippets("settings.md", "yaml"))
-    request = StudyRequest(
-        str(tmp_path / "earlier.yaml"), preset, overrides=overrides, dry_run=True
-    )
-    return next(t.settings for t in plan_study(request)[0].trials.values() if t.settings.trains)
-
-
-@pytest.mark.parametrize("preset", ["demo-cbct", "demo-mri"])
-def test_the_settings_page_leads_back_to_the_first_demos(preset, tmp_path):
-    (row,) = re.findall(r"^\| 0\.1 \|.*", (ROOT / "docs/settings.md").read_text(), re.M)
-    identity = earlier(preset, tmp_path, *re.findall("`(.+?)`", row)).identity()
-    assert identity.keys() <= _ALWAYS_IN_IDENTITY
-    assert (identity["start"], identity["steps"], identity["lr"]) == ("least_squares", 400, 3e-3)
 
 
 def test_the_page_on_own_parts_plans_and_rehearses(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ import unrollkit as uk
 from tests.study.running import results
 from tests.tiny import samples
 from unrollkit.cli import main
+from unrollkit.settings.presets import PRESETS
+from unrollkit.settings.run import DEFAULTS
+from unrollkit.stored.settings import OMITTED
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.training.evaluate import score_scan
@@ -19,14 +23,25 @@ from unrollkit.training.trial import run_trial
 RELEASES = sorted((Path(__file__).parent / "released").glob("v*"))
 
 
+def retune(monkeypatch):
+    for name, values in PRESETS.items():
+        monkeypatch.setitem(PRESETS, name, values | {"lr": 0.0123, "data.noise": 0.0456})
+
+
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
-def study(request, tmp_path):
+def study(request, tmp_path, monkeypatch):
+    retune(monkeypatch)
     out = shutil.copytree(request.param, tmp_path / "out")
     return plan_study(StudyRequest(str(out / "space.yaml"), out=str(out)))[0]
 
 
+def finished(study):
+    (trial,) = (trial for trial in study.having("done") if trial.settings.trains)
+    return trial
+
+
 def test_the_finished_trial_is_reused_and_its_model_gives_its_score(study):
-    (trial,) = study.having("done")
+    trial = finished(study)
     model, (sample,) = (
         uk.load(trial.folder / "model.safetensors"),
         samples(trial.settings, study.out),
@@ -48,7 +63,30 @@ def test_the_interrupted_trial_resumes(study, monkeypatch):
 
 def test_the_report_is_rebuilt(study):
     assert main(["report", "--out", str(study.out)]) == 0
-    (trial,) = study.having("done")
+    trial = finished(study)
     stored = json.loads((trial.folder / "result.json").read_text())
     assert float(results(study.folder)[trial.id]["psnr"]) == pytest.approx(stored["psnr"])
     assert (study.folder / "released_slices.png").is_file()
+
+
+def test_it_keeps_its_trials_when_it_is_saved_again_and_rerun_takes_todays_preset(study):
+    request = StudyRequest(str(study.out / "space.yaml"), out=str(study.out))
+    stored = json.loads((study.folder / "study.json").read_text())
+    study.save()
+    again, renewed = (plan_study(replace(request, rerun=rerun))[0] for rerun in (False, True))
+    assert set(again.trials) == {entry["trial_id"] for entry in stored["trials"]}
+    assert "keeps the settings" in again.notes[0]
+    assert {trial.settings.lr for trial in renewed.trials.values()} == {0.0123}
+
+
+def test_a_study_of_today_outlasts_a_change_of_its_preset(tmp_path, monkeypatch):
+    request = StudyRequest("patch_size", "smoke-mri", out=str(tmp_path))
+    first = plan_study(request)[0]
+    first.save()
+    assert not plan_study(request)[0].notes
+    retune(monkeypatch)
+    assert plan_study(request)[0].trials.keys() == first.trials.keys()
+
+
+def test_every_setting_says_what_a_file_means_by_omitting_it():
+    assert OMITTED.keys() == DEFAULTS.keys()

@@ -19,7 +19,8 @@ from unrollkit.data.simulate import scanner
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.resolve import of_model, remarks, resolve
 from unrollkit.settings.run import COMMON, DEFAULTS, EFFECTS, FIELDS, effect_of
-from unrollkit.settings.shipped import shipped_path, stored_settings
+from unrollkit.settings.shipped import shipped_path
+from unrollkit.stored.models import read_header
 from unrollkit.training.loss import box_losses
 from unrollkit.training.optimiser import Optimiser, hidden_layers
 
@@ -99,7 +100,7 @@ def test_training_from_a_model_file_begins_at_its_score(out, trained, preset):
 
 @pytest.mark.parametrize("modality", ["cbct", "mri"])
 def test_training_from_a_shipped_model_takes_its_start_and_iteration(modality):
-    stored = stored_settings(shipped_path(modality))
+    stored = read_header(shipped_path(modality)).settings
     found = resolve(f"smoke-{modality}", {"network.weights": "shipped"}).flat()
     for key in ("start", "tv_start.iterations", "unroll_depth", "ramp_cap", "network.sharpen"):
         assert found[key] == stored[key]
@@ -162,20 +163,15 @@ def test_an_own_network_trains_from_its_model_file_or_its_bare_weights(out, trai
             resolve("smoke-cbct", given).identity()
 
 
-def test_the_least_squares_baseline_can_be_set_alone():
-    alone, both = {"least_squares.baseline_iterations": 7}, {"least_squares.iterations": 7}
-    for method in ("unrolled", "tv"):
-        plain = resolve("demo-cbct", {"method": method})
-        assert resolve("demo-cbct", alone | {"method": method}).identity() == plain.identity()
-    baseline = resolve("demo-cbct", alone).replace(method="least_squares")
-    assert baseline.cache_key("start") == both
-    assert resolve("demo-cbct", both).start == "least_squares"
+def test_the_iterations_of_least_squares_change_nothing_else():
+    plain, given = (resolve("demo-cbct", more) for more in ({}, {"least_squares.iterations": 7}))
+    assert given.identity() == plain.identity()
+    assert given.replace(method="least_squares").identity()["least_squares.iterations"] == 7
 
 
 @pytest.mark.parametrize(
     "given, measured, said",
     [
-        ({"least_squares.iterations": 7}, False, "switches the networks' start"),
         ({"least_squares.iterations": 7, "start": "least_squares"}, False, None),
         ({"least_squares.iterations": 7, "start": "tv"}, False, "unused.*least_squares.iterations"),
         ({"data.coils": 2, "tile": "8x8", "steps": 5}, False, "unused.*: data.coils, tile.$"),
@@ -253,9 +249,8 @@ def test_muon_finds_an_own_networks_output_layers_by_running_it():
     assert not network.norm.running_mean.any()
 
 
-@pytest.mark.parametrize("old", [False, True])
-def test_an_own_networks_output_stays_with_adam_and_its_buffers_are_averaged(out, old):
-    given = {"network.factory": f"{out}/parts.py:make"} | ({"network.trace": False} if old else {})
+def test_an_own_networks_output_stays_with_adam_and_its_buffers_are_averaged(out):
+    given = {"network.factory": f"{out}/parts.py:make"}
     settings = tiny(optimiser="muon", average=0.5, lr=0.01, clip_norm=None, **given)
     network, means, x = TwoHeads(), [], torch.arange(16.0).view(2, 1, 2, 2, 2)
     optimiser, before = Optimiser(settings, network, 1), network.heads[0].weight.detach().clone()
@@ -264,9 +259,9 @@ def test_an_own_networks_output_stays_with_adam_and_its_buffers_are_averaged(out
         optimiser.step(index)
         means.append(network.norm.running_mean.clone())
         if index == 0:  # Adam's first step is the learning rate.
-            assert ((network.heads[0].weight - before).abs().max() < 0.0101) != old
+            assert (network.heads[0].weight - before).abs().max() < 0.0101
     with optimiser.averaged():
-        torch.testing.assert_close(network.norm.running_mean, means[1] if old else sum(means) / 2)
+        torch.testing.assert_close(network.norm.running_mean, sum(means) / 2)
     assert torch.equal(network.norm.running_mean, means[1])
 
 
@@ -301,8 +296,6 @@ def test_fista_does_not_inherit_the_few_passes_of_ordered_subsets(given):
     assert (settings.tv.iterations, settings.tv_start.iterations) == (150, 25)
 
 
-@pytest.mark.parametrize(
-    "given", [{"start": "fdk"}, {"tv_start.solver": "fista"}, {"least_squares.iterations": 5}]
-)
+@pytest.mark.parametrize("given", [{"start": "fdk"}, {"tv_start.solver": "fista"}])
 def test_only_the_converged_start_gets_the_short_data_step(given):
     assert resolve("demo-cbct", {}).step_size < 1 < resolve("demo-cbct", given).step_size

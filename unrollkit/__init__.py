@@ -11,6 +11,6 @@ from unrollkit import reconstruct
 
 del reconstruct
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # Each name is imported on first use: torch takes seconds, and `unrollkit --help` must not wait.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

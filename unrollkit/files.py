@@ -1,4 +1,4 @@
-"""Stored files: atomic writes, format versions and content digests."""
+"""Stored files: atomic writes and content digests."""
 
 import ast
 import errno
@@ -12,8 +12,6 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
-
-from unrollkit.errors import UnrollkitError
 
 _PACKAGE = Path(__file__).parent
 #: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
@@ -65,15 +63,6 @@ def write_json(path: Path, value: Any) -> None:
 
 def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
-
-
-def check_version(path: Path, found: object, newest: int) -> None:
-    """Refuse a stored file of a format that this release does not know."""
-    if str(found) not in map(str, range(1, newest + 1)):
-        raise UnrollkitError(
-            f"{path} has format version {found}, and this unrollkit reads up to {newest}. "
-            "Upgrade unrollkit."
-        )
 
 
 def digest(value: Any) -> str:

@@ -193,7 +193,7 @@ def test_what_flatters_or_changes_the_scores_is_said(builder) -> None:
     assert not re.search("very operator|least_squares", markdown_table(builder.write()))
     builder.add({"least_squares.iterations": 5}, 30, 20, notes=[repair], inverse_crime=True)
     text = markdown_table(builder.write(notes=["Given but unused: tile."]))
-    for words in ("very operator", "least_squares.iterations switches", f"- {repair}", "unused"):
+    for words in ("very operator", f"- {repair}", "unused"):
         assert text.count(words) == 1
 
 

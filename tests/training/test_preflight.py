@@ -144,10 +144,10 @@ def test_a_model_that_is_cut_short_is_trained_again():
 
 
 @pytest.mark.parametrize("command", [["train"], ["study", "unroll_depth"]])
-def test_a_setting_that_switches_the_start_is_named_before_any_work(command, capsys):
-    words = ["--set", "least_squares.iterations=7", "--set", "data.shape=[4000,4000,4000]"]
+def test_a_setting_that_nothing_uses_is_named_before_any_work(command, capsys):
+    words = ["--set", "data.coils=7", "--set", "data.shape=[4000,4000,4000]"]
     assert main([*command, *words, "--set", "unroll_depth=1"]) == 2
-    assert "switches the networks' start" in capsys.readouterr().out
+    assert "Given but unused" in capsys.readouterr().out
 
 
 def test_plan_says_when_the_detector_is_too_coarse_for_the_volume(capsys):

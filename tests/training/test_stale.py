@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,21 +12,8 @@ import unrollkit as uk
 from tests.tiny import TINY, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import preparation
-from unrollkit.settings.resolve import from_flat
-from unrollkit.settings.run import DEFAULTS
 from unrollkit.training import trial
 from unrollkit.training.identity import Hardware, trial_id
-
-FIRST = Path(__file__).parents[1] / "released/v1/trials/c46c313bd833b640"
-
-
-def test_no_default_has_moved_and_no_later_setting_enters_an_id_at_its_default():
-    """A stored model or trial means the default by leaving a setting out."""
-    stored = json.loads((FIRST / "result.json").read_text())
-    assert from_flat(stored["settings"]).identity() == stored["settings"]
-    assert trial_id(from_flat(stored["settings"]), stored["data_fingerprint"]) == FIRST.name
-    pinned = json.loads(Path(__file__).with_name("defaults.json").read_text())
-    assert {key: DEFAULTS[key] for key in pinned} == pinned
 
 
 def test_a_changed_adjoint_is_another_run(tmp_path):

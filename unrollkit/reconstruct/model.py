@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import json
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,13 +19,15 @@ from torch import Tensor, nn
 from unrollkit.core.denoiser import Denoiser
 from unrollkit.core.module import Unrolled
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import atomic_path, check_version, read_json
+from unrollkit.files import atomic_path, read_json
 from unrollkit.operators.response import response_fingerprints
 from unrollkit.reconstruct.problem import Stages, pose, volume_of
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.settings.resolve import of_model
 from unrollkit.settings.run import Settings
-from unrollkit.settings.shipped import MODEL_FORMAT_VERSION, shipped_models, stored_settings
+from unrollkit.settings.shipped import shipped_models
+from unrollkit.stored.models import Header, model_metadata, read_header
+from unrollkit.stored.settings import completed
 
 
 class Model:
@@ -136,12 +137,8 @@ class Model:
 
 def save_denoiser(denoiser: Denoiser, path: Path, operator: str, passes: int) -> None:
     """`operator` is the modality of the operator that it was trained with."""
-    metadata = {
-        "unrollkit_format_version": str(MODEL_FORMAT_VERSION),
-        "settings": json.dumps(denoiser.settings.for_model() | {"inference.passes": passes}),
-        "channels": str(denoiser.channels),
-        "operator": operator,
-    }
+    settings = denoiser.settings.for_model() | {"inference.passes": passes}
+    metadata = model_metadata(settings, denoiser.channels, operator)
     weights = {
         name: weight.cpu().clone(memory_format=torch.contiguous_format)
         for name, weight in denoiser.network.state_dict().items()
@@ -150,31 +147,28 @@ def save_denoiser(denoiser: Denoiser, path: Path, operator: str, passes: int) ->
         temporary.write_bytes(save(weights, metadata))
 
 
-def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+def _read(path: Path) -> tuple[Header, dict[str, Tensor]]:
     if not path.is_file():
         shipped = " and ".join(shipped_models())
         raise UnrollkitError(f"There is no model file {path}. The shipped models are {shipped}.")
     try:
         with safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise UnrollkitError(
             f"{path} is not a whole safetensors file ({error}). Models are never unpickled: "
             "give the model.safetensors of a trial."
         ) from None
-    version = metadata.get("unrollkit_format_version")
-    if version is None:
+    if (header := read_header(path)) is None:
         raise UnrollkitError(f"{path} holds weights, but is not a model saved by unrollkit.")
-    check_version(path, version, MODEL_FORMAT_VERSION)
-    return metadata, weights
+    return header, weights
 
 
 def _trained_with(file: Path) -> dict[str, Any]:
     """The settings in the result beside a trial's model."""
     try:
         result = read_json(file.with_name("result.json"))
-        return dict(result["settings"]) if file.name == "model.safetensors" else {}
+        return completed(result["settings"]) if file.name == "model.safetensors" else {}
     except (OSError, ValueError, KeyError, TypeError):
         return {}
 
@@ -200,11 +194,10 @@ def load(
         ```
     """
     file = Path(path) if Path(path).is_file() else shipped_models().get(str(path), Path(path))
-    metadata, weights = _read(file)
-    stored = stored_settings(file) or {}
-    settings = of_model(file, stored, network=network, start=start)
+    header, weights = _read(file)
+    settings = of_model(file, header.settings, network=network, start=start)
+    channels = header.channels
     try:
-        channels = int(metadata.get("channels") or len(weights["m_tail.weight"]))
         if network is None:
             # On the meta device, settings that overstate the network allocate nothing.
             with torch.device("meta"):
@@ -223,10 +216,5 @@ def load(
             raise UnrollkitError(
                 f"The weights of {settings.network.factory} do not fit `network`: {cause}"
             ) from None
-    # Version 1 does not say which operator a `custom` model was trained with.
-    known = settings.modality if settings.modality != "custom" else None
-    if int(metadata["unrollkit_format_version"]) < 3:  # Those versions hold all settings.
-        stored = settings.flat() | stored
-    elif trained := _trained_with(file):
-        stored = settings.flat() | trained | stored
-    return Model(denoiser.eval(), stored, metadata.get("operator", known))
+    stored = {key: header.settings[key] for key in header.stated}
+    return Model(denoiser.eval(), _trained_with(file) | stored, header.operator)

@@ -103,7 +103,7 @@ _PAPER = {
 }
 
 #: What every preset adds for the user's network, and for their operator.
-WITH_OWN_NETWORK = {"network.trace": True, "network.weights": None}
+WITH_OWN_NETWORK = {"network.weights": None}
 WITH_OWN_OPERATOR = {"modality": "custom", "filtered": False, "data.generated": 0}
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -1,5 +1,6 @@
 """From a preset and `--set` flags, or from a model file, to checked settings."""
 
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,8 +23,9 @@ from unrollkit.settings.run import (
     from_flat,
     name_of_field,
 )
-from unrollkit.settings.shipped import SHIPPED, shipped_path, stored_settings
+from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.settings.text import parse_yaml
+from unrollkit.stored.models import read_header
 
 _FINE_TUNING_RATE = 5e-4
 #: Training from a model leaves these to the run: they suit the machine, and not the weights.
@@ -42,11 +44,24 @@ def takes_list(key: str) -> bool:
     return isinstance(DEFAULTS.get(key), list) or key in ("data.validation", "data.test")
 
 
-def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
-    """A preset with some of its settings replaced, by dotted or by nested names."""
+def preset_settings(preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every setting as the preset has it, for a user who gives the settings `given`."""
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
-    given, base = flatten(overrides), dict(PRESETS[preset])
+    return json.loads(json.dumps(DEFAULTS | PRESETS[preset]))
+
+
+def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
+    """A preset with some of its settings replaced, by dotted or by nested names."""
+    given = flatten(overrides)
+    return with_given(preset_settings(preset, given), given, folders)
+
+
+def with_given(
+    base: Mapping[str, Any], given: Mapping[str, Any], folders: Sequence[Path] = ()
+) -> Settings:
+    """`base`, which holds every setting, with those that the user gave."""
+    base, given, short_step = dict(base), dict(given), base["tv_start.solver"] == "subsets"
     if given.get("operator.factory"):
         base |= WITH_OWN_OPERATOR
     if given.get("network.factory"):
@@ -56,11 +71,9 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
         by_fista = asked["modality"] != "cbct" or asked[f"{group}solver"] == "fista"
         if by_fista and base.get(f"{group}solver") == "subsets":
             base = {key: value for key, value in base.items() if not key.startswith(group)}
-    if "least_squares.iterations" in given and base.get("start") == "tv":
-        base["start"] = "least_squares"  # `remarks` tells the user.
     asked = DEFAULTS | base | given
     converged = asked["start"] == "tv" and asked["tv_start.solver"] == "subsets"
-    if PRESETS[preset].get("tv_start.solver") == "subsets" and not converged:
+    if short_step and not converged:
         del base["step_size"]  # That short step suits only a start that already fits the data.
     weights = given.get("network.weights")
     if weights and isinstance(weights, str | os.PathLike):
@@ -68,12 +81,10 @@ def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] =
         modality = str((DEFAULTS | base | given)["modality"])
         if source == SHIPPED and str(given.get("network.channels")) in _ONCE_SHIPPED:
             del given["network.channels"]
-        if stored := stored_settings(shipped_path(modality) if source == SHIPPED else Path(source)):
-            return _fine_tuning(base, given, DEFAULTS | stored, folders)
+        if header := read_header(shipped_path(modality) if source == SHIPPED else Path(source)):
+            return _fine_tuning(base, given, header.settings, folders)
         # Bare weights expect plain images, and Muon would soon undo them.
         base |= {"network.sharpen": 1.0, "optimiser": "adam"}
-        if preset.startswith("demo"):  # They state no size, so it is the default one.
-            base.pop("network.channels", None)
     return from_flat(base | given, folders)
 
 
@@ -161,13 +172,6 @@ def remarks(
     that every scan of the data is a measured one.
     """
     given, runs, said = list(dict.fromkeys(given)), list(runs), []
-    implied = "least_squares.iterations" in given and "start" not in given
-    switched = any(run.method_impl.has_network and run.start == "least_squares" for run in runs)
-    if implied and switched and PRESETS[preset].get("start") == "tv":
-        said.append(
-            "least_squares.iterations also switches the networks' start from TV to least squares. "
-            "To set the baseline alone, use least_squares.baseline_iterations."
-        )
 
     def acts(key: str, run: Settings) -> bool:
         simulates = not measured or (run.data.generated and run.uses("data.generated"))

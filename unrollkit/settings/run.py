@@ -33,22 +33,9 @@ from unrollkit.settings.schema import (
     setting,
     unrolls,
 )
-from unrollkit.settings.shipped import SHIPPED, shipped_path, stored_settings
+from unrollkit.settings.shipped import SHIPPED, shipped_path
+from unrollkit.stored.models import read_header
 
-#: The settings that a trial's identity holds even at their defaults. Any other counts only away
-#: from its default, so adding one changes no id. Stored ids depend on this list: never change it.
-_ALWAYS_IN_IDENTITY = set(
-    """modality method patch slab_depth unroll_depth approximation start filtered step_size
-    outer_skip steps batch_size accumulation lr final_lr beta2 clip_norm seed precision
-    checkpointing padding protocol data.phantoms data.shape data.oversampling data.noise data.views
-    data.detector data.rates data.coils data.centre_radius data.validation data.test data.groups
-    data.seed network.channels network.blocks network.sigma network.weights network.init fit.form
-    fit.solver fit.factors fit.symmetric fit.probes fit.steps fit.batch_size fit.lr
-    inference.passes inference.tiles inference.overlap least_squares.iterations tv.weight
-    tv.iterations pnp.weight pnp.iterations dpir.weight dpir.iterations dpir.sigma_start
-    dpir.sigma_end dpir.weights inr.steps inr.lr inr.final_lr inr.hidden inr.features
-    inr.resolution inr.levels inr.base_resolution inr.table_size inr.rays""".split()  # noqa: SIM905
-)
 #: The settings that may name a user's function.
 CODE = ("method", "start", "loss", "metrics", "network.factory", "operator.factory")
 IN_MODEL = ("method", "start", "fit", "network", "model")
@@ -203,7 +190,7 @@ class Settings(schema.Section):
             if not self.outer_skip:
                 raise ValueError("outer_skip=false needs network.init=deepinv")
             file = Path(self.network.weights or "")
-            if self.network.weights == "deepinv" or (file.is_file() and not stored_settings(file)):
+            if self.network.weights == "deepinv" or (file.is_file() and not read_header(file)):
                 raise ValueError("network.weights needs network.init=deepinv, or a model file")
         if self.uses("network.factory") and self.network.weights in (SHIPPED, "deepinv"):
             raise ValueError(
@@ -315,7 +302,7 @@ class Settings(schema.Section):
                 identity |= {key: str(value), f"code.{key}": value.digest}
             elif key == "metrics" and value:
                 identity |= {key: [*map(str, value)], "code.metrics": [n.digest for n in value]}
-            elif key in _ALWAYS_IN_IDENTITY or key not in DEFAULTS or value != DEFAULTS[key]:
+            else:
                 identity[key] = value
         return identity
 
@@ -387,9 +374,6 @@ def from_flat(values: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settin
     A user's files are looked for in `folders` and in the working folder.
     """
     nested: dict[str, Any] = {}
-    baseline = values.get("least_squares.baseline_iterations")
-    if values.get("method") == "least_squares" and isinstance(baseline, int) and baseline > 0:
-        values = {**values, "least_squares.iterations": baseline}
     for key, value in values.items():
         if key not in DEFAULTS and not key.startswith(_KEYWORDS):
             group = f"{key.partition('.')[0]}."

@@ -238,13 +238,6 @@ class NetworkOptions(Section):
     """[Your own network](own_parts.md#a-network), as `file.py:name`."""
     options: dict[str, JsonValue] = setting({}, "network", when=lambda run: run.network.factory)
     """Your network's keyword arguments, each given as `network.options.NAME`."""
-    trace: bool = setting(
-        False,
-        "training",
-        when=lambda run: run.network.factory and (run.optimiser == "muon" or run.average),
-    )
-    """Find your network's output layers by running it, and average its buffers with its weights.
-    [Every preset turns it on](own_parts.md#a-network)."""
 
 
 class Operator(Section):
@@ -299,12 +292,7 @@ class LeastSquaresOptions(Section):
     """Least squares"""
 
     iterations: Count = setting(30, "start", when=_starts_from("least_squares"))
-    """Of the baseline, and of `start=least_squares`. Giving it replaces a preset's TV start by
-    that one, unless you give `start` too."""
-    baseline_iterations: Count | None = setting(
-        None, "result", when=lambda run: run.method == "least_squares"
-    )
-    """Of the least-squares baseline alone; `null` takes `least_squares.iterations`."""
+    """Of the baseline, and of `start=least_squares`."""
 
 
 class TvStart(Section):

@@ -20,6 +20,7 @@ from unrollkit.study.axes import (
     split_overrides,
 )
 from unrollkit.study.folder import SPACE_FILE, folder_name
+from unrollkit.study.preset import StudyPreset
 from unrollkit.study.ray.session import ray_session
 from unrollkit.study.report.saved import of_problem
 from unrollkit.study.request import StudyRequest
@@ -40,13 +41,13 @@ from unrollkit.training.rehearsal import check_options
 
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4
-_OF_REFERENCES = ("device", "operator.backend", "least_squares.baseline_iterations")
+_OF_REFERENCES = ("device", "operator.backend")
 _SIMULATION = ("data.shape", "data.oversampling", "data.noise", "data.detector", "data.coils")
 
 
 @dataclass(frozen=True)
 class SearchPlan:
-    preset: str
+    preset: StudyPreset
     fixed: dict[str, Any]
     axes: dict[str, Axis]
     trials: int
@@ -55,7 +56,7 @@ class SearchPlan:
     folder: Path
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
-        return resolve(self.preset, {**self.fixed, **point}, [self.folder])
+        return self.preset.resolve({**self.fixed, **point}, [self.folder])
 
 
 def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
@@ -97,6 +98,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         name=space.name,
         description=space.description,
         preset=preset,
+        base=StudyPreset(preset) if request.rerun else StudyPreset.of_study(folder, preset),
         command=replace(
             request,
             study=request.study if named else file,
@@ -116,7 +118,7 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     search = None
     if space.search:
         search = SearchPlan(
-            preset=preset,
+            preset=study.base,
             fixed=fixed,
             axes={
                 k: v for k, v in search_axes(space.search.space, swept).items() if k not in given
@@ -147,10 +149,10 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         for method in (
             cell.modality_impl.references if space.references is None else space.references
         ):
-            study.add(resolve(preset, {**values, "method": method}, [path.parent]))
+            study.add(study.base.resolve({**values, "method": method}, [path.parent]))
     runs = [*resolved, *(trial.settings for trial in study.trials.values())]
     measured = all(item.measured for run in runs for item in study.catalog(run).items.values())
-    study.notes = remarks(preset, [*fixed, *keys], runs, measured)
+    study.notes = study.base.notes + remarks(preset, [*fixed, *keys], runs, measured)
     return study, search
 
 
@@ -227,7 +229,7 @@ def _add_grid(
     study: Study, fixed: dict[str, Any], cells: list[Cell], seeds: int, folder: Path
 ) -> list[Settings]:
     """Add each cell once for each seed, and return the cells' settings."""
-    resolved = [resolve(study.preset, {**fixed, **cell.values}, [folder]) for cell in cells]
+    resolved = [study.base.resolve({**fixed, **cell.values}, [folder]) for cell in cells]
     resolved = equal_voxels(cells, resolved, lambda one: study.catalog(one).step_voxels(one))
     flat = [settings.flat() for settings in resolved]
     keys = dict.fromkeys(key for cell in cells for key in (*cell.values, "voxels") if key != "seed")

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import Catalog, catalog
-from unrollkit.errors import UnrollkitError
-from unrollkit.files import check_version, code_version, read_json, write_json
+from unrollkit.files import code_version, write_json
 from unrollkit.settings.parts import method_traits
 from unrollkit.settings.run import Settings
-from unrollkit.study.report.saved import FORMAT_VERSION, STUDY_FILE
+from unrollkit.stored.studies import STUDY_FILE, read_study_file
+from unrollkit.stored.versions import VERSIONS
+from unrollkit.study.preset import StudyPreset
 from unrollkit.study.trials import Trial
 from unrollkit.training.identity import Hardware, is_cut_short, set_aside, trial_id
 from unrollkit.training.record import MODEL_FILE, Record
@@ -21,6 +22,8 @@ class Study:
     name: str
     description: str
     preset: str
+    #: What resolves its settings.
+    base: StudyPreset
     command: list[str]
     plot: dict[str, Any]
     folder: Path
@@ -130,25 +133,17 @@ class Study:
     def saved_entries(self) -> list[dict[str, Any]]:
         """The trials that an earlier run of this study listed."""
         path = self.folder / STUDY_FILE
-        if not path.is_file():
-            return []
-        try:
-            stored = read_json(path)
-            version, entries = stored["format_version"], list(stored["trials"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise UnrollkitError(
-                f"{path} is damaged ({error}). Remove it: finished trials are kept elsewhere."
-            ) from error
-        check_version(path, version, FORMAT_VERSION)
-        return entries
+        return read_study_file(path)["trials"] if path.is_file() else []
 
     def save(self) -> None:
         trials = list(self.trials.values())
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": VERSIONS["study"],
             "name": self.name,
             "description": self.description,
             "preset": self.preset,
+            "preset_settings": self.base.settings,
+            "release": self.base.release,
             "command": self.command,
             "axes": self.axes,
             "notes": self.notes,

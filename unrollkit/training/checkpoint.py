@@ -2,24 +2,23 @@
 
 import io
 import pickle
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from unrollkit.files import atomic_path, check_version, code_version
+from unrollkit.files import atomic_path, code_version
+from unrollkit.stored.trials import upgraded_checkpoint
+from unrollkit.stored.versions import VERSIONS
 
-#: Version 1 has Adam's state alone, and calls the network `unet`.
-FORMAT_VERSION = 2
 _LAST, _PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 
 
 def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:
     # Through a buffer, so that a full disk is an OSError and not one of torch's RuntimeErrors.
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, "code": code_version(), **state}, buffer)
+    torch.save({"format_version": VERSIONS["checkpoint"], "code": code_version(), **state}, buffer)
     with atomic_path(folder / _LAST) as temporary:
         temporary.write_bytes(buffer.getbuffer())
         if (folder / _LAST).exists():
@@ -49,12 +48,8 @@ def load_checkpoint(folder: Path, notes: list[str]) -> dict[str, Any] | None:
             path.replace(path.with_suffix(".damaged"))
             notes.append(f"{path.name} was damaged; training went on from an earlier state.")
         else:
-            check_version(path, state.pop("format_version", None), FORMAT_VERSION)
-            state["weights"] = {
-                re.sub(r"^unet\.", "network.", name): value
-                for name, value in state["weights"].items()
-            }
-            versions = dict.fromkeys([*state.get("code", "earlier").split("+"), code_version()])
+            state = upgraded_checkpoint(path, state)
+            versions = dict.fromkeys([*state["code"].split("+"), code_version()])
             state["code"] = "+".join(versions)
             if len(versions) > 1:
                 notes.append("Part of its training ran under another version of unrollkit.")

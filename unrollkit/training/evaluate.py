@@ -17,6 +17,7 @@ from unrollkit.data.sample import Sample
 from unrollkit.files import atomic_path, code_version, read_json, write_json
 from unrollkit.reconstruct.problem import OnProgress
 from unrollkit.settings.parts import built_in, modality_of
+from unrollkit.stored.versions import VERSIONS
 from unrollkit.training.methods.base import Reconstruct
 from unrollkit.training.metrics import score, user_scores
 
@@ -157,4 +158,4 @@ def save_slices(path: Path, estimate: np.ndarray, reference: np.ndarray) -> None
     }
     window = [min(0.0, np.percentile(reference, 0.1)), np.percentile(reference, 99.9)]
     with atomic_path(path) as temporary:
-        np.savez(temporary, format_version=1, window=window, **arrays)
+        np.savez(temporary, format_version=VERSIONS["slices"], window=window, **arrays)

@@ -1,18 +1,16 @@
 """Recover the settings and the data of a finished trial from its folder."""
 
 import contextlib
-import json
 import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from safetensors import safe_open
-
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.run import CODE, DEFAULTS
+from unrollkit.stored.trials import trial_settings
 from unrollkit.training.record import MODEL_FILE, Record
 
 
@@ -21,7 +19,7 @@ def stored_settings(record: Record, folder: Path, given: Mapping[str, Any]) -> d
 
     Code that is not found is taken from `given`, the caller's own settings.
     """
-    values = dict(record.all_settings) or _older_settings(record, folder)
+    values = trial_settings(record.all_settings, record.settings, folder / MODEL_FILE)
     weights = str(values.get("network.weights"))
     if Path(weights).is_absolute() and not Path(weights).is_file():  # Only training reads them.
         values["network.weights"] = None
@@ -46,15 +44,6 @@ def stored_settings(record: Record, folder: Path, given: Mapping[str, Any]) -> d
     if (lost := [name for name in metrics if not metrics[name]]) and "metrics" not in given:
         warnings.warn(f"Left out {', '.join(lost)}: name the file in `metrics`.", stacklevel=3)
     return values | {"metrics": list(filter(None, metrics.values()))}
-
-
-def _older_settings(record: Record, folder: Path) -> dict[str, Any]:
-    """Versions 1 and 2 of result.json hold only the settings of the trial's id, and no paths."""
-    if (folder / MODEL_FILE).is_file():
-        with safe_open(folder / MODEL_FILE, "np") as file:
-            return json.loads(file.metadata()["settings"])
-    kept = {key: value for key, value in record.settings.items() if not key.startswith("code.")}
-    return {"filtered": False} | {k: v for k, v in kept.items() if not k.endswith(".weights")}
 
 
 def _find_code(name: str, digest: str, folder: Path) -> UserFunction | None:

@@ -11,7 +11,8 @@ from safetensors import SafetensorError, safe_open
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, read_json, write_json
 from unrollkit.settings.run import Settings
-from unrollkit.training.record import Record
+from unrollkit.stored.settings import in_id
+from unrollkit.training.record import RESULT_FILE, Record
 
 _CLAIM = "checkpoint.hardware.json"
 
@@ -61,10 +62,12 @@ def trial_id(
     If other hardware than what is `available` has taken that folder in `trials`, the hardware
     joins the digest. Finding it out takes seconds, so `available` is called only then.
     """
-    parts = [settings.identity(), fingerprint]
-    plain = digest(parts)[:16]
+    forms = {digest([form, fingerprint])[:16]: form for form in in_id(settings.identity())}
+    finished = [name for name in forms if trials and (trials / name / RESULT_FILE).is_file()]
+    plain = [*finished, *forms][0]
     if trials is None:
         return plain
+    parts = [forms[plain], fingerprint]
     kinds = [Hardware(*kind) for kind in itertools.product(("cpu", "cuda"), ("bf16", "fp32"))]
     names = {hardware: digest([*parts, hardware])[:16] for hardware in kinds}
     owner = claimed_by(trials / plain)

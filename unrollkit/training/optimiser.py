@@ -69,7 +69,7 @@ class Optimiser:
         self.settings, self._network = settings, network
         weights: list[Tensor] = [w for w in network.parameters() if w.requires_grad]
         self.weights = weights
-        self._traced = settings.network.trace and settings.uses("network.trace")
+        self._traced = bool(settings.network.factory)
         # An output layer must grow slowly, so it stays with Adam. DRUNet registers its own last.
         self._hidden: list[Tensor] = []
         if settings.optimiser == "muon" and self._traced:
@@ -129,5 +129,5 @@ class Optimiser:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._adam.load_state_dict(state["optimiser"])
-        for own, saved in zip(self._momenta + self._average, state.get("others", []), strict=True):
+        for own, saved in zip(self._momenta + self._average, state["others"], strict=True):
             own.copy_(saved)

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import check_version, code_version, read_json, write_json
+from unrollkit.files import code_version, write_json
 from unrollkit.settings.code import UserFunction
+from unrollkit.stored.trials import read_result
+from unrollkit.stored.versions import VERSIONS
 
 if TYPE_CHECKING:
     from unrollkit.data.catalog import Catalog
     from unrollkit.settings.run import Settings
 
-#: Version 1 has no `scores`, and version 2 ends at `notes`.
-FORMAT_VERSION = 3
 RESULT_FILE = "result.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
@@ -146,7 +146,7 @@ class Record:
         return self.versions.get("code") != code_version()
 
     def save(self, folder: Path) -> None:
-        write_json(folder / RESULT_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})
+        write_json(folder / RESULT_FILE, {"format_version": VERSIONS["result"], **asdict(self)})
 
     @classmethod
     def load(cls, folder: Path) -> Record | None:
@@ -155,8 +155,7 @@ class Record:
         if not path.is_file():
             return None
         try:
-            stored = dict(read_json(path))
-            check_version(path, stored.pop("format_version"), FORMAT_VERSION)
+            stored = read_result(path)
             external = {key: External(**one) for key, one in stored.pop("external", {}).items()}
             return cls(**stored, external=external)
         except UnrollkitError:

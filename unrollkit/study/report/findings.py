@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from unrollkit.settings.presets import PRESETS
 from unrollkit.study.report.names import Row, each, name_without
 from unrollkit.study.report.results import START, Results, best
 from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING, of_problem
@@ -194,7 +193,7 @@ def mixed_versions(results: Results) -> list[str]:
 def caveats(results: Results) -> list[str]:
     """What a reader must know before comparing rows."""
     rows, trials, notes = results.rows, results.trials, list(results.study.get("notes", ()))
-    done, models = trials[trials.status == "done"], rows[rows.trains]
+    done = trials[trials.status == "done"]
     if (trials.status == "unfinished").any():
         notes.append(f"This study is not finished: {progress(results)}.")
     if (crimes := done.notes.map(lambda said: INVERSE_CRIME in said)).any():
@@ -204,14 +203,6 @@ def caveats(results: Results) -> list[str]:
         notes.append(
             f"{'Each row has' if max(seeds) == 1 else 'Some rows have'} one seed, and one seed "
             "gives no spread: a small difference may be chance. Add --seeds 3 to measure it."
-        )
-    usual = PRESETS.get(results.study["preset"], {}).get("start")
-    switched = any(settings.get("start") == "least_squares" for settings in models.settings)
-    said = any("least_squares.iterations" in note for note in notes)
-    if usual == "tv" and switched and not said and "start" not in results.study["axes"]:
-        notes.append(
-            "The networks start from least squares, not from the preset's TV. Setting "
-            "least_squares.iterations switches the start, unless `start` is set too."
         )
     chose = {
         t.figures.get("passes")

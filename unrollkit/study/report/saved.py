@@ -7,12 +7,10 @@ from statistics import fmean
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import check_version, read_json
 from unrollkit.settings.parts import method_traits
+from unrollkit.stored.studies import STUDY_FILE, name_the_data, read_study_file
 from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
-FORMAT_VERSION = 2
-STUDY_FILE = "study.json"
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
 EXTERNAL, TRAINING, FINGERPRINT = "external_psnr", "train_seconds", "data_fingerprint"
 
@@ -32,11 +30,10 @@ def read_study(folder: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         studies = sorted(str(file.parent) for file in path.parent.glob(f"*/{STUDY_FILE}"))
         choices = f"Studies in it: {', '.join(studies)}." if studies else "Give OUT/NAME."
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
-    study = read_json(path)
-    check_version(path, study["format_version"], FORMAT_VERSION)
+    study = read_study_file(path)
     shared, root = {"external_key": study.get("external_key")}, folder.resolve().parent / "trials"
     trials = [_trial(shared | entry, root / entry["trial_id"]) for entry in study.pop("trials")]
-    _infer_data([trial["settings"] for trial in trials])
+    name_the_data([trial["settings"] for trial in trials], of_problem)
     return study, trials
 
 
@@ -53,8 +50,6 @@ def _trial(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
     figures = record.metrics | {name: getattr(record, name) for name in FIGURES}
     figures |= record.external_figures(key if done else None)
     figures[FORECAST] = figures[FORECAST] or entry.get(FORECAST)
-    if done and "inference.passes" in settings:  # Older records tell it only in this way.
-        figures.setdefault("passes", 1 + ("first_pass_psnr" in figures))
     notes = [*record.notes, *external.notes]
     notes += [f"It has no external score: {external.error}"] if external.error else []
     notes += [INVERSE_CRIME] if record.inverse_crime or settings["modality"] == "custom" else []
@@ -120,16 +115,3 @@ def _by_volume(scans: list[dict[str, Any]], score: str) -> dict[str, float]:
         if score in scan:
             values[scan["volume"]].append(scan[score])
     return {volume: fmean(scores) for volume, scores in values.items()}
-
-
-def _infer_data(trials: list[dict[str, Any]]) -> None:
-    """In version 1 only a record names its data. A trial without one has that of its like."""
-
-    def problem(settings: dict[str, Any]) -> dict[str, Any]:
-        return {k: v for k, v in settings.items() if of_problem(k) and k != FINGERPRINT}
-
-    known = [(problem(one), one[FINGERPRINT]) for one in trials if FINGERPRINT in one]
-    for settings in (one for one in trials if FINGERPRINT not in one):
-        own = problem(settings)
-        found = {fingerprint for other, fingerprint in known if other == own}
-        settings[FINGERPRINT] = found.pop() if len(found) == 1 else "unknown"

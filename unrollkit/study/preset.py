@@ -1,0 +1,50 @@
+"""The preset of one study, which stays as it was when the study began."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unrollkit.settings.resolve import preset_settings, resolve, with_given
+from unrollkit.settings.run import Settings, flatten
+from unrollkit.stored.settings import renamed
+from unrollkit.stored.studies import STUDY_FILE, read_study_file, released_preset
+
+
+@dataclass
+class StudyPreset:
+    """A study resumes from these settings, so that a retuned preset does not retrain it."""
+
+    name: str
+    #: Every setting of the preset, by the modality that the study asks for: mostly none.
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: The release that began the study, if that one stored only the preset's name.
+    release: int | None = None
+    #: Whether today's preset would give some trial other settings.
+    differs: bool = False
+
+    @classmethod
+    def of_study(cls, folder: Path, name: str) -> "StudyPreset":
+        """That of the study in `folder`, or today's if none has begun there under this preset."""
+        study = read_study_file(folder / STUDY_FILE) if (folder / STUDY_FILE).is_file() else {}
+        if study.get("preset") != name:
+            return cls(name)
+        return cls(name, study["preset_settings"], study["release"])
+
+    def resolve(self, overrides: Mapping[str, Any], folders: Sequence[Path]) -> Settings:
+        given = flatten(overrides)
+        if self.release:
+            base, given = released_preset(self.release, self.name, given), renamed(given)
+        else:
+            today = preset_settings(self.name, given)
+            base = self.settings.setdefault(str(given.get("modality", "")), today)
+            if base is today:
+                return resolve(self.name, given, folders)
+        settings = with_given(base, given, folders)
+        self.differs |= base != preset_settings(self.name, given)
+        return settings
+
+    @property
+    def notes(self) -> list[str]:
+        kept = f"This study keeps the settings that {self.name} had when it began."
+        return [f"{kept} --rerun trains it with today's."] * self.differs

@@ -1,6 +1,7 @@
 """Who is blamed for a failure, in made-up studies whose truth is known."""
 
 import random
+from collections import Counter
 
 import pytest
 
@@ -9,25 +10,32 @@ from unrollkit.study.ray.faults import GpuFaults
 
 
 def play(gpus, bad_gpus, trials, bad_trials, seed):
-    """Good trials take longer than failures, as they do. Returns the failed, and the attempts."""
+    """Good trials take longer than failures, as they do.
+
+    Returns the failed trials, the attempts of each, and the GPUs that were ever set aside.
+    """
     rng, judge = random.Random(seed), GpuFaults(lambda: {"node": gpus})
-    queue, running, failed, attempts, now = list(range(trials)), {}, set(), 0, 0.0
+    queue, running, now = list(range(trials)), {}, 0.0
+    failed, attempts, rested = set(), Counter(), set()
     while queue or running:
-        for gpu in {("node", str(n)) for n in range(gpus)} - running.keys() - judge.set_aside():
-            if queue:
-                trial = min(queue, key=lambda t, gpu=gpu: t in judge.last_failed_on(gpu))
+        rested |= judge.set_aside()
+        free = {("node", str(n)) for n in range(gpus)} - running.keys() - judge.set_aside()
+        for gpu in sorted(free):
+            if allowed := [trial for trial in queue if judge.allows(gpu, trial)]:
+                trial = min(allowed, key=lambda t, gpu=gpu: t in judge.last_failed_on(gpu))
                 queue.remove(trial)
                 fails = int(gpu[1]) in bad_gpus or trial in bad_trials
                 running[gpu] = now + rng.uniform(1, 2) * (1 if fails else 100), trial, fails
         gpu = min(running, key=running.get)
-        (now, trial, fails), attempts = running.pop(gpu), attempts + 1
+        now, trial, fails = running.pop(gpu)
+        attempts[trial] += 1
         if not fails:
             judge.finished(gpu)
-        elif judge.blame_gpu(gpu, trial):
+        elif judge.retry(gpu, trial):
             queue.append(trial)
         else:
             failed.add(trial)
-    return failed, attempts
+    return failed, attempts, rested
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -44,16 +52,21 @@ def play(gpus, bad_gpus, trials, bad_trials, seed):
     ],
 )
 def test_exactly_the_bad_trials_fail(gpus, bad_gpus, trials, bad_trials, seed):
-    failed, attempts = play(gpus, bad_gpus, trials, bad_trials, seed)
-    assert failed == bad_trials
-    assert attempts <= trials + 2 * len(bad_gpus) + 2 * gpus * len(bad_trials)
+    failed, attempts, _ = play(gpus, bad_gpus, trials, bad_trials, seed)
+    assert failed == bad_trials and max(attempts.values()) <= 4
+
+
+@pytest.mark.parametrize("trials", [1, 8, 20])
+def test_one_trial_that_kills_its_workers_sets_no_gpu_aside(trials):
+    failed, attempts, rested = play(8, set(), trials, {0}, seed=0)
+    assert (failed, attempts[0], attempts.total(), rested) == ({0}, 4, trials + 3, set())
 
 
 def test_a_gpu_comes_back_after_a_rest_or_when_no_other_is_left(monkeypatch):
     nodes, gpu = {"a": 1, "b": 1}, ("a", "0")
     judge = GpuFaults(lambda: nodes)
-    assert judge.blame_gpu(gpu, 1) and not judge.set_aside()
-    assert judge.blame_gpu(gpu, 2) and judge.set_aside() == {gpu}
+    assert judge.retry(gpu, 1) and not judge.set_aside()
+    assert judge.retry(gpu, 2) and judge.set_aside() == {gpu}
     with monkeypatch.context() as later:
         later.setattr(faults, "REST_SECONDS", 0)
         assert not judge.set_aside()

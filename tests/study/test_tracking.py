@@ -4,8 +4,11 @@ import json
 import os
 import shutil
 import sys
+import threading
 import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import yaml
@@ -140,6 +143,51 @@ def test_external_scores_reach_a_run_that_was_logged_before(logged, tmp_path):
     tracker.flush()
     runs = mlflow_runs(out)[2]
     assert {r.data.tags["trial_id"]: r.data.metrics["external_psnr"] for r in runs} == expected
+
+
+@pytest.fixture
+def slow_store():
+    """An artifact store that takes three seconds over a file of a MiB or more, and what it got."""
+    stored = []
+
+    class Store(BaseHTTPRequestHandler):
+        def do_PUT(self):
+            size = len(self.rfile.read(int(self.headers["Content-Length"])))
+            time.sleep(3 * (size >= 2**20))
+            stored.append(size)
+            self.send_response(200)
+            self.end_headers()
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Store) as store:
+        threading.Thread(target=store.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{store.server_port}/files", stored
+        store.shutdown()
+
+
+def test_a_large_model_gets_the_time_that_its_upload_takes(
+    trained, slow_store, tmp_path, monkeypatch
+):
+    out, (uri, stored) = shutil.copytree(trained.root, tmp_path / "a") / "runs", slow_store
+    plan = planned(out)
+    (plan.having("done")[0].folder / "model.safetensors").write_bytes(bytes(2**23))
+    client = connect(out, database := f"sqlite:///{tmp_path}/server.db")
+    (out / "mlflow.id").write_text("0" * 16)
+    client.create_experiment("served", uri, {"out_id": "0" * 16})
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "2")
+    tracker = Tracker(plan, database)
+    tracker.flush()
+    assert not tracker.error and stored.count(2**23) == 1
+    assert os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] == "2"
+
+
+def test_an_upload_that_times_out_holds_up_no_other(logged, tmp_path, monkeypatch):
+    from unrollkit.study.tracking.runs import Runs
+
+    plan = planned(shutil.copytree(logged.parent, tmp_path / "a") / "runs")
+    monkeypatch.setattr("unrollkit.study.tracking.tracker._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(Runs, "upload", upload := Mock(side_effect=[TimeoutError(), None]))
+    Tracker(plan, None).flush()
+    assert [call.args[0] for call in upload.call_args_list] == plan.having("done")
 
 
 @pytest.mark.slow

@@ -2,12 +2,17 @@
 
 import errno
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
 
+from unrollkit.data import sample
 from unrollkit.data.catalog import catalog
+from unrollkit.data.prepare import preparation
+from unrollkit.errors import UnrollkitError
 from unrollkit.settings.resolve import resolve
+from unrollkit.study.ray import worker
 from unrollkit.study.ray.work import Work
 from unrollkit.study.trials import Assignment
 from unrollkit.training import trial as _trial
@@ -72,6 +77,48 @@ def test_running_out_of_memory_is_a_result_only_on_a_gpu_of_ones_own(
     assert work.wait(120) and work.suspect == suspect
 
 
-def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(assignment, monkeypatch):
-    with pytest.raises(torch.AcceleratorError):
-        outcome(assignment, monkeypatch, torch.AcceleratorError("illegal memory access"))
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize(
+    "message",
+    [
+        "CUDA error: an illegal memory access was encountered",
+        "CUDA driver error: unknown error",
+        "Triton Error [CUDA]: misaligned address",
+        "cuDNN error: CUDNN_STATUS_EXECUTION_FAILED",
+        "cuDNN Frontend error: No execution plans support the graph",
+        "CUBLAS_STATUS_EXECUTION_FAILED when calling `cublasSgemm(handle)`",
+        "cuFFT error: CUFFT_INTERNAL_ERROR",
+    ],
+)
+def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(
+    assignment, monkeypatch, message, wrapped
+):
+    error = fault = RuntimeError(message)
+    if wrapped:
+        error = UnrollkitError("parts.py:operator failed")
+        error.__cause__ = fault
+    monkeypatch.setattr(_trial._Trial, "run", Mock(side_effect=error))
+    with pytest.raises(type(error)):
+        Work(assignment, "cpu").wait(120)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        UnrollkitError("The loss is nan at step 3. Try a lower lr."),
+        RuntimeError("Expected all tensors on one device, but found cuda:0 and cpu (cudnn_conv)"),
+    ],
+)
+def test_a_trials_own_failure_does_not_count_against_the_gpu(assignment, monkeypatch, error):
+    monkeypatch.setattr(_trial._Trial, "run", Mock(side_effect=error))
+    work = Work(assignment, "cpu")
+    assert work.wait(120) and work.record.status == "failed" and not work.suspect
+
+
+def test_no_data_are_prepared_in_a_process_whose_gpu_has_faulted(assignment, monkeypatch):
+    jobs = preparation(assignment.settings, assignment.catalog, assignment.out)[0]
+    errors = [ValueError("bad file"), None, RuntimeError("Triton Error [CUDA]: launch failure")]
+    monkeypatch.setattr(sample, "run_job", Mock(side_effect=errors))
+    monkeypatch.setattr(worker, "assigned_device", lambda *_: "cpu")
+    failed = worker.run_jobs(jobs, assignment.threads)
+    assert len(jobs) > 3 and [bool(why) for why in failed.values()] == [True, False, True]

@@ -2,7 +2,11 @@
 
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+_TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
+_UPLOAD_SECONDS_PER_MIB = 2
 _MLFLOW = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
@@ -11,7 +15,7 @@ _MLFLOW = {
 # A server that is down should cost seconds. What it missed is sent later.
 _MLFLOW_DEFAULTS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
-    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    _TIMEOUT: "30",
     "MLFLOW_LOGGING_LEVEL": "ERROR",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
@@ -38,6 +42,17 @@ def configure_mlflow() -> None:
     os.environ.update(_MLFLOW)
     for name, value in _MLFLOW_DEFAULTS.items():
         os.environ.setdefault(name, value)
+
+
+@contextmanager
+def time_to_upload(size: int) -> Iterator[None]:
+    """Lengthen MLflow's one timeout, as a server answers only once it has stored `size` bytes."""
+    usual = os.environ[_TIMEOUT]
+    os.environ[_TIMEOUT] = str(int(usual) + _UPLOAD_SECONDS_PER_MIB * size // 2**20)
+    try:
+        yield
+    finally:
+        os.environ[_TIMEOUT] = usual
 
 
 def configure_ray(embedded: bool) -> None:

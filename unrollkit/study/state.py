@@ -109,11 +109,11 @@ class Study:
     def ready(self) -> list[Trial]:
         return [trial for trial in self.queued() if trial.needs is None or trial.needs.ended]
 
-    def next_trial(self, last: Collection[object] = ()) -> Trial | None:
-        """The longest trial that can start, so that short ones fill the gaps at the end."""
+    def next_trial(self, among: list[Trial], last: Collection[object]) -> Trial | None:
+        """The longest trial, so that short ones fill the gaps at the end."""
         awaited = {trial.needs for trial in self.having("waiting")}
         return max(
-            self.ready(),
+            among,
             key=lambda t: (t not in last, not t.ended, t in awaited, t.cost),
             default=None,
         )

@@ -16,7 +16,7 @@ from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
-from unrollkit.errors import Interrupted, Unavailable, UnrollkitError
+from unrollkit.errors import Interrupted, Unavailable, UnrollkitError, is_gpu_fault
 from unrollkit.reconstruct.model import load, save_denoiser
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
@@ -77,7 +77,7 @@ def saved_method(
 
 def _failure(error: Exception) -> tuple[Status, str]:
     """The status and the reason of an expected error. Any other is raised again."""
-    if isinstance(error, UnrollkitError):
+    if isinstance(error, UnrollkitError) and not is_gpu_fault(error):
         return "skipped" if isinstance(error, Unavailable) else "failed", str(error)
     if isinstance(error, RuntimeError | MemoryError) and devices.is_out_of_memory(error):
         return "out_of_memory", str(error).partition("\n")[0][:300]

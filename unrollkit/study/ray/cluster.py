@@ -49,11 +49,16 @@ def run_on_ray(
             raise UnrollkitError("Ray finds no GPU. Check nvidia-smi, or set device=cpu.")
         data = sorted({path for group in groups for path in group.data_paths})
         memory = check_nodes(nodes, data, study.folder, stop) if joins else []
+        gpu_bytes: dict[str, int] = {}
         if each.gpus:
             display.say("Checking each node's GPU, as soon as it has one free.")
             devices = check_devices(nodes, [group.settings for group in groups], stop)
             study.device = max(device.hardware.device for device in devices)
-            memory = [d.memory_bytes for d in devices if d.hardware.device == study.device]
+            found = [device for device in devices if device.hardware.device == study.device]
+            gpu_bytes = {device.node: device.memory_bytes for device in found}
+            if not joins and study.device == "cuda":  # This process sees all the machine's GPUs.
+                gpu_bytes = dict.fromkeys(gpu_bytes, capacity("cuda"))
+            memory = list(gpu_bytes.values())
             if study.device == "cpu":
                 display.say("This study uses no GPU: torch sees none of those that Ray offers.")
         if joins or search:
@@ -72,7 +77,9 @@ def run_on_ray(
         study.clear()  # Only now that nothing is left to stop the study from running.
         _prepare(study, groups, nodes, stop, display)
         display.say(f"Running trials, {each}.")
-        scheduler = Scheduler(study, search, each, study.device, stop, display, node_fault)
+        scheduler = Scheduler(
+            study, search, each, study.device, stop, display, node_fault, gpu_bytes
+        )
         if not scheduler.idle:
             scheduler.run()
 

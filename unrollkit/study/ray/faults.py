@@ -1,12 +1,18 @@
-"""Tells a GPU's failures from a trial's own, so that one bad GPU cannot drain the queue."""
+"""Decides where a trial is tried again, so that neither a bad GPU nor a bad trial ends a study.
+
+Only the failures that a GPU could have caused come here: a worker's death, or too little memory on
+a GPU that another process shares.
+"""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 
 #: A node's id, and the GPU's id on that node.
 Gpu = tuple[str, str]
-#: After this many failures in a row, a GPU is set aside.
+#: A trial is started this often at most.
+ATTEMPTS = 4
+#: A GPU is set aside once this many different trials have failed on it in a row.
 FAILURES = 2
 #: It may only have been busy, so after this time it gets one more trial.
 REST_SECONDS = 1800.0
@@ -15,43 +21,45 @@ REST_SECONDS = 1800.0
 class GpuFaults:
     def __init__(self, gpus_by_node: Callable[[], dict[str, int]]) -> None:
         self._gpus_by_node = gpus_by_node
-        #: The trials that failed on each GPU since one last finished there, and when.
-        self._failures: dict[Gpu, list[tuple[Hashable, float]]] = defaultdict(list)
-        self._working: set[Gpu] = set()
+        #: The trials that failed on each GPU since one last finished there, and when they last did.
+        self._failures: dict[Gpu, dict[Hashable, float]] = defaultdict(dict)
+        self._attempts: Counter[Hashable] = Counter()
 
     def finished(self, gpu: Gpu) -> None:
         self._failures.pop(gpu, None)
-        self._working.add(gpu)
 
-    def blame_gpu(self, gpu: Gpu, trial: Hashable) -> bool:
-        """Count a failure, and say whether the GPU may be its cause.
+    def retry(self, gpu: Gpu | None, trial: Hashable) -> bool:
+        """Count a failure, and say whether the trial gets another attempt.
 
-        It is the trial's own if there is no other GPU to try, or if the trial has now failed on
-        two GPUs and this one finished its last trial. The other GPUs are then cleared of it.
+        If it gets none, the fault is taken to be its own, and every GPU is cleared of it.
         """
-        elsewhere = any(
-            other != gpu and any(failed == trial for failed, _ in failures)
-            for other, failures in self._failures.items()
-        )
-        others = sum(self._gpus_by_node().values()) - len(self.set_aside() | {gpu})
-        if others <= 0 or (elsewhere and gpu in self._working):
+        self._attempts[trial] += 1
+        if self._attempts[trial] >= ATTEMPTS:
             for failures in self._failures.values():
-                failures[:] = [failure for failure in failures if failure[0] != trial]
+                failures.pop(trial, None)
             return False
-        self._failures[gpu].append((trial, time.monotonic()))
-        self._working.discard(gpu)
+        if gpu:
+            self._failures[gpu][trial] = time.monotonic()
         return True
 
     def set_aside(self) -> set[Gpu]:
-        """The GPUs that get no trial for now. They are never all that the cluster has."""
-        resting = {
+        """The GPUs that get no trial for now."""
+        return self._suspects(FAILURES)
+
+    def allows(self, gpu: Gpu | None, trial: Hashable) -> bool:
+        """A trial that has failed twice keeps its last attempts for GPUs on which none has."""
+        return self._attempts[trial] < 2 or gpu not in self._suspects(1)
+
+    def last_failed_on(self, gpu: Gpu | None) -> set[Hashable]:
+        return set(self._failures[gpu]) if gpu else set()
+
+    def _suspects(self, trials: int) -> set[Gpu]:
+        """The GPUs on which so many trials have lately failed, unless that is all of them."""
+        found = {
             gpu
             for gpu, failures in self._failures.items()
-            if len(failures) >= FAILURES and time.monotonic() - failures[-1][1] < REST_SECONDS
+            if len(failures) >= trials and time.monotonic() - max(failures.values()) < REST_SECONDS
         }
-        nodes = self._gpus_by_node() if resting else {}
-        resting = {gpu for gpu in resting if gpu[0] in nodes}
-        return resting if len(resting) < sum(nodes.values()) else set()
-
-    def last_failed_on(self, gpu: Gpu) -> set[Hashable]:
-        return {trial for trial, _ in self._failures.get(gpu, ())}
+        nodes = self._gpus_by_node() if found else {}
+        found = {gpu for gpu in found if gpu[0] in nodes}
+        return found if len(found) < sum(nodes.values()) else set()

@@ -25,6 +25,7 @@ from unrollkit.training.identity import Hardware, hardware_of
 
 
 class Device(NamedTuple):
+    node: str
     hardware: Hardware
     memory_bytes: int
 
@@ -122,7 +123,7 @@ def _name(node: Mapping) -> str:
 
 def _device(cells: Sequence[Settings]) -> Device:
     device = assigned_device(cells)
-    return Device(hardware_of(device), capacity(device))
+    return Device(ray.get_runtime_context().get_node_id(), hardware_of(device), capacity(device))
 
 
 def _on(node: Mapping, function: Callable, gpus: int) -> Any:

@@ -68,13 +68,14 @@ def _run(
                 # It is put down to the first job that is not done. The others start again.
                 undone = [job for job in batch if not job.done]
                 errors |= {job.key: "Its worker died." for job in undone[:1]}
-                if rest := undone[1:]:
-                    batches.append(rest)
+                rest = undone[1:]
             elif not isinstance(outcome, BaseException):
-                errors |= outcome
+                errors |= {key: why for key, why in outcome.items() if why}
+                rest = [job for job in batch if job.key not in outcome]
             elif is_disk_full(outcome):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             else:  # The GPU is unfit.
                 errors = {job.key: reason(outcome) for job in batch} | errors
+            batches += [rest] if rest else []
             on_done(len(batch) - len(rest))
     return errors

@@ -6,10 +6,10 @@ once the worker has said where it is. So nodes that join late are used, and a ba
 
 import contextlib
 import logging
+import math
 import tempfile
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +21,7 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.search import Searcher, SearchGenerator
 
 from unrollkit.study.progress import Display
-from unrollkit.study.ray.faults import FAILURES, Gpu, GpuFaults
+from unrollkit.study.ray.faults import ATTEMPTS, FAILURES, Gpu, GpuFaults
 from unrollkit.study.ray.resources import Share, gpus_by_node
 from unrollkit.study.ray.tasks import reason
 from unrollkit.study.ray.worker import TrialWorker, Update
@@ -29,12 +29,13 @@ from unrollkit.study.search import Search
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study, end_unfinished
 from unrollkit.study.trials import Assignment, Trial
+from unrollkit.training.record import Record
 
-#: How often a trial whose worker died is started again.
-RETRIES = 3
 #: After this many workers in a row have died before they were given a trial, the study stops.
 _FALSE_STARTS = 20
 _SAVE_SECONDS = 1.0
+#: Cards of one model differ a little in their memory. A larger GPU has this many times as much.
+_LARGER = 1.05
 
 
 @dataclass(eq=False)
@@ -50,6 +51,8 @@ class Scheduler(tune.Callback):
     display: Display
     #: Why a node, given by its id, cannot take trials. It is empty if it can.
     node_fault: Callable[[str], str]
+    #: The memory of the largest GPU that has been seen on each node, by the node's id.
+    gpu_bytes: dict[str, int]
 
     def __post_init__(self) -> None:
         #: By Tune's id: the workers that have yet to report, and the trials of the others.
@@ -57,7 +60,8 @@ class Scheduler(tune.Callback):
         self._trials: dict[str, Trial] = {}
         self._faults = GpuFaults(self._usable_gpus)
         self._unfit: set[str] = set()
-        self._deaths: Counter[Trial] = Counter()
+        #: The memory that a trial has proved to need, where a GPU was too small for it.
+        self._needs: dict[Trial, int] = {}
         self._false_starts = 0
         self._catalogs: dict[Any, Any] = {}
         self._pruning: dict[Trial, str] = {}
@@ -108,6 +112,8 @@ class Scheduler(tune.Callback):
         actor = trial.temporary_state.ray_actor
         self.starting.discard(trial.trial_id)
         if (ours := self._trials.get(trial.trial_id)) is None:
+            node, memory = update.worker["node"], update.worker.get("gpu_bytes", 0)
+            self.gpu_bytes[node] = max(memory, self.gpu_bytes.get(node, 0))
             # A worker in a bad place is left idle. It holds that place, so no other lands there.
             if not result["done"] and self._can_work(update.worker):
                 self._assign(trial.trial_id, actor, update.worker)
@@ -139,12 +145,10 @@ class Scheduler(tune.Callback):
                 self.stop.request(f"Ray's workers die as they start. {cause}", 1)
             return
         ours = self._release(trial)
-        self._deaths[ours] += not self._blame_gpu(ours, cause)
-        if self._deaths[ours] > RETRIES:
-            end_unfinished(ours, "failed", f"Its worker died {RETRIES + 1} times. {cause}")
-        else:
-            ours.worker, ours.progress = {}, None
+        if self._retry(ours, cause):
             self.display.say(f"The worker of {self.study.title(ours)} died. The trial is retried.")
+        else:
+            end_unfinished(ours, "failed", f"Its worker died {ATTEMPTS} times. {cause}")
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
         self.display.refresh(self.stop)
@@ -157,6 +161,9 @@ class Scheduler(tune.Callback):
     def _usable_gpus(self) -> dict[str, int]:
         return {k: n for k, n in gpus_by_node(ray.nodes()).items() if k not in self._unfit}
 
+    def _largest_gpu(self) -> int:
+        return max((self.gpu_bytes.get(node, 0) for node in self._usable_gpus()), default=0)
+
     def _can_work(self, worker: dict[str, Any]) -> bool:
         if (node := worker["node"]) not in self._unfit and (fault := self.node_fault(node)):
             self._unfit.add(node)
@@ -164,8 +171,9 @@ class Scheduler(tune.Callback):
         return node not in self._unfit and _gpu(worker) not in self._faults.set_aside()
 
     def _assign(self, tune_id: str, actor: Any, worker: dict[str, Any]) -> None:
-        if self.stop or (trial := self._next_trial(_gpu(worker))) is None:
-            actor.request_stop.remote()
+        if self.stop or (trial := self._next_trial(worker)) is None:
+            if self.stop or not self.study.ready():  # Or else they wait for another GPU.
+                actor.request_stop.remote()
             return
         self._trials[tune_id], self._false_starts = trial, 0
         self.display.workers = max(self.display.workers, len(self._trials))
@@ -184,13 +192,24 @@ class Scheduler(tune.Callback):
         )
         actor.assign.remote(assignment)
 
-    def _next_trial(self, gpu: Gpu | None) -> Trial | None:
+    def _suited(self, worker: dict[str, Any]) -> list[Trial]:
+        """The trials that can start on this worker. One that fits no GPU goes to the largest."""
+        memory = worker.get("gpu_bytes", math.inf)
+        largest = not self._needs or memory >= self._largest_gpu()
+        return [
+            trial
+            for trial in self.study.ready()
+            if (largest or self._needs.get(trial, 0) <= memory)
+            and self._faults.allows(_gpu(worker), trial)
+        ]
+
+    def _next_trial(self, worker: dict[str, Any]) -> Trial | None:
         """A GPU gets a trial that has just failed on it only if there is no other."""
-        study, last = self.study, self._faults.last_failed_on(gpu) if gpu else set()
+        study, last = self.study, self._faults.last_failed_on(_gpu(worker))
         while True:
-            if self.search and not set(study.ready()) - last:
+            if self.search and not set(self._suited(worker)) - last:
                 self.search.propose()
-            trial = study.next_trial(last)
+            trial = study.next_trial(self._suited(worker), last)
             if trial is None or trial.needs is None or trial.needs.status == "done":
                 return trial
             why = f"It needs {study.title(trial.needs)}, which ended as {trial.needs.status}."
@@ -201,29 +220,44 @@ class Scheduler(tune.Callback):
         ours.release()
         return ours
 
-    def _blame_gpu(self, trial: Trial, cause: str) -> bool:
+    def _retry(self, trial: Trial, cause: str) -> bool:
+        """Count a failure that the GPU may have caused, and say whether the trial starts again."""
         gpu, host = _gpu(trial.worker), trial.worker["host"]
-        if gpu is None or not self._faults.blame_gpu(gpu, trial):
+        if not self._faults.retry(gpu, trial):
             return False
-        if gpu in self._faults.set_aside():
+        if gpu and gpu in self._faults.set_aside():
             self.display.say(
-                f"GPU {gpu[1]} of {host} (node {gpu[0][:8]}) is set aside after {FAILURES} "
-                f"failures in a row, and its trials run elsewhere. The last was: {cause}"
+                f"GPU {gpu[1]} of {host} (node {gpu[0][:8]}) is set aside, as {FAILURES} trials in "
+                f"a row failed on it. They run elsewhere. The last error was: {cause}"
             )
+        trial.worker, trial.progress = {}, None
+        return True
+
+    def _needs_larger_gpu(self, trial: Trial, record: Record) -> bool:
+        """Whether the trial's GPU was too small for it, and another one is large enough."""
+        memory, need = trial.worker.get("gpu_bytes", math.inf), record.forecast_memory_bytes or 0
+        if record.status == "out_of_memory":
+            need = memory * _LARGER
+        elif record.status != "skipped" or need > (self.study.budget or math.inf):
+            return False
+        if not memory < need <= self._largest_gpu():
+            return False
+        self._needs[trial], trial.worker, trial.progress = need, {}, None
         return True
 
     def _end(self, trial: Trial, update: Update) -> None:
-        record = update.record
+        record, gpu = update.record, _gpu(trial.worker)
         if update.disk_full:
             self.stop.request(f"The disk that holds {self.study.out} is full", 1)
         elif record is None:
             if trial in self._pruning:
                 end_unfinished(trial, "pruned", self._pruning[trial])
-        elif update.suspect and self._blame_gpu(trial, trial.error_in(record)):
-            self.display.say(f"{self.study.title(trial)} failed on a GPU, and is tried again.")
-            trial.worker, trial.progress = {}, None
+        elif update.suspect and gpu and self._retry(trial, trial.error_in(record)):
+            self.display.say(f"{self.study.title(trial)} met a busy GPU, and is tried again.")
+        elif self._needs_larger_gpu(trial, record):
+            self.display.say(f"{self.study.title(trial)} waits for a larger GPU.")
         else:
-            if record.status == "done" and not update.suspect and (gpu := _gpu(trial.worker)):
+            if record.status == "done" and not update.suspect and gpu:
                 self._faults.finished(gpu)
             trial.end(record)
             trial.external_error = trial.error_in(record) if record.status == "done" else ""

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import torch
 
-from unrollkit.errors import Interrupted, UnrollkitError, describe
+from unrollkit.errors import Interrupted, UnrollkitError, describe, is_gpu_fault
 from unrollkit.files import atomic_path, is_disk_full
 from unrollkit.study.report.words import bytes_text
 from unrollkit.study.trials import Assignment
 from unrollkit.training import trial
-from unrollkit.training.device import is_shared
+from unrollkit.training.device import is_out_of_memory, is_shared
 from unrollkit.training.forecast import forecast
 from unrollkit.training.record import External, Progress, Record
 
@@ -28,7 +28,7 @@ class Work:
         self.forecast: int | None = None
         self.record: Record | None = None
         self.disk_full = False
-        #: Whether it failed in a way that a busy or faulty GPU could explain.
+        #: Whether it ran out of memory on a GPU that another process shares.
         self.suspect = False
         self.stop = threading.Event()
         self._assignment, self._device = assignment, device
@@ -50,17 +50,18 @@ class Work:
             self.record = self._result()
         except Interrupted:
             pass
-        except torch.AcceleratorError as error:
-            self._gpu_fault = error
         except Exception as error:
-            self.disk_full = is_disk_full(error)
-            self.record = None if self.disk_full else _failure(self._assignment, error)
+            if is_gpu_fault(error):
+                self._gpu_fault = error
+            elif is_disk_full(error):
+                self.disk_full = True
+            else:
+                self.record = _failure(self._assignment, error)
         if record := self.record:
-            external = not record.has_external(self._assignment.catalog.external_key)
-            self.suspect = (
-                record.status == "failed"
-                or (record.status == "done" and external)
-                or (record.status == "out_of_memory" and is_shared(self._device))
+            external = record.external.get(self._assignment.catalog.external_key or "")
+            short = external and is_out_of_memory(RuntimeError(external.error))
+            self.suspect = bool(short or record.status == "out_of_memory") and is_shared(
+                self._device
             )
 
     def _result(self) -> Record:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import socket
 import time
@@ -13,10 +14,11 @@ import ray
 from ray import tune
 
 from unrollkit.data.prepare import Job
-from unrollkit.errors import describe
+from unrollkit.errors import describe, is_gpu_fault
 from unrollkit.files import is_disk_full
 from unrollkit.settings.run import Settings
 from unrollkit.study.trials import Assignment
+from unrollkit.training.gpus import capacity
 from unrollkit.training.preflight import check_installed
 from unrollkit.training.record import Progress, Record
 
@@ -39,7 +41,7 @@ class Update:
     forecast: int | None = None
     record: Record | None = None
     disk_full: bool = False
-    #: Whether the trial failed in a way that a busy or faulty GPU could explain.
+    #: Whether the trial ran out of memory on a GPU that another process shares.
     suspect: bool = False
 
 
@@ -61,7 +63,7 @@ def assigned_device(cells: Iterable[Settings], expected: str = "cpu") -> str:
 
 
 def run_jobs(jobs: Sequence[Job], threads: int) -> dict[str, str]:
-    """Returns why each job that failed did, by its key. Only a full disk ends them all."""
+    """Returns why each job failed, by its key, or "". Those after a GPU's fault are not begun."""
     import torch
 
     from unrollkit.data.sample import run_job
@@ -72,10 +74,13 @@ def run_jobs(jobs: Sequence[Job], threads: int) -> dict[str, str]:
     for job in jobs:
         try:
             run_job(replace(job, spec=replace(job.spec, device=device)))
+            errors[job.key] = ""
         except Exception as error:
             if is_disk_full(error):
                 raise
             errors[job.key] = describe(error).partition("\n")[0]
+            if is_gpu_fault(error):
+                break
     return errors
 
 
@@ -95,6 +100,9 @@ class TrialWorker(tune.Trainable):
             "pid": os.getpid(),
             "gpus": [str(gpu) for gpu in ray.get_gpu_ids()],
         }
+        if self._place["gpus"]:
+            with contextlib.suppress(Exception):  # A faulty GPU shows once it has a trial.
+                self._place["gpu_bytes"] = capacity("cuda:0")
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()

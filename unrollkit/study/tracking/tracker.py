@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from unrollkit.study.environment import configure_mlflow
+from unrollkit.study.environment import configure_mlflow, time_to_upload
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.store import connect, creation_lock
 from unrollkit.study.trials import Trial
+from unrollkit.training.record import MODEL_FILE
 
 if TYPE_CHECKING:
     from unrollkit.study.tracking.runs import Runs
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _POLL_SECONDS = 1.0
 _CURVE_SECONDS = 20.0
 _RETRY_SECONDS = 60.0
-#: A pass ends once its failures have taken this long, as they do when a server is silent.
+#: A pass ends once several failures in a row have taken this long, as when a server is silent.
 _PATIENCE_SECONDS = 45.0
 #: The things to send, each with a name under which its failure is kept.
 Work = Iterator[tuple[str, Callable[[], None]]]
@@ -79,7 +80,7 @@ class Tracker:
             self._closing.wait(_POLL_SECONDS)
 
     def _attempt(self, work: Work, retry_after: float) -> None:
-        lost = 0.0
+        lost: list[float] = []
         for name, action in work:
             began = time.monotonic()
             if name in self._failures and began - self._failures[name][1] < retry_after:
@@ -87,10 +88,12 @@ class Tracker:
             try:
                 action()
                 self._failures.pop(name, None)
+                lost.clear()
             except Exception as error:  # MLflow passes on the errors of HTTP, SQL and the disk.
                 reason = " ".join(str(error).split())[:300] or type(error).__name__
                 self._failures[name] = reason, time.monotonic()
-                if (lost := lost + time.monotonic() - began) > _PATIENCE_SECONDS:
+                lost.append(time.monotonic() - began)
+                if len(lost) > 1 and sum(lost) > _PATIENCE_SECONDS:
                     return
 
     def _values(self) -> Work:
@@ -104,10 +107,13 @@ class Tracker:
                 yield trial.id, partial(self._send, trial)
 
     def _files(self) -> Work:
-        for trial in self._study.having("done"):
+        """Uploads that have failed go last, so that they hold up no other."""
+        done = {f"files of {trial.id}": trial for trial in self._study.having("done")}
+        for name in sorted(done, key=lambda name: self._failures.get(name, ("", 0.0))[1]):
+            trial = done[name]
             state = _state(trial)
             if self._sent.get(trial.id, [None])[0] == state != self._uploaded.get(trial.id):
-                yield f"files of {trial.id}", partial(self._upload, trial)
+                yield name, partial(self._upload, trial)
 
     def _connect(self) -> None:
         from unrollkit.study.tracking.runs import Runs  # MLflow takes seconds to import.
@@ -125,8 +131,9 @@ class Tracker:
 
     def _upload(self, trial: Trial) -> None:
         assert self._runs is not None
-        state = _state(trial)
-        self._runs.upload(trial)
+        state, model = _state(trial), trial.folder / MODEL_FILE
+        with time_to_upload(model.stat().st_size if model.is_file() else 0):
+            self._runs.upload(trial)
         self._uploaded[trial.id] = state
 
 

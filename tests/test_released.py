@@ -11,8 +11,8 @@ import unrollkit as uk
 from tests.study.running import results
 from tests.tiny import samples
 from unrollkit.cli import main
+from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.presets import PRESETS
-from unrollkit.settings.run import DEFAULTS
 from unrollkit.stored.settings import OMITTED
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest

@@ -17,8 +17,8 @@ from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import preparation
 from unrollkit.data.simulate import scanner
 from unrollkit.settings.code import UserFunction
+from unrollkit.settings.declared import COMMON, DEFAULTS, EFFECTS, FIELDS, effect_of
 from unrollkit.settings.resolve import of_model, remarks, resolve
-from unrollkit.settings.run import COMMON, DEFAULTS, EFFECTS, FIELDS, effect_of
 from unrollkit.settings.shipped import shipped_path
 from unrollkit.stored.models import read_header
 from unrollkit.training.loss import box_losses

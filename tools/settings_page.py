@@ -4,8 +4,9 @@ import json
 from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
+from unrollkit.settings.declared import COMMON, DEFAULTS, FIELDS
 from unrollkit.settings.presets import PRESETS
-from unrollkit.settings.run import COMMON, DEFAULTS, FIELDS, Settings
+from unrollkit.settings.run import Settings
 
 
 def _code(value: Any) -> str:

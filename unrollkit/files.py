@@ -17,7 +17,7 @@ _PACKAGE = Path(__file__).parent
 #: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
 _PREPARES = (
     "operators/", "core/", "io/", "reconstruct/", "data/", "training/modalities/",
-    "settings/run.py", "settings/parts.py", "settings/schema.py",
+    "settings/run.py", "settings/parts.py", "settings/schema.py", "settings/declared.py",
 )  # fmt: skip
 _TRAINS = ("core/networks/", "core/denoiser.py", "reconstruct/model.py", "training/")
 _NO_NUMBERS = (

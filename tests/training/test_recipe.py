@@ -14,9 +14,9 @@ from unrollkit.data.objects import KINDS, close_up, crop, generate
 from unrollkit.data.simulate import scanner
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.ramp import ramp
+from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.presets import PRESETS
 from unrollkit.settings.resolve import resolve
-from unrollkit.settings.run import DEFAULTS
 from unrollkit.training import evaluate
 from unrollkit.training.optimiser import Optimiser, orthogonalised
 

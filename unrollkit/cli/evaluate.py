@@ -5,8 +5,8 @@ from pathlib import Path
 
 from unrollkit.cli.shared import progress_bars
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.resolve import parse_overrides, unknown
-from unrollkit.settings.run import DEFAULTS
 from unrollkit.study.report.words import counted
 
 

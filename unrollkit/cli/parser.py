@@ -20,7 +20,7 @@ class _Parser(argparse.ArgumentParser):
         text = super().format_help()
         if "--preset" not in self.format_usage():
             return text
-        from unrollkit.settings.run import COMMON  # Only now, as it takes half a second.
+        from unrollkit.settings.declared import COMMON  # Only now, as it takes half a second.
 
         lines = (
             textwrap.fill(f"  {key:<21} {summary}", 79, subsequent_indent=" " * 24)

@@ -9,20 +9,11 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
+from unrollkit.settings.declared import DEFAULTS, EFFECTS, IN_MODEL, affected_by, name_of_field
+from unrollkit.settings.given import find_file
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
-from unrollkit.settings.run import (
-    CODE,
-    DEFAULTS,
-    EFFECTS,
-    IN_MODEL,
-    Settings,
-    affected_by,
-    find_file,
-    flatten,
-    from_flat,
-    name_of_field,
-)
+from unrollkit.settings.run import CODE, Settings, flatten, from_flat
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.settings.text import parse_yaml
 from unrollkit.stored.models import read_header

@@ -1,47 +1,30 @@
-"""Value types and groups of settings. `Settings` puts them together.
+"""The groups of settings. Their docstrings are docs/settings.md."""
 
-A default is what a stored model or trial means by leaving a setting out, so it never changes.
-Better values go into a preset. The docstrings of the settings are docs/settings.md.
-"""
-
-import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, PlainValidator
+from pydantic import Field, JsonValue
 
-from unrollkit.settings.code import UserFunction
-
-#: What a setting affects. All but "nothing" enter the id of a trial that uses the setting.
-Affects = Literal[
-    "nothing",
-    "result",  # Any method's scores, and nothing that is cached or stored in a model.
-    "scans",  # The measurements, and so every cache entry.
-    "training",  # Only which weights are found.
-    # A model file stores the rest.
-    "method",  # How any method reconstructs.
-    "start",  # The cached first estimate.
-    "fit",  # The cached approximation H.
-    "network",  # What the weights mean, so that training from them cannot change it.
-    "model",  # How a trained network is applied.
-]
-
-
-@dataclass(frozen=True)
-class Effect:
-    affects: Affects
-    #: Given the run's `Settings`, whether the setting has that effect.
-    when: Callable[[Any], object] = lambda run: True
-    #: Whether most users need the setting, so that the docs and `--help` show it first.
-    common: bool = False
-
-
-def setting(default: Any, affects: Affects, **more: Any) -> Any:
-    """A field that declares its `Effect`."""
-    field: Any = Field(default)
-    field.metadata.append(Effect(affects, **more))
-    return field
+from unrollkit.settings.fields import (
+    Count,
+    Detector,
+    Fraction,
+    Name,
+    Names,
+    NonNegative,
+    Objects,
+    Positive,
+    Rate,
+    Section,
+    Several,
+    Shape,
+    Share,
+    Side,
+    Spokes,
+    Weight,
+    Whole,
+    setting,
+)
 
 
 def only(*modalities: str) -> Callable[[Any], bool]:
@@ -68,80 +51,6 @@ def _has_rays(run: Any) -> bool:
     return "rays" in run.modality_impl.offers
 
 
-def _sides(text: str) -> list[int] | None:
-    words = re.split(r"\s*[x×*]\s*", text.strip().lower())
-    return [int(word) for word in words] if all(word.isdecimal() for word in words) else None
-
-
-def _patch(value: Any) -> str:
-    text = "x".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    if text.strip().lower() == "full":
-        return "full"
-    sides = _sides(text)
-    if not sides or len(sides) not in (2, 3) or min(sides) < 1:
-        raise ValueError("write 8x32x32 for a 3D network, 64x64 for a 2D one, or full")
-    return "x".join(map(str, sides))
-
-
-def _shape(value: Any) -> Any:
-    return (_sides(value) or value) if isinstance(value, str) else value
-
-
-def _several(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("a number is needed")
-    return value
-
-
-def _share(value: Any) -> Any:
-    if isinstance(value, str):
-        return [value]
-    if isinstance(value, list | tuple):
-        if value:
-            return [str(name) for name in value]
-    elif isinstance(_number(value), int | float) and (0 < value < 1 or value >= 1 > value % 1 == 0):
-        return value if value < 1 else int(value)
-    raise ValueError("give a count, a fraction between 0 and 1, or a list of volume names")
-
-
-Count = Annotated[int, Field(gt=0), BeforeValidator(_number)]
-Whole = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_number)]
-Side = Annotated[int, Field(gt=0, le=4096), BeforeValidator(_number)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
-NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
-Patch = Annotated[str, BeforeValidator(_patch)]
-Share = Annotated[int | float | tuple[str, ...], BeforeValidator(_share)]
-Weight = Positive | Literal["auto"]
-Rate = Annotated[float, Field(ge=1)]
-Spokes = Annotated[int, Field(gt=0, le=10**6), BeforeValidator(_number)]
-_T = TypeVar("_T")
-Several = Annotated[tuple[_T, ...], Field(min_length=1), BeforeValidator(_several)]
-Decay = Annotated[float, Field(ge=0, lt=1)]
-#: Text that may be a `UserFunction`, which pydantic's own check would turn into a plain string.
-Name = Annotated[str, PlainValidator(lambda value: value)]
-
-
-def name_or(*choices: str) -> PlainValidator:
-    """One of `choices`, or a user's function."""
-
-    def check(value: Any) -> Any:
-        if value not in choices and not isinstance(value, UserFunction):
-            raise ValueError(f"give {', '.join(choices)}, or your own as file.py:name")
-        return value
-
-    return PlainValidator(check)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
-
-
 class Data(Section):
     """The volumes, their simulated scans and the split"""
 
@@ -153,9 +62,7 @@ class Data(Section):
     """How many phantoms to use when there is no `data.path`."""
     varied: bool = setting(False, "result", when=lambda run: run.data.path is None)
     """The phantoms are [objects of many kinds](data.md#generated-objects), not all of one."""
-    shape: Annotated[tuple[Side, Side, Side], BeforeValidator(_shape)] = setting(
-        (64, 64, 64), "scans", common=True
-    )
+    shape: Shape = setting((64, 64, 64), "scans", common=True)
     """The size of phantoms, and what volumes are resampled into."""
     oversampling: Annotated[int, Field(ge=1, le=4)] = setting(2, "scans")
     """How much finer the grid is on which scans are simulated."""
@@ -164,7 +71,7 @@ class Data(Section):
     the full k-space's. With `data.simulation=scanner` it is the most that is drawn."""
     views: Several[Side] = setting((20, 30), "scans", when=only("cbct"), common=True)
     """CT view counts. One model trains on all of them."""
-    detector: Annotated[tuple[Side, Side], BeforeValidator(_shape)] = setting(
+    detector: Detector = setting(
         (80, 96), "scans", when=lambda run: run.modality == "cbct" and not run.data.geometry
     )
     """Rows and columns of the simulated CT detector."""
@@ -190,21 +97,15 @@ class Data(Section):
     """A fraction of the volumes, a count, or a list of names."""
     test: Share = setting(0.19, "result")
     """The same, for the test volumes."""
-    groups: Annotated[tuple[str, ...], BeforeValidator(_several)] = setting((), "result")
+    groups: Names = setting((), "result")
     """Name patterns. The matches of each stay on one side of the split."""
     seed: Whole = setting(0, "scans")
     """Seeds the phantoms, the noise, the masks and the split."""
-    generated: Annotated[int, Field(ge=0, le=10_000), BeforeValidator(_number)] = setting(
-        0, "training"
-    )
+    generated: Objects = setting(0, "training")
     """How many [generated objects](data.md#generated-objects) join the training set."""
-    cropped: Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)] = setting(
-        0.0, "training", when=lambda run: run.data.generated
-    )
+    cropped: Fraction = setting(0.0, "training", when=lambda run: run.data.generated)
     """The share of those that are cut off at both ends, as scans of a body's part are."""
-    zoomed: Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)] = setting(
-        0.0, "training", when=lambda run: run.data.generated
-    )
+    zoomed: Fraction = setting(0.0, "training", when=lambda run: run.data.generated)
     """The share of them that are wider than the field of view."""
 
 

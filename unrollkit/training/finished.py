@@ -9,7 +9,8 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.code import UserFunction, names_code
-from unrollkit.settings.run import CODE, DEFAULTS
+from unrollkit.settings.declared import DEFAULTS
+from unrollkit.settings.run import CODE
 from unrollkit.stored.trials import trial_settings
 from unrollkit.training.record import MODEL_FILE, Record
 

@@ -11,7 +11,8 @@ from skimage.metrics import structural_similarity
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.code import UserFunction, call
-from unrollkit.settings.run import DEFAULTS, Settings
+from unrollkit.settings.declared import DEFAULTS
+from unrollkit.settings.run import Settings
 from unrollkit.training.record import Record, metric_name
 
 _FIXED_PEAK = 0.502464

@@ -4,10 +4,11 @@ import torch
 from scipy.spatial import KDTree
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators.fourier import fft2c, to_channels, to_complex
+from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.cartesian import CartesianMRI
-from unrollkit.operators.mri.coils import estimate_coil_maps
+from unrollkit.operators.mri.coils import estimate_coil_maps, gridded_coil_maps
 from unrollkit.operators.mri.masks import poisson_disc
+from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 
 
 def distance_from_dc(shape):
@@ -77,11 +78,10 @@ def test_impossible_masks_are_refused(rate, radius, message):
         poisson_disc((24, 24), rate, 0, radius)
 
 
-def test_maps_read_only_the_centre(kspace):
+def test_maps_read_only_what_was_sampled_in_any_units(kspace):
     mask = poisson_disc((48, 45), 4, 0, 5)
     maps = estimate_coil_maps(kspace, mask)
-    centre = torch.from_numpy(mask & (distance_from_dc((48, 45)) < 7))
-    assert torch.equal(maps, estimate_coil_maps(kspace * centre, mask))
+    assert torch.equal(maps, estimate_coil_maps(kspace * torch.from_numpy(mask), mask))
     assert maps.abs().square().sum(0).max() <= 1 + 1e-6
     torch.testing.assert_close(estimate_coil_maps(kspace * 2.0**-70, mask), maps)
     assert not estimate_coil_maps(kspace * 0, mask).any()
@@ -92,6 +92,17 @@ def test_maps_of_a_full_scan_combine_the_coils_to_their_rss(kspace):
     mri = CartesianMRI(mask, estimate_coil_maps(kspace, mask))
     combined = to_complex(mri.A_adjoint(to_channels(kspace[None])))[0]
     torch.testing.assert_close(combined, rss(kspace).to(torch.complex64))
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.1, 0.3])
+def test_maps_do_not_turn_noise_into_signal(kspace, noise):
+    """Maps that hold the noise make all of it positive, so that no averaging removes it."""
+    draw = torch.randn(*kspace.shape, 2, generator=torch.Generator().manual_seed(0))
+    added = noise * torch.view_as_complex(draw)
+    mask = np.ones((48, 45), bool)
+    mri = CartesianMRI(mask, estimate_coil_maps(kspace + added, mask))
+    assert mri.A_adjoint(to_channels(added[None]))[0, 0].mean() < 0.25 * noise
+    assert mri.A_adjoint(to_channels(kspace[None])).norm() > 0.99 * kspace.norm()
 
 
 def test_sense_with_estimated_maps_comes_close_to_rss(kspace):
@@ -108,3 +119,16 @@ def test_sense_on_a_measured_brain(real_data):
 def test_maps_need_a_centre(kspace):
     with pytest.raises(UnrollkitError, match="fully sampled centre"):
         estimate_coil_maps(kspace, np.indices((48, 45))[1] % 2 == 0)
+
+
+def test_gridded_maps_do_not_turn_noise_into_signal(kspace):
+    angles = torch.arange(80) * torch.pi / 80
+    spokes = torch.stack([angles.cos(), angles.sin()], 1)[:, None]
+    points = (spokes * torch.arange(-22, 22, 0.5)[:, None]).flatten(0, 1).numpy()
+    clean = NonCartesianMRI(points, ifft2c(kspace)).A(to_channels(torch.ones(1, 1, 48, 45) + 0j))
+    added = 0.2 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    maps = gridded_coil_maps(to_complex(clean + added)[0], points, (1, 48, 45), np.inf)
+    mri = NonCartesianMRI(points, maps)
+    noise, signal = (mri.A_adjoint(mri.ramp(y))[0] for y in (added, clean))
+    assert noise[0].mean() < 0.35 * noise[1].std()
+    assert signal.norm() == pytest.approx(float(kspace.norm()), rel=0.1)

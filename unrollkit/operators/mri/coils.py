@@ -6,12 +6,14 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.fft import fftn, fftshift, ifftn, ifftshift
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import as_array, as_tensor
-from unrollkit.operators.fourier import ifft2c, to_channels, to_complex
+from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.masks import as_mask, centred_grid
 from unrollkit.operators.mri.noncartesian import NonCartesianMRI
+from unrollkit.operators.noise import kspace_noise, readout_noise
 from unrollkit.progress import tracked
 
 # The first gap in the mask must be at least this far from DC: a full centre of 3x3.
@@ -20,6 +22,8 @@ _LEAST_RADIUS = 2
 _KERNEL, _CALIBRATED, _STEPS = 4, 14, 3
 #: The singular value, relative to the largest, below which a patch's pattern counts as noise.
 _THRESHOLD = 0.004
+#: A coil image counts in the maps where it has this many times the power of its noise.
+_CLEAR = 120
 
 
 def estimate_coil_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
@@ -27,6 +31,7 @@ def estimate_coil_maps(kspace: Tensor, mask: Tensor | np.ndarray) -> Tensor:
 
     Dividing blurred images is wrong where the object has edges or jumps in phase, and ESPIRiT is
     not. Stopped early, it keeps the object's smooth phase, and fails gently on a small centre.
+    Maps that hold the scan's noise turn it into signal, so they are smoother where it is strong.
     """
     return _maps(kspace, mask, refine=True)
 
@@ -51,18 +56,41 @@ def _maps(kspace: Tensor, mask: Tensor | np.ndarray, refine: bool) -> Tensor:
             f"got {kspace.dtype} of shape {tuple(kspace.shape)}"
         )
     sampled = as_mask(as_array(mask), kspace.shape[-2:])
-    window = as_tensor(_centre_window(sampled), kspace.device)
+    radius, taken = _centre_radius(sampled), as_tensor(sampled, kspace.device)
+    noise = kspace_noise(kspace, taken) if refine else 0.0
+    windows = _windows(sampled.shape, radius, kspace.device)[: None if noise else 1]
     maps = torch.empty(kspace.shape, dtype=torch.complex64, device=kspace.device)
     for index in tracked("Coil maps", range(kspace.shape[1]), kspace.shape[1]):
-        plane = kspace[:, index].to(torch.complex128)
-        low = plane * window
-        if refine and len(plane) > 1 and not sampled.all():
-            _refine(low, plane, as_tensor(sampled, kspace.device))
-        maps[:, index] = _over_rss(ifft2c(low))
+        unit = float((kspace[:, index] * taken).abs().max()) or 1.0
+        plane, power = (kspace[:, index] / unit).to(torch.complex64), 2 * (noise / unit) ** 2
+        images = _above_noise(plane, windows, power)
+        is_exact = sampled.all() and power < 1e-6 * float(plane.abs().square().mean())
+        if refine and len(plane) > 1 and not is_exact:
+            _refine(low := fft2c(images), plane, taken, power)
+            images = ifft2c(low)
+        maps[:, index] = _over_rss(images)
     return maps
 
 
-def _refine(low: Tensor, plane: Tensor, mask: Tensor) -> None:
+def _above_noise(kspace: Tensor, windows: list[Tensor], power: Tensor | float) -> Tensor:
+    """Coil images with, at each voxel, the widest window whose image stands clear of the noise.
+
+    `power` is that of the noise in the centred `kspace`.
+    """
+    axes = tuple(range(-windows[0].ndim, 0))
+
+    def through(window: Tensor) -> Tensor:
+        return ifftn(ifftshift(kspace * window, axes), dim=axes, norm="ortho")
+
+    images = through(windows[-1])
+    for window in windows[-2::-1]:
+        finer = through(window)
+        ratio = _CLEAR * (power * window.square()).mean() / finer.abs().square().mean(0)
+        images += finer.sub_(images) / (1 + ratio.square().nan_to_num())
+    return fftshift(images, axes)
+
+
+def _refine(low: Tensor, plane: Tensor, mask: Tensor, power: float) -> None:
     """Project the patches of `low`, in place, on the span of the measured patches of `plane`."""
 
     def middle(array: Tensor, reach: int) -> Tensor:
@@ -74,11 +102,12 @@ def _refine(low: Tensor, plane: Tensor, mask: Tensor) -> None:
     whole = F.unfold(middle(mask, _CALIBRATED).float()[None], _KERNEL).amin(0) > 0
     if whole.sum() < _KERNEL**2:
         return
-    patches = F.unfold(middle(plane, _CALIBRATED), _KERNEL)[:, whole]
+    patches = F.unfold(middle(plane, _CALIBRATED), _KERNEL)[:, whole].to(torch.complex128)
     energies, basis = torch.linalg.eigh(patches @ patches.mH)
-    # A soft threshold on the singular values. With much noise it keeps all, and changes nothing.
-    kept = 1 / (1 + (_THRESHOLD**2 * energies[-1] / energies).square()).nan_to_num(math.inf)
-    projection = (basis * kept) @ basis.mH / _KERNEL**2
+    # A soft threshold on the singular values. Those of noise end at σ (√rows + √columns).
+    least = _THRESHOLD**2 * energies[-1] + power * sum(map(math.sqrt, patches.shape)) ** 2
+    kept = 1 / (1 + (least / energies).square()).nan_to_num(math.inf)
+    projection = ((basis * kept) @ basis.mH / _KERNEL**2).to(low.dtype)
     centre, edge = middle(low, _CALIBRATED + _STEPS * _KERNEL), _KERNEL - 1
     for _ in range(_STEPS):
         projected = projection @ F.unfold(centre, _KERNEL, padding=edge)
@@ -98,13 +127,21 @@ def gridded_coil_maps(
             "Coil maps need samples at the centre of k-space, but the nearest is "
             f"{distance.min():.3g} cycles per field of view away. Is it centred on zero?"
         )
-    near = distance < radius
-    centre = NonCartesianMRI(trajectory[near], np.broadcast_to(np.complex64(1), (1, *shape)))
+    near, unit = distance < radius, float(kspace.abs().max()) or 1.0
+    ones, axes = np.broadcast_to(np.complex64(1), (1, *shape)), [*range(-trajectory.shape[1], 0)]
+    centre, kspace = NonCartesianMRI(trajectory[near], ones), kspace / unit
     window = as_tensor(_window(distance[near], radius).astype("f4"), kspace.device)
-    windowed = kspace[..., near] * window
-    windowed /= windowed.abs().max().clamp_min(torch.finfo(torch.float32).tiny)
-    images = [to_complex(centre._gridded(to_channels(coil))) for coil in windowed.split(1)]
-    return _over_rss(torch.cat(images))
+
+    def gridded(coil: Tensor) -> Tensor:
+        image = to_complex(centre._gridded(to_channels(coil[..., near] * window)))
+        return fftshift(fftn(ifftshift(image, axes), dim=axes, norm="ortho"), axes)
+
+    draw = torch.randn(1, 2, *kspace.shape[1:], generator=torch.Generator().manual_seed(0))
+    noise = gridded(to_complex(draw).to(kspace)) * readout_noise(kspace, as_tensor(trajectory))
+    windows = _windows(shape[axes[0] :], radius, kspace.device)
+    windows[0] = torch.ones_like(windows[0])  # The samples have been through that one.
+    spectra = torch.cat([gridded(coil) for coil in kspace.split(1)])
+    return _over_rss(_above_noise(spectra, windows, noise.abs().square()))
 
 
 def _over_rss(images: Tensor) -> Tensor:
@@ -116,13 +153,19 @@ def _window(distance: np.ndarray, radius: float) -> np.ndarray:
     return np.sqrt(np.cos(np.pi / 2 * np.minimum(distance / radius, 1))) * (distance < radius)
 
 
-def _centre_window(mask: np.ndarray) -> np.ndarray:
-    distance = np.hypot(*centred_grid(mask.shape))
-    radius = distance[~mask].min(initial=np.inf)
+def _windows(shape: tuple[int, ...], radius: float, device: torch.device) -> list[Tensor]:
+    """The window of that radius on a grid, and ever narrower ones."""
+    radii = [radius, *(r for n in (2, 4, 8, 16) if (r := min(radius, 48) / n) >= 2)]
+    distance = np.linalg.norm(centred_grid(shape), axis=0)
+    return [as_tensor(_window(distance, r).astype("f4"), device) for r in radii]
+
+
+def _centre_radius(mask: np.ndarray) -> float:
+    radius = np.hypot(*centred_grid(mask.shape))[~mask].min(initial=np.inf)
     if radius < _LEAST_RADIUS:
         raise UnrollkitError(
             "Coil maps need a fully sampled centre of at least 3x3 around index "
             f"{tuple(n // 2 for n in mask.shape)}, but the mask has a gap {radius:.1f} points "
             "from there: check that k-space is centred, or sample a larger centre"
         )
-    return _window(distance, radius)
+    return radius

@@ -64,16 +64,16 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 9)}]\n" for i in range(12)
 )
 REFUSED = {
-    "line 4: duplicate key 'steps'": "set:\n  steps: 1\n  seed: steps\n  steps: 2",
+    "line 4 repeats the key steps": "set:\n  steps: 1\n  seed: steps\n  steps: 2",
     "aliases repeat": BOMB,
-    "contains itself": "a: &a [*a]",
+    "counting what aliases": "a: &a [*a]",
     "nested deeper": "[" * 100 + "]" * 100,
     "nest": "[" * 400_000,
     "limit of 1 MB": "# padding\n" * 100_001,
     "200,000 values": "[" + "1," * 450_000 + "]",
     "python/name": "a: !!python/name:math.pi",
-    "not tabs": "set:\n\tsteps: 1",
-    "in quotes": "projections: *.tif",
+    "Indent with spaces": "set:\n\tsteps: 1",
+    "single quotes": "projections: *.tif",
     "not valid YAML": "a: " + "9" * 5000,
 }
 

@@ -1,6 +1,5 @@
 """Stored files: atomic writes and content digests."""
 
-import ast
 import errno
 import hashlib
 import json
@@ -73,7 +72,7 @@ def digest(value: Any) -> str:
 @cache
 def source_version() -> str:
     """A digest of every byte of unrollkit's source, which the nodes of a cluster must share."""
-    return digest([file_digest(path) for path in sorted(_PACKAGE.rglob("*.py"))])[:12]
+    return _version(("",), ())
 
 
 @cache
@@ -91,25 +90,7 @@ def preparation_version() -> str:
 def _version(included: tuple[str, ...], excluded: tuple[str, ...]) -> str:
     names = sorted(path.relative_to(_PACKAGE).as_posix() for path in _PACKAGE.rglob("*.py"))
     counted = (n for n in names if n.startswith(included) and not n.startswith(excluded))
-    return digest([_syntax_digest((_PACKAGE / name).read_bytes()) for name in counted])[:12]
-
-
-@cache
-def _syntax_digest(source: bytes) -> str:
-    """Comments, docstrings and layout do not change it, nor does the version of Python."""
-    words, pending = [], [ast.parse(source)]
-    while pending:
-        node = pending.pop()
-        words.append(type(node).__name__)
-        for field, value in vars(node).items():
-            for item in value if isinstance(value, list) else [value]:
-                if not isinstance(item, ast.AST):
-                    if item is not None and not field.endswith(("lineno", "offset")):
-                        words.append(f"{field}={item!r}")
-                elif not (isinstance(item, ast.Expr) and isinstance(item.value, ast.Constant)):
-                    words.append(field)
-                    pending.append(item)  # type: ignore[arg-type]
-    return digest(words)
+    return digest([file_digest(_PACKAGE / name) for name in counted])[:12]
 
 
 def file_digest(path: Path) -> str:

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from unrollkit.data import cache
 from unrollkit.data.cache import Entry
 from unrollkit.files import write_json
 
@@ -65,7 +64,7 @@ def test_a_failed_build_raises_and_a_refused_lock_does_not(entry, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(cache.fcntl, "flock", refuse)
+    monkeypatch.setattr(fcntl, "flock", refuse)
     with pytest.raises(ZeroDivisionError):
         entry.ensure(builder("failed", lambda: 1 / 0))
     assert not entry.done and not list(entry.folder.parent.rglob("*.json"))

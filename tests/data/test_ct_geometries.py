@@ -153,10 +153,10 @@ def test_angles_as_people_save_them(tmp_path, text):
     [
         ("0,0\n1,9\n2,18\n", "a decimal number, or a view and its angle"),
         ("0 5\n9 5\n18 5\n", "one angle a line"),
-        ("nan\n9\n18\n", "line 1: 'nan' is not an angle"),
-        ("(0.5)\n9\n18\n", "line 1"),
-        ("0\n9\n#N/A\n", "line 3"),
-        ("# nothing\n", "holds no angles"),
+        ("nan\n9\n18\n", "row 1 holds NaN"),
+        ("(0.5)\n9\n18\n", "string '.0.5.'"),
+        ("0\n9\n#N/A\n", "string '#N/A'"),
+        ("# nothing\n", "holds no numbers"),
     ],
 )
 def test_unclear_angles_are_refused(tmp_path, text, message):

@@ -8,12 +8,13 @@ import pytest
 import SimpleITK as sitk
 import tifffile
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from tests.data.writers import body, read_volume_with_spacing, write_dicom_series
 from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.discover import discover, revision
-from unrollkit.io.volumes import read_volume
+from unrollkit.io.volumes import read_volume, read_volume_file
 
 BODY = body()
 
@@ -163,3 +164,20 @@ def test_a_layout_file_named_in_capitals_applies(tmp_path, name):
     np.save(tmp_path / "a.npy", np.ones((3, 4, 5)))
     (tmp_path / name).write_text("voxel_size: [3, 2, 1]")
     assert read_volume_with_spacing(tmp_path / "a.npy")[1] == (3, 2, 1)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd", "a.mha", "series"])
+def test_the_header_places_each_voxel(tmp_path, name):
+    image = sitk.GetImageFromArray(BODY.astype("i2"))
+    turn = Rotation.from_euler("xyz", [20, -35, 100], degrees=True).as_matrix()
+    image.SetSpacing((0.9, 0.7, 1.5))
+    image.SetOrigin((-4, -4, -4))
+    image.SetDirection(turn.ravel())
+    if name == "series":
+        axes = turn.T[:2].ravel().round(6).tolist()
+        write_dicom_series(tmp_path / name, BODY, 1.5 * turn[:, 2], ImageOrientationPatient=axes)
+    else:
+        sitk.WriteImage(image, tmp_path / name)
+    left, back, head = image.TransformIndexToPhysicalPoint((20, 3, 7))
+    found = read_volume_file(tmp_path / name)[1].affine @ [7, 3, 20, 1]
+    np.testing.assert_allclose(found, [-left, -back, head, 1], atol=0.01)

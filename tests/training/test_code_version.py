@@ -1,4 +1,4 @@
-"""What was computed by other code is not taken for this code's, and a comment is not code."""
+"""What was computed by other code is not taken for this code's."""
 
 import shutil
 from pathlib import Path
@@ -36,7 +36,6 @@ def edit(tmp_path, monkeypatch):
 
 def test_only_the_code_that_computes_numbers_counts(edit):
     for name, text, changes in [
-        ("reconstruct/starts.py", '# A comment.\n\n"""A docstring."""', [False, False]),
         ("cli/parser.py", "WIDTH = 80", [False, False]),
         ("study/report/build.py", "WIDTH = 80", [False, False]),
         ("training/step.py", "CLIP = 2", [False, True]),

@@ -1,5 +1,6 @@
-"""A script stands in for nvidia-smi."""
+"""NVML's answers are replaced by those of other machines."""
 
+import pynvml
 import pytest
 import torch
 
@@ -14,18 +15,28 @@ V100 = "Tesla V100, GPU-bb22, 580.65, 7.0"
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    def install(*lines, exit_code=0, build="2.14.1+cu130", capability=None):
-        script = tmp_path / "nvidia-smi"
-        script.write_text("\n".join(["#!/bin/sh", *(f"echo '{line}'" for line in lines)]))
-        script.write_text(f"{script.read_text()}\nexit {exit_code}\n")
-        script.chmod(0o755)
+    def install(*lines, is_broken=False, build="2.14.1+cu130", capability=None):
+        def start():
+            if is_broken:
+                raise pynvml.NVMLError(pynvml.NVML_ERROR_LIB_RM_VERSION_MISMATCH)
+
+        answers = {
+            "Init": start,
+            "SystemGetDriverVersion": lambda: lines[0].split(", ")[2] if lines else "580.65",
+            "DeviceGetCount": lambda: len(lines),
+            "DeviceGetHandleByIndex": lambda index: lines[index].split(", "),
+            "DeviceGetName": lambda gpu: gpu[0],
+            "DeviceGetUUID": lambda gpu: gpu[1],
+            "DeviceGetCudaComputeCapability": lambda gpu: gpu[3].split("."),
+        }
+        for name, answer in answers.items():
+            monkeypatch.setattr(pynvml, f"nvml{name}", answer)
         monkeypatch.setattr(torch, "__version__", build)
         monkeypatch.setattr(torch.version, "cuda", None if "cpu" in build else "13.0")
         monkeypatch.setattr(torch.cuda, "is_available", lambda: capability is not None)
         monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: capability)
         monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80", "compute_120"])
 
-    monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(gpus, "_DEVICES", tmp_path)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     return install
@@ -51,12 +62,12 @@ def test_a_gpu_that_torch_cannot_use_stops_the_run(machine, line, options, messa
 
 
 def test_a_broken_driver_is_told_by_its_device_files(machine, tmp_path):
-    machine("Failed to initialize NVML: Driver/library version mismatch", exit_code=18)
+    machine(is_broken=True)
     assert choose_device("auto") == "cpu"
     (tmp_path / "nvidia0").touch()
     with pytest.raises(UnrollkitError, match="Repair the NVIDIA driver"):
         choose_device("auto")
-    machine("No devices were found", exit_code=6)
+    machine()
     assert choose_device("auto") == "cpu"
     with pytest.raises(UnrollkitError, match="sees no NVIDIA GPU"):
         choose_device("cuda")

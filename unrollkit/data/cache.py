@@ -1,15 +1,16 @@
 """Folders that are built once, by whoever needs them first, and never seen half-written."""
 
 import errno
-import fcntl
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 from unrollkit.data.catalog import PREPARATION_VERSION
 from unrollkit.files import digest, preparation_version, read_json, write_json
@@ -49,7 +50,9 @@ class Entry:
         """
         if not self.done:
             self.folder.parent.mkdir(parents=True, exist_ok=True)
-            with _locked_if_possible(self.folder.with_suffix(".lock")):
+            with ExitStack() as held:
+                with suppress(OSError, NotImplementedError):  # The lock only saves double work.
+                    held.enter_context(FileLock(self.folder.with_suffix(".lock")))
                 if not self.done:
                     self._build(build)
         return self.facts
@@ -96,12 +99,3 @@ def _empty_unless_complete(folder: Path) -> bool:
         return True
     finally:
         os.close(handle)
-
-
-@contextmanager
-def _locked_if_possible(path: Path) -> Iterator[None]:
-    """The lock only saves double work. It ends with its process, and a refusal is no error."""
-    with path.open("a") as file:
-        with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
-        yield

@@ -1,6 +1,5 @@
 """Checks that every reader makes, and the listing of folders."""
 
-import io
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from natsort import natsort_keygen, ns
 
 from unrollkit.errors import UnrollkitError
 
@@ -25,6 +25,8 @@ MILLIMETRES = {
 }
 # Hidden files, archive litter, and the previews that `unrollkit inspect` writes.
 _LITTER = re.compile(r"\..*|__MACOSX.*|.*-inspect(-[0-9]+)?\.png", re.DOTALL)
+#: Sorts slice2 before slice10.
+natural_key = natsort_keygen(str, ns.IGNORECASE)
 
 
 @contextmanager
@@ -122,19 +124,11 @@ def check_finite(path: Path, array: np.ndarray) -> None:
 
 def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dtype]:
     """Shape and type of a .npy file that is whole and small enough to load."""
-    with reading(path), path.open("rb") as file:
-        head = io.BytesIO(file.read(2**16))  # NumPy would read any length that the header claims.
-        if np.lib.format.read_magic(head) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(head)
-        else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(head)
-        if dtype.hasobject:
-            raise UnrollkitError(f"{path} holds pickled objects. Save a plain array of numbers.")
-        check_size(path, shape, max(dtype.itemsize, 4), most)
-        end = file.seek(head.tell() + math.prod(shape) * dtype.itemsize)
-        if file.read(np.lib.format.MAGIC_LEN)[:-2] != np.lib.format.MAGIC_PREFIX:  # Another array.
-            check_length(path, end, exact=True)
-    return shape, dtype
+    with reading(path):
+        array = np.lib.format.open_memmap(path, "r")
+    check_size(path, array.shape, max(array.itemsize, 4), most)
+    check_length(path, array.offset + array.nbytes, exact=True)
+    return array.shape, array.dtype
 
 
 def suffix(path: Path) -> str:
@@ -144,12 +138,6 @@ def suffix(path: Path) -> str:
 
 def stem(path: Path) -> str:
     return path.name if path.is_dir() else path.name[: len(path.name) - len(suffix(path))]
-
-
-def natural_key(path: Path) -> list[int | str]:
-    """Sorts slice2 before slice10."""
-    parts = re.split(r"([0-9]+)", str(path).lower())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def entries(folder: Path, keep: Callable[[Path], bool] = bool) -> list[Path]:

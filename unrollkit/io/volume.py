@@ -9,6 +9,9 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import Spacing, sizes
 
+#: DICOM and ITK count towards the patient's left, back and head.
+LPS = (-1, -1, 1)
+
 
 @dataclass(frozen=True)
 class VolumeFile:
@@ -20,6 +23,8 @@ class VolumeFile:
     spacing: Spacing | None
     load: Callable[[], np.ndarray]
     notes: tuple[str, ...] = ()
+    #: From a voxel's (z, y, x) to the scanner's RAS coordinates in mm, where the header tells.
+    affine: np.ndarray | None = None
     #: The values of air and of padding, where a header or the user states them.
     air: float | None = None
     padding: float | None = None
@@ -27,6 +32,13 @@ class VolumeFile:
     examination: str | None = None
     #: See `discover.revision`.
     revision: int = 1
+
+
+def placed(steps: np.ndarray, origin: Sequence[float], signs: Sequence[int]) -> np.ndarray | None:
+    """The affine, from the steps along x, y and z as columns. `signs` turn their axes into RAS."""
+    affine = np.eye(4)
+    affine[:3] = np.c_[signs,] * np.column_stack([steps[:, ::-1], origin])
+    return affine if np.isfinite(affine).all() and np.linalg.det(affine) else None
 
 
 def three_axes(path: Path, declared: Sequence[int]) -> tuple[int, int, int]:

@@ -11,13 +11,14 @@ import importlib.util
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache
+from operator import attrgetter
 from pathlib import Path
-from types import CodeType
 from typing import Any
 
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, describe
 from unrollkit.files import atomic_path, digest
 
 #: Each module's file and its content, by the name that imports it.
@@ -107,19 +108,17 @@ class UserFunction(str):
         """Run the module, once for each version of it, and return the function."""
         if self._function is not None:
             return self._function
+        place, _, attribute = self.rpartition(":")
         try:
-            found: Any = _IMPORTER.module(self)
+            module = _IMPORTER.module(self)
         except UnrollkitError:
             raise
         except (Exception, SystemExit) as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise UnrollkitError(f"{self} cannot be imported. {cause}") from error
-        for part in self.rpartition(":")[2].split("."):
-            found = getattr(found, part, None)
-        if not callable(found):
-            place, _, attribute = self.rpartition(":")
-            raise UnrollkitError(f"{place} has no function or class {attribute}.")
-        return found
+            raise UnrollkitError(f"{self} cannot be imported. {describe(error)}") from error
+        with suppress(AttributeError):
+            if callable(found := attrgetter(attribute)(module)):
+                return found
+        raise UnrollkitError(f"{place} has no function or class {attribute}.")
 
 
 def names_code(value: Any) -> bool:
@@ -224,36 +223,29 @@ def _collect(name: str, path: Path, roots: list[Path], sources: Sources) -> None
 
 @lru_cache
 def _imports(path: Path, source: bytes) -> list[tuple[int, str]]:
-    def names(node: ast.AST) -> Iterator[tuple[int, str]]:
-        if isinstance(node, ast.Import):
-            yield from ((0, alias.name) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            for alias in node.names:
-                yield node.level, ".".join(filter(None, (node.module, alias.name)))
-
     try:
-        return [name for node in ast.walk(ast.parse(source)) for name in names(node)]
+        nodes = [
+            n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.Import | ast.ImportFrom)
+        ]
     except (SyntaxError, ValueError) as error:
         raise UnrollkitError(f"{path} is not valid Python: {error}.") from None
+    return [
+        (getattr(node, "level", 0), f"{getattr(node, 'module', '') or ''}.{alias.name}".strip("."))
+        for node in nodes
+        for alias in node.names
+    ]
 
 
-class _Loader(importlib.machinery.SourceFileLoader):
-    """Compiles the carried source, never the file as it is now or its cached bytecode."""
-
-    def __init__(self, name: str, path: Path, source: bytes) -> None:
-        super().__init__(name, str(path))
-        self._source = source
-
-    def get_code(self, fullname: str) -> CodeType:
-        return self.source_to_code(self._source, self.path)
-
-
-class _Importer(importlib.abc.MetaPathFinder):
-    """Serves the newest sources of the references that were loaded, which may import lazily."""
+class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Serves the carried sources, never the files as they are now or their cached bytecode."""
 
     def __init__(self) -> None:
         self.depth, self._lock = 0, threading.RLock()
         self._sources: Sources = {}
+
+    def exec_module(self, module: Any) -> None:
+        file, source = self._sources[module.__name__]
+        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
 
     def module(self, reference: UserFunction) -> Any:
         with self._lock:
@@ -274,9 +266,11 @@ class _Importer(importlib.abc.MetaPathFinder):
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> Any:
         if fullname in self._sources:
-            file, source = self._sources[fullname]
-            loader = _Loader(fullname, file, source)
-            return importlib.util.spec_from_file_location(fullname, file, loader=loader)
+            file = self._sources[fullname][0]
+            inner = [str(file.parent)] if file.name == "__init__.py" else None
+            return importlib.util.spec_from_file_location(
+                fullname, file, loader=self, submodule_search_locations=inner
+            )
         if any(name.startswith(f"{fullname}.") for name in self._sources):
             return importlib.machinery.ModuleSpec(fullname, None, is_package=True)
         return None

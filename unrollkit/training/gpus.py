@@ -2,7 +2,7 @@
 
 import os
 import re
-import subprocess
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -98,17 +98,19 @@ def _numbers(version: str) -> tuple[int, ...]:
 
 
 def _present() -> list[Gpu]:
-    # Drivers before 510 do not know the last field.
-    for fields in ("name,uuid,driver_version,compute_cap", "name,uuid,driver_version"):
-        command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
-        try:
-            answer = subprocess.run(command, capture_output=True, text=True, timeout=30)
-        except (OSError, subprocess.TimeoutExpired):
-            break
-        if "No devices were found" in answer.stdout:
-            return []
-        if answer.returncode == 0:
-            lines = filter(str.strip, answer.stdout.splitlines())
-            return [Gpu(*map(str.strip, line.split(",")[:4])) for line in lines]
+    with suppress(Exception):  # NVML fails without a sound driver.
+        import pynvml
+
+        pynvml.nvmlInit()
+        driver, count = pynvml.nvmlSystemGetDriverVersion(), pynvml.nvmlDeviceGetCount()
+        return [
+            Gpu(
+                pynvml.nvmlDeviceGetName(handle),
+                pynvml.nvmlDeviceGetUUID(handle),
+                driver,
+                "{}.{}".format(*pynvml.nvmlDeviceGetCudaComputeCapability(handle)),
+            )
+            for handle in map(pynvml.nvmlDeviceGetHandleByIndex, range(count))
+        ]
     # A job without GPUs still sees its node's device files, but may not read them.
     return [Gpu() for path in _DEVICES.glob("nvidia[0-9]*") if os.access(path, os.R_OK | os.W_OK)]

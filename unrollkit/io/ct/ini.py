@@ -5,16 +5,16 @@ import re
 from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import first_bytes, reading
+from unrollkit.io.checks import reading
 from unrollkit.io.ct.frames import MAX_VIEWS
+from unrollkit.io.images import images_in
 from unrollkit.settings.text import read_text
 
 
 class IniSection:
     def __init__(self, path: Path, name: str, maker: str) -> None:
         self.path = path
-        text = read_text(path) if _is_unicode(path) else path.read_text("cp1252", "replace")
-        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+        text = "\n".join(" ".join(line.split()) for line in read_text(path).split("\n"))
         if not (found := re.search(rf"(?ims)^\[{name}\](.*?)(?=^\[|\Z)", text)):
             raise UnrollkitError(f"{path} has no [{name}] section, so it is no {maker} scan.")
         parser = configparser.ConfigParser(interpolation=None, delimiters="=")
@@ -42,8 +42,11 @@ class IniSection:
             raise UnrollkitError(f"{self.path}: {key} must be a whole number up to {MAX_VIEWS:,}.")
         return int(value)
 
-
-def _is_unicode(path: Path) -> bool:
-    """False for a small file in a Windows code page, as the scanner writes a name with µ in it."""
-    start = first_bytes(path, 100_000)
-    return len(start) == 100_000 or b"\0" in start or "\ufffd" not in start.decode(errors="replace")
+    def images(self, folder: Path, *prefixes: str) -> list[Path]:
+        """The numbered TIFF files with the first of these prefixes that any has."""
+        listed = images_in(folder)
+        for prefix in prefixes:  # Scanners write a name with µ in it in a Windows code page.
+            name = re.escape(prefix).replace("\N{REPLACEMENT CHARACTER}", ".")
+            if found := [f for f in listed if re.fullmatch(rf"(?i){name}[0-9]+\.tiff?", f.name)]:
+                return found
+        return []

@@ -1,14 +1,13 @@
 """Nikon's .xtekct file, which describes the numbered TIFF images beside it."""
 
 import math
-import re
+import os
 from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_size, reading
+from unrollkit.io.checks import check_size
 from unrollkit.io.ct.frames import Frames, StoredViews, numbered_views
 from unrollkit.io.ct.ini import IniSection
-from unrollkit.io.images import images_in
 
 _MOST_TILT = 2.0
 #: Settings of Nikon's own reconstruction, with the values at which they do nothing.
@@ -48,7 +47,13 @@ def open_nikon(path: Path) -> StoredViews:
     unused = [key for key, idle in _NOT_APPLIED.items() if given.number(key, idle) != idle]
     notes = [f"These settings of {path.name} are not applied: {', '.join(unused)}."] * bool(unused)
 
-    folder, files = _images(given)
+    inner = path.parent / given.text.get("InputFolderName", "").replace("\\", "/")
+    folder = inner if os.path.isdir(inner) else path.parent  # noqa: PTH112 (it never raises)
+    names, ends = (
+        (given.text.get("Name", ""), path.stem),
+        (given.text.get("InputSeparator", "_"), "_"),
+    )
+    files = given.images(folder, *(name + end for name in names if name for end in ends))
     missing = None
     if files:
         # A last image may repeat the first.
@@ -62,19 +67,6 @@ def open_nikon(path: Path) -> StoredViews:
     return StoredViews(
         "Nikon", (path, *files), views, None, None, keys, (*notes,), aspect, axis, missing
     )
-
-
-def _images(given: IniSection) -> tuple[Path, list[Path]]:
-    """The folder of the views, and NAME_0001.tif onwards."""
-    inner = given.path.parent / given.text.get("InputFolderName", "").replace("\\", "/")
-    with reading(given.path):
-        folder = inner if inner.is_dir() else given.path.parent
-    listed, files = images_in(folder), list[Path]()
-    separator = re.escape(given.text.get("InputSeparator", "_"))
-    for name in (given.text.get("Name", given.path.stem), given.path.stem):
-        pattern = re.compile(rf"{re.escape(name)}(?:{separator}|_)[0-9]+\.tiff?", re.IGNORECASE)
-        files = files or [file for file in listed if pattern.fullmatch(file.name)]
-    return folder, files
 
 
 def _axis(given: IniSection, rows: int) -> tuple[float, float]:

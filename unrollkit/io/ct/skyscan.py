@@ -1,6 +1,5 @@
 """Bruker SkyScan's .log file, which describes the numbered TIFF images beside it."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,6 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import first_bytes
 from unrollkit.io.ct.frames import StoredViews, numbered_views
 from unrollkit.io.ct.ini import IniSection
-from unrollkit.io.images import images_in
 from unrollkit.operators.cone_beam.geometry import FAR
 
 
@@ -19,11 +17,10 @@ def is_skyscan(path: Path) -> bool:
 
 def projections_of(path: Path) -> list[Path]:
     """NAME0000.tif onwards. None lie beside the copy of a log among reconstructed slices."""
-    stated = IniSection(path, "Acquisition", "SkyScan").text.get("Filename Prefix", path.stem)
-    names = [stated] + [path.stem] * ("_rec" not in path.stem.lower())
-    patterns = (re.compile(rf"{re.escape(name)}[0-9]+\.tiff?", re.IGNORECASE) for name in names)
-    listed = images_in(path.parent)
-    return next(filter(None, ([f for f in listed if p.fullmatch(f.name)] for p in patterns)), [])
+    given, own = IniSection(path, "Acquisition", "SkyScan"), "_rec" not in path.stem.lower()
+    return given.images(
+        path.parent, given.text.get("Filename Prefix", path.stem), *[path.stem] * own
+    )
 
 
 def open_skyscan(path: Path) -> StoredViews:

@@ -8,100 +8,60 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.text import read_text
 
-_MAX_BYTES = 20_000_000
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
-_FAILED_NUMBER = re.compile(r"(?i:[-+]?(?:nan|inf))|#.*")
-_TITLE = re.compile(r"(?i:(?!(?:nan|inf|n/?a)$))[^\W\d].*")
 # A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//")
+_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|%|//).*")
+_TITLES = re.compile(r'(?i)\A((?![\s"]*(nan|inf|n/?a)\b)[ \t";,]*([^\W\d].*)?\n)*')
+
+
+def _read_table(path: Path, max_bytes: int) -> np.ndarray:
+    """The numbers below any titles. Commas are decimal if no number has a point, or two."""
+    text = _COMMENT.sub("", read_text(path, max_bytes)).replace("−", "-") + "\n"
+    text = _TITLES.sub(lambda titles: "\n" * titles[0].count("\n"), text)
+    text = re.sub(r'[;:"°[\]]', " ", text)
+    if not re.search(r"\.|[0-9],\S*,[-0-9]", text):
+        text = re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text)
+    lines = text.replace(",", " ").split("\n")
+    if not "".join(lines).strip():
+        raise UnrollkitError(f"{path} holds no numbers. It needs a line for each view.")
+    try:
+        table = np.loadtxt(lines, comments=None, ndmin=2)
+    except ValueError as error:
+        cause = str(error).split(";")[0].rstrip(".")[:200]
+        raise UnrollkitError(f"{path} is truncated, or no table of numbers: {cause}.") from error
+    for row in np.flatnonzero(~(np.abs(table) < 1e12).all(axis=1))[:1]:
+        raise UnrollkitError(f"{path}: row {row + 1} holds NaN, or a number beyond 1e12.")
+    return table
 
 
 def read_vectors(path: Path) -> np.ndarray:
-    """(views, 12) float64. Comments, blank lines and titles above the table are skipped."""
-    rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path, _MAX_BYTES).split("\n"), 1):
-        fields = _fields(line)
-        wrong = [field for field in fields if not _NUMBER.fullmatch(field)]
-        is_title = not rows and len(wrong) * 2 >= len(fields)
-        if not fields or is_title and not any(map(_FAILED_NUMBER.fullmatch, wrong)):
-            continue
-        if wrong or len(fields) != 12:
-            found = f"{wrong[0][:30]!r} is not a number" if wrong else f"{len(fields)} numbers"
-            raise UnrollkitError(
-                f"{path}, line {number}: {found}. A view needs 12 numbers: source, detector "
-                "centre, column step and row step, each as x y z."
-            )
-        rows.append([float(field) for field in fields])
-    if not rows:
-        raise UnrollkitError(f"{path} holds no vectors. It needs a line of 12 numbers a view.")
-    return check_vectors(path, np.array(rows))
+    return check_vectors(path, _read_table(path, 20_000_000))
 
 
 def read_angles(path: Path) -> np.ndarray:
     """(views,) in degrees: one a line, perhaps after the view's number, or all on one line."""
-    lines: list[list[str]] = []
-    for number, line in enumerate(read_text(path, _MAX_BYTES // 5).split("\n"), 1):
-        line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
-        fields = [field.strip(",") for field in re.split(r'[\s;:"°[\]]+', line) if field.strip(",")]
-        parts = [part for field in fields for part in field.split(",")]
-        wrong = [part for part in parts if not _NUMBER.fullmatch(part)]
-        is_title = not lines and parts and _TITLE.match(parts[0])
-        if wrong and not is_title:
-            raise UnrollkitError(f"{path}, line {number}: {wrong[0][:30]!r} is not an angle.")
-        if fields and not is_title:
-            lines.append(fields)
-    if not lines:
-        raise UnrollkitError(f"{path} holds no angles. It needs one a line, in degrees.")
-    angles = _one_column(path, lines)
-    if not (np.abs(angles) < 1e9).all():
-        raise UnrollkitError(f"{path} holds an angle of {np.abs(angles).max():g}°.")
-    if len(angles) > 8 and 2.5 < np.ptp(angles) < 6.5:
-        raise UnrollkitError(
-            f"{path} seems to be in radians: its angles span {np.ptp(angles):.3g}. Save degrees."
-        )
-    return angles
-
-
-def _one_column(path: Path, lines: list[list[str]]) -> np.ndarray:
-    fields = [field for line in lines for field in line]
-    decimal_commas = not any("." in field or field.count(",") > 1 for field in fields)
-    if not decimal_commas:
-        lines = [[part for field in line for part in field.split(",")] for line in lines]
-    elif len(lines) > 2 and all(len(line) == 1 and "," in line[0] for line in lines):
-        whole, rest = np.array([field.split(",") for field in fields], float).T
-        if (np.diff(whole) == 1).all() and (np.diff(rest) != 0).all():
-            raise UnrollkitError(
-                f"{path}: {fields[1]!r} may be a decimal number, or a view and its angle. "
-                "Write one angle a line, with a decimal point."
-            )
-    try:
-        table = np.array([[field.replace(",", ".") for field in line] for line in lines], float)
-    except ValueError:
-        table = np.empty((0, 0))
-    if 1 in table.shape:
-        return table.ravel()
-    if table.shape[1] == 2 and (np.diff(table[:, 0]) == 1).all():
+    table = _read_table(path, 4_000_000)
+    if table.shape[1] == 2 < len(table) and (np.diff(table[:, 0]) == 1).all():
         return table[:, 1]
-    raise UnrollkitError(f"{path} must hold one angle a line, alone or after the view's number.")
+    if 1 not in table.shape:
+        raise UnrollkitError(f"{path} must hold one angle a line, alone or after its number.")
+    counts = (np.diff(table.ravel() // 1) == 1).all() and np.ptp(table % 1) > 1e-9
+    if counts and "." not in read_text(path, 4_000_000):
+        raise UnrollkitError(
+            f"{path}: a line such as 1,9 may be a decimal number, or a view and its angle. "
+            "Write one angle a line, with a decimal point."
+        )
+    return table.ravel()
 
 
 def check_vectors(path: Path, vectors: np.ndarray) -> np.ndarray:
+    order = "source, detector centre, column step and row step, each as x y z"
+    if vectors.shape[1] != 12:
+        raise UnrollkitError(f"{path} has {vectors.shape[1]} numbers a view, not 12: {order}.")
     source, centre, u, v = np.split(vectors, 4, axis=1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        volume = np.abs(np.sum(np.cross(u, v) * (centre - source), axis=1))
-    for view in np.flatnonzero(~((np.abs(vectors) < 1e12).all(axis=1) & (volume > 1e-100)))[:1]:
+    volume = np.abs(np.sum(np.cross(u, v) * (centre - source), axis=1))
+    for view in np.flatnonzero(volume < 1e-100)[:1]:
         raise UnrollkitError(
             f"{path}: vector row {view + 1} describes no detector that faces the source. "
-            "The order is source, detector centre, column step, row step."
+            f"The order is {order}."
         )
     return vectors
-
-
-def _fields(line: str) -> list[str]:
-    line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
-    quoted = re.findall(r'"([^"]*)"', line)
-    spaced = [field.strip(',"') for field in re.split(r"[\s;]+", line)]
-    for fields in (quoted, [field for field in spaced if field]):
-        if len(fields) == 12:  # Twelve fields already, so a comma inside one is a decimal comma.
-            return [field.strip().replace(",", ".") for field in fields]
-    return [field for field in re.split(r'[\s;,"]+', line) if field]

@@ -19,6 +19,7 @@ _CONVENTION = (
     "or real (x, ky, kz, 2·coils) as in Calgary-Campinas"
 )
 _MAX_SMALL_BYTES = 2**28
+_PARTS = ("real", "imag")
 
 
 def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
@@ -32,7 +33,10 @@ def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
                 f"{path} has no data set {name!r}, only {sorted(file)[:10]}. "
                 + how_to_state(path, "variable: NAME")
             )
-        shape, is_complex = dataset.shape, holds_complex(dataset)
+        shape, is_complex = (
+            dataset.shape,
+            dataset.dtype.kind == "c" or dataset.dtype.names == _PARTS,
+        )
         if not shape or not is_complex and dataset.dtype.kind not in "if":
             raise UnrollkitError(f"{path}: {name!r} holds {dataset.dtype} values, not k-space.")
         check_kspace_size(path, shape, is_complex)
@@ -76,10 +80,7 @@ def _small(path: Path, file: h5py.File, name: str) -> np.ndarray | None:
     return np.asarray(dataset[()])
 
 
-def holds_complex(dataset: h5py.Dataset) -> bool:
-    return dataset.dtype.kind == "c" or dataset.dtype.names == ("real", "imag")
-
-
 def as_numbers(values: np.ndarray) -> np.ndarray:
     """MATLAB and others store a complex number as a record of two fields."""
-    return values["real"] + np.complex64(1j) * values["imag"] if values.dtype.names else values
+    is_record = values.dtype.names == _PARTS
+    return values["real"] + np.complex64(1j) * values["imag"] if is_record else values

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +12,12 @@ from scipy.spatial import KDTree
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, npy_header, reading, sizes, suffix
 from unrollkit.io.kspace import centred
-from unrollkit.io.kspace.matlab import matlab_arrays
+from unrollkit.io.kspace.matlab import TRAJECTORY_NAMES, matlab_arrays, matlab_kspace
 from unrollkit.io.kspace.plain import BART_SUFFIXES, bart_array
 from unrollkit.io.kspace.stored import Axes
 from unrollkit.io.layout import Layout, how_to_state
 
 _MOST_SAMPLES = 2**31
-_TRAJECTORY_NAMES = ("trajectory", "traj", "ktraj", "k", "coord", "coords", "kloc")
 _BART_AXES = {1: "sample", 2: "sample", 3: "coil", 13: "slice"}
 #: The samples nearest to the centre, on which a pairing is judged.
 _JUDGED = 2000
@@ -31,8 +30,8 @@ def read_paired(
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Complex values (coils, slices, samples), their points (samples, 2 or 3), and a note."""
     source = trajectory if isinstance(trajectory, Path) else Path("The trajectory")
-    stored = _load(source, _TRAJECTORY_NAMES) if isinstance(trajectory, Path) else trajectory
-    data = _load(path, (layout.variable or "kspace",), layout.variable is None)
+    stored = _load(source, _trajectory_in) if isinstance(trajectory, Path) else trajectory
+    data = _load(path, lambda file: matlab_kspace(file, layout.variable, paired=True))
     if data.dtype.kind != "c":
         raise UnrollkitError(f"{path} holds {data.dtype} values, and k-space must be complex.")
     check_finite(path, np.atleast_2d(data))
@@ -66,8 +65,7 @@ def read_paired(
     return values, points, (f"Its axes are taken as {axes}.",)
 
 
-def _load(path: Path, names: tuple[str, ...], or_complex: bool = False) -> np.ndarray:
-    """The file's array. Of a MAT file: that with one of `names`, or else the only candidate."""
+def _load(path: Path, from_matlab: Callable[[Path], np.ndarray]) -> np.ndarray:
     with reading(path):
         if suffix(path) == ".npy":
             npy_header(path, _MOST_SAMPLES)
@@ -79,20 +77,14 @@ def _load(path: Path, names: tuple[str, ...], or_complex: bool = False) -> np.nd
                 f"{path}: non-Cartesian k-space and its trajectory are read from .npy, BART .cfl "
                 "and MATLAB .mat files. An ISMRMRD file must hold its own trajectory."
             )
-        arrays = matlab_arrays(path)
-    found = [name for name in arrays if name in names or name.lower() in names]
-    if not found and or_complex:
-        others = (name for name in arrays if name.lower() not in _TRAJECTORY_NAMES)
-        found = [name for name in others if arrays[name].dtype.kind == "c"]
-    elif not found and names == _TRAJECTORY_NAMES:
-        found = list(arrays)
+    return from_matlab(path)
+
+
+def _trajectory_in(path: Path) -> np.ndarray:
+    arrays = matlab_arrays(path)
+    found = [name for name in arrays if name.lower() in TRAJECTORY_NAMES] or list(arrays)
     if len(found) != 1:
-        advice = (
-            "Call the trajectory `traj`, or save it alone."
-            if names == _TRAJECTORY_NAMES
-            else f"Which is k-space? {how_to_state(path, 'variable: NAME')}"
-        )
-        raise UnrollkitError(f"{path} holds {', '.join(list(arrays)[:10]) or 'no array'}. {advice}")
+        raise UnrollkitError(f"{path} holds {found[:10]}. Call the trajectory `traj`.")
     return arrays[found[0]]
 
 

@@ -1,13 +1,14 @@
 """K-space in files that hold one bare array: NumPy's and BART's."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import MAX_SIDE, check_length, child, npy_header
-from unrollkit.io.kspace.stored import Axes, StoredKspace, check_kspace_size, fitting
+from unrollkit.io.kspace.stored import Axes, StoredKspace, check_kspace_size, in_memory
 from unrollkit.settings.text import read_text
 
 BART_SUFFIXES = (".cfl", ".hdr")
@@ -15,19 +16,10 @@ _BART_AXES = {0: "kx", 1: "ky", 2: "kz", 3: "coil", 10: "frame", 13: "slice"}
 
 
 def open_npy(path: Path) -> StoredKspace:
-    shape, dtype = npy_header(path)
-    is_complex = dtype.kind == "c"
-    check_kspace_size(path, shape, is_complex)
-    usual = fitting(shape, "ky kx", "coil ky kx", "coil kx ky kz") if is_complex else ()
+    npy_header(path)
+    readings = "ky kx", "coil ky kx", "coil kx ky kz"
     convention = "complex (coils, ky, kx) or (coils, kx, ky, kz)"
-    return _mapped("NumPy", (path,), np.load(path, mmap_mode="r"), usual, convention)
-
-
-def _mapped(
-    name: str, files: tuple[Path, ...], array: np.ndarray, usual: tuple[Axes, ...], convention: str
-) -> StoredKspace:
-    layout = array.shape, array.dtype.kind == "c", array.__getitem__
-    return StoredKspace(name, files, *layout, usual, convention, column_major=np.isfortran(array))
+    return in_memory("NumPy", (path,), np.load(path, mmap_mode="r"), readings, convention)
 
 
 def bart_array(path: Path, most: int = MAX_SIDE) -> tuple[np.ndarray, tuple[Path, Path]]:
@@ -57,4 +49,4 @@ def open_bart(path: Path) -> StoredKspace:
         "(readout, phase 1, phase 2, coils), with frames in dimension 10 or slices in 13; "
         "`bart slice` takes one of any other"
     )
-    return _mapped("BART", files, array, usual if is_usual else (), convention)
+    return replace(in_memory("BART", files, array, (), convention), usual=usual * is_usual)

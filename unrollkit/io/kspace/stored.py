@@ -1,6 +1,6 @@
 """An array as a file stores it, and what its axes may mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -87,6 +87,17 @@ def check_kspace_size(
     path: Path, shape: tuple[int, ...], is_complex: bool = True, most: int = MAX_SIDE
 ) -> None:
     check_size(path, shape, _BYTES_PER_VALUE if is_complex else _BYTES_PER_VALUE // 2, most)
+
+
+def in_memory(
+    name: str, files: tuple[Path, ...], array: np.ndarray, readings: Iterable[str], convention: str
+) -> StoredKspace:
+    """An array that is loaded or mapped. If it is complex, it may have one of the `readings`."""
+    is_complex, order = array.dtype.kind == "c", np.isfortran(array)
+    check_kspace_size(files[0], array.shape, is_complex)
+    usual = fitting(array.shape, *readings) if is_complex else ()
+    layout = array.shape, is_complex, array.__getitem__
+    return StoredKspace(name, files, *layout, usual, convention, column_major=order)
 
 
 def fitting(shape: tuple[int, ...], *readings: str) -> tuple[Axes, ...]:

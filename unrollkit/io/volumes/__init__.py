@@ -15,9 +15,8 @@ from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
 from unrollkit.io.volume import VolumeFile, three_axes
 from unrollkit.io.volumes.dicom import dicom_images, open_dicom
 from unrollkit.io.volumes.dicom_file import is_dicom, open_dicom_file
-from unrollkit.io.volumes.metaimage import open_metaimage
+from unrollkit.io.volumes.itk import open_metaimage, open_nrrd
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES, open_nifti
-from unrollkit.io.volumes.nrrd import open_nrrd
 
 VOLUME_READERS: dict[str, Callable[[Path], VolumeFile]] = {
     **dict.fromkeys(NIFTI_SUFFIXES, open_nifti),
@@ -67,8 +66,12 @@ def open_volume(path: Path, volume: VolumeFile | None = None) -> VolumeFile:
     """What the headers say, unless a layout file overrules them. `volume` spares reading them."""
     volume = volume or (_open_folder(path) if path.is_dir() else _open_file(path))
     layout, files = stated_layout(path, "a volume")
+    affine = volume.affine
+    if affine is not None and layout.voxel_size:
+        affine = affine * [*layout.voxel_size / np.linalg.norm(affine[:3, :3], axis=0), 1]
     return replace(
         volume,
+        affine=affine,
         files=volume.files + files,
         spacing=layout.voxel_size or volume.spacing,
         air=volume.air if layout.air is None else layout.air,

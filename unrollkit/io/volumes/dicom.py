@@ -9,7 +9,7 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_size, entries, sizes
 from unrollkit.io.images import IMAGE_SUFFIXES, STRAYS, name_pattern
-from unrollkit.io.volume import VolumeFile
+from unrollkit.io.volume import LPS, VolumeFile, placed
 from unrollkit.io.volumes.dicom_file import (
     DicomFile,
     Frame,
@@ -45,7 +45,7 @@ def open_dicom(path: Path, images: list[DicomFile]) -> VolumeFile:
     shape = (len(slices), *files[0].plane)
     check_size(path, shape)
     order, step, placing = _order(slices)
-    places = np.argsort(order)
+    places, frames = np.argsort(order), [slices[index][1] for index in order]
 
     def load() -> np.ndarray:
         values, start = np.empty(shape, np.float32), 0
@@ -63,9 +63,21 @@ def open_dicom(path: Path, images: list[DicomFile]) -> VolumeFile:
         as_spacing((step, *first.pixel)),
         load,
         (*notes, *placing),
+        _affine(frames, step),
         air=-1000.0 if hounsfield else None,
         examination=files[0].study or None,
     )
+
+
+def _affine(frames: list[Frame], step: float) -> np.ndarray | None:
+    """It keeps the shear of a tilted gantry."""
+    first, last = frames[0], frames[-1]
+    if (len(first.orientation), len(first.position), len(first.pixel)) != (6, 3, 2):
+        return None
+    across, down = np.reshape(first.orientation, (2, 3))
+    up = np.subtract(last.position, first.position) / max(len(frames) - 1, 1)
+    up = up if up.any() else np.cross(across, down) * step
+    return placed(np.c_[across * first.pixel[1], down * first.pixel[0], up], first.position, LPS)
 
 
 def _one_series(path: Path, images: list[DicomFile]) -> tuple[list[DicomFile], list[str]]:
@@ -117,17 +129,19 @@ def _order(slices: list[tuple[DicomFile, Frame]]) -> tuple[np.ndarray, float, li
     file, first = slices[0]
     names = [file.path for file, _ in slices]
     thickness = abs(first.thickness[0]) if first.thickness else math.nan
-    placed = len(first.orientation) == 6 and all(len(frame.position) == 3 for _, frame in slices)
+    is_placed = len(first.orientation) == 6 and all(len(frame.position) == 3 for _, frame in slices)
     if len(slices) == 1:
         return np.arange(1), thickness, []
-    if len(file.frames) == len(slices) and not (placed and slices[1][1].position != first.position):
-        if placed and len({frame for _, frame in slices}) > 1 or math.isnan(thickness):
+    if len(file.frames) == len(slices) and not (
+        is_placed and slices[1][1].position != first.position
+    ):
+        if is_placed and len({frame for _, frame in slices}) > 1 or math.isnan(thickness):
             raise UnrollkitError(f"{file.path} does not place its frames: it may be a time series.")
         return np.arange(len(slices)), thickness, ["The frames have no positions: kept in order."]
     if len({len(frame.position) for _, frame in slices}) > 1:
         lacking = min(slices, key=lambda pair: len(pair[1].position))[0]
         raise UnrollkitError(f"{lacking.path} has no position, unlike the other slices.")
-    if not placed:
+    if not is_placed:
         if not all(file.number for file, _ in slices):
             raise UnrollkitError(f"{file.path}: the slices have neither positions nor numbers.")
         order, _ = _even(

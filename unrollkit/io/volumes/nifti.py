@@ -10,7 +10,7 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_length, check_real, check_size, reading
-from unrollkit.io.volume import VolumeFile, reversed_axes
+from unrollkit.io.volume import VolumeFile, placed, reversed_axes
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
 _MAX_SURPLUS = 2**24
@@ -33,8 +33,12 @@ def open_nifti(path: Path) -> VolumeFile:
         # Some writers pad a file. A whole plane to spare means that a size is wrong.
         plane = math.prod(declared) // max(declared) * dtype.itemsize
         check_length(path, needed, length >= needed + min(plane, _MAX_SURPLUS), length)
-    unit = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)  # metres, microns
+        header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # Some writers leave it at 0.
+        best = header.get_best_affine()[:3]
+    unit = {1: 1000, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1)  # metres, microns
     spacing = as_spacing([float(step) * unit for step in header["pixdim"][3:0:-1]])
+    is_placed = header["sform_code"] or header["qform_code"]
+    affine = placed(unit * best[:, :3], unit * best[:, 3], (1, 1, 1)) if is_placed else None
 
     def load() -> np.ndarray:
         with opener(path, "rb") as stream:
@@ -43,7 +47,7 @@ def open_nifti(path: Path) -> VolumeFile:
             stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
         return values.T
 
-    return VolumeFile("NIfTI", (path,), reversed_axes(path, declared), spacing, load)
+    return VolumeFile("NIfTI", (path,), reversed_axes(path, declared), spacing, load, (), affine)
 
 
 def _nifti_header(path: Path, block: bytes) -> Any:

@@ -14,6 +14,15 @@ from unrollkit.data.sample import Sample
 from unrollkit.settings.run import Settings
 from unrollkit.training.step import Trainer
 
+#: The plain unrolled iteration, whose cost and error the benchmarks measure.
+PLAIN = {
+    "unroll_depth": 3, "ramp_cap": None, "step_size": 1.9, "non_negative": False, "flips": False,
+    "loss": "mse", "optimiser": "adam", "lr": 3e-3, "average": 0, "inference.passes": 2,
+    "network.channels": (16, 32, 48, 64), "network.sigma": 0.03, "network.sharpen": 1,
+    "network.noise_input": False, "data.varied": False, "data.generated": 0,
+    "tv_start.solver": "fista", "tv_start.strength": 0.5, "tv_start.iterations": 25,
+}  # fmt: skip
+
 
 def prepared(settings: Settings, cache: str, side: str = "train") -> list[Sample]:
     samples = [Sample(r) for r in scan_specs(settings, catalog(settings), Path(cache), side)]

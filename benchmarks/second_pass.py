@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from _common import print_table
+from _training import PLAIN
 
 from unrollkit.core.denoiser import Denoiser
 from unrollkit.core.inference import two_passes
@@ -25,9 +26,9 @@ def main() -> None:
     ct = scanner((DEPTH, SIDE, SIDE), (16, 3 * SIDE // 2), VIEWS)
     y, rows = ct.A(truth[None, None]), []
     for start in ("fdk", "tv"):
-        problem = pose(y, ct, from_flat({"start": start}))
+        problem = pose(y, ct, from_flat(PLAIN | {"start": start}))
         for side in (SIDE, SIDE // 2, SIDE // 4):
-            settings = from_flat({"patch": f"{DEPTH // 2}x{side}x{side}"})
+            settings = from_flat(PLAIN | {"patch": f"{DEPTH // 2}x{side}x{side}"})
             volumes = problem.start, *two_passes(Denoiser(settings, 1, NoCorrection()), problem, 2)
             psnrs = (score(x[0, 0].numpy(), truth.numpy(), "volume")[0] for x in volumes)
             rows.append((start, f"1/{SIDE // side}", *(f"{psnr:.2f}" for psnr in psnrs)))

@@ -8,7 +8,7 @@ from functools import partial
 
 import torch
 from _common import hardware, print_table, seconds
-from _training import new_trainer, prepared, resident
+from _training import PLAIN, new_trainer, prepared, resident
 from deepinv.models import DRUNet
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -22,10 +22,10 @@ Step = Callable[[int], object]
 
 
 def cube(side: int) -> Settings:
-    """The default settings at 30 views, with the detector growing with the volume."""
+    """The plain iteration at 30 views, with the detector growing with the volume."""
     data = {"shape": [side] * 3, "detector": [side * 5 // 4, side * 3 // 2], "views": 30}
     data |= {"phantoms": 3, "oversampling": 1}
-    return from_flat(flatten({"data": data, "start": "fdk", "precision": "fp32"}))
+    return from_flat(PLAIN | flatten({"data": data, "start": "fdk", "precision": "fp32"}))
 
 
 def median_seconds(steps: list[Step], rounds: int, counts: list[int]) -> list[float]:

@@ -18,7 +18,7 @@ import numpy as np
 import tifffile
 import torch.nn.functional as F
 from _common import hardware, print_table
-from _training import ResidentPeak, new_trainer
+from _training import PLAIN, ResidentPeak, new_trainer
 
 from unrollkit.core.inference import two_passes
 from unrollkit.data.catalog import catalog
@@ -33,7 +33,7 @@ from unrollkit.training.forecast import forecast
 from unrollkit.training.metrics import score
 
 VIEWS = 30
-SETTINGS = {"data.views": VIEWS, "start": "fdk", "patch": "8x128x128", "steps": 20}
+SETTINGS = PLAIN | {"data.views": VIEWS, "start": "fdk", "patch": "8x128x128", "steps": 20}
 DARK, FLAT = 1000, 40_000
 
 

@@ -10,7 +10,7 @@ from tests.study.running import results, run
 
 ROOT = Path(__file__).parents[1]
 STUDY = "patch_size --preset smoke-mri --set patch=8x16x16 --set method=unrolled --set steps=2"
-SHIPPED = "--set network.weights=shipped --set network.channels=[16,32,48,64]"
+SHIPPED = "--set network.weights=shipped"
 
 
 @pytest.mark.slow

@@ -163,12 +163,6 @@ def test_an_own_network_trains_from_its_model_file_or_its_bare_weights(out, trai
             resolve("smoke-cbct", given).identity()
 
 
-def test_the_iterations_of_least_squares_change_nothing_else():
-    plain, given = (resolve("demo-cbct", more) for more in ({}, {"least_squares.iterations": 7}))
-    assert given.identity() == plain.identity()
-    assert given.replace(method="least_squares").identity()["least_squares.iterations"] == 7
-
-
 @pytest.mark.parametrize(
     "given, measured, said",
     [
@@ -283,19 +277,33 @@ def test_saved_code_is_the_same_code_after_a_move_and_an_edited_copy_stays(tmp_p
     assert edited.read_text() == "W = 8"
 
 
-@pytest.mark.parametrize(
-    "given",
-    [
-        {"modality": "radial"},
-        {"operator.factory": f"{Path(__file__).parents[1]}/examples/blur.py:blur"},
-        {"tv.solver": "fista", "tv_start.solver": "fista"},
-    ],
-)
-def test_fista_does_not_inherit_the_few_passes_of_ordered_subsets(given):
-    settings = resolve("demo-cbct", given)
-    assert (settings.tv.iterations, settings.tv_start.iterations) == (150, 25)
+def test_the_defaults_follow_the_modality_and_not_the_preset():
+    blur = {"operator.factory": f"{Path(__file__).parents[1]}/examples/blur.py:blur"}
+    assert resolve("demo-cbct", {"modality": "mri"}) == resolve("demo-mri", {})
+    assert resolve("demo-cbct", blur) == resolve("demo-mri", blur)
+    assert resolve("demo-cbct", blur).tv.iterations == 150
 
 
-@pytest.mark.parametrize("given", [{"start": "fdk"}, {"tv_start.solver": "fista"}])
-def test_only_the_converged_start_gets_the_short_data_step(given):
-    assert resolve("demo-cbct", {}).step_size < 1 < resolve("demo-cbct", given).step_size
+def test_only_the_converged_start_gets_the_short_data_step():
+    steps = [resolve("demo-cbct", {"start": start}).step for start in ("tv", "fdk")]
+    assert steps == [0.6, 1.9] and resolve("demo-cbct", {"step_size": 1}).step == 1
+
+
+@pytest.mark.parametrize("preset", ["demo-cbct", "demo-mri", "paper-cbct"])
+def test_no_setting_changes_another(preset):
+    usual = resolve(preset, {}).flat()
+    for given in ({"least_squares.iterations": 7}, {"start": "adjoint"}, {"optimiser": "adam"}):
+        assert resolve(preset, given).flat() == usual | given
+
+
+def test_what_a_model_file_changes_is_said():
+    run = resolve("demo-cbct", {"network.weights": "shipped"})
+    (said,) = remarks("demo-cbct", ["network.weights"], [run])
+    assert "lr=0.0005" in said and f"unroll_depth={run.unroll_depth}" in said
+
+
+def test_a_demo_preset_trains_by_its_name(tmp_path):
+    data = {"phantoms": 3, "generated": 2, "shape": "8x32x32", "detector": "12x48", "views": 8}
+    run = uk.train("demo-cbct", out=tmp_path, data=data, steps=6)
+    assert run.psnr > run.metrics["start_psnr"] - 0.5 and run.psnr != run.metrics["start_psnr"]
+    assert uk.load(run.model_path).settings["start"] == "tv"

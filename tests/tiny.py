@@ -5,7 +5,25 @@ from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.settings.resolve import resolve
 
-TINY = {
+#: The recipe with its parts turned off, so that a test turns on what it is about.
+PLAIN = {
+    "start": "least_squares",
+    "data_step": "gradient",
+    "ramp_cap": None,
+    "non_negative": False,
+    "flips": False,
+    "loss": "mse",
+    "optimiser": "adam",
+    "lr": 3e-3,
+    "average": 0,
+    "inference.passes": 2,
+    "network.sharpen": 1,
+    "network.noise_input": False,
+    "network.remove_phase": False,
+    "data.varied": False,
+    "data.simulation": "simple",
+}
+TINY = PLAIN | {
     "steps": 4,
     "precision": "fp32",
     "patch": "8x8x8",
@@ -16,7 +34,6 @@ TINY = {
     "data.views": [6],
     "data.rates": [3],
     "data.spokes": [20],
-    "fit.probes": 8,
 }
 
 
@@ -24,7 +41,7 @@ def tiny(modality="cbct", **changes):
     return resolve(f"smoke-{modality}", TINY | changes)
 
 
-#: The demo's recipe, which the smoke presets leave out.
+#: Most of those parts, turned on.
 RECIPE = {
     "start": "tv",
     "tv_start.iterations": 4,

@@ -5,13 +5,21 @@ from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
 from unrollkit.settings.declared import COMMON, DEFAULTS, FIELDS
-from unrollkit.settings.presets import PRESETS
+from unrollkit.settings.presets import PRESETS, RECIPES
 from unrollkit.settings.run import Settings
 
 
 def _code(value: Any) -> str:
     value = float(f"{value:.4g}") if isinstance(value, float) else value
     return value if isinstance(value, str) else json.dumps(value)
+
+
+def _defaults(key: str) -> str:
+    usual, others = _code(FIELDS[key].default), {}
+    for name, recipe in RECIPES.items():
+        if key in recipe and _code(recipe[key]) != usual:
+            others.setdefault(_code(recipe[key]), []).append(name)
+    return "; ".join([f"`{usual}`", *(f"{', '.join(of)}: `{one}`" for one, of in others.items())])
 
 
 def _table(keys: Iterable[str]) -> str:
@@ -23,7 +31,7 @@ def _table(keys: Iterable[str]) -> str:
         meaning = " ".join(field.description.split())
         if get_origin(field.annotation) is Literal:
             meaning += f" One of {', '.join(f'`{each}`' for each in get_args(field.annotation))}."
-        lines.append(f"| `{key}` | `{_code(field.default)}` | {meaning} |")
+        lines.append(f"| `{key}` | {_defaults(key)} | {meaning} |")
     return "\n".join(lines)
 
 
@@ -38,10 +46,13 @@ def settings() -> str:
 
 def presets() -> str:
     def changes(values: dict[str, Any], base: dict[str, Any]) -> str:
-        changed = (key for key in values if _code(values[key]) != _code(base[key]))
+        changed = (
+            key for key in FIELDS if key in values and _code(values[key]) != _code(base[key])
+        )
         return ", ".join(f"`{key}={_code(values[key]).replace(' ', '')}`" for key in changed)
 
     lines = ["| Preset | Differs from the defaults in |", "|---|---|"]
     for name, values in PRESETS.items():
-        lines.append(f"| `{name}` | {changes(values, DEFAULTS)} |")
+        base = DEFAULTS | RECIPES[values["modality"]] | {"modality": values["modality"]}
+        lines += [f"| `{name}` | {changed} |"] if (changed := changes(values, base)) else []
     return "\n".join(lines)

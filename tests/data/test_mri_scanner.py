@@ -9,7 +9,7 @@ from tests.tiny import TINY, samples, tiny
 from unrollkit.data import mri_scanner, objects
 from unrollkit.operators.fourier import fft2c, to_complex
 from unrollkit.operators.mri.coils import estimate_coil_maps, low_resolution_maps
-from unrollkit.settings.presets import PRESETS
+from unrollkit.settings.resolve import resolve
 
 
 def test_masks_are_of_every_kind_with_a_full_centre_and_near_the_rate():
@@ -22,14 +22,6 @@ def test_masks_are_of_every_kind_with_a_full_centre_and_near_the_rate():
     assert {len(set(each)) == 1 for each in gaps if len(each) > 1} == {True, False}
     partial = [min(m[:7].sum(), m[-7:].sum(), m[:, :7].sum(), m[:, -7:].sum()) == 0 for m in masks]
     assert any(p for p, m in zip(partial, masks, strict=True) if not any(m is x for x in lines))
-
-
-def test_every_mri_preset_but_the_smoke_ones_uses_it():
-    mri = {name: p for name, p in PRESETS.items() if p.get("modality") in ("mri", "radial")}
-    assert {n for n, p in mri.items() if p.get("data.simulation") != "scanner"} == {
-        "smoke-mri",
-        "smoke-radial",
-    }
 
 
 def test_generated_scans_vary_and_their_targets_explain_them(tmp_path):
@@ -63,7 +55,7 @@ def test_refined_maps_explain_the_coil_images_better():
 @pytest.mark.parametrize("modality", ["mri", "radial"])
 def test_a_new_models_image_turns_with_the_maps_phase(tmp_path, modality):
     keys = ("network.remove_phase", "network.noise_input", "data_step", "start", "flips")
-    changes = {key: PRESETS[f"demo-{modality}"][key] for key in keys}
+    changes = {key: resolve(f"demo-{modality}", {}).flat()[key] for key in keys}
     trained = uk.load(uk.train(f"smoke-{modality}", out=tmp_path, **TINY | changes).model_path)
     (sample,) = samples(tiny(modality, **changes), tmp_path)
     y, physics, turn = sample.read("y"), sample.physics, np.exp(2j)

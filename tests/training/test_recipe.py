@@ -6,7 +6,7 @@ import torch
 from scipy.ndimage import uniform_filter
 
 import unrollkit as uk
-from tests.tiny import RECIPE, TINY, samples, tiny
+from tests.tiny import TINY, samples, tiny
 from unrollkit.core.denoiser import FLIPS, Denoiser
 from unrollkit.core.networks.drunet.pretrained import flatten
 from unrollkit.data.catalog import catalog
@@ -14,8 +14,6 @@ from unrollkit.data.objects import KINDS, close_up, crop, generate
 from unrollkit.data.simulate import scanner
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.ramp import ramp
-from unrollkit.settings.declared import DEFAULTS
-from unrollkit.settings.presets import PRESETS
 from unrollkit.settings.resolve import resolve
 from unrollkit.training import evaluate
 from unrollkit.training.optimiser import Optimiser, orthogonalised
@@ -119,14 +117,6 @@ def test_the_tv_start_beats_least_squares_at_low_and_high_noise(out, modality):
             (sample,) = samples(settings, out)
             errors.append((sample.read("start") - sample.read("target")).norm())
         assert errors[0] < errors[1]
-
-
-def test_the_tv_baseline_and_the_papers_presets_keep_the_old_recipe():
-    released = {key: DEFAULTS[key] for key in [*RECIPE, "data.generated"]}
-    for modality in ("cbct", "mri"):
-        demo = resolve(f"demo-{modality}", {"method": "tv", "data.path": "."})
-        assert demo.identity() == demo.replace(**released).identity()
-        assert set(PRESETS[f"paper-{modality}"]) & set(released) <= {"start", "inference.passes"}
 
 
 @pytest.mark.parametrize("gains, passes", [((0.3, 0.2), 2), ((0.5, -0.1), 1), ((0.01, 0.02), 1)])

@@ -27,7 +27,7 @@ def unroll(
         if settings.data_step == "cg":
             stepped = [_proximal(problem, item, *damping) for problem, item in pairs]
         else:
-            stepped = [problem.descend(item, settings.step_size) for problem, item in pairs]
+            stepped = [problem.descend(item, settings.step) for problem, item in pairs]
         return torch.cat(stepped) if len(stepped) > 1 else stepped[0]
 
     x = start

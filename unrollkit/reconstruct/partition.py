@@ -29,7 +29,8 @@ def default_settings(physics: LinearPhysics) -> Settings:
     """A least-squares start, and a data step that is weighted if the operator has weights."""
     name = modality_of(physics)
     weighted = "ramp" in built_in("modalities")[name].offers
-    return from_flat({"modality": name, "filtered": weighted, "ramp_cap": 1.0})
+    plain = {"start": "least_squares", "least_squares.iterations": 30, "data_step": "gradient"}
+    return from_flat({"modality": name, "filtered": weighted, "network.noise_input": False} | plain)
 
 
 def _stamp(*tensors: Tensor) -> list[tuple[int, object]]:

@@ -50,12 +50,12 @@ class Declared(Section):
         8, "model", when=lambda run: run.patch == "full" and run.modality_impl.slice_wise
     )
     """The number of slices that `patch=full` takes in Cartesian MRI."""
-    unroll_depth: Count = setting(3, "model", when=unrolls, common=True)
+    unroll_depth: Count = setting(2, "model", when=unrolls, common=True)
     """The number of unrolled iterations, K."""
     approximation: bool = setting(False, "model", when=unrolls, common=True)
     """Use a fitted approximation H in place of AᵀA."""
     start: Annotated[str, name_or("least_squares", "fdk", "adjoint", "tv")] = setting(
-        "least_squares", "method", when=lambda run: run.method_impl.takes_start
+        "tv", "method", when=lambda run: run.method_impl.takes_start
     )
     """The first estimate: `least_squares`, `fdk`, `adjoint` (Aᵀy / L), `tv`, or
     [your own](own_parts.md#a-start). Methods without a network take least squares for `tv`."""
@@ -63,23 +63,24 @@ class Declared(Section):
     """Weight the data step: by the ramp filter in CT, and by the density weights in non-Cartesian
     MRI."""
     ramp_cap: Positive | None = setting(
-        None, "model", when=lambda run: run.modality == "cbct" and unrolls(run) and run.filtered
+        1.0, "model", when=lambda run: run.modality == "cbct" and unrolls(run) and run.filtered
     )
     """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
-    step_size: Positive = setting(
-        1.9, "model", when=lambda run: unrolls(run) and run.data_step != "cg"
+    step_size: Positive | Literal["auto"] = setting(
+        "auto", "model", when=lambda run: unrolls(run) and run.data_step != "cg"
     )
-    """The gradient step, in units of 1/L. It must be under 2."""
+    """The gradient step, in units of 1/L, and under 2. `auto` is 0.6 from CT's TV start, which
+    already fits the data, and 1.9 from any other."""
     data_step: Literal["gradient", "cg"] = setting("gradient", "model", when=unrolls)
     """`cg` follows each network step with a few iterations of conjugate gradients, so that the last
     operation is a data step."""
     outer_skip: bool = setting(True, "network")
     """Add the network's output to its input."""
-    non_negative: bool = setting(False, "model", when=only("cbct"))
+    non_negative: bool = setting(True, "model", when=only("cbct"))
     """Clamp the network's result at zero. CT only."""
-    flips: bool = setting(False, "model")
+    flips: bool = setting(True, "model")
     """Show the network its input flipped and rotated."""
-    steps: Count = setting(400, "training", common=True)
+    steps: Count = setting(600, "training", common=True)
     """The number of updates of the weights."""
     voxels: Count | None = setting(None, "nothing")
     """The voxels that training sees in all. It replaces `steps`, so that patches compare at equal
@@ -88,7 +89,7 @@ class Declared(Section):
     """Patches per forward and backward pass."""
     accumulation: Count = setting(1, "training")
     """Passes per step."""
-    loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("mse", "training")
+    loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("log_mse", "training")
     """On the scaled image: `mse`; `charbonnier`, √(error² + knee²); `log_mse`, the log of each
     patch's MSE, so that easy and hard patches count alike; or [your own](own_parts.md#a-loss)."""
     loss_knee: Positive = setting(
@@ -96,9 +97,9 @@ class Declared(Section):
     )
     """The knee of `charbonnier`. `log_mse` adds its square to the MSE, so that patches of air do
     not take over the gradient."""
-    optimiser: Literal["adam", "muon"] = setting("adam", "training")
+    optimiser: Literal["adam", "muon"] = setting("muon", "training")
     """`muon` updates the hidden layers with Muon, at ten times Adam's rate."""
-    lr: Positive = setting(3e-3, "training", common=True)
+    lr: Positive = setting(2e-3, "training", common=True)
     """Adam's learning rate."""
     final_lr: NonNegative = setting(1e-6, "training")
     """Where the cosine decay of the rate ends."""
@@ -106,7 +107,7 @@ class Declared(Section):
     """Adam's β₂."""
     clip_norm: Positive | None = setting(1.0, "training")
     """The gradient's largest norm, or `null`."""
-    average: Decay = setting(0.0, "training")
+    average: Decay = setting(0.9, "training")
     """The decay of a running average of the weights, which is then what is scored and saved."""
     seed: Whole = setting(
         0,

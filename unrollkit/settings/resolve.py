@@ -12,7 +12,7 @@ from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.declared import DEFAULTS, EFFECTS, IN_MODEL, affected_by, name_of_field
 from unrollkit.settings.given import find_file
 from unrollkit.settings.parts import built_in
-from unrollkit.settings.presets import PRESETS, WITH_OWN_NETWORK, WITH_OWN_OPERATOR
+from unrollkit.settings.presets import PRESETS, RECIPES
 from unrollkit.settings.run import CODE, Settings, flatten, from_flat
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.settings.text import parse_yaml
@@ -23,8 +23,6 @@ _FINE_TUNING_RATE = 5e-4
 _OF_THE_MACHINE = ("precision", "checkpointing", "tile")
 #: Training from a shipped model leaves these to the preset too: they suit its data.
 _OF_THE_DATA = ("patch", "approximation", "fit", "inference", "refit")
-#: Both shipped models of version 0.3 had these channels, so giving them asks for the shipped size.
-_ONCE_SHIPPED = ("[16, 32, 48, 64]", "(16, 32, 48, 64)")
 _ONLY_SIMULATED = ("shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils")
 #: The user's functions that a model may need, and the keyword of `uk.load` for each.
 _MODEL_CODE = {"network.factory": "network", "start": "start"}
@@ -39,7 +37,10 @@ def preset_settings(preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting as the preset has it, for a user who gives the settings `given`."""
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
-    return json.loads(json.dumps(DEFAULTS | PRESETS[preset]))
+    modality = "custom" if given.get("operator.factory") else PRESETS[preset]["modality"]
+    modality = str(given.get("modality", modality))
+    values = DEFAULTS | RECIPES.get(modality, {}) | PRESETS[preset] | {"modality": modality}
+    return json.loads(json.dumps(values))
 
 
 def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
@@ -52,26 +53,13 @@ def with_given(
     base: Mapping[str, Any], given: Mapping[str, Any], folders: Sequence[Path] = ()
 ) -> Settings:
     """`base`, which holds every setting, with those that the user gave."""
-    base, given, short_step = dict(base), dict(given), base["tv_start.solver"] == "subsets"
-    if given.get("operator.factory"):
-        base |= WITH_OWN_OPERATOR
-    if given.get("network.factory"):
-        base |= WITH_OWN_NETWORK
-    for group in ("tv.", "tv_start."):  # Passes of ordered subsets are far too few for FISTA.
-        asked = DEFAULTS | base | given
-        by_fista = asked["modality"] != "cbct" or asked[f"{group}solver"] == "fista"
-        if by_fista and base.get(f"{group}solver") == "subsets":
-            base = {key: value for key, value in base.items() if not key.startswith(group)}
-    asked = DEFAULTS | base | given
-    converged = asked["start"] == "tv" and asked["tv_start.solver"] == "subsets"
-    if short_step and not converged:
-        del base["step_size"]  # That short step suits only a start that already fits the data.
+    base, given = dict(base), dict(given)
+    if given.get("network.factory"):  # A preset's weights are DRUNet's.
+        base["network.weights"] = None
     weights = given.get("network.weights")
     if weights and isinstance(weights, str | os.PathLike):
         source = find_file("network.weights", weights, folders)
-        modality = str((DEFAULTS | base | given)["modality"])
-        if source == SHIPPED and str(given.get("network.channels")) in _ONCE_SHIPPED:
-            del given["network.channels"]
+        modality = base["modality"]
         if header := read_header(shipped_path(modality) if source == SHIPPED else Path(source)):
             return _fine_tuning(base, given, header.settings, folders)
         # Bare weights expect plain images, and Muon would soon undo them.
@@ -83,7 +71,7 @@ def _fine_tuning(
     base: dict[str, Any], given: dict[str, Any], stored: dict[str, Any], folders: Sequence[Path]
 ) -> Settings:
     """Settings that go on from a model's. Those that give its weights their meaning must stay."""
-    weights, asked = given["network.weights"], DEFAULTS | base | given
+    weights, asked = given["network.weights"], base | given
     source, kinds = f"network.weights={weights}", (stored["modality"], asked["modality"])
     channels = {part.channels for name, part in built_in("modalities").items() if name in kinds}
     if len(channels) > 1 and "custom" not in kinds:
@@ -99,7 +87,7 @@ def _fine_tuning(
         and not (key in CODE and names_code(stored[key]))  # Only the user may name code.
         and not (key == "inference.passes" and base.get(key) == "auto")
     }
-    rate = min(_FINE_TUNING_RATE, (DEFAULTS | base)["lr"])
+    rate = min(_FINE_TUNING_RATE, base["lr"])
     settings = from_flat(base | inherited | {"lr": rate} | given, folders)
     found = settings.flat()
     for key in fixed if settings.method_impl.has_network else ():
@@ -164,6 +152,9 @@ def remarks(
     """
     given, runs, said = list(dict.fromkeys(given)), list(runs), []
 
+    def base(run: Settings) -> dict[str, Any]:
+        return preset_settings(preset, {"modality": run.modality})
+
     def acts(key: str, run: Settings) -> bool:
         simulates = not measured or (run.data.generated and run.uses("data.generated"))
         return run.uses(key) and bool(
@@ -175,11 +166,23 @@ def remarks(
         for key in given
         if _affects(key) not in ("nothing", None)
         and not any(acts(key, run) for run in runs)
-        and any(run.flat().get(key) != (DEFAULTS | PRESETS[preset]).get(key) for run in runs)
+        and any(run.flat().get(key) != base(run).get(key) for run in runs)
     ]
     if unused:
         said.append(f"Given but unused, as nothing here depends on it: {', '.join(unused)}.")
-    return said
+    for run in runs if "network.weights" in given else ():
+        usual, said_too = base(run), {*given, "method"}
+        if changed := [
+            f"{key}={value}".replace(" ", "")
+            for key, value in run.flat().items()
+            if key not in said_too
+            and (_affects(key) in IN_MODEL or key in ("lr", "optimiser"))
+            and run.trains
+            and run.uses(key)
+            and value != usual.get(key)
+        ]:
+            said.append(f"To suit network.weights, training takes {', '.join(changed)}.")
+    return list(dict.fromkeys(said))
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

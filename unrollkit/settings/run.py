@@ -25,6 +25,7 @@ from unrollkit.settings.declared import (
 from unrollkit.settings.fields import flatten
 from unrollkit.settings.given import explain, nested
 from unrollkit.settings.parts import METHODS, built_in
+from unrollkit.settings.presets import RECIPES
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.stored.models import read_header
 
@@ -49,7 +50,7 @@ class Settings(Declared):
                 raise ValueError(
                     f"{name} needs modality {' or '.join(able)}, not {self.modality}: {fix}"
                 )
-        if self.step_size >= 2:
+        if self.step >= 2:
             raise ValueError("step_size must be under 2, or the data step diverges on the volume")
         if self.uses("network.init") and self.network.init == "residual":
             if not self.outer_skip:
@@ -85,6 +86,12 @@ class Settings(Declared):
     @property
     def trains(self) -> bool:
         return self.method_impl.trains
+
+    @property
+    def step(self) -> float:
+        """`step_size` as a number."""
+        converged = self.start == "tv" and self.tv_start.solver == "subsets"
+        return (0.6 if converged else 1.9) if self.step_size == "auto" else self.step_size
 
     @property
     def ramp(self) -> float | None:
@@ -145,7 +152,8 @@ class Settings(Declared):
 
     def for_model(self) -> dict[str, Any]:
         """What a model file stores: the settings that decide how the model reconstructs."""
-        return {key: value for key, value in self.flat().items() if affected_by(key) in IN_MODEL}
+        values = self.flat() | {"step_size": self.step}
+        return {key: value for key, value in values.items() if affected_by(key) in IN_MODEL}
 
     def shown(self) -> dict[str, Any]:
         """The settings that can change the result. A file counts by its content."""
@@ -153,6 +161,8 @@ class Settings(Declared):
         for key, value in used.items():
             if key == "start":
                 used[key] = self.method_impl.start(self)
+            elif key == "step_size":
+                used[key] = self.step
             elif key in FILES and value == SHIPPED:
                 used[key] = f"{SHIPPED}:{_content(key, shipped_path(self.modality))}"
             elif key in FILES and value not in (None, "deepinv"):
@@ -191,10 +201,11 @@ def _digest_of_version(path: Path, _changed: int) -> str:
 
 
 def from_flat(values: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
-    """Settings from dotted names; those left out keep their defaults.
+    """Settings from dotted names; those left out have their modality's defaults.
 
     A user's files are looked for in `folders` and in the working folder.
     """
+    values = {**RECIPES.get(str(values.get("modality")), {}), **values}
     try:
         return Settings.model_validate(nested(values, folders))
     except ValidationError as error:

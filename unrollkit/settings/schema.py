@@ -57,10 +57,10 @@ class Data(Section):
     path: str | None = setting(None, "nothing")
     """The same as `--data`. A trial's id follows the files' content, and not their place."""
     phantoms: Annotated[int, Field(ge=3, le=10_000)] = setting(
-        11, "result", when=lambda run: run.data.path is None
+        30, "result", when=lambda run: run.data.path is None
     )
     """How many phantoms to use when there is no `data.path`."""
-    varied: bool = setting(False, "result", when=lambda run: run.data.path is None)
+    varied: bool = setting(True, "result", when=lambda run: run.data.path is None)
     """The phantoms are [objects of many kinds](data.md#generated-objects), not all of one."""
     shape: Shape = setting((64, 64, 64), "scans", common=True)
     """The size of phantoms, and what volumes are resampled into."""
@@ -84,7 +84,7 @@ class Data(Section):
     """`scanner` draws another scanner for each volume, with its own noise, and its own
     [flaws](data.md#simulated-ct) in CT or [phase, coils and mask](data.md#simulated-mri) in MRI.
     `simple` has one ideal scanner."""
-    rates: Several[Rate] = setting((5.0, 10.0), "scans", when=only("mri"), common=True)
+    rates: Several[Rate] = setting((4.0, 8.0), "scans", when=only("mri"), common=True)
     """Acceleration rates of Cartesian MRI. One model trains on all of them."""
     spokes: Several[Spokes] = setting((150, 300), "scans", when=only("radial"))
     """Spoke counts of radial MRI. One model trains on all of them."""
@@ -101,9 +101,9 @@ class Data(Section):
     """Name patterns. The matches of each stay on one side of the split."""
     seed: Whole = setting(0, "scans")
     """Seeds the phantoms, the noise, the masks and the split."""
-    generated: Objects = setting(0, "training")
+    generated: Objects = setting(24, "training")
     """How many [generated objects](data.md#generated-objects) join the training set."""
-    cropped: Fraction = setting(0.0, "training", when=lambda run: run.data.generated)
+    cropped: Fraction = setting(0.5, "training", when=lambda run: run.data.generated)
     """The share of those that are cut off at both ends, as scans of a body's part are."""
     zoomed: Fraction = setting(0.0, "training", when=lambda run: run.data.generated)
     """The share of them that are wider than the field of view."""
@@ -112,11 +112,11 @@ class Data(Section):
 class NetworkOptions(Section):
     """The network"""
 
-    channels: tuple[Side, Side, Side, Side] = setting((16, 32, 48, 64), "network", when=_drunet)
+    channels: tuple[Side, Side, Side, Side] = setting((12, 16, 16, 16), "network", when=_drunet)
     """The channels at DRUNet's four scales."""
     blocks: Annotated[int, Field(ge=1, le=64)] = setting(1, "network", when=_drunet)
     """Residual blocks per scale, on the way down and again on the way up."""
-    sigma: NonNegative = setting(0.03, "network", when=_drunet)
+    sigma: NonNegative = setting(0.1, "network", when=_drunet)
     """The value of DRUNet's noise channel."""
     weights: str | None = setting(
         None, "training", when=lambda run: _drunet(run) or run.network.weights
@@ -127,11 +127,11 @@ class NetworkOptions(Section):
     init: Literal["residual", "deepinv"] = setting("residual", "network", when=_drunet)
     """`residual` has layers of unit gain and an output that starts at zero and is scaled by 0.1; it
     needs `outer_skip`."""
-    sharpen: Positive = setting(1.0, "network", when=lambda run: run.outer_skip)
+    sharpen: Positive = setting(10.0, "network", when=lambda run: run.outer_skip)
     """The gain on the detail of the network's input. It needs `outer_skip`."""
-    noise_input: bool = setting(False, "network", when=lambda run: _drunet(run) and unrolls(run))
+    noise_input: bool = setting(True, "network", when=lambda run: _drunet(run) and unrolls(run))
     """Tell DRUNet the noise level, as estimated from the scan. Only `unrolled` does."""
-    remove_phase: bool = setting(False, "network", when=only("mri", "radial"))
+    remove_phase: bool = setting(True, "network", when=only("mri", "radial"))
     """In MRI, remove a smooth phase before the network, and put it back after."""
     factory: Name | None = setting(
         None, "network", when=lambda run: run.network.factory, common=True
@@ -180,7 +180,7 @@ class Fit(Section):
 class Inference(Section):
     """Reconstruction"""
 
-    passes: Literal[1, 2, "auto"] = setting(2, "model", when=unrolls)
+    passes: Literal[1, 2, "auto"] = setting(1, "model", when=unrolls)
     """1 stops after the first pass; [`auto`](method.md#reconstruction) lets validation decide."""
     tiles: Literal["slab", "patch"] = setting("slab", "model")
     """The first pass's tiles: whole slices at the patch's depth (`slab`), or `patch` to save
@@ -199,12 +199,12 @@ class LeastSquaresOptions(Section):
 class TvStart(Section):
     """The TV start"""
 
-    strength: Positive = setting(0.5, "start", when=_starts_from("tv"))
+    strength: Positive = setting(0.3, "start", when=_starts_from("tv"))
     """TV's weight, relative to the scan's noise. With `subsets`, that is the noise in the plain
     Aᵀy, and 0.3 to 0.6 suits."""
-    iterations: Count = setting(25, "start", when=_starts_from("tv"))
+    iterations: Count = setting(12, "start", when=_starts_from("tv"))
     """Iterations at that weight. With `subsets`, passes over the data."""
-    solver: Literal["fista", "subsets"] = setting("fista", "start", when=_starts_from("tv"))
+    solver: Literal["fista", "subsets"] = setting("subsets", "start", when=_starts_from("tv"))
     """`subsets` takes ordered subsets of CT's views."""
 
 
@@ -227,9 +227,9 @@ class TvOptions(MethodOptions):
     weight: Weight = "auto"
     """λ: in the data's units for CT, and on the scaled image for MRI. `auto` tunes it on the
     validation volumes."""
-    iterations: Count = 150
+    iterations: Count = 15
     """Iterations of FISTA, or with `subsets` passes over the views, where 15 are enough."""
-    solver: Literal["fista", "subsets"] = setting("fista", "result", when=_has_rays)
+    solver: Literal["fista", "subsets"] = setting("subsets", "result", when=_has_rays)
     """In CT, `subsets` takes ordered subsets of the views."""
     follow_noise: bool = setting(False, "result", when=lambda run: run.tv.weight == "auto")
     """Multiply a tuned weight by each scan's noise level, as a share of its image's scale, over 1%.

@@ -38,12 +38,17 @@ def released_preset(release: int, name: str, given: Mapping[str, Any]) -> dict[s
     values = OMITTED | presets.get(name, {})
     if given.get("data.path"):
         values |= presets.get(f"{name} with data", {})
+    if given.get("operator.factory"):
+        values |= {"modality": "custom", "filtered": False, "data.generated": 0}
     if "least_squares.iterations" in given and values["start"] == "tv":
         values["start"] = "least_squares"
+    asked, short_step = values | dict(given), values["tv_start.solver"] == "subsets"
     for group in ("tv.", "tv_start."):
-        if values[f"{group}solver"] == "subsets" and given.get(f"{group}solver") == "fista":
+        by_fista = asked["modality"] != "cbct" or asked[f"{group}solver"] == "fista"
+        if by_fista and values[f"{group}solver"] == "subsets":
             values |= {key: value for key, value in OMITTED.items() if key.startswith(group)}
-            values |= {"step_size": OMITTED["step_size"]} if group == "tv_start." else {}
+    if short_step and (asked["start"], values["tv_start.solver"]) != ("tv", "subsets"):
+        values["step_size"] = OMITTED["step_size"]
     if given.get("network.weights") and name.startswith("demo"):
         values["network.channels"] = OMITTED["network.channels"]
     return values

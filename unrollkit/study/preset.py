@@ -16,7 +16,7 @@ class StudyPreset:
     """A study resumes from these settings, so that a retuned preset does not retrain it."""
 
     name: str
-    #: Every setting of the preset, by the modality that the study asks for: mostly none.
+    #: Every setting of the preset, for each modality of the study.
     settings: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: The release that began the study, if that one stored only the preset's name.
     release: int | None = None
@@ -37,7 +37,7 @@ class StudyPreset:
             base, given = released_preset(self.release, self.name, given), renamed(given)
         else:
             today = preset_settings(self.name, given)
-            base = self.settings.setdefault(str(given.get("modality", "")), today)
+            base = self.settings.setdefault(today["modality"], today)
             if base is today:
                 return resolve(self.name, given, folders)
         settings = with_given(base, given, folders)

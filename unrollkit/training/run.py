@@ -19,7 +19,7 @@ from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.response import device_of, response_fingerprints
 from unrollkit.settings.code import refuse_on_import
-from unrollkit.settings.presets import DEFAULT_PRESET, WITH_OWN_OPERATOR
+from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.resolve import remarks, resolve
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.training.device import choose_device
@@ -160,7 +160,7 @@ def train(
         settings |= {"data": data} if isinstance(data, Mapping) else {"data.path": data}
     folder = Path(out).expanduser().resolve()
     if physics is not None:
-        resolved = resolve(preset, WITH_OWN_OPERATOR | settings)
+        resolved = resolve(preset, {"modality": "custom"} | settings)
         if resolved.operator.factory:
             raise UnrollkitError("Give physics or operator.factory, not both.")
         found, device = catalog(resolved, None, physics, volumes), str(device_of(physics))

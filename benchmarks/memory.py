@@ -50,7 +50,7 @@ def forecasts() -> None:
 def real_step() -> None:
     """The volume is only as large as the patch, so that preparing it takes no time."""
     data = {"phantoms": 3, "shape": [8, 384, 384], "detector": [24, 768], "views": 30}
-    quick = {"data": data, "network.weights": None, "fit.steps": 1, "fit.batch_size": 1}
+    quick = {"data": data, "network.weights": None, "fit.steps": 1}
     settings = resolve("paper-cbct", TILES | quick)
     with tempfile.TemporaryDirectory() as cache:
         samples = prepared(settings, cache)

@@ -16,8 +16,12 @@ import numpy as np
 from scipy.ndimage import affine_transform
 from scipy.spatial.transform import Rotation
 
-import unrollkit as uk
+from unrollkit.data.catalog import catalog
 from unrollkit.io.volumes import read_volume_file
+from unrollkit.settings.run import flatten, from_flat
+from unrollkit.training.device import choose_device
+from unrollkit.training.record import MODEL_FILE
+from unrollkit.training.run import run_here
 
 #: Validation and test are cuts of the training volumes too, so their scores say little.
 SHARED = {
@@ -121,8 +125,11 @@ if __name__ == "__main__":
         settings["data.path"] = cuts = Path(flags.out) / f"{flags.modality}_cuts"
         if not cuts.exists():
             write_cuts(flags.modality, flags.volumes, cuts)
-    run = uk.train(f"demo-{flags.modality}", out=flags.out, **settings)
-    assert run.model_path is not None
+    # Not by uk.train, since these models have their own values for some of the recipe's constants.
+    out = Path(flags.out).resolve()
+    resolved = from_flat({"modality": flags.modality} | flatten(settings))
+    record = run_here(resolved, catalog(resolved, out / "cache"), out, choose_device("auto"))
+    model = out / "trials" / record.trial_id / MODEL_FILE
     folder = Path(__file__).parents[1] / "unrollkit" / "reconstruct" / "weights"
-    written = shutil.copyfile(run.model_path, folder / f"{flags.modality}.safetensors")
+    written = shutil.copyfile(model, folder / f"{flags.modality}.safetensors")
     print(f"Wrote {written}.")

@@ -5,13 +5,14 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import unrollkit as uk
 from tests.study.running import results
 from tests.tiny import samples
 from unrollkit.cli import main
-from unrollkit.settings.declared import DEFAULTS
+from unrollkit.settings.declared import CONSTANTS, DEFAULTS
 from unrollkit.settings.presets import PRESETS
 from unrollkit.stored.settings import OMITTED
 from unrollkit.study.plan import plan_study
@@ -48,6 +49,10 @@ def test_the_finished_trial_is_reused_and_its_model_gives_its_score(study):
     )
     scored = score_scan(lambda s: [model.reconstruct(s.y, s.physics)], sample)
     assert scored.psnr == pytest.approx(trial.record.psnr, abs=1e-2)
+    if trial.settings.modality == "cbct":
+        image = model.reconstruct(sample.read("y"), sample.physics)[0, 0].numpy()
+        stored = np.load(trial.folder / "slices.npz")["estimate_0"]
+        np.testing.assert_allclose(image[len(image) // 2], stored, atol=1e-4 * stored.max())
 
 
 def test_the_interrupted_trial_resumes(study, monkeypatch):
@@ -62,21 +67,24 @@ def test_the_interrupted_trial_resumes(study, monkeypatch):
 
 
 def test_the_report_is_rebuilt(study):
+    then = results(study.folder) if (study.folder / "results.csv").is_file() else {}
     assert main(["report", "--out", str(study.out)]) == 0
+    for name, row in then.items():
+        figures = {key: row[key] for key in row if key not in ("notes", "protocol")}
+        assert figures.items() <= results(study.folder)[name].items()
     trial = finished(study)
     stored = json.loads((trial.folder / "result.json").read_text())
     assert float(results(study.folder)[trial.id]["psnr"]) == pytest.approx(stored["psnr"])
     assert (study.folder / "released_slices.png").is_file()
 
 
-def test_it_keeps_its_trials_when_it_is_saved_again_and_rerun_takes_todays_preset(study):
+def test_it_keeps_its_trials_when_it_is_saved_again(study):
     request = StudyRequest(str(study.out / "space.yaml"), out=str(study.out))
     stored = json.loads((study.folder / "study.json").read_text())
     study.save()
-    again, renewed = (plan_study(replace(request, rerun=rerun))[0] for rerun in (False, True))
+    again = plan_study(request)[0]
     assert set(again.trials) == {entry["trial_id"] for entry in stored["trials"]}
     assert "keeps the settings" in again.notes[0]
-    assert {trial.settings.lr for trial in renewed.trials.values()} == {0.0123}
 
 
 def test_a_study_of_today_outlasts_a_change_of_its_preset(tmp_path, monkeypatch):
@@ -86,7 +94,9 @@ def test_a_study_of_today_outlasts_a_change_of_its_preset(tmp_path, monkeypatch)
     assert not plan_study(request)[0].notes
     retune(monkeypatch)
     assert plan_study(request)[0].trials.keys() == first.trials.keys()
+    renewed = plan_study(replace(request, rerun=True))[0]
+    assert {trial.settings.lr for trial in renewed.trials.values()} == {0.0123}
 
 
 def test_every_setting_says_what_a_file_means_by_omitting_it():
-    assert OMITTED.keys() == DEFAULTS.keys()
+    assert OMITTED.keys() == DEFAULTS.keys() | CONSTANTS.keys()

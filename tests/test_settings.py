@@ -54,7 +54,7 @@ def trained(out):
 def test_every_setting_declares_what_it_affects():
     with pytest.raises(TypeError, match="data.blur does not say what it affects"):
         effect_of("data.blur", Field(1))
-    assert EFFECTS.keys() == FIELDS.keys() >= DEFAULTS.keys()
+    assert EFFECTS.keys() > FIELDS.keys() >= DEFAULTS.keys() and len(FIELDS) <= 80
     idle = {key for key, effect in EFFECTS.items() if effect.affects == "nothing"}
     assert idle == {"device", "validate_every", "save_interval", "voxels", "data.path"}
     assert 10 <= len(COMMON) <= 14 and not set("`[") & set("".join(COMMON.values()))
@@ -151,7 +151,7 @@ def test_an_own_network_trains_from_its_model_file_or_its_bare_weights(out, trai
     save_file(weights := load_file(first.model_path), tmp_path / "bare.safetensors")
     for file in (first.model_path, tmp_path / "bare.safetensors"):
         given = own | STILL | {"network.weights": file, "network.options.width": 2}
-        again = uk.train("smoke-cbct", out=out, **TINY | given)
+        again = uk.train("smoke-cbct", out=out, **SAME_DATA | given | {"patch": "8x8x8"})
         torch.testing.assert_close(load_file(again.model_path)["0.weight"], weights["0.weight"])
     for given, message in (
         (own | {"network.weights": "absent.pth"}, "no file"),
@@ -204,11 +204,15 @@ def test_a_model_loads_without_the_file_of_its_loss(out, tmp_path):
 def test_an_own_start_is_used_renewed_by_an_edit_and_never_run_unasked(out, tmp_path, monkeypatch):
     file = Path(shutil.copy(out / "parts.py", tmp_path))
     built_in, own = (
-        uk.train("smoke-cbct", out=out, start=start, **TINY) for start in ("fdk", f"{file}:start")
+        uk.train("smoke-cbct", out=out, **TINY | {"start": start})
+        for start in ("fdk", f"{file}:start")
     )
     assert own.psnr == pytest.approx(built_in.psnr, abs=1e-4)
     file.write_text(PARTS.replace("fdk(y)", "fdk(y) * -9"))
-    assert abs(uk.train("smoke-cbct", out=out, start=f"{file}:start", **TINY).psnr - own.psnr) > 0.1
+    assert (
+        abs(uk.train("smoke-cbct", out=out, **TINY | {"start": f"{file}:start"}).psnr - own.psnr)
+        > 0.1
+    )
 
     monkeypatch.chdir(tmp_path)
     file.write_text("open('ran', 'w')")
@@ -294,6 +298,11 @@ def test_no_setting_changes_another(preset):
     usual = resolve(preset, {}).flat()
     for given in ({"least_squares.iterations": 7}, {"start": "adjoint"}, {"optimiser": "adam"}):
         assert resolve(preset, given).flat() == usual | given
+
+
+def test_a_constant_of_the_recipe_is_refused_by_name():
+    with pytest.raises(uk.UnrollkitError, match="fixes inr.hidden=32. Leave"):
+        resolve("demo-cbct", {"inr": {"hidden": 8}})
 
 
 def test_what_a_model_file_changes_is_said():

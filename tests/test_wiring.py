@@ -22,10 +22,10 @@ def mse(x, target):
     return torch.nn.functional.mse_loss(x, target)
 
 def charbonnier(x, target):
-    return torch.hypot(x - target, torch.tensor(0.05)).mean()
+    return torch.hypot(x - target, torch.tensor(0.01)).mean()
 
 def log_mse(x, target):
-    return sum(torch.log(mse(*pair) + 0.05**2) for pair in zip(x, target)) / len(x)
+    return sum(torch.log(mse(*pair) + 0.01**2) for pair in zip(x, target)) / len(x)
 """
 IDENTITY = LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 
@@ -82,14 +82,6 @@ def test_tv_keeps_attenuation_non_negative(out):
         assert min(slices[name].min() for name in slices if name.startswith("estimate")) == 0
 
 
-@pytest.mark.parametrize("method", ["postprocess", "unrolled"])
-def test_a_trained_model_ends_with_its_refit(out, scan, method):
-    plain, refitted = (ct(out, method=method, refit={"iterations": n}) for n in (0, 20))
-    assert abs(plain.psnr - refitted.psnr) > 0.01
-    before, after = (residual(uk.load(run.model_path), scan) for run in (plain, refitted))
-    assert after < 0.9 * before
-
-
 def test_the_shipped_ct_model_ends_with_a_refit(scan):
     whole, unfinished = uk.load("cbct"), uk.load("cbct")
     unfinished._denoiser.settings = whole._denoiser.settings.replace(**{"refit.iterations": 0})
@@ -98,7 +90,7 @@ def test_the_shipped_ct_model_ends_with_a_refit(scan):
 
 @pytest.mark.parametrize("loss", ["mse", "charbonnier", "log_mse"])
 def test_each_loss_is_its_formula(out, loss):
-    ours, own = denoise(out, loss=loss, loss_knee=0.05), denoise(out, loss=f"{out}/parts.py:{loss}")
+    ours, own = denoise(out, loss=loss), denoise(out, loss=f"{out}/parts.py:{loss}")
     assert [p["loss"] for p in ours.curve] == pytest.approx([p["loss"] for p in own.curve], 1e-4)
     torch.testing.assert_close(kernel(ours), kernel(own))
     assert loss == "mse" or own.curve[0]["loss"] != pytest.approx(
@@ -135,7 +127,7 @@ def test_the_averaged_weights_are_the_ones_saved_and_scored(out):
 
 @pytest.mark.parametrize(
     "change",
-    [{"tv_start.strength": 5}, {"tv_start.iterations": 9}, {"data.noise": 0.2}],
+    [{"tv_start.iterations": 9}, {"data.noise": 0.2}],
     ids=lambda change: next(iter(change)),
 )
 def test_a_cached_start_serves_only_its_own_settings(out, tmp_path, change):

@@ -3,6 +3,8 @@
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
+from unrollkit.settings.declared import CONSTANTS
+from unrollkit.settings.fields import flatten
 from unrollkit.settings.resolve import resolve
 
 #: The recipe with its parts turned off, so that a test turns on what it is about.
@@ -38,7 +40,10 @@ TINY = PLAIN | {
 
 
 def tiny(modality="cbct", **changes):
-    return resolve(f"smoke-{modality}", TINY | changes)
+    """`changes` may name the recipe's constants too."""
+    given = TINY | flatten(changes)
+    fixed = {key: given.pop(key) for key in given.keys() & CONSTANTS}
+    return resolve(f"smoke-{modality}", given).replace(**fixed)
 
 
 #: Most of those parts, turned on.

@@ -1,6 +1,7 @@
 """All the settings of a run, and tables of their names, defaults and effects."""
 
 import re
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic.fields import FieldInfo
@@ -17,6 +18,7 @@ from unrollkit.settings.fields import (
     Positive,
     Section,
     Whole,
+    constant,
     fields_of,
     flatten,
     name_or,
@@ -90,9 +92,10 @@ class Declared(Section):
     accumulation: Count = setting(1, "training")
     """Passes per step."""
     loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("log_mse", "training")
-    """On the scaled image: `mse`; `charbonnier`, √(error² + knee²); `log_mse`, the log of each
-    patch's MSE, so that easy and hard patches count alike; or [your own](own_parts.md#a-loss)."""
-    loss_knee: Positive = setting(
+    """On the scaled image: `mse`; `charbonnier`, a smoothed absolute error; `log_mse`, the log of
+    each patch's MSE, so that easy and hard patches count alike; or
+    [your own](own_parts.md#a-loss)."""
+    loss_knee: Positive = constant(
         0.01, "training", when=lambda run: run.loss in ("charbonnier", "log_mse")
     )
     """The knee of `charbonnier`. `log_mse` adds its square to the MSE, so that patches of air do
@@ -161,8 +164,8 @@ def effect_of(key: str, field: FieldInfo) -> Effect:
     declared = next((entry for entry in field.metadata if isinstance(entry, Effect)), None)
     group = key.partition(".")[0]
     if isinstance(Declared.model_fields[group].default, schema.MethodOptions):
-        when = (declared or Effect("result")).when
-        return Effect("result", lambda run: run.method == group and when(run))
+        own = declared or Effect("result")
+        return replace(own, when=lambda run: run.method == group and own.when(run))
     if declared is None:
         raise TypeError(f"{key} does not say what it affects: declare it with `setting`.")
     return declared
@@ -185,9 +188,12 @@ def _summary(field: FieldInfo) -> str:
     return re.sub(r"\]\(.*?\)|[`\[]", "", text).split(". ")[0].rstrip(".")
 
 
-FIELDS = fields_of(Declared)
-EFFECTS = {key: effect_of(key, field) for key, field in FIELDS.items()}
-DEFAULTS = flatten(Declared().model_dump(mode="json"))
+EFFECTS = {key: effect_of(key, field) for key, field in fields_of(Declared).items()}
+#: The settings, which a user may give.
+FIELDS = {key: field for key, field in fields_of(Declared).items() if not EFFECTS[key].constant}
+_VALUES = flatten(Declared().model_dump(mode="json"))
+DEFAULTS = {key: value for key, value in _VALUES.items() if key in FIELDS}
+CONSTANTS = {key: value for key, value in _VALUES.items() if key not in FIELDS}
 #: The settings that name a file, which counts by its content.
 FILES = ("data.geometry", *(key for key in FIELDS if key.endswith(".weights")))
 #: The settings that most users need, each with its first sentence as plain text.

@@ -32,6 +32,8 @@ class Effect:
     when: Callable[[Any], object] = lambda run: True
     #: Whether most users need the setting, so that the docs and `--help` show it first.
     common: bool = False
+    #: Whether the recipe fixes it, so that it is no setting.
+    constant: bool = False
 
 
 def setting(default: Any, affects: Affects, **more: Any) -> Any:
@@ -39,6 +41,14 @@ def setting(default: Any, affects: Affects, **more: Any) -> Any:
     field: Any = Field(default)
     field.metadata.append(Effect(affects, **more))
     return field
+
+
+def constant(value: Any, affects: Affects = "result", **more: Any) -> Any:
+    """A number that no user must choose, and so none can.
+
+    It is a field because a modality, the paper's preset or a stored file may have another value.
+    """
+    return setting(value, affects, constant=True, **more)
 
 
 def _sides(text: str) -> list[int] | None:

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
-from unrollkit.settings.declared import CODE, DEFAULTS, FILES
+from unrollkit.settings.declared import CODE, CONSTANTS, DEFAULTS, FILES
 from unrollkit.settings.parts import METHODS, built_in
 from unrollkit.settings.shipped import SHIPPED
 
@@ -21,7 +21,7 @@ def nested(values: Mapping[str, Any], folders: Sequence[Path]) -> dict[str, Any]
     """From dotted names to groups."""
     tree: dict[str, Any] = {}
     for key, value in values.items():
-        if key not in DEFAULTS and not key.startswith(_KEYWORDS):
+        if key not in DEFAULTS and key not in CONSTANTS and not key.startswith(_KEYWORDS):
             group = f"{key.partition('.')[0]}."
             names = [*DEFAULTS, *(f"{options}NAME" for options in _KEYWORDS)]
             raise unknown("setting", key, [n for n in names if n.startswith(group)] or names)
@@ -71,7 +71,7 @@ def find_file(key: str, name: str | os.PathLike[str], folders: Sequence[Path]) -
 def explain(error: ValidationError, values: Mapping[str, Any]) -> str:
     def key_of(location: tuple[int | str, ...]) -> str:
         dotted = ".".join(map(str, location[:2]))
-        return dotted if dotted in DEFAULTS else ".".join(map(str, location[:1]))
+        return dotted if dotted in DEFAULTS | CONSTANTS else ".".join(map(str, location[:1]))
 
     key = key_of(error.errors()[0]["loc"])
     reasons = dict.fromkeys(

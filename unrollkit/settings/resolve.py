@@ -9,7 +9,14 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
-from unrollkit.settings.declared import DEFAULTS, EFFECTS, IN_MODEL, affected_by, name_of_field
+from unrollkit.settings.declared import (
+    CONSTANTS,
+    DEFAULTS,
+    EFFECTS,
+    IN_MODEL,
+    affected_by,
+    name_of_field,
+)
 from unrollkit.settings.given import find_file
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS, RECIPES
@@ -39,8 +46,8 @@ def preset_settings(preset: str, given: Mapping[str, Any]) -> dict[str, Any]:
         raise unknown("preset", preset, PRESETS)
     modality = "custom" if given.get("operator.factory") else PRESETS[preset]["modality"]
     modality = str(given.get("modality", modality))
-    values = DEFAULTS | RECIPES.get(modality, {}) | PRESETS[preset] | {"modality": modality}
-    return json.loads(json.dumps(values))
+    values = CONSTANTS | DEFAULTS | RECIPES.get(modality, {}) | PRESETS[preset]
+    return json.loads(json.dumps(values | {"modality": modality}))
 
 
 def resolve(preset: str, overrides: Mapping[str, Any], folders: Sequence[Path] = ()) -> Settings:
@@ -54,6 +61,9 @@ def with_given(
 ) -> Settings:
     """`base`, which holds every setting, with those that the user gave."""
     base, given = dict(base), dict(given)
+    if fixed := [key for key in given if key in CONSTANTS and given[key] != base[key]]:
+        values = ", ".join(f"{key}={base[key]}" for key in fixed)
+        raise UnrollkitError(f"The recipe fixes {values}. Leave that out of your settings.")
     if given.get("network.factory"):  # A preset's weights are DRUNet's.
         base["network.weights"] = None
     weights = given.get("network.weights")
@@ -176,6 +186,7 @@ def remarks(
             f"{key}={value}".replace(" ", "")
             for key, value in run.flat().items()
             if key not in said_too
+            and key in DEFAULTS
             and (_affects(key) in IN_MODEL or key in ("lr", "optimiser"))
             and run.trains
             and run.uses(key)

@@ -23,6 +23,7 @@ from unrollkit.settings.fields import (
     Spokes,
     Weight,
     Whole,
+    constant,
     setting,
 )
 
@@ -103,9 +104,9 @@ class Data(Section):
     """Seeds the phantoms, the noise, the masks and the split."""
     generated: Objects = setting(24, "training")
     """How many [generated objects](data.md#generated-objects) join the training set."""
-    cropped: Fraction = setting(0.5, "training", when=lambda run: run.data.generated)
+    cropped: Fraction = constant(0.5, "training", when=lambda run: run.data.generated)
     """The share of those that are cut off at both ends, as scans of a body's part are."""
-    zoomed: Fraction = setting(0.0, "training", when=lambda run: run.data.generated)
+    zoomed: Fraction = constant(0.0, "training", when=lambda run: run.data.generated)
     """The share of them that are wider than the field of view."""
 
 
@@ -116,7 +117,7 @@ class NetworkOptions(Section):
     """The channels at DRUNet's four scales."""
     blocks: Annotated[int, Field(ge=1, le=64)] = setting(1, "network", when=_drunet)
     """Residual blocks per scale, on the way down and again on the way up."""
-    sigma: NonNegative = setting(0.1, "network", when=_drunet)
+    sigma: NonNegative = constant(0.1, "network", when=_drunet)
     """The value of DRUNet's noise channel."""
     weights: str | None = setting(
         None, "training", when=lambda run: _drunet(run) or run.network.weights
@@ -157,23 +158,23 @@ class Operator(Section):
 class Fit(Section):
     """The approximation H"""
 
-    form: Literal["increment", "paper"] = setting(
+    form: Literal["increment", "paper"] = constant(
         "increment", "model", when=lambda run: run.approximates
     )
     """[How H enters the gradient](method.md#training-on-boxes)."""
-    solver: Literal["alternating", "adam"] = setting("alternating", "fit")
+    solver: Literal["alternating", "adam"] = constant("alternating", "fit")
     """[How H is fitted](approximation.md#fitting)."""
-    factors: Count = setting(1, "fit")
+    factors: Count = constant(1, "fit")
     """The number of diagonal-circulant factors."""
-    symmetric: bool = setting(False, "fit")
+    symmetric: bool = constant(False, "fit")
     """Use ½(H + Hᵀ)."""
-    probes: Count | None = setting(None, "fit", when=lambda run: not _by_adam(run))
+    probes: Count | None = constant(None, "fit", when=lambda run: not _by_adam(run))
     """Random probes for `alternating`; `null` chooses by operator."""
     steps: Count = setting(3000, "fit", when=_by_adam)
-    """Steps of the `adam` solver."""
-    batch_size: Count = setting(4, "fit", when=_by_adam)
+    """Steps of Adam in the paper's [fit](approximation.md#fitting), which only `paper-*` uses."""
+    batch_size: Count = constant(4, "fit", when=_by_adam)
     """Fresh probes per step of `adam`."""
-    lr: Positive | None = setting(None, "fit", when=_by_adam)
+    lr: Positive | None = constant(None, "fit", when=_by_adam)
     """The rate of `adam`; `null` is the paper's."""
 
 
@@ -185,7 +186,7 @@ class Inference(Section):
     tiles: Literal["slab", "patch"] = setting("slab", "model")
     """The first pass's tiles: whole slices at the patch's depth (`slab`), or `patch` to save
     memory."""
-    overlap: Annotated[float, Field(ge=0, le=0.9)] = setting(0.25, "model")
+    overlap: Annotated[float, Field(ge=0, le=0.9)] = constant(0.25, "model")
     """The share of each side by which tiles overlap."""
 
 
@@ -199,21 +200,21 @@ class LeastSquaresOptions(Section):
 class TvStart(Section):
     """The TV start"""
 
-    strength: Positive = setting(0.3, "start", when=_starts_from("tv"))
+    strength: Positive = constant(0.3, "start", when=_starts_from("tv"))
     """TV's weight, relative to the scan's noise. With `subsets`, that is the noise in the plain
     Aᵀy, and 0.3 to 0.6 suits."""
     iterations: Count = setting(12, "start", when=_starts_from("tv"))
-    """Iterations at that weight. With `subsets`, passes over the data."""
-    solver: Literal["fista", "subsets"] = setting("subsets", "start", when=_starts_from("tv"))
+    """Its iterations. In CT, each is one sweep through the views."""
+    solver: Literal["fista", "subsets"] = constant("subsets", "start", when=_starts_from("tv"))
     """`subsets` takes ordered subsets of CT's views."""
 
 
 class Refit(Section):
     """The [refit](method.md#the-refit) that ends a reconstruction"""
 
-    iterations: Whole = setting(0, "model")
+    iterations: Whole = constant(0, "model")
     """0 leaves it out."""
-    strength: Positive = setting(0.35, "model", when=lambda run: run.refit.iterations)
+    strength: Positive = constant(0.35, "model", when=lambda run: run.refit.iterations)
     """TV's weight, relative to the residual."""
 
 
@@ -228,10 +229,11 @@ class TvOptions(MethodOptions):
     """λ: in the data's units for CT, and on the scaled image for MRI. `auto` tunes it on the
     validation volumes."""
     iterations: Count = 15
-    """Iterations of FISTA, or with `subsets` passes over the views, where 15 are enough."""
-    solver: Literal["fista", "subsets"] = setting("subsets", "result", when=_has_rays)
+    """In CT, sweeps through the views by ordered subsets. Otherwise, and in `paper-cbct`,
+    iterations of FISTA."""
+    solver: Literal["fista", "subsets"] = constant("subsets", "result", when=_has_rays)
     """In CT, `subsets` takes ordered subsets of the views."""
-    follow_noise: bool = setting(False, "result", when=lambda run: run.tv.weight == "auto")
+    follow_noise: bool = constant(False, "result", when=lambda run: run.tv.weight == "auto")
     """Multiply a tuned weight by each scan's noise level, as a share of its image's scale, over 1%.
     Scans whose noise differs need this for a fair baseline."""
 
@@ -241,7 +243,7 @@ class PnpOptions(MethodOptions):
 
     weight: Weight = "auto"
     """The paper's λ, or `auto` to tune it."""
-    iterations: Count = 12
+    iterations: Count = constant(12)
     """Iterations of PnP-αPGD."""
 
 
@@ -250,11 +252,11 @@ class DpirOptions(MethodOptions):
 
     weight: Weight = "auto"
     """The paper's λ, or `auto` to tune it."""
-    iterations: Count = 8
+    iterations: Count = constant(8)
     """Iterations of half-quadratic splitting."""
-    sigma_start: Positive = 49 / 255
+    sigma_start: Positive = constant(49 / 255)
     """The denoiser's first noise level."""
-    sigma_end: Positive = 2e-3
+    sigma_end: Positive = constant(2e-3)
     """Its last noise level."""
     weights: str | None = None
     """RAM's weights: a file, or `deepinv` to download them. With `null` the trial is skipped."""
@@ -265,21 +267,21 @@ class InrOptions(MethodOptions):
 
     steps: Count = 500
     """Steps of Adam."""
-    lr: Positive = 4e-3
+    lr: Positive = constant(4e-3)
     """Its learning rate."""
-    final_lr: NonNegative = 1e-3
+    final_lr: NonNegative = constant(1e-3)
     """Where the cosine decay of the rate ends."""
-    hidden: Count = 32
+    hidden: Count = constant(32)
     """Units in each of the two hidden layers."""
-    features: Count = 4
+    features: Count = constant(4)
     """Features per vertex."""
     resolution: Side = 48
     """The finest level of CT's hash grid, or the side of MRI's dense grid."""
-    levels: Count = setting(3, "result", when=_has_rays)
+    levels: Count = constant(3, "result", when=_has_rays)
     """Levels of CT's hash grid."""
-    base_resolution: Side = setting(8, "result", when=_has_rays)
+    base_resolution: Side = constant(8, "result", when=_has_rays)
     """Its coarsest level."""
-    table_size: Count = setting(2**19, "result", when=_has_rays)
+    table_size: Count = constant(2**19, "result", when=_has_rays)
     """Its entries per level."""
-    rays: Count = setting(512, "result", when=_has_rays)
+    rays: Count = constant(512, "result", when=_has_rays)
     """Rays per step, for CT."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from unrollkit.settings.declared import CONSTANTS
 from unrollkit.settings.resolve import preset_settings, resolve, with_given
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.stored.settings import renamed
@@ -35,6 +36,7 @@ class StudyPreset:
         given = flatten(overrides)
         if self.release:
             base, given = released_preset(self.release, self.name, given), renamed(given)
+            base |= {key: given[key] for key in given.keys() & CONSTANTS}  # They were settings.
         else:
             today = preset_settings(self.name, given)
             base = self.settings.setdefault(today["modality"], today)

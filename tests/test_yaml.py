@@ -3,7 +3,7 @@ import time
 import pytest
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.text import load_yaml, parse_yaml
+from unrollkit.io.text import load_yaml, parse_yaml
 
 TEXT = "name: café\nset:\n  lr: 1e-4  # small\ngrid: {patch: [8×32×32], approximation: [on, off]}\n"
 EXPECTED = {

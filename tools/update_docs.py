@@ -16,7 +16,7 @@ import settings_page
 import store_results
 
 from unrollkit.cli.parser import _parser
-from unrollkit.settings.text import load_yaml
+from unrollkit.io.text import load_yaml
 from unrollkit.study.plan import plan_study
 from unrollkit.study.report import findings, render, table, words
 from unrollkit.study.report.build import main_plot

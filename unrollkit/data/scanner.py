@@ -14,9 +14,9 @@ from unrollkit.io.ct.frames import MAX_VIEWS, Frames, StoredViews
 from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.layout import validated
+from unrollkit.io.text import load_yaml
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.settings.text import load_yaml
 
 
 @lru_cache(8)

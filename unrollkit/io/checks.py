@@ -127,7 +127,9 @@ def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dt
     with reading(path):
         array = np.lib.format.open_memmap(path, "r")
     check_size(path, array.shape, max(array.itemsize, 4), most)
-    check_length(path, array.offset + array.nbytes, exact=True)
+    with path.open("rb") as file:  # Numbers to spare mean that a size in the header is wrong.
+        end = file.seek(array.offset + array.nbytes)
+        check_length(path, end, exact=not file.read(32).startswith((b"\x93NUMPY", b"written by")))
     return array.shape, array.dtype
 
 

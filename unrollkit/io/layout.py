@@ -10,15 +10,15 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import stem
-from unrollkit.settings.schema import Side
-from unrollkit.settings.text import load_yaml
+from unrollkit.io.checks import MAX_SIDE, stem
+from unrollkit.io.text import load_yaml
 
 Axis = Literal[
     "coil", "slice", "frame", "kx", "ky", "kz", "x", "y", "z", "real_imag", "coil_pairs", "sample"
 ]
 Place = Literal["centre", "corner"]
 Length = Annotated[float, Field(gt=0)]
+Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
 Model = TypeVar("Model", bound=BaseModel)
 STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

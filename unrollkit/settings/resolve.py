@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError, unknown
+from unrollkit.io.text import parse_yaml
 from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.declared import (
     CONSTANTS,
@@ -22,7 +23,6 @@ from unrollkit.settings.parts import built_in
 from unrollkit.settings.presets import PRESETS, RECIPES
 from unrollkit.settings.run import CODE, Settings, flatten, from_flat
 from unrollkit.settings.shipped import SHIPPED, shipped_path
-from unrollkit.settings.text import parse_yaml
 from unrollkit.stored.models import read_header
 
 _FINE_TUNING_RATE = 5e-4

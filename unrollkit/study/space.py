@@ -7,10 +7,10 @@ from typing import Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.text import load_yaml, parse_yaml
 from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.resolve import unknown
-from unrollkit.settings.text import load_yaml, parse_yaml
 from unrollkit.study.report.kinds import KINDS
 from unrollkit.study.report.words import value_text
 

@@ -12,10 +12,10 @@ import yaml
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path, file_digest
+from unrollkit.io.text import load_yaml
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.resolve import parse_overrides
 from unrollkit.settings.run import CODE, FILES
-from unrollkit.settings.text import load_yaml
 from unrollkit.study.folder import SPACE_FILE
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.space import find_space

@@ -8,7 +8,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import reading
 from unrollkit.io.ct.frames import MAX_VIEWS
 from unrollkit.io.images import images_in
-from unrollkit.settings.text import read_text
+from unrollkit.io.text import read_text
 
 
 class IniSection:

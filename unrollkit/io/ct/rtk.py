@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import entries, first_bytes, reading, suffix
 from unrollkit.io.ct.frames import Frames, StoredViews
+from unrollkit.io.text import read_text
 from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import open_volume
 from unrollkit.operators.cone_beam.geometry import FAR
-from unrollkit.settings.text import read_text
 
 _ROOT = "RTKThreeDCircularGeometry"
 _MAX_BYTES = 20_000_000

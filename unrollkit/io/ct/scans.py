@@ -20,7 +20,7 @@ from unrollkit.io.ct.vectors import check_vectors, read_angles, read_vectors
 from unrollkit.io.ct.walnut import Walnut, is_walnut, open_walnut
 from unrollkit.io.images import check_no_gap, common_shape, series
 from unrollkit.io.layout import validated
-from unrollkit.settings.text import load_yaml
+from unrollkit.io.text import load_yaml
 
 CT_FORMATS = (
     "a Walnut-CBCT folder, a YAML file that describes projections, a Nikon .xtekct file, "

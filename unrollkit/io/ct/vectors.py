@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.text import read_text
+from unrollkit.io.text import read_text
 
 # A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|%|//).*")

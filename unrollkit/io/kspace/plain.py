@@ -9,7 +9,7 @@ import numpy as np
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import MAX_SIDE, check_length, child, npy_header
 from unrollkit.io.kspace.stored import Axes, StoredKspace, check_kspace_size, in_memory
-from unrollkit.settings.text import read_text
+from unrollkit.io.text import read_text
 
 BART_SUFFIXES = (".cfl", ".hdr")
 _BART_AXES = {0: "kx", 1: "ky", 2: "kz", 3: "coil", 10: "frame", 13: "slice"}

@@ -25,6 +25,7 @@ from unrollkit.training.device import device_name, versions
 __all__ = ["choose", "machine", "projector", "reconstruction", "steps", "tests", "training"]
 #: In dB. The devices round differently, and training amplifies that.
 ALIKE = 0.1
+SIDE = {"cuda": 501, "cpu": 24}
 
 
 def machine(device: str) -> None:
@@ -48,15 +49,24 @@ def timed(work: Callable[[], Any], device: str) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
-def walnut_scanner(device: str, backend: Any = "auto") -> uk.ConeBeam:
-    """Walnut-CBCT's sizes, at 30 views."""
-    side, detector = (501, (972, 768)) if device == "cuda" else (24, (32, 40))
-    return uk.ConeBeam(scanner((side,) * 3, detector, 30).geometry, backend)
+def walnut_scanner(side: int) -> uk.ConeBeam:
+    """Walnut-CBCT's geometry at 30 views, for a volume of 501³, or scaled down to this `side`."""
+    coarser = 501 / side
+    geometry = uk.ConeBeamGeometry.circular(
+        30,
+        volume_shape=(side, side, side),
+        voxel_size=0.1 * coarser,
+        source_to_axis=66,
+        source_to_detector=199,
+        pixel_size=0.1496 * coarser,
+        detector_shape=(round(972 / coarser), round(768 / coarser)),
+    )
+    return uk.ConeBeam(geometry, "triton")
 
 
 def projector(device: str) -> None:
-    ct = walnut_scanner(device, "triton")
-    side = ct.volume_shape[0]
+    side = SIDE[device]
+    ct = walnut_scanner(side)
     box = uk.Box((side // 4, side // 8, side // 8), (8, *[side * 384 // 501] * 2))
     x, y = torch.randn(1, 1, *ct.volume_shape), torch.randn(1, 1, *ct.geometry.projection_shape)
     cases = {
@@ -96,8 +106,8 @@ def training(device: str) -> None:
 
 
 def reconstruction(device: str) -> None:
-    ct, rng = walnut_scanner(device), np.random.default_rng(0)
-    side = ct.volume_shape[0]
+    side, rng = SIDE[device], np.random.default_rng(0)
+    ct = scanner((side, side, side), (side * 5 // 4, side * 3 // 2), 30)
     small = walnut((side // 3, side // 3, side // 3), rng).to(device)
     truth = F.interpolate(small[None, None], ct.volume_shape, mode="trilinear")
     scan = uk.Scan(add_noise(ct.A(truth), 0.01, rng).cpu(), ct)

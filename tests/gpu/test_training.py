@@ -45,8 +45,9 @@ def test_a_reconstruction_is_the_cpus(gpu, method):
     assert error(ours.x.cpu(), cpus.x) < 5e-3
 
 
-def test_muon_is_exact_where_the_user_allows_tf32(gpu, monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+def test_muon_is_exact_where_the_user_allows_tf32(gpu, request):
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     generator = torch.Generator().manual_seed(0)
     u, _, v = torch.linalg.svd(torch.randn(64, 432, generator=generator), full_matrices=False)
     matrix = u * torch.logspace(0, -5, 64) @ v

@@ -130,7 +130,7 @@ def test_training_on_series_is_training_on_their_volumes(tmp_path):
         write_dicom_series(tmp_path / "dicom" / f"p{seed}", body(seed=seed), **study)
         np.save(tmp_path / "npy" / f"p{seed}.npy", body(seed=seed) + 1000)
     first, second, third = discover(tmp_path / "dicom")
-    assert "p0, p1 are of one examination" in first.notes[0] and not third.notes
+    assert first.subjects == second.subjects != third.subjects
     small = {"shape": (12, 12, 16), "noise": 0}
     runs = [
         uk.train(

@@ -110,7 +110,7 @@ def test_the_users_own_code_is_found_again_but_none_that_came_with_a_run(tmp_pat
 
     copy, result = (
         (tmp_path / "parts.py").rename(run.folder / "parts.py"),
-        run.folder / "result.json",
+        run.folder / "paths.json",
     )
     result.write_text(result.read_text().replace(f"{tmp_path}/parts.py", str(copy)))
     with pytest.raises(uk.UnrollkitError, match="Name it: --set network.factory"):
@@ -119,6 +119,33 @@ def test_the_users_own_code_is_found_again_but_none_that_came_with_a_run(tmp_pat
     with pytest.warns(UserWarning, match="nrmse"):
         table = uk.evaluate(run.folder, network={"factory": f"{copy}:make"})
     assert mean(table) == pytest.approx(run.psnr) and (run.folder / "ran").exists()
+
+
+def test_no_code_runs_that_lies_beside_a_received_run_or_in_the_data(tmp_path, monkeypatch):
+    project, here = tmp_path / "project", tmp_path / "here"
+    data = volumes(project, "abc")
+    (project / "parts.py").write_text(PARTS)
+    run = train(project / "runs", **{"network.factory": f"{project}/parts.py:make"})
+    (project / "ran").unlink()
+    with pytest.raises(uk.UnrollkitError, match="Name it"):
+        uk.evaluate(run.folder, data=data)
+    monkeypatch.chdir(project.rename(here))
+    with pytest.raises(uk.UnrollkitError, match="Name it"):
+        uk.evaluate("runs")
+    assert not (here / "ran").exists()
+
+
+def test_the_table_replaces_no_other_file_and_holds_no_full_path(out, tmp_path):
+    run = train(out)
+    words = ["evaluate", str(run.folder), "--overwrite", "--set", "tv.weight=0.1", "--out"]
+    (tmp_path / "study.json").touch()
+    (tmp_path / "results.csv").write_text("a study's")
+    for file in (run.model_path, run.folder / "result.json", tmp_path / "results.csv"):
+        before = file.read_bytes()
+        assert main([*words, str(file)]) == 2 and file.read_bytes() == before
+    assert main([*words, str(tmp_path / "new.csv"), "--save", str(tmp_path / "images")]) == 0
+    row = next(csv.DictReader((tmp_path / "new.csv").read_text().splitlines()))
+    assert row["file"].startswith("images/") and (tmp_path / row["file"]).is_file()
 
 
 def test_a_run_with_the_users_operator(out):

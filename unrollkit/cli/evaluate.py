@@ -1,5 +1,6 @@
 """`unrollkit evaluate`."""
 
+import os
 import warnings
 from pathlib import Path
 
@@ -7,7 +8,19 @@ from unrollkit.cli.shared import progress_bars
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.resolve import parse_overrides, unknown
+from unrollkit.stored.studies import STUDY_FILE
 from unrollkit.study.report.words import counted
+
+
+def _check_table(file: Path, overwrite: bool) -> None:
+    """Not even --overwrite takes a model, a volume or a study's results for an earlier table."""
+    if not os.path.lexists(file):
+        return
+    if not overwrite:
+        raise UnrollkitError(f"{file} exists. Name a new CSV file, or pass --overwrite.")
+    of_study = (file.parent / STUDY_FILE).exists() and file.stem in ("results", "scores", "effects")
+    if file.is_dir() or file.suffix.lower() != ".csv" or of_study:
+        raise UnrollkitError(f"{file} is no table of `unrollkit evaluate`. Name a new CSV file.")
 
 
 def run(
@@ -25,9 +38,8 @@ def run(
         if ".options." not in key:
             raise unknown("setting", key, DEFAULTS)
     file = None if out is None else Path(out).expanduser()
-    if file and (file.is_dir() or (file.exists() and not overwrite)):
-        raise UnrollkitError(f"{file} exists. Name a new CSV file, or pass --overwrite.")
     if file:
+        _check_table(file, overwrite)
         file.parent.mkdir(parents=True, exist_ok=True)
 
     # Only now, so that bad input is refused without waiting for torch.
@@ -51,6 +63,8 @@ def run(
     for note in [*(one.message for one in said), *table.attrs["notes"]]:
         print(f"Note: {note}")
     if file:
+        for column in {"file", "reference_file"} & set(table):  # People share the table.
+            table[column] = [os.path.relpath(path, file.parent) for path in table[column]]
         write_csv(file, table)
     for path in filter(None, (save, file)):
         print(f"Wrote {path}")

@@ -14,7 +14,7 @@ from unrollkit.training.record import MODEL_FILE
 def run(preset: str | None, data: str | None, overrides: list[str], out: str, rerun: bool) -> int:
     settings = settings_from(preset, data, overrides)
     folder = Path(out).expanduser().resolve()
-    found = catalog(settings, folder / "cache")
+    found = catalog(settings, folder / "cache", out=folder)
     found.fitted(settings)
     given = parse_overrides(overrides)
     for remark in remarks(preset or DEFAULT_PRESET, given, [settings], found.measured):

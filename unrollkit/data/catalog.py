@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import cycle
@@ -14,8 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.data import marks
+from unrollkit.data.marks import Sides
 from unrollkit.data.scanner import describe_scanner, read_scanner
-from unrollkit.data.split import Split, split_volumes
+from unrollkit.data.split import Split, recall, remember, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
 from unrollkit.io.discover import LATEST_REVISION, Source, discover, find_masks, revision
@@ -23,6 +25,9 @@ from unrollkit.io.volumes import read_volume
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.settings.parts import built_in
 from unrollkit.settings.run import Settings
+from unrollkit.settings.shipped import SHIPPED, shipped_path
+from unrollkit.stored.splits import shuffled_split
+from unrollkit.stored.trials import seen_by
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -31,6 +36,10 @@ if TYPE_CHECKING:
 PREPARATION_VERSION = 1
 #: Seeds the objects of `data.generated`. Stored trials depend on it, so it must not change.
 _OBJECTS_VERSION = 1
+_AS_RELEASED = (
+    "It keeps the split and the masks of the release that began it, which knew no subjects, no "
+    "train, val and test folders, and no 2D acquisitions. --rerun renews them."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +62,31 @@ class Item:
     cropped: bool = False
     zoomed: bool = False
     changes: dict[str, Any] = field(default_factory=dict)
+    #: What tells it in any container: `marks.values_mark`.
+    values: str | None = None
+    #: In Cartesian MRI, see `KSpaceFile.readout` and `KSpaceFile.shown`.
+    readout: int | None = None
+    shown: tuple[int, int] | None = None
+
+    def marks(self, patterns: Iterable[str]) -> set[str]:
+        """A pattern of `data.groups` may match its name with or without its folders."""
+        folders, subjects = (self.source.folders, self.source.subjects) if self.source else ((), ())
+        starts = ("-".join((*folders[:count], "")) for count in range(len(folders) + 1))
+        groups = marks.group_marks([self.name.removeprefix(start) for start in starts], patterns)
+        return {self.content[:16], *filter(None, [self.values]), *groups} | set(
+            map(marks.subject_mark, subjects)
+        )
+
+    def is_among(self, seen: Sides) -> bool:
+        return bool(
+            marks.side_of([f"name:{self.name}", *self.marks(marks.patterns_in(seen))], seen)
+        )
+
+    @property
+    def key(self) -> list[Any]:
+        """What stands for it in a fingerprint."""
+        acquired = [] if self.readout is None else [self.readout, self.shown]
+        return [self.name, self.content, *acquired]
 
     @property
     def measured(self) -> bool:
@@ -71,13 +105,13 @@ class Catalog:
     #: Further test volumes, and their folder's name. They are no part of the fingerprint.
     external: list[Item] = field(default_factory=list)
     external_name: str = ""
+    #: What `network.weights` has seen, and its patterns of `data.groups` with the run's own.
+    inherited: Sides = field(default_factory=dict)
+    patterns: tuple[str, ...] = ()
 
     @property
     def fingerprint(self) -> str:
-        sides = {
-            side: [[name, self.items[name].content] for name in names]
-            for side, names in self.split.items()
-        }
+        sides = {side: [item.key for item in self.side(side)] for side in self.split}
         return digest([PREPARATION_VERSION, sides, self.physics_fingerprint])
 
     def side(self, name: str) -> list[Item]:
@@ -90,26 +124,51 @@ class Catalog:
     def measured(self) -> bool:
         return all(item.measured for item in self.items.values())
 
+    def _sides(self, sides: Iterable[str]) -> dict[str, str]:
+        pairs = ((item, side) for side in sides for item in self.side(side))
+        return marks.joined(
+            *(dict.fromkeys(item.marks(self.patterns), side) for item, side in pairs)
+        )
+
     @property
-    def seen(self) -> list[str]:
-        """The digests of the volumes that a method trains or is tuned on."""
-        return [item.content for item in self.side("train") + self.side("validation")]
+    def seen(self) -> dict[str, str]:
+        """The marks of all that a method, or the weights that it inherits, trains or tunes on."""
+        return marks.joined(self.inherited, self._sides(("train", "validation")))
 
     @property
     def external_key(self) -> str | None:
-        volumes = [[item.name, item.content] for item in self.external]
+        volumes = [item.key for item in self.external]
         return digest([PREPARATION_VERSION, volumes])[:16] if volumes else None
 
     def with_external(self, settings: Settings, folder: Path | str, cache: Path | None) -> Catalog:
         """The same data, with the volumes or scans in `folder` as the external test set."""
         path = Path(folder).expanduser().resolve()
         items = find_items(settings.replace(**{"data.path": path}), cache)
-        if copies := [item.name for item in items if item.content in self.seen]:
+        seen = self.seen
+        if copies := [item.name for item in items if item.is_among(seen)]:
             raise UnrollkitError(
-                f"{path} is no external test set: training or validation uses "
-                f"{', '.join(copies)}. Take those out of it."
+                f"{path} is no external test set: training, validation or network.weights has "
+                f"seen {', '.join(copies)}, or the same subject or group. Take those out of it."
             )
         return replace(self, external=items, external_name=path.name)
+
+    def by_points(self) -> Catalog:
+        """With every MRI scan taken for a 3D one, as in 0.3 and earlier."""
+        items = {name: replace(item, readout=None, shown=None) for name, item in self.items.items()}
+        return replace(self, items=items)
+
+    def as_released(self, settings: Settings) -> Catalog:
+        """As 0.3 and earlier split and sampled these data, for the trials that they began."""
+        split = _shuffled(self.items.values(), settings)
+        old = replace(self.by_points(), split=split, generated=_generated(settings, None))
+        if not all(split.values()) or old.fingerprint == self.fingerprint:
+            return self
+        return replace(old, notes=[*self.notes, _AS_RELEASED])
+
+    def remember(self, settings: Settings, out: Path) -> None:
+        """Keep the split in `out`, so that it stands when volumes are added."""
+        if any(item.values for item in self.items.values()):
+            remember(out, _split_key(settings), self._sides(self.split))
 
     def inverse_crime(self, settings: Settings, side: str = "test") -> bool:
         """Whether the operator that reconstructs the test scans also simulates them."""
@@ -154,21 +213,25 @@ def _stamp(files: Sequence[Path]) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _content(source: Source, stamp: str, cache: Path | None) -> str:
-    """The digest of a source's bytes. Hashing Walnut-CBCT takes minutes, so `cache` keeps it."""
-    memo = cache / "contents" / f"{stamp}-{LATEST_REVISION}.json" if cache else None
+def _content(source: Source, stamp: str, cache: Path | None) -> tuple[str, str]:
+    """The digest of a source's bytes, and the mark of its values.
+
+    Hashing Walnut-CBCT takes minutes, so `cache` keeps them.
+    """
+    memo = cache / "contents" / f"{stamp}-{LATEST_REVISION}-marked.json" if cache else None
     if memo and memo.is_file():
-        return read_json(memo)
+        return tuple(read_json(memo))
     if source.kind == "volume" and not np.ptp(read_volume(source.path)) > 0:
         raise UnrollkitError(f"{source.path} holds one value throughout: remove it from the data.")
     content = digest([file_digest(file) for file in source.files])
     # A reader's revision keeps apart what was cached from the same bytes with other numbers.
     if (changed := revision(source)) > 1:
         content = digest([content, changed])
+    found = content, marks.values_mark(source)
     if memo:
         with contextlib.suppress(OSError):
-            write_json(memo, content)
-    return content
+            write_json(memo, found)
+    return found
 
 
 def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Path | None) -> Item:
@@ -191,13 +254,14 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
         for rate in settings.data.rates
         if source.kind == "kspace" and (rate, *shape[1:]) in masks
     }
-    content = _content(source, _stamp(source.files), cache)
+    content, values = _content(source, _stamp(source.files), cache)
     if own:
         content = digest([content, {rate: file_digest(path) for rate, path in own.items()}])
-    return Item(source.name, content, shape, source=source, masks=own)
+    item = Item(source.name, content, shape, source=source, masks=own, values=values)
+    return replace(item, readout=source.readout, shown=source.shown)
 
 
-def _generated(settings: Settings) -> list[Item]:
+def _generated(settings: Settings, readout: int | None) -> list[Item]:
     """Each has its own kind, sampling and noise, which follow from `data.seed`."""
     data, modality, items = settings.data, settings.modality_impl, []
     if data.generated and not modality.objects:
@@ -215,6 +279,7 @@ def _generated(settings: Settings) -> list[Item]:
         content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind, *cuts])
         shape = as_shape(changes.get("data.shape", data.shape), "data.shape")
         item = Item(f"{kind}{index:02}", content, shape, channels=modality.channels)
+        item = replace(item, readout=0 if shape[0] == 1 else readout)
         items.append(replace(item, kind=kind, cropped=cropped, zoomed=zoomed, changes=changes))
     return items
 
@@ -258,9 +323,48 @@ def find_items(
         replace(item, physics=physics, channels=max(item.channels, modality.channels))
         for item in items
     ]
-    for item in items:
+    for index, item in enumerate(items):
+        depths = item.shape[0], item.source and item.source.shape[0]
+        if modality.slice_wise and not item.measured and 1 in depths:
+            items[index] = replace(item, readout=0)  # A lone slice is a 2D scan.
         modality.check(settings, item)
     return items
+
+
+def _shares(settings: Settings) -> dict[str, Any]:
+    return {"test": settings.data.test, "validation": settings.data.validation}
+
+
+def _split_key(settings: Settings) -> str:
+    return digest([_shares(settings), settings.data.seed])[:8]
+
+
+def _shuffled(items: Iterable[Item], settings: Settings) -> Split:
+    contents = {item.name: item.content for item in items}
+    return shuffled_split(contents, settings.data.groups, _shares(settings), settings.data.seed)
+
+
+def _inherited(settings: Settings) -> Sides:
+    """A baseline has no use for the weights, but must be scored on the same volumes."""
+    weights = settings.network.weights
+    return seen_by(shipped_path(settings.modality) if weights == SHIPPED else Path(weights or ""))
+
+
+def _split(found: Catalog, settings: Settings, out: Path | None) -> tuple[Split, list[str]]:
+    items, seen = found.items, found.inherited
+    own = {name: {f"name:{name}", *item.marks(found.patterns)} for name, item in items.items()}
+    every = {mark for some in own.values() for mark in some}
+    for pattern in settings.data.groups:
+        if f"group:{pattern}" not in every | seen.keys():
+            raise UnrollkitError(f"data.groups: {pattern!r} matches no volume of {', '.join(own)}.")
+    if any(item.values for item in items.values()):
+        earlier = recall(out, _split_key(settings), every) if out else {}
+    else:
+        shuffled = _shuffled(items.values(), settings)
+        earlier = {f"name:{name}": side for side in shuffled for name in shuffled[side]}
+    sides = {name: item.source and item.source.side for name, item in items.items()}
+    folders = {name: side for name, side in sides.items() if side and len({*sides.values()}) > 1}
+    return split_volumes(own, _shares(settings), settings.data.seed, folders, seen, earlier)
 
 
 def catalog(
@@ -268,14 +372,31 @@ def catalog(
     cache: Path | None = None,
     physics: LinearPhysics | None = None,
     volumes: Sequence[Any] | None = None,
+    *,
+    out: Path | None = None,
+    split: Split | None = None,
+    seen: Sides | None = None,
 ) -> Catalog:
     """Find, check and split the data. `cache` is where digests of unchanged files are kept.
 
-    `physics` and `volumes` are those of `uk.train`.
+    `physics` and `volumes` are those of `uk.train`, and `out` has the earlier splits. `split` is a
+    finished run's, and `seen` takes the place of what `network.weights` has seen.
     """
     modality, items = settings.modality_impl, find_items(settings, cache, physics, volumes)
-    split, notes = split_volumes({item.name: item.content for item in items}, settings.data)
-    fingerprint, notes = modality.fingerprint(settings, items), notes + source_notes(items)
+    seen = _inherited(settings) if seen is None else seen
+    found = Catalog(
+        {item.name: item for item in items},
+        split or {},
+        source_notes(items),
+        modality.fingerprint(settings, items),
+        _generated(settings, items[0].readout),
+        inherited=seen,
+        patterns=(*settings.data.groups, *marks.patterns_in(seen)),
+    )
+    if missing := {name for side in found.split.values() for name in side} - found.items.keys():
+        raise UnrollkitError(f"{settings.data.path} no longer holds {', '.join(sorted(missing))}.")
+    split, notes = (split, []) if split else _split(found, settings, out)
+    notes += found.notes
     if settings.data.geometry:
         if all(item.measured for item in items):
             raise UnrollkitError(
@@ -283,9 +404,7 @@ def catalog(
                 "ones, which have their own. Leave it out."
             )
         notes.append(describe_scanner(Path(settings.data.geometry), settings.data.shape))
-    return Catalog(
-        {item.name: item for item in items}, split, notes, fingerprint, _generated(settings)
-    )
+    return replace(found, split=split, notes=notes)
 
 
 def _array_items(volumes: Sequence[Any]) -> list[Item]:
@@ -299,7 +418,6 @@ def _array_items(volumes: Sequence[Any]) -> list[Item]:
             )
         array = np.ascontiguousarray(array.reshape(-1, *array.shape[-3:]), np.float32)
         content = digest([array.shape, hashlib.sha256(array.data).hexdigest()])
-        items.append(
-            Item(f"volume{index:02}", content, array.shape[1:], array=array, channels=len(array))
-        )
+        item = Item(f"volume{index:02}", content, array.shape[1:], array=array, channels=len(array))
+        items.append(replace(item, values=marks.volume_mark(array)))
     return items

@@ -16,7 +16,6 @@ from unrollkit.data.resample import resample_file
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scan import Scan
 from unrollkit.operators.box import Box, as_shape
-from unrollkit.settings.run import Settings
 
 
 @dataclass(frozen=True)
@@ -46,21 +45,24 @@ class Truth:
     notes: tuple[str, ...] = ()
 
 
-def true_volume(settings: Settings, item: Item, rng: np.random.Generator) -> Truth:
-    """The item's array, its file's volume, its generated object or its phantom."""
+def true_volume(
+    item: Item, finer: int, rng: np.random.Generator, phantom: str = "walnut", slab: bool = False
+) -> Truth:
+    """The item's array, its file's volume, its generated object or its phantom.
+
+    With `slab`, a file's middle slices are kept where not all of them fit.
+    """
     if item.array is not None:
         return Truth(torch.from_numpy(item.array), torch.from_numpy(item.array)[None])
-    modality, finer, region = settings.modality_impl, settings.data.oversampling, None
+    region = None
     shape, notes = as_shape([n * finer for n in item.shape], "data.shape"), tuple[str, ...]()
     if item.source is not None:
-        fine, region, notes = resample_file(
-            item.source.path, item.shape, finer, modality.slice_wise
-        )
+        fine, region, notes = resample_file(item.source.path, item.shape, finer, slab)
     elif item.kind:
         fine = (close_up if item.zoomed else generate)(item.kind, shape, finer, rng)
         fine = crop(fine, finer, rng) if item.cropped else fine
     else:
-        fine = PHANTOMS[modality.phantom](shape, rng)
+        fine = PHANTOMS[phantom](shape, rng)
     return Truth(fine, F.avg_pool3d(fine[None, None], finer), region, notes)
 
 

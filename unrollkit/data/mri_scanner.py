@@ -10,13 +10,13 @@ from torch import Tensor
 
 from unrollkit.data.phantoms import coordinates, smooth_field
 from unrollkit.operators.box import as_shape
-from unrollkit.operators.mri.masks import centred_grid, poisson_disc
+from unrollkit.operators.mri.masks import LEAST_LINES, centred_grid, poisson_disc
 
 Generator = np.random.Generator
 #: The noisiest scan has this many times the noise of the cleanest.
 _NOISE_RANGE = 50
-#: A scan of whole lines has at least this many, and otherwise samples points.
-_LEAST_LINES = 12
+#: A 3D scan that would keep fewer whole lines than this samples points.
+_ENOUGH_LINES = 12
 
 
 def noise_level(most: float, rng: Generator) -> float:
@@ -63,18 +63,18 @@ def coil_images(fine: Tensor, typical_coils: int, rng: Generator) -> Iterator[Te
 
 
 def draw_mask(
-    shape: tuple[int, ...], rate: float, centre_radius: int, rng: Generator
+    shape: tuple[int, ...], rate: float, centre_radius: int, rng: Generator, by_lines: bool = False
 ) -> np.ndarray:
     """Whole lines or points, random or regular, that keep about 1 / `rate` of k-space.
 
     The full centre has a radius between half of `centre_radius` and all of it. A partial Fourier
-    scan leaves out one end of an axis as well.
+    scan leaves out one end of an axis as well. A 2D scan is sampled `by_lines` alone.
     """
     axis, offsets = int(rng.integers(2)), centred_grid(shape)
     radius, kind = max(2, round(centre_radius * rng.uniform(0.5, 1))), rng.random()
-    if kind < 0.55 and shape[axis] >= _LEAST_LINES * rate:
+    if by_lines or kind < 0.55 and shape[axis] >= _ENOUGH_LINES * rate:
         offset = np.arange(shape[axis]) - shape[axis] // 2
-        count = round(len(offset) / rate)
+        count = max(LEAST_LINES, round(len(offset) / rate))
         lines = abs(offset) <= min(radius, count // 3)
         if kind < 0.15:
             spacing = math.ceil(rate)

@@ -38,7 +38,7 @@ class ScanSpec:
 
     def entry(self, product: Product) -> Entry:
         settings, ramp = self.settings, str(self.settings.ramp)
-        key = [self.item.content, settings.modality, self.physics_fingerprint]
+        key = [self.item.key[1:], settings.modality, self.physics_fingerprint]
         key += [str(settings.cache_key("scans")), *self.backend]
         if product == "start":
             options = settings.cache_key("start")

@@ -129,7 +129,7 @@ def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dt
     check_size(path, array.shape, max(array.itemsize, 4), most)
     with path.open("rb") as file:  # Numbers to spare mean that a size in the header is wrong.
         end = file.seek(array.offset + array.nbytes)
-        check_length(path, end, exact=not file.read(32).startswith((b"\x93NUMPY", b"written by")))
+        check_length(path, end, exact=not file.read(32).startswith(b"\x93NUMPY"))
     return array.shape, array.dtype
 
 

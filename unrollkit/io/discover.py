@@ -1,5 +1,6 @@
 """What a folder of data holds, recognised from names and headers without reading the values."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from unrollkit.io.kspace.matlab import may_hold_kspace
 from unrollkit.io.kspace.repairs import read_repaired
 from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
 from unrollkit.io.layout import is_layout, stated_layout
+from unrollkit.io.outputs import is_own_output
 from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
 from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import VOLUME_FORMATS, VOLUME_READERS, open_volume, read_volume_file
@@ -31,7 +33,14 @@ Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 
 SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
 _FAMILIES = {"volume": "a volume", "kspace": "k-space"}
-_MAX_DEPTH = 3
+_MAX_DEPTH = 6
+#: Folders such as Train, val and multicoil_test, by the side that they hold.
+_SIDE_FOLDERS = {"train": "train(ing)?", "validation": "val(id(ation)?)?", "test": "test(ing)?"}
+_SIDE_FOLDER = r"((?!.*train.val).*[-_ ])?{}([-_ ]?(set|data|images|v\d+|batch_\d+))?"
+_BIDS_SUBJECT = re.compile(r"(?:^|_)(sub-(?!volume|sampl|set)[^\W_]+)")
+#: What anonymisers write for every patient.
+_NOBODY = re.compile(r"[\W_0]*|anon[a-z]*|unknown|none|no.?id|patient|removed", re.IGNORECASE)
+_OWN_OUTPUT = "unrollkit wrote it. If it is one, write `ground_truth: true` in its layout file."
 #: The highest value of `revision`. Whatever remembers its results must be keyed by this.
 LATEST_REVISION = 3
 
@@ -53,8 +62,22 @@ class Source:
     #: (rows, columns) of a cone-beam scan, after binning.
     detector: tuple[int, int] | None = None
     coils: int | None = None
-    #: Equal for the volumes of one examination, where the format tells.
-    examination: str | None = None
+    #: Whom or what it shows, as far as its header, its path or its layout file tells.
+    subjects: tuple[str, ...] = ()
+    #: The folders between the data's own and this source.
+    folders: tuple[str, ...] = ()
+    #: Of Cartesian k-space: see `KSpaceFile.readout` and `KSpaceFile.shown`.
+    readout: int | None = None
+    shown: tuple[int, int] | None = None
+
+    @property
+    def side(self) -> str | None:
+        """The side of the split that the nearest folder with such a name gives it."""
+        for folder in reversed(self.folders):
+            for side, word in _SIDE_FOLDERS.items():
+                if re.fullmatch(_SIDE_FOLDER.format(word), folder, re.IGNORECASE):
+                    return side
+        return None
 
     @property
     def has_target(self) -> bool:
@@ -69,7 +92,10 @@ class Source:
 def discover(path: Path | str) -> list[Source]:
     """The volumes or scans at `path`, in natural order, with their headers checked."""
     path = existing(path)
-    sources = _search(path, _MAX_DEPTH) if path.is_dir() else [_source(path)]
+    if path.is_dir():
+        sources = _search(path, _MAX_DEPTH) or _search(path, _MAX_DEPTH, with_outputs=True)
+    else:
+        sources = [_source(path)]
     if not sources:
         for file in entries(path):
             _refuse_siemens(file)
@@ -86,21 +112,23 @@ def discover(path: Path | str) -> list[Source]:
                 f"{named[name].path} and {source.path} are both called {name!r}. "
                 "Remove the copy, or rename one."
             )
-        named[name] = replace(source, name=name)
+        named[name] = replace(source, name=name, folders=folders, subjects=_subjects(source, path))
+        if is_own_output(source.path):
+            named[name] = replace(named[name], no_target_reason=_OWN_OUTPUT)
     families = {_FAMILIES.get(source.kind, "a cone-beam scan"): source.path for source in sources}
     if len(families) > 1:
         found = " and ".join(f"{family} ({item.name})" for family, item in families.items())
         raise UnrollkitError(f"{path} mixes {found}. Keep one kind of data in a folder.")
-    return [_with_twins(source, list(named.values())) for source in named.values()]
+    return list(named.values())
 
 
-def _with_twins(source: Source, sources: list[Source]) -> Source:
-    """Two series of one examination on two sides of a split would flatter every score."""
-    if source.examination is None:
-        return source
-    names = [other.name for other in sources if other.examination == source.examination]
-    note = f"{', '.join(names)} are of one examination: keep them together with data.groups."
-    return replace(source, notes=(*source.notes, note)) if len(names) > 1 else source
+def _subjects(source: Source, root: Path) -> tuple[str, ...]:
+    """What a layout file states; or else its header's patient, and a BIDS subject in its path."""
+    if (stated := stated_layout(source.path, None)[0].subject) is not None:
+        return (stated,) if stated else ()
+    parts = source.path.relative_to(root.parent).parts
+    named = [*source.subjects, *(found for part in parts for found in _BIDS_SUBJECT.findall(part))]
+    return tuple(subject for subject in named if not _NOBODY.fullmatch(subject))
 
 
 def revision(source: Source) -> int:
@@ -158,7 +186,7 @@ def _source(path: Path, volume: VolumeFile | None = None) -> Source:
     source = partial(Source, stem(path), path, kind)
     if kind == "volume":
         volume = open_volume(path, volume)
-        return source(volume.files, volume.shape, volume.notes, examination=volume.examination)
+        return source(volume.files, volume.shape, volume.notes, subjects=volume.subjects)
     if kind != "kspace":
         scan = open_ct_scan(path)
         found = source(scan.files, scan.geometry.volume_shape, scan.notes, scan.no_target_reason)
@@ -168,17 +196,20 @@ def _source(path: Path, volume: VolumeFile | None = None) -> Source:
     file = open_kspace(path)
     mask = file.mask()
     notes, reason = file.stored.notes + sampling_notes(mask), no_target_reason(mask)
-    return source(file.stored.files, file.shape, notes, reason, coils=file.coils)
+    found = source(file.stored.files, file.shape, notes, reason, coils=file.coils)
+    return replace(found, subjects=file.stored.subjects, readout=file.readout, shown=file.shown)
 
 
-def _search(folder: Path, depth: int) -> list[Source]:
+def _search(folder: Path, depth: int, with_outputs: bool = False) -> list[Source]:
     if is_ct_scan(folder):
         return [_source(folder)]
-    listed = entries(folder)
-    scans = [_source(path) for path in ct_scans_in(folder)]
+    listed = entries(
+        folder, lambda path: with_outputs and path.is_file() or not is_own_output(path)
+    )
+    scans, kept = [_source(path) for path in ct_scans_in(folder)], set(listed)
     if scans:  # What else lies here is their projections, or reconstructions of them.
         return scans
-    images = images_in(folder)
+    images = [path for path in images_in(folder) if path in kept]
     main = group_by_name(images)[0] if images else []
     if 2 * len(main) > len(images) + 1 and not _is_item(main[0]):  # Slices, and a few strays.
         listed = [path for path in listed if suffix(path) not in TIFF_SUFFIXES]
@@ -201,7 +232,7 @@ def _search(folder: Path, depth: int) -> list[Source]:
         found = [_source(folder, open_slices(series(images)))]
     for path in listed:
         if depth and path.is_dir():
-            found += _search(path, depth - 1)
+            found += _search(path, depth - 1, with_outputs)
     return found
 
 

@@ -26,8 +26,8 @@ _NAME = re.compile(r"(.+\.)?layout\.ya?ml", re.IGNORECASE)
 _EXTENSIONS = (".yaml", ".yml", ".YAML", ".YML")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
 _KEYS = {
-    "a volume": ("air", "padding"),
-    "k-space": ("axes", "variable", "dc", "origin", "repairs"),
+    "a volume": ("air", "padding", "subject", "ground_truth"),
+    "k-space": ("axes", "variable", "dc", "origin", "repairs", "subject"),
     "non-Cartesian k-space": ("axes", "variable", "matrix", "repairs"),
 }
 
@@ -57,6 +57,10 @@ class Layout(BaseModel):
     dc: Place = Field(default="centre", description="centre or corner")
     origin: Place = Field(default="centre", description="centre or corner")
     repairs: bool = Field(default=True, description="true or false")
+    subject: Literal[False] | str | None = Field(
+        default=None, description='a name, in quotes if it is a number, or false for "not known"'
+    )
+    ground_truth: bool = Field(default=False, description="true or false")
 
     @field_validator(
         "voxel_size", "air", "padding", "axes", "matrix", "dc", "origin", mode="before"

@@ -28,8 +28,8 @@ class VolumeFile:
     #: The values of air and of padding, where a header or the user states them.
     air: float | None = None
     padding: float | None = None
-    #: Equal for the volumes of one examination, where the format tells.
-    examination: str | None = None
+    #: The patient and the examination, where the format tells.
+    subjects: tuple[str, ...] = ()
     #: See `discover.revision`.
     revision: int = 1
 

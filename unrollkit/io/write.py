@@ -9,12 +9,15 @@ import tifffile
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
 from unrollkit.io.checks import Spacing, stem, suffix
+from unrollkit.io.outputs import SIGNATURE
 from unrollkit.io.preview import centre_cuts, draw
 from unrollkit.io.tiff import TIFF_SUFFIXES
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES
 from unrollkit.progress import reporter
 
 _SUFFIXES = (*NIFTI_SUFFIXES, *TIFF_SUFFIXES, ".npy")
+#: From here to its end at byte 128, the header of a .npy volume is blank.
+_NPY_PADDING = 100
 
 
 def preview_path(path: Path | str) -> Path:
@@ -66,6 +69,8 @@ def write_volume(
         else:
             with temporary.open("wb") as file:
                 np.save(file, array)
+                file.seek(_NPY_PADDING)
+                file.write(f"# {SIGNATURE}".encode())
 
 
 def _write_nifti(
@@ -81,6 +86,7 @@ def _write_nifti(
     if affine is not None:
         image.set_qform(affine[:, [2, 1, 0, 3]], "scanner")
         image.set_sform(affine[:, [2, 1, 0, 3]], "scanner")
+    image.header["descrip"] = SIGNATURE
     image.header.set_xyzt_units("mm" if voxel_size else "unknown")
     report = reporter("Writing", len(array))
 
@@ -100,7 +106,14 @@ def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> No
         metadata |= {"spacing": float(voxel_size[0]), "unit": "mm"}
         resolution = (1 / voxel_size[2], 1 / voxel_size[1])
     # With the sample axis written out, a volume that is one voxel wide keeps its shape.
-    tifffile.imwrite(path, array[..., None], imagej=True, resolution=resolution, metadata=metadata)
+    tifffile.imwrite(
+        path,
+        array[..., None],
+        imagej=True,
+        resolution=resolution,
+        metadata=metadata,
+        software=SIGNATURE,
+    )
 
 
 def write_preview(path: Path | str, array: np.ndarray, voxel_size: Spacing | None) -> Path:

@@ -135,10 +135,12 @@ class Model:
         return refit(volume)
 
 
-def save_denoiser(denoiser: Denoiser, path: Path, operator: str, passes: int) -> None:
+def save_denoiser(
+    denoiser: Denoiser, path: Path, operator: str, passes: int, seen: dict[str, str]
+) -> None:
     """`operator` is the modality of the operator that it was trained with."""
     settings = denoiser.settings.for_model() | {"inference.passes": passes}
-    metadata = model_metadata(settings, denoiser.channels, operator)
+    metadata = model_metadata(settings, denoiser.channels, operator, seen)
     weights = {
         name: weight.cpu().clone(memory_format=torch.contiguous_format)
         for name, weight in denoiser.network.state_dict().items()

@@ -25,11 +25,15 @@ class Header(NamedTuple):
     channels: int
     #: The modality of the operator that it was trained with, if that is known.
     operator: str | None
+    #: See `Catalog.seen`. Models of 0.3 and earlier do not say.
+    seen: dict[str, str] | None
 
 
-def model_metadata(settings: dict[str, Any], channels: int, operator: str) -> dict[str, str]:
+def model_metadata(
+    settings: dict[str, Any], channels: int, operator: str, seen: dict[str, str]
+) -> dict[str, str]:
     facts = {"settings": json.dumps(settings), "channels": str(channels), "operator": operator}
-    return {_VERSION: str(VERSIONS["model"]), **facts}
+    return {_VERSION: str(VERSIONS["model"]), **facts, "seen": json.dumps(seen)}
 
 
 def read_header(path: Path) -> Header | None:
@@ -49,6 +53,7 @@ def read_header(path: Path) -> Header | None:
     version = check_version(path, "model", metadata[_VERSION])
     try:
         stored = dict(json.loads(metadata["settings"]))
+        seen = dict(json.loads(metadata["seen"])) if "seen" in metadata else None
         # Version 1 has only DRUNet's last layer to tell the channels, and names no operator.
         channels = int(metadata["channels"]) if "channels" in metadata else next(iter(tail), 1)
     except (KeyError, TypeError, ValueError):
@@ -56,4 +61,4 @@ def read_header(path: Path) -> Header | None:
     settings = completed(stored)
     stated = [key for key in settings if key in stored or version < 3]
     known = None if settings["modality"] == "custom" else settings["modality"]
-    return Header(settings, stated, channels, metadata.get("operator", known))
+    return Header(settings, stated, channels, metadata.get("operator", known), seen)

@@ -4,6 +4,7 @@ Version 1 of the result has no `scores`, and version 2 ends at `notes`.
 """
 
 import re
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,30 @@ def read_result(path: Path) -> dict[str, Any]:
     if result["status"] == "done" and "inference.passes" in result["settings"]:
         metrics = result.setdefault("metrics", {})
         metrics.setdefault("passes", 1 + ("first_pass_psnr" in metrics))
+    if not isinstance(seen := result.get("seen", []), dict):
+        result["seen"] = _seen_as_marks(seen, result["split"], result["settings"])
     return result
+
+
+def _seen_as_marks(
+    digests: list[str], split: dict[str, list[str]], settings: dict[str, Any]
+) -> dict[str, str]:
+    """Version 3 lists the digests of the volumes' bytes. Before it, only their names are known."""
+    names = [(name, side) for side in ("train", "validation") for name in split.get(side, ())]
+    own = [digest[:16] for digest in digests] or [f"name:{name}" for name, _ in names]
+    seen = dict(zip(own, (side for _, side in names), strict=False))
+    for pattern in settings.get("data.groups", ()):
+        sides = [side for name, side in names if fnmatchcase(name, pattern)]
+        seen |= {f"group:{pattern}": side for side in sides[:1]}
+    return seen
+
+
+def seen_by(model: Path) -> dict[str, str]:
+    """What a model and its ancestors trained and tuned on, as far as it or its result tells."""
+    header, result = read_header(model), model.parent / "result.json"
+    if header and header.seen is None and model.name == "model.safetensors" and result.is_file():
+        return read_result(result)["seen"]
+    return header and header.seen or {}
 
 
 def trial_settings(

@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 from deepinv.physics import LinearPhysics
 
-from unrollkit.data.catalog import Catalog, catalog, find_items, source_notes
+from unrollkit.data.catalog import Catalog, Item, catalog, find_items, source_notes
+from unrollkit.data.marks import Sides, group_marks, joined
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import atomic_path
+from unrollkit.io.write import write_volume
 from unrollkit.operators.response import device_of
 from unrollkit.settings.code import names_code, refuse_on_import
 from unrollkit.settings.resolve import from_flat
@@ -40,6 +41,7 @@ _FREE = {
     "data", "operator", "protocol", "metrics", "device", "precision", "inference", "refit", "tv",
     "tv_start", "least_squares", "approximation", "fit",
 }  # fmt: skip
+_SPLIT = ("test", "validation", "phantoms", "varied")
 _SIMULATION = {"shape", "oversampling", "noise", "detector", "geometry", "simulation", "coils"}
 
 
@@ -63,7 +65,7 @@ def evaluate(
     Args:
         run: what `uk.train` returned, a trial's folder or model file, or "runs:/ID".
         data: a folder of volumes or scans, or a dict of `data.*` settings. All of a folder is
-            scored, except what the run trained or was tuned on.
+            scored, except what the run or its inherited weights trained or were tuned on.
         save: a folder for the reconstructions and ground truths, as .npy files.
         overwrite: replace files in `save`.
         physics: the operator of a run that was trained with `physics`, as are `volumes`.
@@ -102,12 +104,9 @@ def evaluate(
         task = _Evaluation(record, folder, cache, own, changed, device)
         home = task.own_data(own_physics, own_volumes)
         volumes = None if home and volumes is own_volumes else volumes
-        if volumes is not None or changed.data.path != task.own.data.path:
-            found = task.other_data(home, physics, own_volumes, volumes)
-        else:
-            found = task.test_data(home, physics, own_volumes)
+        found = task.data(home, physics, own_volumes, volumes, bool(given.get("data.path")))
         _check_changes(own, changed, found)
-        target = None if save is None else Path(save).expanduser().resolve()
+        target = None if save is None else Path(save).expanduser()
         return task.table(found, target, overwrite, progress or (lambda done, total: None))
 
 
@@ -172,49 +171,52 @@ class _Evaluation:
         for path in paths:
             with contextlib.suppress(UnrollkitError):
                 settings = self.own.replace(**{"data.path": path})
-                found = catalog(settings, self.cache, physics, volumes)
+                found = catalog(settings, self.cache, physics, volumes, split=self.record.split)
                 if physics is not None:
                     found = with_stored_fingerprint(found, physics, self.cache)
-                if found.fingerprint == self.record.data_fingerprint:
+                if self.record.data_fingerprint in (
+                    found.fingerprint,
+                    found.by_points().fingerprint,
+                ):
                     self.own = settings
                     return found
         return None
 
-    def test_data(self, home: Catalog | None, physics: Any, volumes: Any) -> Catalog:
-        """The run's own data under the changed settings, with the test set as `external`."""
-        if home is None:
+    def data(
+        self, home: Catalog | None, physics: Any, own: Any, volumes: Any, whole: bool
+    ) -> Catalog:
+        """The run's data under the changed settings, on which TV is tuned, with what is scored as
+        `external`: `volumes`, the `whole` of the given folder, or else the run's test set."""
+        seen, others = self._seen(home), whole or volumes is not None
+        items = find_items(self.changed, self.cache, physics, volumes) if others else []
+        if home is not None:
+            settings = self.changed.replace(**{"data.path": self.own.data.path})
+            keys = _SPLIT if self.own.data.path else (*_SPLIT, "seed")
+            same = all(getattr(settings.data, key) == getattr(self.own.data, key) for key in keys)
+            split = home.split if same else None
+            found = catalog(settings, self.cache, physics, own, split=split, seen=seen)
+        elif others:
+            fingerprint = self.changed.modality_impl.fingerprint(self.changed, items)
+            split = {"train": [items[0].name], "validation": []}
+            found = Catalog({items[0].name: items[0]}, split, [], fingerprint)
+        else:
             raise UnrollkitError(
                 "The data or the operator that this run was trained with have moved or changed. "
                 "Give the data, or other volumes, as --data; give `physics` and `volumes` again."
             )
-        found = catalog(self.changed, self.cache, physics, volumes)
-        seen = home.split["train"] + home.split["validation"] if self.own.data.path else ()
-        return self._unseen(found, [i for i in found.side("test") if i.name not in seen], home)
+        elsewhere = volumes is not None or self.changed.data.path != self.own.data.path
+        found = replace(found, notes=source_notes(items)) if elsewhere else found
+        expected = [] if elsewhere else [*found.split["train"], *found.split["validation"]]
+        return replace(found, external=_unseen(items or found.side("test"), seen, expected))
 
-    def other_data(self, home: Catalog | None, physics: Any, own: Any, volumes: Any) -> Catalog:
-        """The run's data for TV's validation, if they are there, and the others as `external`."""
-        items = find_items(self.changed, self.cache, physics, volumes)
-        fingerprint = self.changed.modality_impl.fingerprint(self.changed, items)
-        if home is None:
-            split = {"train": [items[0].name], "validation": []}
-            found = Catalog({items[0].name: items[0]}, split, [], fingerprint)
-        else:
-            settings = self.changed.replace(**{"data.path": self.own.data.path})
-            found = catalog(settings, self.cache, physics, own)
-        return self._unseen(replace(found, notes=source_notes(items)), items, home)
-
-    def _unseen(self, found: Catalog, items: list[Any], home: Catalog | None) -> Catalog:
-        seen = home.seen if home else self.record.seen
-        kept = [item for item in items if item.content not in seen]
-        if not kept:
-            raise UnrollkitError("The run trained or was tuned on all of these volumes.")
-        if left := [item.name for item in items if item not in kept]:
-            message = f"Left out {', '.join(left)}, which the run trained or was tuned on."
-            warnings.warn(message, stacklevel=4)
-        if not seen:
-            message = "The run's own data are gone: make sure that it never saw these volumes."
-            warnings.warn(message, stacklevel=4)
-        return replace(found, external=kept)
+    def _seen(self, home: Catalog | None) -> Sides:
+        """Patterns of `data.groups` that are given only now count as well."""
+        patterns = self.changed.data.groups
+        if home is not None:  # It knows more than an older result, and needs no names.
+            stored = {m: side for m, side in self.record.seen.items() if not m.startswith("name:")}
+            return joined(stored, replace(home, patterns=(*home.patterns, *patterns)).seen)
+        names = self.record.split["train"] + self.record.split["validation"]
+        return joined(self.record.seen, dict.fromkeys(group_marks(names, patterns), "train"))
 
     def _samples(self, settings: Settings, found: Catalog, side: str) -> list[Sample]:
         return [Sample(r) for r in scan_specs(settings, found, self.cache, side, self.device)]
@@ -233,7 +235,7 @@ class _Evaluation:
         fingerprint = found.fingerprint if validation else self.record.data_fingerprint
         at_home = settings.replace(**{"data.path": self.own.data.path}, metrics=self.own.metrics)
         tuned = Record.load(self._trial_of(at_home, fingerprint))
-        if tuned and tuned.status == "done" and not (validation and tuned.from_other_code):
+        if tuned and tuned.status == "done" and not tuned.from_other_code:
             return saved_method(settings, tuned, self.folder, self.device, prior)
         if not validation and settings.flat().get(f"{settings.method}.weight") == "auto":
             return None
@@ -282,11 +284,22 @@ class _Evaluation:
         return table
 
 
+def _unseen(items: list[Item], seen: Sides, expected: list[str]) -> list[Item]:
+    kept = [item for item in items if not item.is_among(seen)]
+    what = "these volumes, or on others of their subject or group"
+    if not kept:
+        raise UnrollkitError(f"The run trained or was tuned on all of {what}.")
+    if left := [item.name for item in items if item not in kept and item.name not in expected]:
+        message = f"Left out {', '.join(left)}, as the run trained or was tuned on {what}."
+        warnings.warn(message, stacklevel=4)
+    return kept
+
+
 def _files(folder: Path, method: str, sample: Sample, overwrite: bool) -> dict[str, str]:
     names = {"file": method.rpartition(":")[2], "reference_file": "reference"}
     paths = {key: folder / f"{sample.name}_{sample.label}_{end}.npy" for key, end in names.items()}
     for path in paths.values():
-        if path.exists() and not overwrite:
+        if path.is_dir() or os.path.lexists(path) and not overwrite:
             raise UnrollkitError(f"{path} exists. Choose another folder, or pass --overwrite.")
     folder.mkdir(parents=True, exist_ok=True)
     return {key: str(path) for key, path in paths.items()}
@@ -294,5 +307,4 @@ def _files(folder: Path, method: str, sample: Sample, overwrite: bool) -> dict[s
 
 def _write(files: dict[str, str], *images: np.ndarray) -> None:
     for path, image in zip(files.values(), images, strict=False):
-        with atomic_path(Path(path)) as temporary:
-            np.save(temporary, image)
+        write_volume(path, image, None, overwrite=True)

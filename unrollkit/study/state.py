@@ -62,13 +62,26 @@ class Study:
     def catalog(self, settings: Settings) -> Catalog:
         own = settings.operator
         digest = getattr(own.factory, "digest", None)
-        key = repr((settings.modality, settings.data, own.options, own.factory, digest))
+        data = settings.modality, settings.data, settings.network.weights
+        key = repr((*data, own.options, own.factory, digest))
         if key not in self._catalogs:
-            found = catalog(settings, self.cache)
+            found = catalog(settings, self.cache, out=self.out)
+            old = found.as_released(settings)
+            if not self.rerun and old is not found and old.fingerprint in self._saved_data():
+                found = old
             if self.external:
                 found = found.with_external(settings, self.external, self.cache)
             self._catalogs[key] = found
         return self._catalogs[key]
+
+    def _saved_data(self) -> set[str]:
+        """The fingerprints of the data that an earlier run of this study had."""
+        entries = self.saved_entries()
+        unnamed = (e["trial_id"] for e in entries if "data_fingerprint" not in e)
+        records = filter(None, (Record.load(self.out / "trials" / key) for key in unnamed))
+        return {e.get("data_fingerprint", "") for e in entries} | {
+            r.data_fingerprint for r in records
+        }
 
     def add(self, settings: Settings, label: str = "") -> Trial:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
@@ -156,6 +169,8 @@ class Study:
             "trials": [_entry(trial) for trial in trials],
         }
         write_json(self.folder / STUDY_FILE, content)
+        for trial in {id(trial.catalog): trial for trial in trials}.values():
+            trial.catalog.remember(trial.settings, self.out)
 
 
 def end_unfinished(trial: Trial, status: Any, reason: str) -> None:

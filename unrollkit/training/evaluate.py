@@ -19,7 +19,7 @@ from unrollkit.reconstruct.problem import OnProgress
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.training.methods.base import Reconstruct
-from unrollkit.training.metrics import score, user_scores
+from unrollkit.training.metrics import middle, score, user_scores
 
 #: It is removed with the checkpoints.
 _SCORES_FILE = "checkpoint.scores.json"
@@ -63,7 +63,9 @@ def as_image(volume: Tensor, sample: Sample) -> np.ndarray:
 
 
 def scored_image(volume: Tensor, sample: Sample) -> np.ndarray:
-    return sample.region.crop(as_image(volume, sample))
+    """Without padding. fastMRI's benchmark scores only the middle that the file's target shows."""
+    image, shown = sample.region.crop(as_image(volume, sample)), sample.spec.item.shown
+    return middle(image, shown) if shown and sample.settings.protocol == "fastmri" else image
 
 
 @torch.no_grad()

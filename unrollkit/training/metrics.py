@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import fields
 from statistics import fmean
 
@@ -34,9 +35,15 @@ PROTOCOLS = {
     "peak",
     "calgary": "PSNR and SSIM of each slice along the first axis, without 50/256 of the slices at "
     "either end, with the two slices' joint range as the peak; mean over slices",
-    "fastmri": "PSNR of each volume and SSIM averaged over its slices, with the reference "
-    "volume's maximum as the peak",
+    "fastmri": "PSNR of each volume and SSIM averaged over its slices, on the part that a "
+    "file's own reconstruction shows, with the reference's maximum there as the peak",
 }
+
+
+def middle(image: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+    """The central part of the last axes."""
+    starts = [(n - side) // 2 for n, side in zip(image.shape[-len(sides) :], sides, strict=True)]
+    return image[..., *(slice(a, a + side) for a, side in zip(starts, sides, strict=True))]
 
 
 def _psnr(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:
@@ -86,11 +93,7 @@ def score(estimate: np.ndarray, reference: np.ndarray, protocol: str) -> tuple[f
         return psnr, ssim
     if protocol.startswith("paper_ct"):
         kept = [round(n * 300 / 501) for n in reference.shape[1:]]
-        crop = tuple(
-            slice((n - k) // 2, (n - k) // 2 + k)
-            for n, k in zip(reference.shape[1:], kept, strict=True)
-        )
-        estimate, reference = estimate[:, *crop], reference[:, *crop]
+        estimate, reference = middle(estimate, kept), middle(reference, kept)
     peak = float(reference.max())
     if protocol == "paper_ct_fixed_peak":
         estimate, reference, peak = estimate.clip(min=0), reference.clip(min=0), _FIXED_PEAK

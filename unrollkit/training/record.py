@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import code_version, write_json
+from unrollkit.files import code_version, read_json, write_json
 from unrollkit.settings.code import UserFunction
 from unrollkit.stored.trials import read_result
 from unrollkit.stored.versions import VERSIONS
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from unrollkit.settings.run import Settings
 
 RESULT_FILE = "result.json"
+_PATHS_FILE = "paths.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
 #: The fields of a record that hold a number, besides its `metrics`.
@@ -105,8 +106,8 @@ class Record:
     #: Every setting, with the full paths of files, and the names of those that had no effect.
     all_settings: dict[str, Any] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
-    #: The digests of the training and validation volumes, which no later evaluation may score.
-    seen: list[str] = field(default_factory=list)
+    #: `Catalog.seen`: what no later evaluation may score.
+    seen: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def unfinished(
@@ -146,7 +147,14 @@ class Record:
         return self.versions.get("code") != code_version()
 
     def save(self, folder: Path) -> None:
-        write_json(folder / RESULT_FILE, {"format_version": VERSIONS["result"], **asdict(self)})
+        """Full paths go into a file of their own, since the result is what people share."""
+        shared = {key: _unplaced(value) for key, value in self.all_settings.items()}
+        if paths := {
+            key: value for key, value in self.all_settings.items() if value != shared[key]
+        }:
+            write_json(folder / _PATHS_FILE, paths)
+        content = asdict(self) | {"all_settings": shared}
+        write_json(folder / RESULT_FILE, {"format_version": VERSIONS["result"], **content})
 
     @classmethod
     def load(cls, folder: Path) -> Record | None:
@@ -156,6 +164,8 @@ class Record:
             return None
         try:
             stored = read_result(path)
+            if (folder / _PATHS_FILE).is_file():
+                stored["all_settings"] |= read_json(folder / _PATHS_FILE)
             external = {key: External(**one) for key, one in stored.pop("external", {}).items()}
             return cls(**stored, external=external)
         except UnrollkitError:
@@ -169,6 +179,12 @@ class Record:
 def metric_name(function: str) -> str:
     """The column of the metric `file.py:name`."""
     return function.rpartition(":")[2].rpartition(".")[2]
+
+
+def _unplaced(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_unplaced(one) for one in value]
+    return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
 
 
 def _located(value: Any) -> Any:

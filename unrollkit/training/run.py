@@ -83,7 +83,10 @@ def run_here(
     """Prepare and run one trial, after any that it needs. One that does not finish raises."""
     settings = data.fitted(settings)
     check_options([settings])
-    folder = out / "trials" / id_on(device, settings, data, out)
+    folder, old = out / "trials" / id_on(device, settings, data, out), data.as_released(settings)
+    begun = out / "trials" / id_on(device, settings, old, out)
+    if begun.exists() and not (rerun or folder.exists()):
+        folder, data = begun, old
     saved = None if rerun else Record.load(folder)
     if saved is not None and saved.status == "done":
         if not is_cut_short(folder / MODEL_FILE):
@@ -95,6 +98,7 @@ def run_here(
     preflight(settings, data, jobs, device)
     if (needed := settings.method_impl.prerequisite(settings)) is not None:
         run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
+    data.remember(settings, out)
     if rerun:
         set_aside(folder)
         forget_older(jobs)
@@ -163,13 +167,19 @@ def train(
         resolved = resolve(preset, {"modality": "custom"} | settings)
         if resolved.operator.factory:
             raise UnrollkitError("Give physics or operator.factory, not both.")
-        found, device = catalog(resolved, None, physics, volumes), str(device_of(physics))
+        found, device = (
+            catalog(resolved, None, physics, volumes, out=folder),
+            str(device_of(physics)),
+        )
         found = with_stored_fingerprint(found, physics, folder / "cache")
     elif volumes is not None:
         raise UnrollkitError("volumes needs physics. For CT or MRI, give a folder as data.")
     else:
         resolved = resolve(preset, settings)
-        found, device = catalog(resolved, folder / "cache"), choose_device(resolved.device)
+        found, device = (
+            catalog(resolved, folder / "cache", out=folder),
+            choose_device(resolved.device),
+        )
     for remark in remarks(preset, flatten(settings), [resolved], found.measured):
         warnings.warn(remark, stacklevel=2)
     record = run_here(resolved, found, folder, device, rerun)

@@ -289,7 +289,7 @@ class _Trial:
             self.record.metrics["passes"] = len(validation[0].passes)
         self.record.metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
         operator = modality_of(self.train[0].physics)
-        save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes)
+        save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes, self.catalog.seen)
         self._evaluate(network_method(denoiser, passes), validation)
 
     def _score(self, name: str, method: Reconstruct, samples: list[Sample]) -> list[Scored]:

@@ -43,6 +43,22 @@ class KSpaceFile:
         return ["slice" if axis is None else str(self.axes.names[axis]) for axis in self.order]
 
     @property
+    def readout(self) -> int | None:
+        """The axis of the last two along which a scanner can only sample whole lines. None in a 3D
+        scan that encodes both by phase."""
+        along = [axis for axis, name in enumerate(self.names[1:]) if name in ("kx", "x")]
+        return along[0] if along else 0 if self.names[0] in STACKS else None
+
+    @property
+    def shown(self) -> tuple[int, int] | None:
+        """The middle of each slice that the file's own reconstruction, or its header, shows."""
+        sides = [self.stored.header.number(f"reconSpace matrixSize {axis}") for axis in "xy"]
+        sides = [*self.stored.target_plane] or (sides[::-1] if self.readout else sides)
+        if self.readout is None or len(sides) != 2 or not all(side > 0 for side in sides):
+            return None
+        return int(min(sides[0], self.shape[1])), int(min(sides[1], self.shape[2]))
+
+    @property
     def coils(self) -> int:
         sides = dict(zip(self.axes.names, self.stored.shape, strict=True))
         return sides.get("coil", sides.get("coil_pairs", 2) // 2)

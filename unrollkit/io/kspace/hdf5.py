@@ -43,6 +43,9 @@ def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
         header = _small(path, file, "ismrmrd_header")
         # Calgary-Campinas has no such data set, so beside its layout this one is not ours to use.
         mask = _small(path, file, "mask") if is_complex or shape[-1] == 2 else None
+        patient = str(file.attrs.get("patient_id", ""))
+        target = file.get("reconstruction_rss", file.get("reconstruction_esc"))
+        plane = getattr(target, "shape", ())[1:]
 
     def take(index: Index) -> np.ndarray:
         with h5py.File(path, "r") as reopened:
@@ -59,6 +62,8 @@ def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
         by_lines=True,
         mask=mask,
         header=Header(None if header is None else header.flat[0]),
+        patient=patient,
+        target_plane=plane,
     )
 
 

@@ -15,9 +15,11 @@ class Header:
 
     def __init__(self, xml: bytes | None) -> None:
         try:
-            self._encodings = ElementTree.fromstring(xml or b"").findall(".//{*}encoding")
+            root = ElementTree.fromstring(xml or b"")
         except (ElementTree.ParseError, TypeError, LookupError, ValueError):
-            self._encodings = []
+            root = ElementTree.Element("none")
+        self._encodings = root.findall(".//{*}encoding")
+        self.patient = root.findtext(".//{*}patientID", "").strip()
 
     def text(self, place: str, encoding: int = 0) -> str:
         tags = "/".join(f"{{*}}{tag}" for tag in place.split())

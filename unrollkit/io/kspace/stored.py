@@ -64,6 +64,13 @@ class StoredKspace:
     noise: np.ndarray | None = None
     calibration: "StoredKspace | None" = None
     notes: tuple[str, ...] = ()
+    #: fastMRI's `patient_id`, and the size (readout, phase) of its own reconstruction.
+    patient: str = ""
+    target_plane: tuple[int, ...] = ()
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return self.patient, self.header.patient
 
     def values(self, axes: Axes, parts: dict[int, slice]) -> np.ndarray:
         """Complex values with every stored axis, of which `parts` cuts some short."""

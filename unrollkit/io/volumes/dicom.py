@@ -65,7 +65,7 @@ def open_dicom(path: Path, images: list[DicomFile]) -> VolumeFile:
         (*notes, *placing),
         _affine(frames, step),
         air=-1000.0 if hounsfield else None,
-        examination=files[0].study or None,
+        subjects=files[0].subjects,
     )
 
 

@@ -36,7 +36,7 @@ class DicomFile:
     plane: tuple[int, int]
     frames: tuple[Frame, ...]
     series: str
-    study: str
+    subjects: tuple[str, ...]
     number: Numbers
     modality: str
     is_localizer: bool
@@ -87,7 +87,7 @@ def open_dicom_file(path: Path) -> DicomFile | None:
             (data.Rows, data.Columns),
             tuple(_frame(data, index) for index in range(count)),
             series=str(data.get("SeriesInstanceUID", "")),
-            study=str(data.get("StudyInstanceUID", "")),
+            subjects=(str(data.get("PatientID", "")), str(data.get("StudyInstanceUID", ""))),
             number=_numbers(data.get("InstanceNumber")),
             modality=str(data.get("Modality", "")),
             is_localizer="LOCALIZER" in kinds,

@@ -1,4 +1,4 @@
-"""Poisson-disc sampling masks with a fully sampled centre."""
+"""Sampling masks, of whole lines or of Poisson-disc points, with a fully sampled centre."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from unrollkit.errors import UnrollkitError
 # Samples at the edge of k-space lie 1 + _WIDENING times as far apart as those at its centre.
 _WIDENING = 1.5
 _SHRINK = 0.95
+LEAST_LINES = 3
 
 
 def as_mask(values: ArrayLike, shape: Sequence[int]) -> np.ndarray:
@@ -31,6 +32,26 @@ def as_mask(values: ArrayLike, shape: Sequence[int]) -> np.ndarray:
 def centred_grid(shape: Sequence[int]) -> list[np.ndarray]:
     """Each point's offset from DC along the two axes."""
     return list(np.meshgrid(*(np.arange(n) - n // 2 for n in shape), indexing="ij"))
+
+
+def whole_lines(
+    acquired: np.ndarray, readout: int, rate: float, centre_radius: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A mask of 1 / `rate` of the acquired lines along the axis `readout`, as a 2D scan has them.
+
+    The lines within `centre_radius` of DC are kept, as far as they are two thirds of all that are.
+    The others are drawn evenly, as in fastMRI's random masks.
+    """
+    offered = acquired.any(readout)
+    count, offset = round(offered.sum() / rate), np.arange(len(offered)) - len(offered) // 2
+    if count < LEAST_LINES:
+        raise UnrollkitError(
+            f"Rate {rate:g} keeps {count} of {offered.sum()} lines, and coil maps need "
+            f"{LEAST_LINES}. A 2D scan is undersampled by whole lines: lower data.rates."
+        )
+    lines = offered & (abs(offset) <= min(centre_radius, count // 3))
+    lines[rng.choice(np.flatnonzero(offered & ~lines), count - lines.sum(), replace=False)] = True
+    return acquired & np.expand_dims(lines, readout)
 
 
 def poisson_disc(

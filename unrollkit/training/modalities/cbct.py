@@ -111,7 +111,10 @@ class ConeBeamCT(Modality):
         if item.measured:
             yield from self._thinned(settings, item, device)
             return
-        data, truth = settings.data, true_volume(settings, item, rng)
+        data, truth = (
+            settings.data,
+            true_volume(item, settings.data.oversampling, rng, self.phantom),
+        )
         fine, target, flaws = truth.fine, truth.target, None
         if data.simulation == "scanner":
             flaws, finer = Flaws.draw(data.noise, rng), len(fine) // item.shape[0]

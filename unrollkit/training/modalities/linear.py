@@ -25,7 +25,7 @@ class Linear(Modality):
         from unrollkit.data.measure import Measured, true_volume
         from unrollkit.data.simulate import add_noise
 
-        truth = true_volume(settings, item, rng)
+        truth = true_volume(item, settings.data.oversampling, rng, self.phantom, self.slice_wise)
         for label, amount in self.samplings(settings).items():
             physics = self.operator(settings, item, amount, device)
             y = add_noise(physics.A(truth.target.to(device)), settings.data.noise, rng)

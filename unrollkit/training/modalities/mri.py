@@ -95,18 +95,18 @@ class CartesianMri(Mri):
         from unrollkit.operators.fourier import ifft2c, to_channels, to_complex
         from unrollkit.operators.mri.cartesian import CartesianMRI
         from unrollkit.operators.mri.coils import estimate_coil_maps, low_resolution_maps
-        from unrollkit.operators.mri.masks import poisson_disc
+        from unrollkit.operators.mri.masks import poisson_disc, whole_lines
 
-        data, acquired, region = settings.data, None, None
+        data, acquired, region = settings.data, np.ones(item.shape[1:], bool), None
         scanner = data.simulation == "scanner"
-        drawn = scanner and not item.measured
+        drawn, by_lines = scanner and not item.measured, item.readout is not None
         if item.source and item.measured:
             scan = read_scan(item.source.path)
             target_of(scan, item.source.path)
             kspace = clean = to_complex(scan.y)[0]
-            acquired, notes = scan.physics.mask.numpy(), scan.notes
+            acquired, notes = scan.physics.mask.numpy() != 0, scan.notes
         else:
-            truth = true_volume(settings, item, rng)
+            truth = true_volume(item, settings.data.oversampling, rng, self.phantom, slab=True)
             seen = self.coil_images(settings, truth.fine, rng)
             clean = simulate.coil_kspace(seen, item.shape, data.oversampling)
             noise = mri_scanner.noise_level(data.noise, rng) if drawn else data.noise
@@ -116,9 +116,19 @@ class CartesianMri(Mri):
         reference = images.abs().square().sum(0).sqrt()[None, None]
         for label, rate in self.samplings(settings).items():
             if rate in item.masks:
-                mask = rng.choice(read_masks(item.masks[rate])) & acquired
+                mask = rng.choice(read_masks(item.masks[rate]))
+                if by_lines and (mask.any(item.readout) != mask.all(item.readout)).any():
+                    raise UnrollkitError(
+                        f"{item.masks[rate]} samples points, and {item.name} is a 2D scan, which "
+                        "is acquired by whole lines. Move the masks out of the data."
+                    )
+                mask = mask & acquired
             elif drawn:
-                mask = mri_scanner.draw_mask(item.shape[1:], rate, data.centre_radius, rng)
+                mask = mri_scanner.draw_mask(
+                    item.shape[1:], rate, data.centre_radius, rng, by_lines
+                )
+            elif item.readout is not None:
+                mask = whole_lines(acquired, item.readout, rate, data.centre_radius, rng)
             else:
                 seed = int(rng.integers(2**31))
                 mask = poisson_disc(item.shape[1:], rate, seed, data.centre_radius, acquired)

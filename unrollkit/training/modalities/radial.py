@@ -58,7 +58,10 @@ class RadialMri(Mri):
         from unrollkit.operators.mri.coils import gridded_coil_maps
         from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 
-        data, truth = settings.data, true_volume(settings, item, rng)
+        data, truth = (
+            settings.data,
+            true_volume(item, settings.data.oversampling, rng, self.phantom),
+        )
         samplings = self.samplings(settings)
         paths = [simulate.radial_trajectory(item.shape, int(n)) for n in samplings.values()]
         finer, drawn = data.oversampling, data.simulation == "scanner"

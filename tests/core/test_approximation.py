@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
 from unrollkit.core.approximation.normal import NormalApproximation
@@ -79,18 +78,6 @@ def test_ffts_are_at_most_twice_the_box(monkeypatch):
     monkeypatch.setattr(torch.fft, "rfftn", lambda x, s: sizes.append(s) or rfftn(x, s))
     random_form()[0].restrict(BOXES[4])(torch.randn(1, 2, 1, 5, 5))
     assert sizes == [(2, 10, 9)]
-
-
-@pytest.mark.parametrize("form", FORMS, ids=str)
-def test_identity_works_at_full_size_and_without_data(form):
-    x = torch.randn(1, 2, *SHAPE)
-    assert_close(NormalApproximation.identity((2, *SHAPE), **form)(x), x)
-    size = 501 if form["factors"] == 1 else 24
-    with FakeTensorMode():
-        large = NormalApproximation.identity((2, size, size, size), **form)
-        patch = torch.empty(1, 2, 8, 16, 16, dtype=torch.bfloat16)
-        result = large.restrict(Box((1, 2, 3), (8, 16, 16)))(patch)
-    assert (result.shape, result.dtype) == (patch.shape, torch.float32)
 
 
 @pytest.mark.filterwarnings("error")

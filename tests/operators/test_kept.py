@@ -45,12 +45,12 @@ def store(monkeypatch):
 
 
 def test_constants_are_uploaded_once():
-    physics, ct = mri(), ConeBeam(circle(3))
+    physics, ct, ones = mri(), ConeBeam(circle(3)), np.ones((1, 1, *SHAPE), np.float32)
     for apply, shape in (
         (physics.A_adjoint_A, (2, *SHAPE)),
         (physics.A, (2, *SHAPE)),
         (physics.restrict(BOX).A_adjoint_A, (2, *BOX.shape)),
-        (NormalApproximation.identity((1, *SHAPE)).restrict(BOX), (1, *BOX.shape)),
+        (NormalApproximation(ones, ones, False).restrict(BOX), (1, *BOX.shape)),
         (ct.restrict(BOX).A, (1, *BOX.shape)),
         (ct.ramp, (1, *ct.geometry.projection_shape)),
     ):

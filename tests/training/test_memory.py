@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import pytest
 import torch
@@ -13,7 +14,7 @@ from unrollkit.data.prepare import preparation
 from unrollkit.data.sample import run_job
 from unrollkit.settings.resolve import resolve
 from unrollkit.training.budget import largest_patches
-from unrollkit.training.forecast import forecast
+from unrollkit.training.forecast import Forecast, forecast
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.step import Trainer
 from unrollkit.training.trial import run_trial
@@ -63,6 +64,23 @@ def test_the_budget_gives_the_largest_patch_that_fits():
     budget = forecast(settings.replace(patch="8x40x40")).total
     changes, size = next(largest_patches(settings, catalog(settings), budget))
     assert changes["patch"] == "8x32x32" and size <= budget
+
+
+def test_the_papers_budget_takes_few_forecasts(monkeypatch):
+    """With sizes that are made up: 2.5 kB a voxel without savings, and 50 B with tiles."""
+    asked = []
+
+    def made_up(settings, _):
+        asked.append(settings.patch)
+        each = {"none": 2500, "block": 600, "tiles": 50}[settings.checkpointing]
+        voxels = math.prod(settings.box_shape((501,) * 3)) // (1 + (settings.precision == "bf16"))
+        return Forecast({"weights": 10**8, "optimiser": 10**8, "rest": 10**9 + each * voxels}, 0)
+
+    monkeypatch.setattr("unrollkit.training.budget.forecast", made_up)
+    paper = resolve("paper-cbct", {})
+    fits = [changes["patch"] for changes, _ in largest_patches(paper, catalog(paper), 5 * 10**9)]
+    assert fits == ["8x432x432", "24x501x501", "48x501x501", "501x501x501"]
+    assert len(asked) <= 3 * len(fits)
 
 
 def test_past_the_whole_slice_the_patch_grows_deeper():

@@ -1,5 +1,6 @@
 """`unrollkit plan`."""
 
+import gc
 import json as json_format
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ def run(
     from unrollkit.training.budget import largest_patches
     from unrollkit.training.forecast import forecast
 
+    gc.freeze()  # Or else each forecast searches all of torch's modules for garbage.
     expected = forecast(settings, found)
     device = "cuda" if settings.device != "cpu" and has_gpu() else "cpu"
     stages = preparation(settings, found, Path("cache"), device)

@@ -56,7 +56,8 @@ class Circulant:
     def _cut_spectrum(self, size: tuple[int, ...]) -> np.ndarray:
         kernel = self.kernel
         if not any(kernel.strides):  # A stand-in that holds no data, and may be of any size.
-            return np.broadcast_to(np.float32(0), size)
+            last = size[-1] if np.iscomplexobj(kernel) else size[-1] // 2 + 1
+            return np.zeros((*kernel.shape[: -len(size)], *size[:-1], last), np.float32)
         if size != self._sides:
             offsets = [np.r_[: (k + 1) // 2, -(k // 2) : 0] for k in size]
             kernel = kernel[(..., *np.ix_(*offsets))]

@@ -15,6 +15,8 @@ _SAVINGS: tuple[dict[str, object], ...] = (
     {"checkpointing": "block", "precision": "bf16"},
     {"checkpointing": "tiles", "precision": "bf16"},
 )
+#: A patch is tried if it has no more than this many times the voxels that seem to fit.
+_DOUBT = 1.03
 
 
 def largest_patches(
@@ -23,6 +25,7 @@ def largest_patches(
     """The changes to `settings`, and their forecast, for each saving that allows a larger patch."""
     patches, reached = _growing_patches(settings, catalog), -1
     voxels = [math.prod(map(int, patch.split("x"))) for patch in patches]
+    index = bisect.bisect(voxels, math.prod(settings.box_shape(catalog.side("train")[0].shape))) - 1
     base: dict[str, object] = {"padding": 8} if settings.padding != 8 else {}
     # `auto` would mean this machine's choice, not that of the machine that is planned for.
     base["precision"] = "fp32" if settings.precision == "auto" else settings.precision
@@ -30,17 +33,23 @@ def largest_patches(
         flags = base | saving
         if settings.network.factory and flags.get("checkpointing") == "block":
             flags["checkpointing"] = "iteration"  # A user's network has no blocks that we know of.
-        guess, too_large, fit = reached + 1, len(patches), None
+        too_large, fit, last = len(patches), None, None
         while reached + 1 < too_large:
-            index = min(max(guess, reached + 1), too_large - 1)
+            index = min(max(index, reached + 1), too_large - 1)
             changes = {"patch": patches[index], **flags}
-            size = forecast(settings.replace(**changes), catalog).total
-            if size <= budget:
-                reached, fit = index, (changes, size)
+            found = forecast(settings.replace(**changes), catalog)
+            if found.total <= budget:
+                reached, fit = index, (changes, found.total)
             else:
                 too_large = index
-            # A forecast takes seconds. Memory grows about as the voxels do, so few are needed.
-            guess = bisect.bisect_right(voxels, voxels[index] * budget / size) - 1
+            # A forecast takes seconds. Memory is nearly linear in the voxels, so the line through
+            # the last two, or at first through the weights alone, says which patch to try next.
+            before = last or (0, found.parts["weights"] + found.parts["optimiser"])
+            slope = max((found.total - before[1]) / (voxels[index] - before[0]), 1)
+            room = voxels[index] + (budget - found.total) / slope
+            if last and fit and bisect.bisect(voxels, room * _DOUBT) <= reached + 1:
+                break
+            index, last = bisect.bisect(voxels, room) - 1, (voxels[index], found.total)
         if fit:
             yield fit
 

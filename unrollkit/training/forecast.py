@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensorMode, unset_fake_temporarily
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode, unset_fake_temporarily
 
 from unrollkit.core.approximation.normal import NormalApproximation
 from unrollkit.core.denoiser import Denoiser, resolve_precision
@@ -20,6 +22,12 @@ from unrollkit.training.device import default_device
 from unrollkit.training.step import Trainer
 
 PARTS = ("weights", "optimiser", "activations", "operator")
+_aten = torch.ops.aten
+#: Most of a step's operations. Each returns new tensors.
+_LAYERS = {
+    _aten.convolution.default, _aten.convolution_backward.default, _aten.relu.default,
+    _aten.threshold_backward.default, _aten.add.Tensor, _aten._to_copy.default,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,32 @@ class Forecast:
         return sum(self.parts.values())
 
 
+class _Blank(FakeTensorMode):
+    """Tensors without data. It remembers the layers' output sizes, as torch's cache is slow."""
+
+    def __init__(self) -> None:
+        super().__init__(allow_non_fake_inputs=True)
+        self._outputs: dict[str, Any] = {}
+
+    def dispatch(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func not in _LAYERS:
+            return super().dispatch(func, types, args, kwargs or {})
+        key = repr((id(func), [*map(_layout, args)], kwargs))
+        if key not in self._outputs:
+            result = super().dispatch(func, types, args, kwargs or {})
+            self._outputs[key] = [*map(_layout, result if type(result) is tuple else [result])]
+        outputs = tuple(layout and self._empty(*layout) for layout in self._outputs[key])
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    def _empty(self, shape: torch.Size, stride: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        meta = torch.empty_strided(shape, stride, dtype=dtype, device="meta")
+        return FakeTensor(self, meta, torch.device("cpu"))
+
+
+def _layout(value: Any) -> Any:
+    return (value.shape, value.stride(), value.dtype) if isinstance(value, Tensor) else value
+
+
 class BlankScan:
     """A scan with no data, and an operator of the sizes of `item`'s."""
 
@@ -44,13 +78,12 @@ class BlankScan:
         physics = modality.blank(settings, item, amount)
         terms = Terms(settings, physics, item.channels, item.shape, "cpu", {settings.ramp: 1.0})
         if settings.approximates:
-            terms.known["H"] = NormalApproximation.identity(
-                (item.channels, *item.shape),
-                factors=settings.fit.factors,
-                two_sided=modality.two_sided,
-                by_slice=modality.slice_wise,
-                symmetric=settings.fit.symmetric,
+            zero, channels = (
+                (np.complex64(0), 1) if modality.two_sided else (np.float32(0), item.channels)
             )
+            blank = np.broadcast_to(zero, (settings.fit.factors, channels, *item.shape))
+            kernels = blank[:, :, :1] if modality.slice_wise else blank
+            terms.known["H"] = NormalApproximation(blank, kernels, settings.fit.symmetric)
         self._step = terms.data_step()
 
     def load(self, name: str, box: Box) -> Tensor:
@@ -109,7 +142,7 @@ def forecast(settings: Settings, catalog: Catalog | None = None, may_run: bool =
         return Forecast({part: parts[part] for part in PARTS}, count)
 
     try:
-        with FakeTensorMode(allow_non_fake_inputs=True):
+        with _Blank():
             return metered(fake_denoiser(settings, scans[0].channels))
     except Exception:
         if settings.network_impl.blank_weights and not isinstance(settings.loss, UserFunction):

@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 
 @dataclass
@@ -19,7 +18,11 @@ class _Block:
 
 
 def _storages(tree: Any) -> list[Any]:
-    return [leaf.untyped_storage() for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    if isinstance(tree, Tensor):
+        return [tree.untyped_storage()]
+    branches = tree.values() if isinstance(tree, dict) else tree
+    nested = isinstance(tree, dict | list | tuple)
+    return [storage for branch in branches for storage in _storages(branch)] if nested else []
 
 
 class TensorMeter(TorchDispatchMode):
@@ -60,10 +63,11 @@ class TensorMeter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        given = {id(storage) for storage in _storages((args, kwargs))}
-        for storage in _storages(result):
-            if id(storage) not in given:
-                self._add(storage)
+        if new := [storage for storage in _storages(result) if id(storage) not in self._live]:
+            given = {id(storage) for storage in _storages((args, kwargs))}
+            for storage in new:
+                if id(storage) not in given:
+                    self._add(storage)
         return result
 
     def _add(self, storage: Any) -> _Block:

@@ -104,10 +104,11 @@ class Trainer:
         return loss
 
     def meter_peak(self) -> TensorMeter:
-        """Take the first step and the heaviest one, and return their count of tensors."""
-        meter = TensorMeter()
-        for index in (0, self.heaviest_step()):
-            self.metered_step(index, meter)
+        """Take the heaviest step with Adam's moments in place, and return its count of tensors."""
+        for weight in self.weights:
+            weight.grad = torch.zeros_like(weight)
+        self.optimiser.step(0)
+        self.metered_step(self.heaviest_step(), meter := TensorMeter())
         return meter
 
     def _claim(self, meter: TensorMeter) -> None:

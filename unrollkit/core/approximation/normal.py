@@ -80,24 +80,6 @@ class NormalApproximation:
         self.volume_shape = as_shape(modulations.shape[2:], "The approximation's volume")
         self.channels = 2 if self.two_sided else modulations.shape[1]
 
-    @classmethod
-    def identity(
-        cls,
-        shape: Sequence[int],
-        *,
-        factors: int = 1,
-        two_sided: bool = False,
-        by_slice: bool = False,
-        symmetric: bool = False,
-    ) -> NormalApproximation:
-        """H = I with the arithmetic of a fitted H, at no cost in memory until it is applied."""
-        check_form(shape, factors, two_sided)
-        dtype = np.complex64 if two_sided else np.float32
-        layout = (factors, 1 if two_sided else shape[0])
-        kernels = np.zeros((*layout, 1 if by_slice else shape[1], *shape[2:]), dtype)
-        kernels[..., 0, 0, 0] = 1
-        return cls(np.broadcast_to(np.ones((), dtype), (*layout, *shape[1:])), kernels, symmetric)
-
     def __call__(self, x: Tensor) -> Tensor:
         return self._apply(self._modulations, x)
 

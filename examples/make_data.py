@@ -5,12 +5,12 @@ python examples/make_data.py
 
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import tifffile
 
 from unrollkit.data import simulate
 from unrollkit.data.objects import generate
-from unrollkit.io.write import write_volume
 
 SCAN = """projections: projections/*.tif
 source_to_axis: 150
@@ -47,7 +47,8 @@ def write_radial_scan(folder: Path, rng: np.random.Generator) -> None:
 def write_volumes(folder: Path, rng: np.random.Generator) -> None:
     for index in range(16):
         volume = generate("machined", (64, 64, 64), 2, rng).numpy()
-        write_volume(folder / f"part{index:02}.nii.gz", volume, (0.5, 0.5, 0.5), overwrite=True)
+        image = nibabel.Nifti1Image(volume.T, np.diag([0.5, 0.5, 0.5, 1]))
+        nibabel.save(image, folder / f"part{index:02}.nii.gz")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ from typing import Any
 
 from filelock import FileLock
 
-from unrollkit.data.catalog import PREPARATION_VERSION
 from unrollkit.files import digest, preparation_version, read_json, write_json
 
 _FACTS = "facts.json"
@@ -27,12 +26,7 @@ class Entry:
     @classmethod
     def named(cls, cache: Path, kind: str, *key: Any) -> "Entry":
         """The entry of everything in `key`. Another key, or other code, is another folder."""
-        return cls.for_any_code(cache, kind, preparation_version(), *key)
-
-    @classmethod
-    def for_any_code(cls, cache: Path, kind: str, *key: Any) -> "Entry":
-        """The entry of `key` alone, whichever version of the code filled it."""
-        return cls(cache / kind / digest([PREPARATION_VERSION, *key])[:20])
+        return cls(cache / kind / digest([preparation_version(), *key])[:20])
 
     @property
     def done(self) -> bool:

@@ -33,7 +33,7 @@ from unrollkit.training.identity import hardware_of, trial_id
 from unrollkit.training.methods.base import Context, Reconstruct
 from unrollkit.training.metrics import check_metrics
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
-from unrollkit.training.run import GIVEN_TO_TRAIN, Run, with_stored_fingerprint
+from unrollkit.training.run import GIVEN_TO_TRAIN, Run
 from unrollkit.training.trial import saved_method
 
 #: The settings, or groups of them, that can differ from training's.
@@ -172,8 +172,6 @@ class _Evaluation:
             with contextlib.suppress(UnrollkitError):
                 settings = self.own.replace(**{"data.path": path})
                 found = catalog(settings, self.cache, physics, volumes, split=self.record.split)
-                if physics is not None:
-                    found = with_stored_fingerprint(found, physics, self.cache)
                 if self.record.data_fingerprint in (
                     found.fingerprint,
                     found.by_points().fingerprint,

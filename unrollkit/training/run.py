@@ -1,23 +1,20 @@
 """`uk.train`: one run in this process, with no Ray and no MLflow."""
 
-import math
 import os
 import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from deepinv.physics import LinearPhysics
 
-from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog, catalog
 from unrollkit.data.prepare import forget_older, preparation
 from unrollkit.data.sample import run_job
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.operators.response import device_of, response_fingerprints
+from unrollkit.operators.response import device_of
 from unrollkit.settings.code import refuse_on_import
 from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.resolve import remarks, resolve
@@ -114,21 +111,6 @@ def run_here(
     return record
 
 
-def with_stored_fingerprint(found: Catalog, physics: LinearPhysics, cache: Path) -> Catalog:
-    """The catalog under the fingerprint of A alone, if `cache` holds this operator's norm under it.
-
-    An equal norm shows that Aᵀ is the same too. This serves volumes of one channel only.
-    """
-    item = found.side("train")[0]
-    old = response_fingerprints(physics, (item.channels, *item.shape))[1]
-    entry = Entry.for_any_code(cache, "norm", old, False)
-    if item.channels == 1 and entry.done:
-        norm = DataTerm(physics, 1, item.shape).lipschitz(device_of(physics))
-        if math.isclose(norm, entry.facts["norm"], rel_tol=1e-7):
-            return replace(found, physics_fingerprint=old)
-    return found
-
-
 def train(
     preset: str = DEFAULT_PRESET,
     *,
@@ -171,7 +153,6 @@ def train(
             catalog(resolved, None, physics, volumes, out=folder),
             str(device_of(physics)),
         )
-        found = with_stored_fingerprint(found, physics, folder / "cache")
     elif volumes is not None:
         raise UnrollkitError("volumes needs physics. For CT or MRI, give a folder as data.")
     else:

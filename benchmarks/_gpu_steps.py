@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from _common import print_row, print_table
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import catalog
 from unrollkit.operators.box import Box
 from unrollkit.operators.kept import release_constants
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.resolve import resolve
 from unrollkit.settings.run import Settings
 from unrollkit.training.forecast import BlankScan, forecast

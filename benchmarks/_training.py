@@ -7,10 +7,10 @@ from types import TracebackType
 import psutil
 import torch
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.run import Settings
 from unrollkit.training.step import Trainer
 

@@ -13,7 +13,7 @@ from unrollkit.core.approximation.fit import SOLVERS, fit_normal
 from unrollkit.core.approximation.normal import relative_error
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.data_term import normal_operator
+from unrollkit.operators.restrict import normal_operator
 
 
 def shell(size: int) -> torch.Tensor:

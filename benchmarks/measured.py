@@ -66,9 +66,9 @@ def at_best(solve: Callable[[float], np.ndarray], score: Score, start: float) ->
 
 def ours(scan: uk.Scan, name: str, score: Score, auto: bool) -> dict[str, np.ndarray]:
     grown = enclosing(scan.physics.geometry, scan.y) if name == "cbct" else None
-    tv = Tv(scan.y, uk.ConeBeam(grown[0]) if grown else scan.physics)
+    tv = Tv.of(scan.y, uk.ConeBeam(grown[0]) if grown else scan.physics)
     crop = grown[1].crop if grown else lambda x: x
-    start = tv.settings.modality_impl.tv_weight
+    start = tv.typical_weight
     images = {"TV": at_best(lambda weight: image_of(crop(tv.solve(weight))), score, start)}
     began = time.process_time()
     images["Model"] = image_of(uk.load(name).reconstruct(scan.y, scan.physics))

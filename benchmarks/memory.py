@@ -54,7 +54,7 @@ def real_step() -> None:
     settings = resolve("paper-cbct", TILES | quick)
     with tempfile.TemporaryDirectory() as cache:
         samples = prepared(settings, cache)
-        samples[0].data_step()
+        samples[0].term()
         before, trainer = resident(), new_trainer(settings, samples)
         # Step 0 has only tiny boxes. It makes Adam's moments, which every later step holds.
         tiny = [[(samples[0], Box((0, 0, 0), (8, 16, 16)))]] * settings.accumulation

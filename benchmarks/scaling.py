@@ -15,15 +15,13 @@ import torch.nn.functional as F
 from _common import best_time, hardware, print_table
 
 import unrollkit as uk
-from unrollkit.core.denoiser import resolve_precision
-from unrollkit.core.inference import TiledPrior
-from unrollkit.core.subproblem import DataStep
+from unrollkit.core.inference import tiled
+from unrollkit.core.prior import resolve_precision
 from unrollkit.data import simulate
 from unrollkit.data.resample import resample_file
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.reconstruct.problem import Problem
+from unrollkit.operators.cone_beam.subsets import OrderedSubsets
+from unrollkit.reconstruct.inference import tile_prior, tiling_of
 from unrollkit.reconstruct.search import climb
-from unrollkit.reconstruct.subsets import OrderedSubsets
 
 PASSES = (10, 15, 90)
 SHAPES = [(48,) * 3, (64,) * 3, (75,) * 3, (103, 87, 87), (51, 150, 67), (128,) * 3, (160,) * 3]
@@ -51,11 +49,10 @@ def convergence(path: Path) -> list[str]:
 def network(precision: str) -> list[str]:
     """Microseconds for each voxel, in one prior step of the shipped CT model."""
     denoiser, steps = uk.load("cbct")._denoiser, []
-    denoiser.settings = denoiser.settings.replace(precision=precision)
+    denoiser = denoiser.under(denoiser.settings.replace(precision=precision))
     for shape in SHAPES:
-        x, ct = torch.rand(1, 1, *shape), simulate.scanner(shape, (8, 8), 2)
-        prior = TiledPrior(denoiser, Problem(x, x, 1, DataStep(DataTerm(ct, 1, shape, False), 1)))
-        steps.append(partial(prior, x))
+        prior = tiled(tile_prior(denoiser, 0), tiling_of(denoiser.settings, shape), 1)  # type: ignore[arg-type]
+        steps.append(partial(prior, torch.rand(1, 1, *shape)))
     # The shapes take turns, so that a slow spell of the machine does not fall on one of them.
     rounds = [[best_time(step, 1) for step in steps] for _ in range(5)]
     times = 1e6 * np.min(rounds, axis=0) / np.prod(SHAPES, axis=1)

@@ -5,11 +5,13 @@ import torch
 from _common import print_table
 from _training import PLAIN
 
-from unrollkit.core.denoiser import Denoiser
-from unrollkit.core.inference import two_passes
+from unrollkit.core.data_term import DataTerm
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.simulate import scanner
-from unrollkit.reconstruct.problem import pose
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.inference import passes
+from unrollkit.reconstruct.problem import start_of, term_of
+from unrollkit.reconstruct.starts import pose
 from unrollkit.settings.resolve import from_flat
 from unrollkit.training.metrics import score
 
@@ -26,10 +28,11 @@ def main() -> None:
     ct = scanner((DEPTH, SIDE, SIDE), (16, 3 * SIDE // 2), VIEWS)
     y, rows = ct.A(truth[None, None]), []
     for start in ("fdk", "tv"):
-        problem = pose(y, ct, from_flat(PLAIN | {"start": start}))
+        first = from_flat(PLAIN | {"start": start})
+        problem = pose(term_of(first, DataTerm.of(ct, y), None), y, start_of(first))
         for side in (SIDE, SIDE // 2, SIDE // 4):
             settings = from_flat(PLAIN | {"patch": f"{DEPTH // 2}x{side}x{side}"})
-            volumes = problem.start, *two_passes(Denoiser(settings, 1, NoCorrection()), problem, 2)
+            volumes = problem.start, *passes(Denoiser(settings, 1, NoCorrection()), problem, 2)
             psnrs = (score(x[0, 0].numpy(), truth.numpy(), "volume")[0] for x in volumes)
             rows.append((start, f"1/{SIDE // side}", *(f"{psnr:.2f}" for psnr in psnrs)))
     print_table(("Start", "Box / slice", "Start (dB)", "First pass", "Second pass"), rows)

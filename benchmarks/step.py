@@ -12,9 +12,9 @@ from _training import PLAIN, new_trainer, prepared, resident
 from deepinv.models import DRUNet
 from torch.utils.flop_counter import FlopCounterMode
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.sample import Sample
 from unrollkit.operators.box import Box
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.resolve import from_flat, resolve
 from unrollkit.settings.run import Settings, flatten
 
@@ -42,7 +42,7 @@ def plain_step(settings: Settings, sample: Sample) -> Step:
     """The same step with zero-padding, the whole operator and `DRUNet.forward`."""
     network = settings.network
     net = DRUNet(1, 1, nc=network.channels, nb=network.blocks, pretrained=None, dim=3)
-    optimiser, data = torch.optim.Adam(net.parameters()), sample.data_step()
+    optimiser, data = torch.optim.Adam(net.parameters()), sample.term()
     box = Box((60, 48, 48), settings.box_shape(sample.volume_shape))
     start, target, y = (
         sample.read(name).repeat(settings.batch_size, 1, 1, 1, 1) / sample.scale

@@ -20,14 +20,14 @@ import torch.nn.functional as F
 from _common import hardware, print_table
 from _training import PLAIN, ResidentPeak, new_trainer
 
-from unrollkit.core.inference import two_passes
 from unrollkit.data.catalog import catalog
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.reconstruct.starts import least_squares, total_variation
+from unrollkit.reconstruct.inference import passes
+from unrollkit.reconstruct.tv import Tv, least_squares
 from unrollkit.settings.resolve import from_flat, parse_overrides
 from unrollkit.training.forecast import forecast
 from unrollkit.training.metrics import score
@@ -79,7 +79,7 @@ def train_and_reconstruct(training: Sample, test: Sample, stage: Callable[..., A
         trainer = new_trainer(settings, [training])
         for step in range(settings.steps):
             trainer.step(step)
-    estimates = two_passes(trainer.denoiser, test.problem(), 2)
+    estimates = passes(trainer.denoiser, test.problem(), 2)
     volumes = [test.read("start")]
     for name in ("First pass", "Second pass"):
         with stage(name):
@@ -121,13 +121,13 @@ def measure(folder: Path, overrides: dict[str, object], starts_only: bool) -> No
         for sample in (training, test):
             sample.ensure("start")
     with stage("The operator's norm"):
-        training.data_step()
+        training.term()
     lines = [] if starts_only else train_and_reconstruct(training, test, stage)
-    y, data = test.read("y"), test.data_step()
+    y, data = test.read("y"), test.term()
     with stage("Two iterations of the least-squares start"):
-        x = least_squares(data.term, y, data.lipschitz, 2, True)
+        x = least_squares(data, y, 2)
     with stage("Two iterations of the TV start"):
-        total_variation(data.term, y, data.lipschitz, x, 1e-4, 2, True)
+        Tv(data, y, start=x).solve(1e-4, 2)
 
     print(f"\n{hardware()}\n")
     print_table(("Stage", "Seconds", "Resident peak (GiB)"), rows)

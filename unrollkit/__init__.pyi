@@ -1,6 +1,5 @@
 from .core.approximation.fit import fit_normal as fit_normal
 from .core.approximation.normal import NormalApproximation as NormalApproximation
-from .core.module import Unrolled as Unrolled
 from .errors import UnrollkitError as UnrollkitError
 from .io.scan import Scan as Scan
 from .io.scans import read_scan as read_scan
@@ -15,6 +14,7 @@ from .reconstruct.choice import Reconstruction as Reconstruction
 from .reconstruct.choice import reconstruct as reconstruct
 from .reconstruct.model import Model as Model
 from .reconstruct.model import load as load
+from .reconstruct.module import Unrolled as Unrolled
 from .reconstruct.partition import partition as partition
 from .study.api import run_study as run_study
 from .study.evaluate import evaluate as evaluate

@@ -18,7 +18,7 @@ _PREPARES = (
     "operators/", "core/", "io/", "reconstruct/", "data/", "training/modalities/",
     "settings/run.py", "settings/parts.py", "settings/schema.py", "settings/declared.py",
 )  # fmt: skip
-_TRAINS = ("core/networks/", "core/denoiser.py", "reconstruct/model.py", "training/")
+_TRAINS = ("core/networks/", "core/prior.py", "reconstruct/model.py", "training/")
 _NO_NUMBERS = (
     "io/preview.py", "io/summary.py", "io/write.py", "data/cost.py", "training/budget.py",
     "training/gpus.py", "training/preflight.py", "training/rehearsal.py",

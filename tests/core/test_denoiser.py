@@ -4,10 +4,10 @@ import torch.nn.functional as F
 from deepinv.models import DRUNet
 
 from tests.tiny import tiny
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.core.networks.drunet.pretrained import inflate, load_pretrained
 from unrollkit.core.tiling import Tiling
 from unrollkit.errors import UnrollkitError
+from unrollkit.reconstruct.denoiser import Denoiser
 
 PLAIN = {"outer_skip": False, "network.init": "deepinv"}
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from tests.tiny import RECIPE, samples, tiny
-from unrollkit.core.denoiser import Denoiser
-from unrollkit.core.tiled import by_tiles
+from unrollkit.core.checkpoints import by_tiles
 from unrollkit.data.catalog import catalog
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.training.forecast import forecast
 from unrollkit.training.step import Trainer
 from unrollkit.training.trial import run_trial
@@ -61,7 +61,7 @@ def test_small_tiles_give_the_gradients_of_the_tiled_network(tmp_path):
 
 def test_dropout_draws_the_same_in_both_passes():
     x = torch.ones(2, 1, 4, 6, 6, requires_grad=True)
-    out = by_tiles(torch.nn.Dropout(0.5), x, (2, 3, 3))
+    out = by_tiles(dropout := torch.nn.Dropout(0.5), dropout, x, (2, 3, 3))
     out.sum().backward()
     torch.testing.assert_close(x.grad, out.detach())
 

@@ -7,11 +7,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from tests.operators.astra_stand_in import StandIn
 from tests.operators.cone_scenes import circle, rotated, with_vectors
+from unrollkit.core.data_term import DataTerm
 from unrollkit.operators import cost
 from unrollkit.operators.cone_beam import norm
 from unrollkit.operators.cone_beam.astra import create_projector
 from unrollkit.operators.cone_beam.physics import ConeBeam
-from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.solvers import largest_eigenvalue
 
 
@@ -30,7 +30,7 @@ def test_the_norm_of_astras_unmatched_pair(filtered, basis_bytes, monkeypatch):
         forward = ct.ramp(columns).flatten(1).numpy().T
     expected = np.abs(np.linalg.eigvals(forward @ back)).max()
     monkeypatch.setattr(cost, "_BASIS_BYTES", basis_bytes)
-    found = DataTerm(ct, 1, ct.volume_shape, filtered).lipschitz("cpu")
+    found = DataTerm(ct, 1, ct.volume_shape, np.inf if filtered else None).lipschitz
     assert found == pytest.approx(expected, rel=0.005)
 
 
@@ -69,8 +69,8 @@ def lifted(geometry, heights):
     ids=["plain", "ramp", "capped, tilted", "about y", "top mode off the plane", "helix"],
 )
 def test_a_large_scans_norm_is_a_little_above_the_true_one(geometry, kind, quick, monkeypatch):
-    ct = ConeBeam(geometry)._with_capped_ramp(1 if kind == "capped" else 1000)
-    term = DataTerm(ct, 1, ct.volume_shape, kind != "plain")
+    ct = ConeBeam(geometry)
+    term = DataTerm(ct, 1, ct.volume_shape, {"plain": None, "capped": 1}.get(kind, 1000))
 
     def product(x):
         return term.normal(torch.tensor(x).reshape(1, *term.shape)).numpy()
@@ -84,5 +84,5 @@ def test_a_large_scans_norm_is_a_little_above_the_true_one(geometry, kind, quick
     monkeypatch.setattr("unrollkit.operators.cone_beam.physics.LARGE_VOLUME", 40**3)
     monkeypatch.setattr(norm, "COARSE_VOXELS", 25**3)
     monkeypatch.setattr(norm, "BAND_VOXELS", 8)
-    assert true <= term.lipschitz("cpu") <= 1.06 * true
+    assert true <= term.lipschitz <= 1.06 * true
     assert (term.shape not in shapes) == quick

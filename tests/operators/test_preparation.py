@@ -9,9 +9,9 @@ from tests.operators.cone_scenes import circle, rotated, with_vectors
 from unrollkit.core.approximation import solvers
 from unrollkit.core.approximation.fit import fit_normal
 from unrollkit.core.approximation.sharing import fit_serves
+from unrollkit.core.data_term import DataTerm
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.cost import fit_cost, norm_cost
-from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.mri.cartesian import CartesianMRI
 from unrollkit.training.memory import TensorMeter
 
@@ -45,7 +45,7 @@ def test_the_cost_is_that_of_a_metered_run(mri, options, monkeypatch):
     monkeypatch.setattr(solvers, "_MOST_SWEEPS", 2)
     with TensorMeter() as meter:
         if options is None:
-            DataTerm(physics, shape[0], shape[1:]).lipschitz("cpu")
+            assert DataTerm(physics, shape[0], shape[1:]).lipschitz
             cost = norm_cost(shape, **facts)
         else:
             fit_normal(physics, shape, **options)

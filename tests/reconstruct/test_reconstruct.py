@@ -9,11 +9,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import unrollkit as uk
+from unrollkit.core.data_term import DataTerm
 from unrollkit.data import objects, simulate
-from unrollkit.operators.data_term import DataTerm
+from unrollkit.operators.cone_beam.subsets import OrderedSubsets
 from unrollkit.reconstruct.held_out import split
-from unrollkit.reconstruct.starts import scale_of, total_variation
-from unrollkit.reconstruct.subsets import OrderedSubsets
 from unrollkit.reconstruct.tv import Tv
 from unrollkit.settings.shipped import shipped_path
 
@@ -104,25 +103,23 @@ def test_a_split_is_a_partition_that_spares_the_centre_and_keeps_lines_whole(see
 @pytest.mark.parametrize("views, weight", [(8, 1e-3), (18, 3e-4), (60, 5e-3)])
 def test_ordered_subsets_reach_the_minimum_that_fista_does(views, weight):
     scan = ct_scan(views)
-    term, subsets = DataTerm(scan.physics, 1, (16, 32, 32)), OrderedSubsets(scan.physics, "cpu")
-    x, norm = subsets.total_variation(scan.y, 20, weight), term.lipschitz("cpu")
+    term, subsets = DataTerm.of(scan.physics, scan.y), OrderedSubsets(scan.physics, "cpu")
+    x, norm = subsets.total_variation(scan.y, 20, weight), term.lipschitz
     assert subsets.plain_norm == pytest.approx(norm, rel=0.15)
-    weight *= scale_of(subsets.total_variation(scan.y, 1)) * subsets.plain_norm / norm
-    converged = total_variation(term, scan.y, norm, 0 * x, weight, 250, True)
+    by_fista = Tv(term, scan.y, start=subsets.total_variation(scan.y, 1))
+    converged = by_fista.solve(weight * subsets.plain_norm / norm, 250, start=0 * x)
     assert (x - converged).norm() < 0.03 * converged.norm()
 
 
 def test_a_coarse_start_leads_to_the_same_minimum(monkeypatch):
     monkeypatch.setitem(OrderedSubsets.__init__.__globals__, "_WIDE", 20)
     scan, ticks = ct_scan(18), []
-    term, subsets = DataTerm(scan.physics, 1, (16, 32, 32)), OrderedSubsets(scan.physics, "cpu")
+    term, subsets = DataTerm.of(scan.physics, scan.y), OrderedSubsets(scan.physics, "cpu")
     x = subsets.total_variation(scan.y, 15, 3e-4, tick=lambda: ticks.append(1))
     assert subsets.coarse is not None and len(ticks) == 15
     subsets.total_variation(scan.y, 12, tick=lambda: ticks.append(1))
     assert len(ticks) == 15 + 12
-    converged = total_variation(
-        term, scan.y, term.lipschitz("cpu"), 0 * x, 3e-4 * scale_of(x), 250, True
-    )
+    converged = Tv(term, scan.y, start=x).solve(3e-4, 250, start=0 * x)
     assert (x - converged).norm() < 0.03 * converged.norm()
 
 
@@ -174,7 +171,7 @@ def test_cartesian_tv_stops_early_near_its_converged_result():
     mask = torch.rand(32, 32, generator=generator) < 0.7
     mask[14:19, 14:19] = True
     mri, done = uk.CartesianMRI(mask, torch.ones(1, 2, 32, 32, dtype=torch.cfloat)), []
-    quick = Tv(mri.A(x), mri).solve(3e-4, lambda count, _: done.append(count))
-    converged = Tv(mri.A(x), mri, 600).solve(3e-4)
+    quick = Tv.of(mri.A(x), mri).solve(3e-4, progress=lambda count, _: done.append(count))
+    converged = Tv.of(mri.A(x), mri).solve(3e-4, 600)
     assert done[-2] < 149 and done[-1] == 150
     assert (quick - converged).norm() < 0.01 * converged.norm()

@@ -9,14 +9,14 @@ from skimage.restoration import denoise_tv_chambolle
 
 import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
-from unrollkit.core.subproblem import DataStep
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.partition import Problem
 from unrollkit.data.catalog import catalog
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import Unavailable
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.reconstruct.problem import Problem
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.reconstruct.search import climb
-from unrollkit.reconstruct.starts import least_squares, total_variation
+from unrollkit.reconstruct.tv import Tv, least_squares
 from unrollkit.training.evaluate import score_scan
 from unrollkit.training.methods.dpir import dpir, load_ram
 from unrollkit.training.methods.encodings import HashedGrid
@@ -32,32 +32,30 @@ def out(tmp_path_factory):
 
 def denoising(y):
     identity = LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
-    return Problem(y, y, 1.0, DataStep(DataTerm(identity, 1, tuple(y.shape[2:])), 1.0))
+    return Problem(DataTerm.of(identity, y), y, y)
 
 
 def test_tv_denoises_like_scikit_image():
     y = torch.randn(1, 1, 6, 7, 8, generator=torch.Generator().manual_seed(0))
     expected = denoise_tv_chambolle(y[0, 0].double().numpy(), 0.2, eps=1e-9, max_num_iter=3000)
-    actual = total_variation(denoising(y).step.term, y, 1.0, y, 0.2, 150, False)
+    tv = Tv(denoising(y).term, y, start=y)
+    actual = tv.solve(0.2 / tv.scale, 150)
     np.testing.assert_allclose(actual[0, 0], expected, atol=2e-3)
 
 
 def test_least_squares_converges_to_scipys_nnls():
     ct = scanner((2, 3, 3), (5, 7), views=7)
-    term = DataTerm(ct, 1, (2, 3, 3))
+    term = DataTerm(ct, 1, (2, 3, 3), non_negative=True)
     y = ct.A(torch.randn(1, *term.shape, generator=torch.Generator().manual_seed(0)))
     matrix = ct.A(torch.eye(18).view(18, *term.shape)).flatten(1).T
     expected, _ = nnls(matrix.double().numpy(), y.flatten().double().numpy())
-    actual = least_squares(term, y, term.lipschitz("cpu"), 600, True)
+    actual = least_squares(term, y, 600)
     np.testing.assert_allclose(actual.flatten(), expected, atol=2e-3)
 
 
 def test_plug_and_play_relaxes_the_network():
-    def halve(x, turn):
-        return x / 2
-
-    halve.at_once = lambda x, *_: halve(x, 0)
-    halve.settings, y = tiny(), torch.rand(1, 1, 8, 8, 8)
+    halve, y = Denoiser(tiny(), 1), torch.rand(1, 1, 8, 8, 8)
+    halve.at_once = lambda x, *_: x / 2
     # With A = I every step lands on y, and α = 3 / (1 + 3).
     torch.testing.assert_close(plug_and_play(denoising(y), 3.0, halve, 4), y * (0.25 + 0.75 / 2))
 

@@ -7,11 +7,11 @@ from torch.profiler import ProfilerActivity, profile
 
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import samples, tiny
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import catalog
 from unrollkit.data.cost import preparation_cost
 from unrollkit.data.prepare import preparation
 from unrollkit.data.sample import run_job
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.resolve import resolve
 from unrollkit.training.budget import largest_patches
 from unrollkit.training.forecast import Forecast, forecast

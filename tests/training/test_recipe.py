@@ -7,13 +7,15 @@ from scipy.ndimage import uniform_filter
 
 import unrollkit as uk
 from tests.tiny import TINY, samples, tiny
-from unrollkit.core.denoiser import FLIPS, Denoiser
 from unrollkit.core.networks.drunet.pretrained import flatten
+from unrollkit.core.prior import FLIPS
 from unrollkit.data.catalog import catalog
 from unrollkit.data.objects import KINDS, close_up, crop, generate
 from unrollkit.data.simulate import scanner
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.ramp import ramp
+from unrollkit.reconstruct import problem as scans
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.resolve import resolve
 from unrollkit.training import evaluate
 from unrollkit.training.optimiser import Optimiser, orthogonalised
@@ -194,9 +196,8 @@ def test_the_refit_explains_the_measurements_and_a_saved_model_keeps_it(out):
     changes = {"refit.iterations": 15}
     (sample,) = samples(tiny(**changes), out)
     problem, truth = sample.problem(), sample.read("target")
-    before, after = (
-        (sample.physics.A(x) - problem.y).norm() for x in (truth / 2, problem.refit(truth / 2))
-    )
+    corrected = scans.refitted(sample.settings, problem.term, problem.y, truth / 2)
+    before, after = ((sample.physics.A(x) - problem.y).norm() for x in (truth / 2, corrected))
     assert after < before / 3
     plain, refitted = (uk.train("smoke-cbct", out=out, **TINY | more) for more in ({}, changes))
     model = uk.load(refitted.model_path)

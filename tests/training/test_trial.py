@@ -7,10 +7,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import RECIPE, samples, tiny
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Item, catalog
 from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.training import device as _device
 from unrollkit.training import evaluate
 from unrollkit.training.evaluate import score_scan

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from deepinv.physics import LinearPhysics
 
-from unrollkit.core.denoiser import resolve_precision
+from unrollkit.core.prior import resolve_precision
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box

@@ -1,12 +1,19 @@
-"""The unrolled iteration (equation 4). Training, inference and `uk.Unrolled` all run this one."""
+"""The unrolled network R. Training, inference and `uk.Unrolled` all run these iterations.
+
+Each takes a batch x₀, and one problem for each of its items.
+"""
 
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from unrollkit.core.subproblem import Subproblem, WholeProblem
-from unrollkit.settings.run import Settings
+from unrollkit.core.partition import Problem, Subproblem
+from unrollkit.operators.arrays import Operator
+
+Problems = Sequence[Problem | Subproblem]
+#: R, from the prior step D, x₀ and the problems to the estimate.
+Unroll = Callable[[Operator, Tensor, Problems], Tensor]
 
 _CG_ITERATIONS = 3
 #: A conjugate-gradient step's damping is a floor plus (noise / tolerance)². Between network
@@ -15,31 +22,33 @@ _BETWEEN, _LAST = (0.01, 0.04), (0.02, 0.015)
 
 
 def unroll(
-    prior: Callable[[Tensor], Tensor],
-    start: Tensor,
-    problems: Sequence[Subproblem | WholeProblem],
-    settings: Settings,
+    prior: Operator, x: Tensor, problems: Problems, step_sizes: Sequence[float] | Tensor
 ) -> Tensor:
-    """Data steps and prior steps in turn, on a batch that has one problem for each of its items."""
-
-    def data_step(x: Tensor, damping: tuple[float, float]) -> Tensor:
-        pairs = zip(problems, x.split(1), strict=True)
-        if settings.data_step == "cg":
-            stepped = [_proximal(problem, item, *damping) for problem, item in pairs]
-        else:
-            stepped = [problem.descend(item, settings.step) for problem, item in pairs]
-        return torch.cat(stepped) if len(stepped) > 1 else stepped[0]
-
-    x = start
-    for _ in range(settings.unroll_depth):
-        x = data_step(x, _BETWEEN)
+    """Equation 4, x ← D(x − η ∇d(A x, y)), once for each step size η·L."""
+    for step_size in step_sizes:
+        x = _joined([p.descend(item, step_size) for p, item in _paired(problems, x)])
         x = prior(x)
-    return data_step(x, _LAST) if settings.data_step == "cg" else x
+    return x
 
 
-def _proximal(
-    problem: Subproblem | WholeProblem, z: Tensor, floor: float, tolerance: float
-) -> Tensor:
+def unroll_proximal(prior: Operator, x: Tensor, problems: Problems, iterations: int) -> Tensor:
+    """The same with proximal data steps (the remark on equation 14), and one more at the end."""
+    for _ in range(iterations):
+        x = _joined([_proximal(p, item, *_BETWEEN) for p, item in _paired(problems, x)])
+        x = prior(x)
+    return _joined([_proximal(p, item, *_LAST) for p, item in _paired(problems, x)])
+
+
+def _paired(problems: Problems, x: Tensor) -> list[tuple[Problem | Subproblem, Tensor]]:
+    return list(zip(problems, x.split(1), strict=True))
+
+
+def _joined(items: list[Tensor]) -> Tensor:
+    """One item may be a whole volume, which is not copied."""
+    return torch.cat(items) if len(items) > 1 else items[0]
+
+
+def _proximal(problem: Problem | Subproblem, z: Tensor, floor: float, tolerance: float) -> Tensor:
     """Towards argmin ‖A x − y‖² / L + μ ‖x − z‖², by conjugate gradients that autograd follows."""
     damping = floor + (problem.noise / tolerance) ** 2
     x, residual = z, problem.gradient(z) / -problem.lipschitz

@@ -1,7 +1,7 @@
 """One sampling of one volume, read from the cache and written to it where it is missing."""
 
 import time
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,15 @@ from torch import Tensor
 from unrollkit.core.approximation.fit import probe_error
 from unrollkit.core.approximation.normal import NormalApproximation, relative_error
 from unrollkit.core.approximation.sharing import fit_serves
-from unrollkit.core.subproblem import DataStep
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.partition import Problem
 from unrollkit.data.cache import Entry
 from unrollkit.data.prepare import Job, Product, ScanSpec, stamp
 from unrollkit.files import atomic_path
+from unrollkit.operators.arrays import scale_of
 from unrollkit.operators.box import Box, as_shape
-from unrollkit.reconstruct.problem import Measurements, OnProgress, Problem, Terms
-from unrollkit.reconstruct.starts import scale_of
+from unrollkit.progress import OnProgress
+from unrollkit.reconstruct.problem import fitted, start_of, term_of
 
 #: Each open operator holds a few files open, and their number is limited.
 _OPEN_OPERATORS = 64
@@ -42,6 +44,22 @@ _open_approximation = lru_cache(_OPEN_OPERATORS)(NormalApproximation.load)
 
 def run_job(job: Job) -> None:
     Sample(job.spec).ensure(job.product)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """What a method is handed of a scan. One that has no start gets no problem."""
+
+    y: Tensor
+    physics: LinearPhysics
+    _problem: Problem | None = None
+    label: str = ""
+    progress: OnProgress | None = None
+
+    @property
+    def problem(self) -> Problem:
+        assert self._problem is not None, "a method that needs the problem must have a start"
+        return self._problem
 
 
 class Sample:
@@ -120,12 +138,17 @@ class Sample:
         amount = modality.samplings(settings)[self.label]
         return modality.operator(settings, self.spec.item, amount, self.device)
 
-    def data_step(self) -> DataStep:
-        return self._fitted_terms().data_step(self.noise)
+    def term(self) -> DataTerm:
+        """That of the data steps, with its H if it has one."""
+
+        def cached(_: DataTerm) -> NormalApproximation:
+            return _open_approximation(self.spec.cache / self.ensure("fit")[1]["folder"])
+
+        return term_of(self.settings, self._exact(self.settings.ramp), cached)
 
     def problem(self) -> Problem:
-        terms = self._fitted_terms(*[None] * self.settings.refits)
-        return terms.problem(self.read("y"), self.read("start"), self.scale, self.noise)
+        self._exact(*[None] * self.settings.refits)
+        return Problem(self.term(), self.read("y"), self.read("start"), self.scale, self.noise)
 
     def measurements(self, progress: OnProgress | None = None) -> Measurements:
         """All that a method gets to see."""
@@ -142,24 +165,15 @@ class Sample:
         spec, operator = self.spec, self._facts["operator"]
         return Entry.named(spec.cache, kind, operator, ramp, *key, *spec.backend)
 
-    def _terms(self, *ramps: float | None) -> Terms:
-        """The data terms, with the norms of `ramps` from the cache."""
-        terms = Terms(self.settings, self.physics, self.channels, self.volume_shape, self.device)
-        for ramp in ramps:
-            if ramp not in self._norms:
-                entry = self._of_operator("norm", ramp)
-                facts = entry.ensure(lambda _, ramp=ramp: {"norm": terms.norm(ramp)} | stamp())  # type: ignore[misc]
-                self._norms[ramp] = facts["norm"]
-        terms.known |= self._norms
-        return terms
-
-    def _fitted_terms(self, *ramps: float | None) -> Terms:
-        """The same with the data step's norm, and its H if it has one."""
-        terms = self._terms(self.settings.ramp, *ramps)
-        if self.settings.approximates:
-            folder = self.spec.cache / self.ensure("fit")[1]["folder"]
-            terms.known["H"] = _open_approximation(folder)
-        return terms
+    def _exact(self, *ramps: float | None) -> DataTerm:
+        """The term of the data steps with no H, and with the norms of `ramps` from the cache."""
+        sizes = self.channels, self.volume_shape
+        term = DataTerm(self.physics, *sizes, device=self.device, norms=self._norms)
+        for ramp in set(ramps) - set(self._norms):
+            entry, own = self._of_operator("norm", ramp), term.with_ramp(ramp)
+            facts = entry.ensure(lambda _, own=own: {"norm": own.lipschitz} | stamp())  # type: ignore[misc]
+            self._norms[ramp] = facts["norm"]
+        return term_of(self.settings, term, None)
 
     def _build_scans(self, folder: Path) -> dict[str, Any]:
         """Noise and masks follow from the item's content and `data.seed`."""
@@ -186,16 +200,16 @@ class Sample:
         return facts
 
     def _build_start(self, folder: Path) -> dict[str, Any]:
-        settings, y = self.settings, self.read("y")
-        terms, began = self._terms(settings.start_ramp), time.perf_counter()
-        start = terms.first_estimate(y).cpu()
+        first, y = start_of(self.settings), self.read("y")
+        term, began = self._exact(first.ramp), time.perf_counter()
+        start = first(term, y).cpu()
         seconds, scale = time.perf_counter() - began, scale_of(start)
         _save(folder / "start.npy", start)
-        noise = terms.noise(y, start.to(self.device), scale)
+        noise = first.noise(term, y, start.to(self.device), scale)
         return {"scale": scale, "seconds": seconds, "noise": noise}
 
     def _build_residual(self, folder: Path) -> dict[str, Any]:
-        term = self._terms(self.settings.ramp).term(self.settings.ramp)
+        term = self._exact(self.settings.ramp)
         _save(folder / "residual.npy", term.gradient(self.read("target"), self.read("y")))
         return {}
 
@@ -203,7 +217,7 @@ class Sample:
         """The folder of the H of this very operator, which all its scans share."""
 
         def build(folder: Path) -> dict[str, Any]:
-            self._terms().approximation().save(folder)
+            fitted(self.settings, self._exact()).save(folder)
             return stamp()
 
         options = self.settings.cache_key("fit")
@@ -212,15 +226,15 @@ class Sample:
         return entry.folder
 
     def _build_fit(self, _: Path) -> dict[str, Any]:
-        ramp, leader = self.settings.ramp, Sample(self.spec.of_leader())
-        term, folder = self._terms().term(ramp), leader._own_fit()
+        leader = Sample(self.spec.of_leader())
+        term, folder = self._exact(), leader._own_fit()
         if leader._facts["operator"] != self._facts["operator"]:
-            theirs = leader._terms().term(ramp)
+            theirs = leader._exact()
             if not fit_serves(_open_approximation(folder), theirs, term, self.device):
                 folder = self._own_fit()
-        fitted = _open_approximation(folder)
+        found = _open_approximation(folder)
         return {
             "folder": folder.relative_to(self.spec.cache).as_posix(),
-            "fit_error_probes": probe_error(fitted, term.normal, term.shape, self.device),
-            "fit_error_volume": relative_error(fitted, term.normal, self.read("target")),
+            "fit_error_probes": probe_error(found, term.normal, term.shape, self.device),
+            "fit_error_volume": relative_error(found, term.normal, self.read("target")),
         }

@@ -1,7 +1,7 @@
 """Constants of an operator: held in NumPy, perhaps memory-mapped, and lent to torch on use."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -10,6 +10,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
 from unrollkit.errors import UnrollkitError
+
+Operator = Callable[[Tensor], Tensor]
 
 
 def as_array(values: Tensor | ArrayLike) -> np.ndarray:
@@ -29,6 +31,10 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def needs_gradient(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(getattr(v, "requires_grad", False) for v in values)
+
+
 def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:
     """Refuse anything but a real batch of `shape`, which broadcasting could let through."""
     if tuple(x.shape[1:]) != tuple(shape) or x.is_complex():
@@ -36,3 +42,17 @@ def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:
             f"{name} must be a real tensor of shape (batch, {', '.join(map(str, shape))}), "
             f"got {x.dtype} of shape {tuple(x.shape)}"
         )
+
+
+def brightness(start: Tensor) -> Tensor:
+    """The 99.5th percentile of the estimate's magnitude: its largest value, less a few outliers."""
+    values = start.flatten(2)[0]
+    # An odd stride keeps the sample of a large volume from lining up with its rows.
+    squares = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0)
+    # The root has no gradient at zero.
+    magnitude = squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt() * (squares > 0)
+    return magnitude.quantile(0.995) or magnitude.max() or magnitude.new_ones(())
+
+
+def scale_of(start: Tensor) -> float:
+    return float(brightness(start))

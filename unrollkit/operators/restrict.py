@@ -7,6 +7,7 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator
 from unrollkit.operators.box import Box, as_shape
 
 
@@ -19,6 +20,14 @@ class Restriction(LinearPhysics):
         self.physics, self.box = physics, box
         self.volume_shape = box.shape
         self._whole_shape = tuple(volume_shape)
+
+    def update_parameters(self, **kwargs: Any) -> None:
+        self.physics.update_parameters(**kwargs)
+
+    def _given(self, kwargs: dict[str, Any]) -> Any:
+        if kwargs:
+            self.update_parameters(**kwargs)
+        return self
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         return self.physics.A(self._embed(x), **kwargs)
@@ -80,3 +89,14 @@ def restrict(
     if hasattr(physics, "restrict"):
         return physics.restrict(box)
     return Restriction(physics, box, shape)
+
+
+def normal_operator(physics: LinearPhysics, filtered: bool) -> Operator:
+    """x ↦ AᵀA x, or AᵀWA x if filtered."""
+    if not filtered:
+        return physics.A_adjoint_A
+    if not hasattr(physics, "filtered_normal"):
+        raise UnrollkitError(
+            f"filtered needs a ConeBeam or NonCartesianMRI operator, not {type(physics).__name__}."
+        )
+    return physics.filtered_normal

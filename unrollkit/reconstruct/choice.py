@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,12 +11,17 @@ import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
+from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scan import Scan
 from unrollkit.io.scans import read_scan
-from unrollkit.reconstruct.held_out import split
+from unrollkit.operators.box import Shape, as_shape
+from unrollkit.operators.contents import moved
+from unrollkit.progress import OnProgress, Stages
+from unrollkit.reconstruct.held_out import Split, split
 from unrollkit.reconstruct.model import Model, load
-from unrollkit.reconstruct.problem import OnProgress, volume_of
+from unrollkit.reconstruct.problem import enclose
+from unrollkit.reconstruct.search import climb
 from unrollkit.reconstruct.tv import Tv
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.settings.shipped import shipped_models
@@ -52,9 +57,11 @@ def reconstruct(
     method: str | Model = "auto",
     *,
     tv_weight: float | None = None,
+    tile: Sequence[int] | None = None,
+    device: torch.device | str | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Reconstruction:
-    """Reconstruct one scan, on the device of its measurements.
+    """Reconstruct one scan.
 
     "auto" leaves out an eighth of the measurements, and reconstructs from the rest with the shipped
     model and with TV at several weights. Whichever predicts the missing ones best then
@@ -65,6 +72,8 @@ def reconstruct(
         scan: a `Scan`, or a path for `read_scan`.
         method: "auto", "tv", "fdk", "rss", the shipped "cbct" or "mri", or a `Model`.
         tv_weight: for "tv", a relative weight in place of the tuned one.
+        tile: how much (z, y, x) of the volume a network sees at once. By default a model's own.
+        device: where to compute, and where the result is. By default that of the measurements.
         progress: called with the stage, its work done so far and its total.
 
     Examples:
@@ -82,8 +91,34 @@ def reconstruct(
         raise UnrollkitError(f"tv_weight needs method='tv', and must be positive: got {tv_weight}.")
     if not isinstance(scan, Scan | str | os.PathLike):
         raise UnrollkitError(f"scan must be a uk.Scan or a path, not {type(scan).__name__}.")
+    tile, device = None if tile is None else as_shape(tile, "tile"), _usable(device)
     read = scan if isinstance(scan, Scan) else read_scan(os.fspath(scan), target=False)
-    return solve(read.y, read.physics, method, tv_weight, None, progress)
+    y = read.y.to(device)
+    return solve(y, moved(read.physics, y.device), method, tv_weight, None, progress, tile)
+
+
+def _usable(device: torch.device | str | None) -> torch.device | None:
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise UnrollkitError(f"device={device!r} cannot be used: {error}") from None
+
+
+def _tune(parts: Split, stages: Stages) -> tuple[float, float]:
+    """The weight whose result best predicts what `parts` left out, and that result's error."""
+    tv, errors, x = Tv.of(parts.y, parts.physics), {}, None
+    # In CT, noise that was fitted lies along the views used, where the others miss it. So half the
+    # weight must lower their error by this factor.
+    margin = 1.03 if tv.subsets else 1
+
+    def quality(weight: float) -> float:
+        nonlocal x
+        x = tv.solve(weight, rough=True, start=x, progress=stages(f"TV at {weight:.2g}"))
+        errors[weight] = parts.error(x)
+        return -errors[weight] / margin ** math.log2(weight)
+
+    weight, _ = climb(quality, tv.typical_weight, 2.5)
+    return weight, errors[weight]
 
 
 @torch.no_grad()
@@ -94,6 +129,7 @@ def solve(
     tv_weight: float | None = None,
     tv_iterations: int | None = None,
     progress: Callable[[str, int, int], None] | None = None,
+    tile: Shape | None = None,
 ) -> Reconstruction:
     """`reconstruct` on checked arguments."""
 
@@ -111,24 +147,26 @@ def solve(
         return Reconstruction(getattr(physics, method)(y), method)
 
     # Every method gets a volume that holds the whole object, or none could explain the views.
-    physics, box = modality.enclose(physics, y) or (physics, None)
+    physics, box = enclose(physics, y) or (physics, None)
     name, model = ("model", method) if isinstance(method, Model) else (method, None)
     shipped = modality.borrows[0] if modality.borrows else kind
     if name in shipped_models() or (name == "auto" and shipped in shipped_models()):
         name = shipped if name == "auto" else name
         model = load(name)
     tunes = method in ("auto", "tv") and tv_weight is None
-    checks = model is not None and math.prod(volume_of(physics, y)[1]) <= _CHECKED_VOXELS
+    checks = (
+        model is not None and math.prod(DataTerm.of(physics, y).volume_shape) <= _CHECKED_VOXELS
+    )
     parts, errors = split(y, physics) if tunes or checks else None, {}
     if parts and model and modality_of(parts.physics) == kind:
         starts: list[Tensor] = []
         x = model._estimate(
-            parts.y, parts.physics, lambda it: stage(f"{it}, held out"), starts.append
+            parts.y, parts.physics, lambda it: stage(f"{it}, held out"), starts.append, tile
         )
         errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(starts[0])})
         del starts, x
     if parts and tunes:
-        tv_weight, errors["tv"] = Tv(parts.y, parts.physics).tune(parts, stage)
+        tv_weight, errors["tv"] = _tune(parts, stage)
     if "start" in errors and not errors[name] <= _LEEWAY * errors["start"]:
         warnings.warn(
             f"The model predicts held-out measurements worse than its own start does (errors of "
@@ -137,8 +175,9 @@ def solve(
             stacklevel=4,
         )
     if model is None or _LEEWAY * errors.get("tv", math.inf) < errors.get(name, 0):
-        name, tv_weight = "tv", tv_weight or modality.tv_weight
-        x = Tv(y, physics, tv_iterations).solve(tv_weight, stage("TV"))
+        tv = Tv.of(y, physics, fista=tv_iterations is not None)
+        name, tv_weight = "tv", tv_weight or tv.typical_weight
+        x = tv.solve(tv_weight, tv_iterations, progress=stage("TV"))
     else:
-        x = model._estimate(y, physics, stage)
+        x = model._estimate(y, physics, stage, tile=tile)
     return Reconstruction(box.crop(x).contiguous() if box else x, name, tv_weight, errors)

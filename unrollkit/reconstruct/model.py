@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +15,20 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from unrollkit.core.denoiser import Denoiser
-from unrollkit.core.module import Unrolled
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.iteration import Problems
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path, read_json
-from unrollkit.operators.response import response_fingerprints
-from unrollkit.reconstruct.problem import Stages, pose, volume_of
+from unrollkit.operators.arrays import needs_gradient
+from unrollkit.operators.box import Shape
+from unrollkit.operators.contents import operator_key
+from unrollkit.progress import Stages
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.inference import passes
+from unrollkit.reconstruct.module import Unrolled
+from unrollkit.reconstruct.partition import BoxPhysics
+from unrollkit.reconstruct.problem import enclose, fitted, needs_noise, refitted, start_of, term_of
+from unrollkit.reconstruct.starts import Start, pose
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.settings.resolve import of_model
 from unrollkit.settings.run import Settings
@@ -36,7 +43,7 @@ class Model:
     def __init__(self, denoiser: Denoiser, stored: dict[str, Any], operator: str | None) -> None:
         self._denoiser, self._stored, self._operator = denoiser, stored, operator
         #: The last operator's fingerprint, with its norms and its H.
-        self._known: tuple[Any, dict[Any, Any]] = (None, {})
+        self._known: tuple[Hashable, dict[Any, Any]] = (None, {})
 
     @property
     def settings(self) -> dict[str, object]:
@@ -55,9 +62,7 @@ class Model:
             raise UnrollkitError(
                 f"This model is no unrolled network: its method is {settings.method}."
             )
-        module = Unrolled(self._denoiser, settings.unroll_depth)
-        module._settings_for = self._settings_for
-        return module.eval()
+        return Trained(self).eval()
 
     def reconstruct(
         self,
@@ -82,13 +87,20 @@ class Model:
             volume = uk.load("cbct").reconstruct(scan.y, scan.physics)
             ```
         """
+        if needs_gradient(y):
+            raise UnrollkitError(
+                "y requires a gradient, and reconstruct passes none on: give y.detach(), or call "
+                "model.module."
+            )
         volumes = []
         for scan in (y if y.is_complex() else y.float()).split(1):
-            modality = self._settings_for(physics).modality_impl
-            grown, box = modality.enclose(physics, scan) or (physics, None)
+            grown, box = (self._encloses(physics) and enclose(physics, scan)) or (physics, None)
             volume = self._estimate(scan, grown, {"Network": progress}.get)
             volumes.append(box.crop(volume).contiguous() if box else volume)
         return torch.cat(volumes) if len(volumes) > 1 else volumes[0]
+
+    def _encloses(self, physics: LinearPhysics) -> Any:
+        return self._settings_for(physics).modality == "cbct"
 
     def _settings_for(self, physics: LinearPhysics) -> Settings:
         kinds, found = built_in("modalities"), modality_of(physics)
@@ -102,6 +114,29 @@ class Model:
             )
         return settings
 
+    def _term(self, plain: DataTerm) -> tuple[Settings, DataTerm]:
+        """The settings and the data term for an operator. Its H is kept beside its norms."""
+        settings = self._settings_for(plain.physics)
+        if plain.channels != self._denoiser.channels:
+            raise UnrollkitError(
+                f"This model was trained for {self._denoiser.channels} channel(s), and the "
+                f"operator's volumes have {plain.channels}."
+            )
+        kept: dict[Any, Any] = plain.norms
+        key = "H", settings.ramp, settings.fit
+
+        def fit(term: DataTerm) -> Any:
+            return kept[key] if key in kept else kept.setdefault(key, fitted(settings, term))
+
+        return settings, term_of(settings, plain, fit)
+
+    def _plain(self, y: Tensor, physics: LinearPhysics) -> DataTerm:
+        """The operator's term, with the norms of the last call if that had the same operator."""
+        plain = DataTerm.of(physics, y)
+        if (key := operator_key(physics, plain.shape, y)) != self._known[0]:
+            self._known = key, {}
+        return replace(plain, norms=self._known[1])
+
     @torch.no_grad()
     def _estimate(
         self,
@@ -109,30 +144,40 @@ class Model:
         physics: LinearPhysics,
         stages: Stages,
         on_start: Callable[[Tensor], None] = lambda start: None,
+        tile: Shape | None = None,
     ) -> Tensor:
         """One scan's reconstruction."""
-        denoiser = copy.copy(self._denoiser.to(y.device))
-        denoiser.settings = settings = self._settings_for(physics)
-        channels, shape = volume_of(physics, y)
-        if channels != denoiser.channels:
-            raise UnrollkitError(
-                f"This model was trained for {denoiser.channels} channel(s), and the operator's "
-                f"volumes have {channels}."
-            )
-        if modality_of(physics) == "custom":
-            fingerprint = response_fingerprints(physics, (channels, *shape))[0]
-        else:
-            fingerprint = physics.fingerprint()
-        key = fingerprint, y.device, getattr(physics, "backend", None)
-        if key != self._known[0]:
-            self._known = key, {}
-        problem = pose(y, physics, settings, self._known[1], stages)
+        settings, term = self._term(self._plain(y, physics))
+        denoiser = self._denoiser.to(y.device).under(settings)
+        problem = pose(term, y, start_of(settings), needs_noise(settings), stages("Start"))
         on_start(problem.start)
-        refit, problem = problem.refit, replace(problem, refit=lambda x: x)
         most = 2 if settings.inference.passes == 2 else 1
-        *_, volume = settings.method_impl.passes(denoiser, problem, most, stages("Network"))
+        *_, volume = passes(denoiser, problem, most, stages("Network"), tile)
         del problem, _  # The refit needs the room of the start and of a first pass.
-        return refit(volume)
+        return refitted(settings, term, y, volume, stages)
+
+
+class Trained(Unrolled):
+    """`Model.module`."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model._denoiser, model._denoiser.settings.unroll_depth)
+        self._model = model
+
+    def _recipe(self, plain: DataTerm, part: BoxPhysics | None) -> tuple[DataTerm, Start, bool]:
+        if part and (part._chosen or part._fitted):
+            raise UnrollkitError(
+                "A trained model has its own start and data step: leave `start` and `normal` out "
+                "of uk.partition."
+            )
+        settings, term = self._model._term(plain)
+        return term, start_of(settings), needs_noise(settings)
+
+    def _unroll(self, start: Tensor, problems: Problems, around: Any = None) -> Tensor:
+        own = self._model._denoiser
+        denoiser = own.under(own.settings.model_copy(update={"unroll_depth": self.iterations}))
+        prior = denoiser.prior(denoiser.flips(), [problem.noise for problem in problems])
+        return denoiser.unroll(self._typed(prior), start, problems)
 
 
 def save_denoiser(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import weakref
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,119 +10,136 @@ from typing import Any
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
+from torch.utils.data._utils.collate import default_collate_fn_map
 
+from unrollkit.core.approximation.normal import NormalApproximation
+from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator, brightness, needs_gradient, scale_of
 from unrollkit.operators.box import Box
-from unrollkit.operators.restrict import restrict
-from unrollkit.reconstruct.problem import Problem, Terms, pose, volume_of
-from unrollkit.settings.parts import built_in, modality_of
-from unrollkit.settings.resolve import from_flat
-from unrollkit.settings.run import Settings
+from unrollkit.operators.contents import checksum, operator_key, shelf, snapshot
+from unrollkit.operators.restrict import Restriction
+from unrollkit.reconstruct.starts import STARTS, Start, pose
+from unrollkit.settings.code import UserFunction
 
-#: What has been computed for each tensor of measurements, and for each operator, while they live.
-_SCANS, _NORMS = WeakIdKeyDictionary(), WeakIdKeyDictionary()
-
-
-def default_settings(physics: LinearPhysics) -> Settings:
-    """A least-squares start, and a data step that is weighted if the operator has weights."""
-    name = modality_of(physics)
-    weighted = "ramp" in built_in("modalities")[name].offers
-    plain = {"start": "least_squares", "least_squares.iterations": 30, "data_step": "gradient"}
-    return from_flat({"modality": name, "filtered": weighted, "network.noise_input": False} | plain)
+#: x₀, its scale and its noise level. The scale is a tensor where it passes a gradient on.
+First = tuple[Tensor, Any, float]
 
 
-def _stamp(*tensors: Tensor) -> list[tuple[int, object]]:
-    """Differs after one of the tensors is replaced or changed in place."""
-    return [(id(t), object() if t.is_inference() else t._version) for t in tensors]
+def best_ramp(physics: LinearPhysics) -> float | None:
+    """The data step's weighting, if nothing else is asked for."""
+    return 1.0 if hasattr(physics, "filtered_normal") else None
 
 
-class WholeScan:
-    """What all boxes of one scan share. Each part of it is computed once, when first needed."""
-
-    def __init__(self, y: Tensor, physics: LinearPhysics, stamp: object, norms: dict[str, Any]):
-        # An alias, as a reference to y itself would keep this entry alive.
-        self.y, self.physics, self.stamp, self._norms = y.detach(), physics, stamp, norms
-        self.channels, self.shape = volume_of(physics, self.y)
-        self._problems: dict[str, Problem] = {}
-        self._last: tuple[Any, Any, Tensor] | None = None
-
-    @classmethod
-    def of(cls, y: Tensor, physics: LinearPhysics) -> WholeScan:
-        state = _stamp(*itertools.chain(physics.parameters(), physics.buffers()))
-        if physics not in _NORMS or _NORMS[physics][0] != state:
-            _NORMS[physics] = state, {}
-        stamp = id(physics), state, _stamp(y)
-        # An entry is not trusted for a y with a gradient, whose `.data` autograd's checks change.
-        if y not in _SCANS or _SCANS[y].stamp != stamp or y.requires_grad:
-            _SCANS[y] = cls(y, physics, stamp, _NORMS[physics][1])
-        return _SCANS[y]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None, "_problems": {}}
-
-    def problem(self, settings: Settings, follow: Tensor | None = None) -> Problem:
-        """With `follow`, y with its gradient, a least-squares start passes that gradient on."""
-        key = repr(settings.for_model())
-        known = self._norms.setdefault(key, {})
-        if key not in self._problems:
-            with torch.no_grad():
-                self._problems[key] = pose(self.y, self.physics, settings, known)
-        if follow is None or not follow.requires_grad or settings.start != "least_squares":
-            return self._problems[key]
-        terms = Terms(settings, self.physics, self.channels, self.shape, str(follow.device), known)
-        return replace(self._problems[key], start=terms.first_estimate(follow))
-
-    def unexplained(self, context: Tensor) -> Tensor:
-        """y − A x, kept for the last context."""
-        last = self._last
-        if last is None or last[0]() is not context or last[1] != _stamp(context):
-            residual = self.y - self.physics.A(context.detach())
-            self._last = last = weakref.ref(context), _stamp(context), residual
-        return last[2]
+def known_scan(y: Tensor, physics: LinearPhysics, holder: Tensor) -> tuple[DataTerm, dict]:
+    """The plain term of one scan, and the shelf for all that has been computed from its values."""
+    if not isinstance(physics, LinearPhysics):
+        raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
+    if needs_gradient(*physics.parameters(), *physics.buffers()):
+        raise UnrollkitError(
+            "The operator has a parameter that requires a gradient, and its norm passes none on. "
+            "Call physics.requires_grad_(False), or give it detached tensors."
+        )
+    term = DataTerm.of(snapshot(physics), y)
+    key = operator_key(physics, term.shape, y)
+    kept = {} if needs_gradient(y) else shelf((key, checksum(y)), holder)
+    return replace(term, norms=shelf(key, physics)), kept
 
 
-class BoxPhysics(LinearPhysics):
-    """A on one box, with the fast normal operator: `part.physics` of `uk.partition`.
+def first_estimate(term: DataTerm, y: Tensor, start: Start, noise: bool, kept: dict) -> First:
+    own = start.kind.load() if isinstance(start.kind, UserFunction) else None
+    if needs_gradient(y) and (own or noise or start.kind == "tv"):
+        raise UnrollkitError(
+            f"y requires a gradient, and none passes through the start {start.kind} or a scan's "
+            "noise level. Pass y.detach(), or start from least_squares, adjoint or fdk."
+        )
+    if (key := (start, own, noise, term.non_negative)) not in kept:
+        problem = pose(term, y, start, noise)
+        x = problem.start
+        kept[key] = x, brightness(x) if x.requires_grad else problem.scale, problem.noise
+    return kept[key]
 
-    Attributes:
-        box: The box.
-    """
 
-    def __init__(self, scan: WholeScan, box: Box, context: Tensor) -> None:
-        super().__init__()
-        self.box, self.volume_shape, self.channels = box, box.shape, scan.channels
-        self._scan, self._context = scan, box.crop(context).detach().clone()
-        self._restricted = restrict(scan.physics, box, scan.shape)
+class BoxPhysics(Restriction):
+    """Ã = A Sᵀ with its fast normal operator, and what a network needs of the rest of the scan."""
+
+    def __init__(
+        self, term: DataTerm, y: Tensor, box: Box, context: Tensor, kept: dict[Any, Any]
+    ) -> None:
+        super().__init__(snapshot(term.physics), box, term.volume_shape)
+        self.channels, self._fast = term.channels, replace(term, physics=self.physics).on(box)
+        key: Hashable = object() if needs_gradient(context) else checksum(context)
+        if "y" not in kept:  # A copy, as the caller may refill theirs.
+            kept["y"] = y.clone()
+        if kept.get("context") != key:
+            kept |= {"context": key, "residuals": {"misfit": term.physics.A(context) - y}}
+        self._term, self._y, self._kept, self._of_context = term, kept["y"], kept, kept["residuals"]
+        self._context = box.crop(context).clone()
+        #: The crops that have been asked for, by their start and by their ramp.
+        self._firsts: dict[Any, First] = {}
+        self._residuals: dict[float | None, Tensor] = {}
+        #: The start that the caller chose, and their H on this box with its weighting.
+        self._chosen: str | None = None
+        self._fitted: tuple[Operator, bool | None] | None = None
+        self._updated = False
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return self._restricted.A(x, **kwargs)
+        return self._given(kwargs)._fast.A(x)
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        return self._restricted.A_adjoint(y, **kwargs)
+        return self._given(kwargs)._fast.A_adjoint(y)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return self._restricted.A_adjoint_A(x, **kwargs)
+        return self._given(kwargs)._fast.A_adjoint_A(x)
+
+    def update_parameters(self, **kwargs: Any) -> None:
+        super().update_parameters(**kwargs)
+        self._updated |= any(value is not None for value in kwargs.values())
 
     @property
     def start(self) -> Tensor:
-        """The box's part of the whole scan's least-squares estimate."""
-        return self.box.crop(self._plain.start)
+        """The box's part of the whole scan's first estimate."""
+        return self._first(self._term)[0]
 
     @property
     def scale(self) -> float:
         """The brightness of that estimate: its 99.5th percentile."""
-        return self._plain.scale
+        return self._first(self._term)[1]
 
     @property
     def lipschitz(self) -> float:
         """‖AᵀA‖ of the whole volume, which bounds the box's."""
-        return self._plain.step.lipschitz
+        return self._term.lipschitz
 
-    @property
-    def _plain(self) -> Problem:
-        settings = default_settings(self._scan.physics)
-        return self._scan.problem(settings.model_copy(update={"filtered": False}))
+    def _first(self, term: DataTerm, start: Start | None = None, noise: bool = False) -> First:
+        """The partition's own start, or else the network's."""
+        if self._chosen in self._firsts:
+            return self._firsts[self._chosen]
+        if self._chosen or start is None:
+            start = Start.named(self._chosen or STARTS[0], term.physics)
+        key = start, noise, term.non_negative
+        if key not in self._firsts or isinstance(start.kind, UserFunction):
+            x, scale, level = first_estimate(term, self._y, start, noise, self._kept)
+            self._firsts[key] = self.box.crop(x).clone(), scale, level
+        return self._firsts[key]
+
+    def _residual(self, term: DataTerm) -> Tensor:
+        """S AᵀW(A c − y)."""
+        whole = self._of_context
+        if term.ramp not in self._residuals:
+            if term.ramp not in whole:
+                whole[term.ramp] = term.back_project(whole["misfit"])
+            self._residuals[term.ramp] = self.box.crop(whole[term.ramp]).clone()
+        return self._residuals[term.ramp]
+
+    @cached_property
+    def _measurements(self) -> Tensor:
+        return self._term.on(self.box).A(self._context) - self._of_context["misfit"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """No whole volume goes along."""
+        misfit = {"misfit": self._of_context["misfit"]}
+        return vars(self) | {"_kept": {}, "_of_context": misfit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,35 +147,44 @@ class Partition:
     """The inverse problem of one box: `physics.A(x in the box) ≈ y`.
 
     Attributes:
-        physics: A on the box, a deepinv `LinearPhysics`. It also has the whole volume's `start`
-            (cut to the box), `scale` and `lipschitz` (the norm of AᵀA).
+        physics: A on the box, a deepinv `LinearPhysics`. It also has the `box`, and the whole
+            volume's `start` (cut to the box), `scale` and `lipschitz` (the norm of AᵀA).
     """
 
     physics: BoxPhysics
-    _context: Tensor
-    _stamp: object
 
-    @cached_property
+    @property
     def y(self) -> Tensor:
         """y − A(context outside the box), of the whole scan's shape. It is made when first read."""
-        if not self._context.is_inference() and _stamp(self._context) != self._stamp:
-            raise UnrollkitError("The context was changed in place before part.y was read.")
-        with torch.no_grad():
-            inside = self.physics.A(self.physics._context)
-            return self.physics._scan.unexplained(self._context) + inside
+        return self.physics._measurements
 
 
-def partition(y: Tensor, physics: LinearPhysics, box: Box, context: Tensor) -> Partition:
-    """The inverse problem of `box`, with the rest of the volume held at `context` (equation 13).
+# A `DataLoader` then gives a batch of partitions as a list.
+default_collate_fn_map[Partition] = lambda batch, **_: list(batch)
 
-    What belongs to the whole scan is computed once for the same `y`, `physics` and `context`, so
-    further boxes of a CT scan cost no more than the box and a copy of the measurements.
+
+def partition(
+    y: Tensor,
+    physics: LinearPhysics,
+    box: Box,
+    context: Tensor,
+    *,
+    normal: NormalApproximation | None = None,
+    start: str | Tensor | None = None,
+) -> Partition:
+    """The inverse problem of `box`, with the rest of the volume held at `context` (equation 12).
+
+    What belongs to the whole scan is computed once and kept while `y` lives. A further box of a
+    scan with the same values costs one reading of `y` and `context`, to see that they are the same.
 
     Args:
         y: one scan's measurements, with a batch of 1.
         physics: any deepinv `LinearPhysics` on volumes (B, C, z, y, x).
         box: the unknown voxels.
         context: the current estimate of the whole volume. In training it is the ground truth.
+        normal: an H from `uk.fit_normal`, which `uk.Unrolled` then takes in place of AᵀA.
+        start: "least_squares", "fdk", "adjoint", "tv", or a whole volume. By default the
+            network's own.
 
     Examples:
         ```python
@@ -167,15 +192,36 @@ def partition(y: Tensor, physics: LinearPhysics, box: Box, context: Tensor) -> P
         patch = part.physics.A_dagger(part.y)
         ```
     """
-    if not isinstance(physics, LinearPhysics):
-        raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
     if not isinstance(box, Box):
         raise UnrollkitError(f"box must be a uk.Box, not {type(box).__name__}.")
     if not torch.is_tensor(y) or len(y) != 1:
         raise UnrollkitError("partition takes one scan: y must be a tensor with a batch of 1.")
-    scan = WholeScan.of(y, physics)
-    expected = (1, scan.channels, *scan.shape)
-    if not torch.is_tensor(context) or context.shape != expected:
-        found = tuple(context.shape) if torch.is_tensor(context) else type(context).__name__
-        raise UnrollkitError(f"context must be the whole volume, {expected}, not {found}.")
-    return Partition(BoxPhysics(scan, box, context), context, _stamp(context))
+    with torch.autocast(y.device.type, enabled=False):
+        term, kept = known_scan(y, physics, y)
+        context = _whole_volume("context", context, term)
+        part = BoxPhysics(term, y, box, context, {} if needs_gradient(context) else kept)
+        ramps = {None, best_ramp(physics)}
+        if normal is not None:
+            if getattr(normal, "shape", None) != term.shape:
+                raise UnrollkitError(f"normal must be an H from uk.fit_normal for {term.shape}.")
+            part._fitted = normal.restrict(box), normal.filtered
+            ramps = {torch.inf if normal.filtered else None}
+        if isinstance(start, str | None):
+            part._chosen = start
+        else:
+            x, part._chosen = _whole_volume("start", start, term), "own"
+            scale = brightness(x) if needs_gradient(x) else scale_of(x)
+            part._firsts["own"] = box.crop(x).clone(), scale, 0.0
+        # Now, and not in the step: this may be a `DataLoader`'s worker.
+        part._first(term)
+        for weighted in map(term.with_ramp, ramps):
+            part._residual(weighted), weighted.lipschitz
+    return Partition(part)
+
+
+def _whole_volume(name: str, x: Tensor, term: DataTerm) -> Tensor:
+    expected = (1, *term.shape)
+    if not torch.is_tensor(x) or x.shape != expected:
+        found = tuple(x.shape) if torch.is_tensor(x) else type(x).__name__
+        raise UnrollkitError(f"{name} must be the whole volume, {expected}, not {found}.")
+    return x.to(term.device)

@@ -1,121 +1,99 @@
-"""Least squares and total variation, as first estimates and as a last correction."""
+"""The first estimate x₀ of a scan."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
+from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from unrollkit.operators.data_term import DataTerm
-from unrollkit.operators.solvers import fista
-from unrollkit.operators.tv_prox import TvProx
-from unrollkit.settings.schema import Refit, TvStart
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.partition import Problem
+from unrollkit.errors import UnrollkitError, unknown
+from unrollkit.operators.arrays import scale_of
+from unrollkit.progress import OnProgress, ticker
+from unrollkit.reconstruct.tv import Tv, least_squares
+from unrollkit.settings.code import UserFunction, call
+from unrollkit.settings.parts import modality_of
 
-#: The TV start's rough estimate: iterations of least squares, then of TV at a typical weight.
-_ROUGH, _SMOOTHED, _TYPICAL_WEIGHT = 5, 10, 3e-3
-
-
-def brightness(start: Tensor) -> Tensor:
-    """The 99.5th percentile of the estimate's magnitude: its largest value, less a few outliers."""
-    values = start.flatten(2)[0]
-    # An odd stride keeps the sample of a large volume from lining up with its rows.
-    squares = values[:, :: values.shape[1] // 2**22 | 1].square().sum(0)
-    # The root has no gradient at zero.
-    magnitude = squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt() * (squares > 0)
-    return magnitude.quantile(0.995) or magnitude.max() or magnitude.new_ones(())
+STARTS = ("least_squares", "fdk", "adjoint", "tv")
 
 
-def scale_of(start: Tensor) -> float:
-    return float(brightness(start))
+@dataclass(frozen=True)
+class Start:
+    """How x₀ is made: by one of `STARTS`, or by a user's function."""
+
+    kind: str
+    #: The weighting of its data term, as `DataTerm.ramp`.
+    ramp: float | None = None
+    #: Those of least squares or of TV.
+    iterations: int = 30
+    strength: float = 0.35
+    subsets: bool = False
+
+    @classmethod
+    def named(cls, kind: str, physics: LinearPhysics) -> Start:
+        """With the constants that suit the operator. Files of `uk.save` rely on them."""
+        modality = modality_of(physics)
+        if kind not in STARTS and not isinstance(kind, UserFunction):
+            raise unknown("start", kind, STARTS)
+        if kind == "fdk" and modality != "cbct":
+            raise UnrollkitError("start='fdk' is for cone-beam CT: use adjoint or least_squares.")
+        if kind == "tv" and modality == "cbct":
+            return cls(kind, 1.0, 12, 0.3, subsets=True)
+        return cls(kind, math.inf if modality == "radial" else None, 60 if kind == "tv" else 30)
+
+    def __call__(
+        self, term: DataTerm, y: Tensor, tick: Callable[[], None] = lambda: None
+    ) -> Tensor:
+        """`tick` is called after each iteration of TV."""
+        term = term.with_ramp(self.ramp)
+        if isinstance(self.kind, UserFunction):
+            return user_solution(self.kind, y, term.physics, *term.shape)
+        if self.kind == "fdk":
+            return term.physics.fdk(y)
+        if self.kind == "adjoint":
+            return term.back_project(y) / term.lipschitz
+        if self.kind == "tv":
+            return Tv(term, y, self.subsets).at_strength(self.strength, self.iterations, tick)
+        return least_squares(term, y, self.iterations)
+
+    def noise(self, term: DataTerm, y: Tensor, x: Tensor, scale: float) -> float:
+        """`Problem.noise`, from what the first estimate x leaves unexplained."""
+        term = term.with_ramp(self.ramp)
+        return term.noise(x, y) / term.lipschitz / scale
 
 
-def least_squares(
-    term: DataTerm, y: Tensor, lipschitz: float, iterations: int, non_negative: bool
-) -> Tensor:
-    """Accelerated gradient descent from zero, stopped early."""
-    back_projected = term.back_project(y)
-
-    def step(x: Tensor) -> Tensor:
-        x = x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz)
-        return x.clamp_(min=0) if non_negative else x
-
-    return fista(step, y.new_zeros((1, *term.shape), dtype=y.real.dtype), iterations)
-
-
-@torch.no_grad()
-def total_variation(
-    term: DataTerm,
-    y: Tensor,
-    lipschitz: float,
-    start: Tensor,
-    weight: float,
-    iterations: int,
-    non_negative: bool,
-    tick: Callable[[], None] = lambda: None,
-    tolerance: float = 0.0,
-) -> Tensor:
-    """Minimise ½‖A x − y‖² / L + weight·TV(x) by FISTA. TV is isotropic."""
-    prox, back_projected = TvProx(start, weight, non_negative), term.back_project(y)
-
-    def step(x: Tensor) -> Tensor:
-        return prox(x.sub(term.normal(x) - back_projected, alpha=1 / lipschitz))
-
-    return fista(step, start, iterations, tick, tolerance)
+def pose(
+    term: DataTerm, y: Tensor, start: Start, noise: bool = False, progress: OnProgress | None = None
+) -> Problem:
+    """The problem of one scan, from its measurements alone. `noise` asks for its noise level."""
+    if not torch.isfinite(y).all():
+        raise UnrollkitError("The measurements hold NaN or infinite values.")
+    # The scale and the noise count as one more iteration.
+    tick = ticker(progress, 1 + start.iterations * (start.kind == "tv"), announce=True)
+    x = start(term, y, tick)
+    scale = scale_of(x.detach())
+    level = start.noise(term, y, x, scale) if noise else 0.0
+    tick()
+    return Problem(term, y, x, scale, level)
 
 
-def tv_start(
-    term: DataTerm,
-    y: Tensor,
-    lipschitz: float,
-    options: TvStart,
-    non_negative: bool,
-    tick: Callable[[], None] = lambda: None,
-) -> Tensor:
-    """TV with a weight in proportion to the noise that one data step brings into the volume.
-
-    So it suits any size, geometry and noise level, and needs no ground truth.
-    """
-    x, noise = rough_estimate(term, y, lipschitz, non_negative)
-    weight = options.strength * noise / lipschitz or _TYPICAL_WEIGHT * scale_of(x)
-    return total_variation(term, y, lipschitz, x, weight, options.iterations, non_negative, tick)
-
-
-def rough_estimate(
-    term: DataTerm, y: Tensor, lipschitz: float, non_negative: bool
-) -> tuple[Tensor, float]:
-    """A few iterations of TV at a typical weight, and the noise that their residual shows."""
-    x = least_squares(term, y, lipschitz, _ROUGH, non_negative)
-    weight = _TYPICAL_WEIGHT * scale_of(x)
-    x = total_variation(term, y, lipschitz, x, weight, _SMOOTHED, non_negative)
-    return x, noise_of(term, term.physics.A(x) - y)
-
-
-def noise_of(term: DataTerm, residual: Tensor) -> float:
-    """The back-projection's noise. Random signs turn the residual into noise of its strength."""
-    generator = torch.Generator().manual_seed(0)
-    signs = torch.randint(2, residual.shape, generator=generator, dtype=torch.int8)
-    noise = term.back_project(residual * signs.mul_(2).sub_(1).to(residual.device))
-    return float(noise.square_().mean().sqrt())
-
-
-@torch.no_grad()
-def refit(
-    term: DataTerm,
-    y: Tensor,
-    lipschitz: float,
-    x: Tensor,
-    options: Refit,
-    non_negative: bool,
-    tick: Callable[[], None] = lambda: None,
-) -> Tensor:
-    """A few iterations of TV from x, at a weight in proportion to what x leaves unexplained."""
-    weight = options.strength * noise_of(term, term.physics.A(x) - y) / lipschitz
-    if not weight:
-        return x
-    prox = TvProx(x, weight, non_negative)
-
-    def step(z: Tensor) -> Tensor:
-        """A reconstruction's memory peaks here, so it keeps no Aᵀy and works in place."""
-        out = None if z is x else z
-        return prox(torch.sub(z, term.gradient(z, y), alpha=1 / lipschitz, out=out))
-
-    return fista(step, x, options.iterations, tick)
+def user_solution(name: UserFunction, y: Tensor, physics: LinearPhysics, *volume: int) -> Tensor:
+    """What `name` makes of the scan, checked against the `volume`'s (C, z, y, x)."""
+    solve, expected = name.load(), (len(y), *volume)
+    # Seeded, so that a function that draws random numbers gives one result.
+    with torch.random.fork_rng([y.device] if y.is_cuda else []), torch.enable_grad():
+        torch.manual_seed(0)
+        x = call(name, solve, "solve(y, physics)", y.clone(), physics)
+    if not torch.is_tensor(x) or x.is_complex() or x.shape != expected:
+        found = f"{x.dtype} of shape {tuple(x.shape)}" if torch.is_tensor(x) else type(x)
+        raise UnrollkitError(
+            f"{name} must return a real tensor of shape (B, C, z, y, x) = {expected}, not {found}."
+        )
+    if not x.isfinite().all():
+        raise UnrollkitError(f"{name} returns NaN or infinite values.")
+    return x.detach().to(y.device, torch.float32)

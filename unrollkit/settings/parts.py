@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 @dataclass(frozen=True)
 class Method:
-    """What planning knows of a method. Its code is `training/methods/NAME.py`."""
+    """What planning knows of a method."""
 
     name: str
     label: str
@@ -28,12 +28,6 @@ class Method:
     seeded: bool = False
     #: As `dims`, for a network that does not follow `patch`.
     fixed_dims: int | None = None
-
-    def __getattr__(self, function: str) -> Any:
-        """The functions of its module, which `training/methods/base.py` describes."""
-        if function not in ("build", "apply", "passes"):
-            raise AttributeError(function)
-        return getattr(import_module(f"unrollkit.training.methods.{self.name}"), function)
 
     @property
     def has_network(self) -> bool:
@@ -99,8 +93,7 @@ def built_in(kind: str) -> dict[str, Any]:
 
     Checking settings imports those modules, so they import torch inside functions only.
     """
-    parent = "training" if kind == "modalities" else "core"
-    package = import_module(f"unrollkit.{parent}.{kind}")
+    package = import_module(f"unrollkit.training.{kind}")
     names = (found.name for found in pkgutil.iter_modules(package.__path__))
     modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
     return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}

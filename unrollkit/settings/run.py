@@ -80,10 +80,6 @@ class Settings(Declared):
         return METHODS["user" if isinstance(self.method, UserFunction) else self.method]
 
     @property
-    def network_impl(self) -> Any:
-        return built_in("networks")["user" if self.network.factory else "drunet"]
-
-    @property
     def trains(self) -> bool:
         return self.method_impl.trains
 

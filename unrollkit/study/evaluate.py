@@ -30,7 +30,7 @@ from unrollkit.training.device import choose_device
 from unrollkit.training.evaluate import score_scan, scored_image
 from unrollkit.training.finished import stored_settings
 from unrollkit.training.identity import hardware_of, trial_id
-from unrollkit.training.methods.base import Context, Reconstruct
+from unrollkit.training.methods.base import Context, Reconstruct, build
 from unrollkit.training.metrics import check_metrics
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
 from unrollkit.training.run import GIVEN_TO_TRAIN, Run
@@ -243,7 +243,7 @@ class _Evaluation:
 
         labels = list(settings.modality_impl.samplings(settings))
         context = Context(self.device, labels, validate, prior=prior, notes=found.notes)
-        return settings.method_impl.build(settings, context)
+        return build(settings, context)
 
     def table(
         self,

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unrollkit.data.sample import Sample
 from unrollkit.files import atomic_path, code_version, read_json, write_json
-from unrollkit.reconstruct.problem import OnProgress
+from unrollkit.progress import OnProgress
 from unrollkit.settings.parts import built_in, modality_of
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.training.methods.base import Reconstruct

@@ -10,12 +10,13 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode, unset_fake_temporarily
 
 from unrollkit.core.approximation.normal import NormalApproximation
-from unrollkit.core.denoiser import Denoiser, resolve_precision
-from unrollkit.core.subproblem import DataStep
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.prior import resolve_precision
 from unrollkit.data.catalog import Catalog, Item
 from unrollkit.data.catalog import catalog as find_catalog
 from unrollkit.operators.box import Box
-from unrollkit.reconstruct.problem import Terms
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.problem import term_of
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 from unrollkit.training.device import default_device
@@ -70,27 +71,25 @@ def _layout(value: Any) -> Any:
 class BlankScan:
     """A scan with no data, and an operator of the sizes of `item`'s."""
 
-    scale = 1.0
+    scale, noise = 1.0, 0.0
 
     def __init__(self, settings: Settings, item: Item, amount: float) -> None:
         self.known, self.channels = Box((0, 0, 0), item.shape), item.channels
         modality = settings.modality_impl
         physics = modality.blank(settings, item, amount)
-        terms = Terms(settings, physics, item.channels, item.shape, "cpu", {settings.ramp: 1.0})
-        if settings.approximates:
-            zero, channels = (
-                (np.complex64(0), 1) if modality.two_sided else (np.float32(0), item.channels)
-            )
-            blank = np.broadcast_to(zero, (settings.fit.factors, channels, *item.shape))
-            kernels = blank[:, :, :1] if modality.slice_wise else blank
-            terms.known["H"] = NormalApproximation(blank, kernels, settings.fit.symmetric)
-        self._step = terms.data_step()
+        plain = DataTerm(physics, item.channels, item.shape, norms={settings.ramp: 1.0})
+        zero, rows = (np.complex64(0), 1) if modality.two_sided else (np.float32(0), item.channels)
+        blank = np.broadcast_to(zero, (settings.fit.factors, rows, *item.shape))
+        kernels = blank[:, :, :1] if modality.slice_wise else blank
+        self._term = term_of(
+            settings, plain, lambda _: NormalApproximation(blank, kernels, settings.fit.symmetric)
+        )
 
     def load(self, name: str, box: Box) -> Tensor:
         return torch.zeros((1, self.channels, *box.shape))
 
-    def data_step(self) -> DataStep:
-        return self._step
+    def term(self) -> DataTerm:
+        return self._term
 
 
 def fake_denoiser(settings: Settings, channels: int) -> Denoiser:
@@ -145,7 +144,7 @@ def forecast(settings: Settings, catalog: Catalog | None = None, may_run: bool =
         with _Blank():
             return metered(fake_denoiser(settings, scans[0].channels))
     except Exception:
-        if settings.network_impl.blank_weights and not isinstance(settings.loss, UserFunction):
+        if not settings.network.factory and not isinstance(settings.loss, UserFunction):
             raise
     if not may_run:
         return Forecast({}, 0)

@@ -31,7 +31,7 @@ class Hardware(NamedTuple):
 def hardware_of(device: str) -> Hardware:
     import torch
 
-    from unrollkit.core.denoiser import resolve_precision
+    from unrollkit.core.prior import resolve_precision
 
     return Hardware(torch.device(device).type, resolve_precision("auto", torch.device(device)))
 

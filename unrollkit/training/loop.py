@@ -9,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.files import code_version
 from unrollkit.operators.kept import release_constants
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import learning_rate
@@ -61,7 +61,7 @@ class Loop:
         if state := load_checkpoint(folder, notes):
             denoiser.load_state_dict(state["weights"])
         else:
-            denoiser.settings.network_impl.initialise(denoiser.settings, denoiser.network)
+            denoiser.initialise()
         self.trainer = trainer = Trainer(denoiser.to(device), scans)
         self.folder, self.history, self.device = folder, History(), trainer.device
         self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unrollkit.core import loss as losses
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import Settings
@@ -18,8 +19,6 @@ def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
         if x.requires_grad and not loss.requires_grad:
             raise UnrollkitError(f"{name} returns a value with no gradient: compute it in torch.")
         return loss.reshape(1).expand(len(x))
-    error = (x - target).square()
-    if settings.loss == "charbonnier":
-        error = (error + settings.loss_knee**2).sqrt()
-    losses = error.flatten(1).mean(1)
-    return (losses + settings.loss_knee**2).log() if settings.loss == "log_mse" else losses
+    if settings.loss == "mse":
+        return losses.mse(x, target)
+    return getattr(losses, settings.loss)(x, target, settings.loss_knee)

@@ -8,7 +8,7 @@ from unrollkit.data.catalog import Catalog
 from unrollkit.errors import UnrollkitError, describe
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
-from unrollkit.training.methods.base import Context
+from unrollkit.training.methods.base import Context, build
 
 _SIDE = 32
 
@@ -43,13 +43,13 @@ def rehearse(settings: Settings, catalog: Catalog) -> None:
 def _network(settings: Settings, catalog: Catalog) -> None:
     import torch
 
-    from unrollkit.core.denoiser import Denoiser
+    from unrollkit.reconstruct.denoiser import Denoiser
 
     item = catalog.side("train")[0]
     box = [min(side, 2 * _SIDE) for side in settings.box_shape(item.shape)]
     with torch.random.fork_rng(devices=[]):
         denoiser = Denoiser(settings, item.channels)
-        settings.network_impl.initialise(settings, denoiser.network)
+        denoiser.initialise()
         # Training gives it boxes, and reconstruction gives it slabs, which may be oblong.
         denoiser(torch.rand(2, item.channels, *box)).sum().backward()
         if settings.inference.tiles == "slab":
@@ -69,7 +69,7 @@ def _loss(settings: Settings, catalog: Catalog) -> None:
 
 
 def _start(settings: Settings, catalog: Catalog) -> None:
-    from unrollkit.reconstruct.user_solver import user_solution
+    from unrollkit.reconstruct.starts import user_solution
 
     scan, shape = _small_scan(settings, catalog)
     user_solution(UserFunction.read(settings.start), scan.y, scan.physics, *shape)
@@ -77,16 +77,16 @@ def _start(settings: Settings, catalog: Catalog) -> None:
 
 def _method(settings: Settings, catalog: Catalog) -> None:
     scan, _ = _small_scan(settings, catalog)
-    list(settings.method_impl.build(settings, Context(str(scan.y.device)))(scan))
+    list(build(settings, Context(str(scan.y.device)))(scan))
 
 
 def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Any, tuple[int, ...]]:
     """`Measurements` of random values, and the (C, z, y, x) of their volume."""
     import torch
 
+    from unrollkit.data.sample import Measurements
     from unrollkit.operators.box import as_shape
     from unrollkit.operators.response import device_of
-    from unrollkit.reconstruct.problem import Measurements
     from unrollkit.training.device import default_device
 
     item, modality = catalog.side("test")[0], settings.modality_impl

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrollkit.core.denoiser import Denoiser, draw_flips
-from unrollkit.core.subproblem import DataStep, Subproblem
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.partition import Subproblem, partition
 from unrollkit.operators.box import Box, as_shape
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.training.loss import box_losses
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import Optimiser
@@ -28,8 +29,10 @@ class TrainingScan(Protocol):
     def known(self) -> Box: ...
     @property
     def scale(self) -> float: ...
+    @property
+    def noise(self) -> float: ...
     def load(self, name: str, box: Box) -> Tensor: ...
-    def data_step(self) -> DataStep: ...
+    def term(self) -> DataTerm: ...
 
 
 _Draw = tuple[TrainingScan, Box]
@@ -60,7 +63,7 @@ class Trainer:
     def step(self, index: int) -> Tensor:
         """Update the weights once, and return the loss."""
         settings, losses = self.settings, []
-        flips = draw_flips(settings, settings.seed, index)
+        flips = self.denoiser.flips(settings.seed, index)
         self.denoiser.train().zero_grad()
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             torch.manual_seed(hash((settings.seed, index)))  # For a network with dropout.
@@ -85,7 +88,9 @@ class Trainer:
             voxels = sum(math.prod(box.shape) for _, box in batch)
             if not settings.method_impl.takes_data_steps:
                 return voxels, 0
-            return voxels, max(scan.data_step().term.box_workspace(box) for scan, box in batch)
+            # The measurements that a box's AᵀA forms may depend on its place.
+            parts = (scan.term().on(box) for scan, box in batch)
+            return voxels, max(getattr(part, "window_pixels", 0) for part in parts)
 
         surveyed = _SURVEYED_BOXES // (settings.batch_size * settings.accumulation)
         steps = range(1, min(settings.steps - 1, surveyed))
@@ -152,7 +157,7 @@ class Trainer:
         if not crops:
             return _Example(start, target, None)
         with self._operator():
-            problem = scan.data_step().subproblem(box, target, scaled())
+            problem = partition(scan.term(), box, target, scaled(), scan.noise)
 
         def normal(patch: Tensor) -> Tensor:
             with self._operator():
@@ -166,8 +171,11 @@ class Trainer:
         for shape in dict.fromkeys(example.start.shape for example in examples):
             batch = [example for example in examples if example.start.shape == shape]
             start = torch.cat([example.start for example in batch])
-            problems = [example.problem for example in batch if example.problem]
-            out = self.settings.method_impl.apply(self.denoiser, start, problems, flips)
+            if problems := [example.problem for example in batch if example.problem]:
+                prior = self.denoiser.prior(flips, [problem.noise for problem in problems])
+                out = self.denoiser.unroll(prior, start, problems)
+            else:
+                out = self.denoiser(start, next(flips))
             target = torch.cat([example.target for example in batch])
             losses.append(box_losses(self.settings, out, target))
         return torch.cat(losses).mean()

@@ -12,12 +12,14 @@ from statistics import fmean, median
 import torch
 from filelock import FileLock, Timeout
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError, is_gpu_fault
+from unrollkit.reconstruct import inference
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.reconstruct.model import load, save_denoiser
+from unrollkit.reconstruct.problem import refitted
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.run import Settings
@@ -27,7 +29,7 @@ from unrollkit.training.evaluate import Scored, Scorer, save_slices, scored_imag
 from unrollkit.training.forecast import forecast
 from unrollkit.training.identity import claim, claimed_by, hardware_of, trial_id
 from unrollkit.training.loop import Loop
-from unrollkit.training.methods.base import Context, Reconstruct
+from unrollkit.training.methods.base import Context, Reconstruct, build
 from unrollkit.training.metrics import PROTOCOLS, check_metrics
 from unrollkit.training.record import (
     INVERSE_CRIME,
@@ -49,8 +51,10 @@ def id_on(device: str, settings: Settings, catalog: Catalog, out: Path) -> str:
 
 
 def network_method(denoiser: Denoiser, passes: int) -> Reconstruct:
-    method = denoiser.settings.method_impl
-    return lambda scan: method.passes(denoiser.eval(), scan.problem, passes, scan.progress)
+    return lambda scan: (
+        refitted(denoiser.settings, scan.problem.term, scan.y, x)
+        for x in inference.passes(denoiser.eval(), scan.problem, passes, scan.progress)
+    )
 
 
 def saved_method(
@@ -63,10 +67,9 @@ def saved_method(
         model = load(folder / MODEL_FILE, **own)
         denoiser, asked = model._denoiser.to(device), settings.inference.passes
         passes = denoiser.settings.inference.passes if asked == "auto" else asked
-        denoiser.settings = settings
-        return network_method(denoiser, 2 if passes == 2 else 1)
+        return network_method(denoiser.under(settings), 2 if passes == 2 else 1)
     methods = {
-        label: settings.method_impl.build(
+        label: build(
             settings,
             Context(device, weight=record.metrics.get(f"tuned_weight_{label}"), prior=prior),
         )
@@ -182,7 +185,7 @@ class _Trial:
         trainer = self._train() if settings.trains else None
         began = time.perf_counter()
         if trainer is None:
-            method = settings.method_impl.build(settings, self._context())
+            method = build(settings, self._context())
             self._evaluate(method, self._score("final", method, self.validation))
         else:
             with trainer.optimiser.averaged():

@@ -13,9 +13,10 @@ from unrollkit.core.approximation.normal import NormalApproximation, check_form
 from unrollkit.core.approximation.probes import Prober, ProbeSet, gaussian
 from unrollkit.core.approximation.solvers import Parameters, adam, alternate
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator
 from unrollkit.operators.cost import ERROR_PROBES, FIT_NORM_CALLS, default_probes
-from unrollkit.operators.data_term import Operator, normal_operator
 from unrollkit.operators.response import device_of
+from unrollkit.operators.restrict import normal_operator
 from unrollkit.operators.solvers import largest_eigenvalue
 
 SOLVERS: tuple[Literal["alternating", "adam"], ...] = ("alternating", "adam")
@@ -102,7 +103,9 @@ def fit_normal(
             with tempfile.TemporaryDirectory(prefix="unrollkit-fit-") as folder:
                 alternate(model, ProbeSet(prober, probes, Path(folder)))
             _limit_norm(model, normal, prober, seed)
-    return model.approximation(prober.gain, symmetric)
+    fitted = model.approximation(prober.gain, symmetric)
+    fitted.filtered = filtered
+    return fitted
 
 
 @torch.no_grad()

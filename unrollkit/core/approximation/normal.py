@@ -13,10 +13,9 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path, read_json, write_json
-from unrollkit.operators.arrays import as_tensor, check_batch
+from unrollkit.operators.arrays import Operator, as_tensor, check_batch
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
-from unrollkit.operators.data_term import Operator
 from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
 from unrollkit.operators.kept import on_device
 
@@ -79,6 +78,9 @@ class NormalApproximation:
         self.two_sided = np.iscomplexobj(modulations)
         self.volume_shape = as_shape(modulations.shape[2:], "The approximation's volume")
         self.channels = 2 if self.two_sided else modulations.shape[1]
+        self.shape = (self.channels, *self.volume_shape)
+        #: Whether it stands for AᵀWA, if that is known.
+        self.filtered: bool | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._apply(self._modulations, x)

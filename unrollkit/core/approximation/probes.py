@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator
 from unrollkit.operators.cost import PROBE_BATCH_VALUES, PROBE_BYTES
-from unrollkit.operators.data_term import Operator
 from unrollkit.operators.fourier import to_complex
 
 Pair = tuple[Tensor, Tensor]

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 
 from unrollkit.core.approximation.fit import probe_error
 from unrollkit.core.approximation.probes import gaussian
-from unrollkit.operators.data_term import DataTerm, Operator
+from unrollkit.core.data_term import DataTerm
+from unrollkit.operators.arrays import Operator
 
 #: The share of H's squared error, or of what it explains if that is less, that sharing may add.
 _MOST_LOSS = 0.1

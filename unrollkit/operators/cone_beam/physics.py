@@ -70,7 +70,7 @@ class ConeBeam(_ProjectorPhysics):
         torch.Size([1, 1, 24, 12, 48])
     """
 
-    _modality = "cbct"
+    _modality, _positive = "cbct", True
 
     def __init__(self, geometry: ConeBeamGeometry, backend: Backend = "auto") -> None:
         check_backend(backend)

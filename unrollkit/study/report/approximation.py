@@ -21,10 +21,10 @@ def draw(settings: Settings, folder: Path) -> list[Path]:
     settings.modality_impl.check_device(settings, device)
     spec = scan_specs(settings, catalog(settings, cache), cache, "test", device)[0]
     sample, as_image = Sample(spec), settings.modality_impl.image
-    step, errors, x = sample.data_step(), sample.ensure("fit")[1], sample.read("target")
-    fitted = step.approximation
+    term, errors, x = sample.term(), sample.ensure("fit")[1], sample.read("target")
+    fitted = term.approximation
     assert fitted is not None
-    exact, approximated = step.term.normal(x), fitted(x)
+    exact, approximated = term.normal(x), fitted(x)
     normal, spectrum = _centre(as_image(exact)), np.abs(_centre(fitted.spectrum.numpy()))
     window = {"cmap": "gray", "vmin": normal.min(), "vmax": normal.max()}
     # The spectrum of a projector falls by orders of magnitude away from frequency zero.

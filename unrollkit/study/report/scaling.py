@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from unrollkit.core.denoiser import Denoiser
 from unrollkit.data.catalog import Item
 from unrollkit.errors import UnrollkitError
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report.csv import RESULTS_FILE, write_csv
@@ -34,7 +34,7 @@ def _data_step(settings: Settings, size: int, channels: int) -> Step:
     grown = settings.replace(**{"data.detector": detector})
     item = Item("blank", "", (size,) * 3, channels=channels)
     scan = BlankScan(grown, item, max(settings.modality_impl.samplings(settings).values()))
-    normal = scan.data_step().term.normal
+    normal = scan.term().normal
     return lambda x: x - normal(x)
 
 

@@ -1,20 +1,21 @@
-"""What a method's module provides. `settings/parts.py` has the table of methods.
+"""What a method that trains nothing provides: `build(settings, context)`, in a module of its name.
 
-One that trains nothing has `build(settings, context)`, which returns a `Reconstruct`.
-
-One that trains has `apply`, its output on a batch of boxes, and `passes`, its estimates of a whole
-volume in the data's units after each of up to `most` passes.
+`settings/parts.py` has the table of methods. Those that train run in `training/step.py` and
+`reconstruct/inference.py`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from unrollkit.reconstruct.problem import Measurements
+    from unrollkit.data.sample import Measurements
 
 #: From one scan to its estimates, one for each pass. The last is the reconstruction.
 Reconstruct = Callable[["Measurements"], Iterable["Tensor"]]
@@ -35,3 +36,7 @@ class Context:
     prior: Path | None = None
     metrics: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+
+def build(settings: Settings, context: Context) -> Reconstruct:
+    return import_module(f"{__package__}.{settings.method_impl.name}").build(settings, context)

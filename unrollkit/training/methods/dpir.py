@@ -9,9 +9,10 @@ from deepinv.utils import DownloadError
 from torch import Tensor
 
 from unrollkit.core.networks.drunet.pretrained import read_weights
+from unrollkit.core.partition import Problem
 from unrollkit.errors import Unavailable, UnrollkitError
 from unrollkit.operators.solvers import conjugate_gradient
-from unrollkit.reconstruct.problem import OnProgress, Problem, ticker
+from unrollkit.progress import OnProgress, ticker
 from unrollkit.settings.run import Settings
 from unrollkit.settings.schema import DpirOptions
 from unrollkit.training.methods.base import Context, Reconstruct
@@ -57,7 +58,7 @@ def dpir(
 
     As in deepinv's DPIR, the step is weight·(σ / max(σ_end, 0.01))², on the operator of norm 1.
     """
-    term, lipschitz = problem.step.term, problem.step.lipschitz
+    term, lipschitz = problem.term, problem.lipschitz
     back_projected = term.back_project(problem.y) / (lipschitz * problem.scale)
     x, tick = problem.start / problem.scale, ticker(progress, options.iterations)
     for sigma in np.geomspace(options.sigma_start, options.sigma_end, options.iterations).tolist():

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unrollkit.core.partition import Problem
+from unrollkit.data.sample import Measurements
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-from unrollkit.reconstruct.problem import Measurements, Problem, ticker
+from unrollkit.progress import ticker
 from unrollkit.settings.run import Settings
 from unrollkit.settings.schema import InrOptions
 from unrollkit.training.methods.base import Context, Reconstruct
@@ -74,7 +76,7 @@ def voxel_means(field: Callable[[Tensor], Tensor], shape: Shape, device: torch.d
 
 def _fit_rays(problem: Problem, options: InrOptions, tick: Callable[[], None]) -> Tensor:
     """CT: a hash grid, fitted to random rays."""
-    geometry, y = problem.physics.geometry, problem.y[0, 0] / problem.scale
+    geometry, y = problem.term.physics.geometry, problem.y[0, 0] / problem.scale
     sizes = (options.levels, options.base_resolution, options.resolution)
     field = nn.Sequential(
         HashGrid(*sizes, options.features, options.table_size),
@@ -94,7 +96,7 @@ def _fit_rays(problem: Problem, options: InrOptions, tick: Callable[[], None]) -
 
 def _fit_volume(problem: Problem, options: InrOptions, tick: Callable[[], None]) -> Tensor:
     """Any other operator: a dense grid, fitted to all measurements at once."""
-    term, device = problem.step.term, problem.y.device
+    term, device = problem.term, problem.y.device
     grid = DenseGrid(options.resolution, options.features).to(device)
     mlp = _mlp(options.features, options.hidden, term.channels).to(device)
     back_projected = term.back_project(problem.y) / problem.scale
@@ -105,7 +107,7 @@ def _fit_volume(problem: Problem, options: InrOptions, tick: Callable[[], None])
     def loss() -> Tensor:
         # It has the gradient of ½‖A x − y‖², and keeps no coil images for the backward pass.
         x = render()
-        return (x * (term.normal(x.detach()) - back_projected)).mean() / problem.step.lipschitz
+        return (x * (term.normal(x.detach()) - back_projected)).mean() / problem.lipschitz
 
     _minimise(loss, nn.ModuleList([grid, mlp]), options, tick)
     return render().detach()

@@ -2,12 +2,15 @@
 
 from torch import Tensor
 
-from unrollkit.core.denoiser import Denoiser
-from unrollkit.core.inference import TiledPrior
+from unrollkit.core.inference import tiled
+from unrollkit.core.partition import Problem
 from unrollkit.errors import Unavailable
 from unrollkit.operators.solvers import fista
+from unrollkit.progress import OnProgress, ticker
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.inference import tile_prior, tiling_of
 from unrollkit.reconstruct.model import load
-from unrollkit.reconstruct.problem import OnProgress, Problem, ticker
+from unrollkit.reconstruct.problem import refitted
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 from unrollkit.training.methods.base import Context, Reconstruct
@@ -22,10 +25,11 @@ def plug_and_play(
     progress: OnProgress | None = None,
 ) -> Tensor:
     """Steps of η = 1/L, then (1 − α) Id + α D, with α = ηλ / (1 + ηλ) and ηλ = `weight`."""
-    prior, data = TiledPrior(denoiser, problem), problem.step
+    tiling = tiling_of(denoiser.settings, problem.term.volume_shape)
+    prior = tiled(tile_prior(denoiser, problem.noise), tiling, problem.scale)
 
     def step(x: Tensor) -> Tensor:
-        x = x.sub(data.gradient(x, problem.y), alpha=1 / data.lipschitz)
+        x = problem.descend(x, 1.0)
         return x.lerp(prior(x), weight / (1 + weight))
 
     return fista(step, problem.start, iterations, ticker(progress, iterations))
@@ -41,8 +45,9 @@ def build(settings: Settings, context: Context) -> Reconstruct:
     denoiser = model._denoiser.to(context.device)
 
     def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
-        return problem.refit(plug_and_play(problem, weight, denoiser, options.iterations, progress))
+        x = plug_and_play(problem, weight, denoiser, options.iterations, progress)
+        return refitted(settings, problem.term, problem.y, x)
 
     return with_weight(
-        solve, context, options.weight, 0.25, 2.0, lambda weight, p: weight / p.step.lipschitz
+        solve, context, options.weight, 0.25, 2.0, lambda weight, p: weight / p.lipschitz
     )

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from unrollkit.reconstruct.problem import OnProgress, Problem
+from unrollkit.core.partition import Problem
+from unrollkit.progress import OnProgress
 from unrollkit.reconstruct.search import climb
 from unrollkit.training.methods.base import Context, Reconstruct
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from unrollkit.operators.box import Box
 from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
@@ -52,8 +51,6 @@ class Modality:
     shares_operator = True
     #: The volumes that one evaluation of AᵀA holds beyond what `operators.cost` allows any.
     scratch_volumes = 0
-    #: TV's relative weight for a lone scan, which has nothing to tune it on.
-    tv_weight = 5e-4
     #: What the scoring protocol must add for this modality, as a sentence.
     protocol = ""
     #: What every trained trial's figures must be read with, as sentences.
@@ -101,10 +98,6 @@ class Modality:
 
     def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
         raise NotImplementedError
-
-    def enclose(self, physics: LinearPhysics, y: Tensor) -> tuple[LinearPhysics, Box] | None:
-        """If the object reaches outside the volume: an operator that holds it, and the volume."""
-        return None
 
     def image(self, volume: Tensor) -> np.ndarray:
         """(1, C, z, y, x) as it is scored and shown: (z, y, x), or (C, z, y, x) for several."""

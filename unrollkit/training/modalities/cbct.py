@@ -12,7 +12,6 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
-from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.settings.run import Settings
 from unrollkit.training.modalities.base import Modality
@@ -35,7 +34,6 @@ class ConeBeamCT(Modality):
     offers, scan_kinds = {"fdk", "ramp", "rays", "shared_fit"}, ("walnut", "cone_beam")
     objects = (*("machined", "anatomical", "grown") * 2, "porous", "walnut")
     non_negative = in_units = True
-    tv_weight = 3e-4
 
     def samplings(self, settings: Settings) -> dict[str, float]:
         return {f"{views}_views": views for views in sorted(settings.data.views)}
@@ -135,13 +133,14 @@ class ConeBeamCT(Modality):
         from unrollkit.data.measure import Measured, target_of
         from unrollkit.io.scans import read_scan
         from unrollkit.operators.cone_beam.physics import ConeBeam
+        from unrollkit.reconstruct.problem import enclose
 
         assert item.source is not None
         path, total, from_views = item.source.path, item.source.views, item.source.kind != "walnut"
         # Only a target that is made from the views needs them all.
         whole = read_scan(path, views=None if from_views else min(settings.data.views))
         target, notes = target_of(whole, path), whole.notes
-        grown, region = (from_views and self.enclose(whole.physics, whole.y)) or (None, None)
+        grown, region = (from_views and enclose(whole.physics, whole.y)) or (None, None)
         if grown is not None and region is not None:
             grown = ConeBeam(grown.geometry, settings.operator.backend)
             inside, target = target, self._surroundings(grown, whole.y.to(device)).cpu()
@@ -161,25 +160,15 @@ class ConeBeamCT(Modality):
 
     def _surroundings(self, grown: LinearPhysics, y: Tensor) -> Tensor:
         """What lies outside the volume, where FDK is wrong. It is context, and never scored."""
-        from unrollkit.operators.data_term import DataTerm
-        from unrollkit.reconstruct.starts import least_squares
+        from unrollkit.core.data_term import DataTerm
+        from unrollkit.reconstruct.tv import least_squares
 
-        term = DataTerm(grown, 1, grown.volume_shape)
-        return least_squares(term, y, term.lipschitz(y.device), _TARGET_ITERATIONS, True)
+        return least_squares(DataTerm.of(grown, y), y, _TARGET_ITERATIONS)
 
     def restore(self, arrays: Mapping[str, np.ndarray], backend: Any) -> LinearPhysics:
         from unrollkit.operators.cone_beam.physics import ConeBeam
 
         return ConeBeam.from_arrays(arrays, backend)
-
-    def enclose(self, physics: LinearPhysics, y: Tensor) -> tuple[LinearPhysics, Box] | None:
-        from unrollkit.operators.cone_beam.field import enclosing
-        from unrollkit.operators.cone_beam.physics import ConeBeam
-
-        # A subclass may have another A, and bad measurements are refused where they are used.
-        usable = type(physics) is ConeBeam and y.shape[2:] == physics.geometry.projection_shape
-        found = enclosing(physics.geometry, y) if usable and y.isfinite().all() else None
-        return (ConeBeam(found[0], physics.backend), found[1]) if found else None
 
     def workspace(self, settings: Settings, item: Item, amount: float) -> int:
         from unrollkit.data.scanner import read_scanner

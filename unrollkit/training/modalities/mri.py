@@ -52,7 +52,7 @@ class Mri(Modality):
 
 class CartesianMri(Mri):
     label = "multi-coil MRI"
-    offers, scan_kinds, slice_wise, tv_weight = {"rss"}, ("kspace",), True, 1.5e-3
+    offers, scan_kinds, slice_wise = {"rss"}, ("kspace",), True
 
     def samplings(self, settings: Settings) -> dict[str, float]:
         return {f"R{rate:g}": rate for rate in sorted(settings.data.rates, reverse=True)}

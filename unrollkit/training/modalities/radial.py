@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 class RadialMri(Mri):
     label = "non-Cartesian MRI"
-    offers, always_weighted, tv_weight = {"rss", "ramp"}, True, 1e-3
+    offers, always_weighted = {"rss", "ramp"}, True
     scratch_volumes = 16  # An FFT's input and output on twice the grid.
     borrows = "mri", {"filtered": True}
 

@@ -1,5 +1,6 @@
 """deepinv's DRUNet, in 2D or 3D, with its noise channel built in."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,8 +10,6 @@ from deepinv.models.drunet import ResBlock
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from unrollkit.settings.run import Settings
-
 #: Brings the noise level to about the size of the sharpened detail that the network sees.
 _NOISE_GAIN = 20
 
@@ -18,13 +17,21 @@ _NOISE_GAIN = 20
 class UNet(DRUNet):
     """Takes sides that are multiples of 8, and can checkpoint each residual block."""
 
-    def __init__(self, settings: Settings, channels: int) -> None:
-        network = settings.network
-        sizes = {"nc": network.channels, "nb": network.blocks, "dim": settings.dims or 3}
-        super().__init__(channels, channels, pretrained=None, **sizes)
-        self.sigma, self.by_block = network.sigma, settings.checkpointing == "block"
-        self.layout = torch.channels_last if settings.dims == 2 else torch.channels_last_3d
-        if network.init == "residual":
+    def __init__(
+        self,
+        channels: int,
+        widths: Sequence[int],
+        blocks: int,
+        dims: int,
+        *,
+        sigma: float,
+        residual: bool,
+        by_block: bool = False,
+    ) -> None:
+        super().__init__(channels, channels, nc=widths, nb=blocks, dim=dims, pretrained=None)
+        self.sigma, self.by_block = sigma, by_block
+        self.layout = torch.channels_last if dims == 2 else torch.channels_last_3d
+        if residual:
             # Layers that keep the signal's size, as deepinv's shrink it fivefold; a zero output.
             for name, weight in self.named_parameters():
                 nn.init.orthogonal_(weight, gain=0.4 if name.endswith("res.2.weight") else 1.0)

@@ -1,20 +1,20 @@
 """The partitioned problem against equations 4, 12 and 13 written with dense matrices."""
 
-from types import SimpleNamespace
+from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 
-from tests.tiny import tiny
 from unrollkit.core.approximation.fit import fit_normal
-from unrollkit.core.inference import two_passes
-from unrollkit.core.iteration import unroll
-from unrollkit.core.subproblem import DataStep
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.inference import first_pass, second_pass
+from unrollkit.core.iteration import unroll, unroll_proximal
+from unrollkit.core.partition import Problem, partition
+from unrollkit.core.tiling import Tiling
 from unrollkit.data.simulate import scanner
 from unrollkit.operators.box import Box
-from unrollkit.operators.data_term import DataTerm
 from unrollkit.operators.mri.cartesian import CartesianMRI
-from unrollkit.reconstruct.problem import Problem
 
 SHAPE, BOX = (4, 6, 5), Box((1, 2, 0), (2, 3, 4))
 
@@ -36,7 +36,9 @@ class Scene:
             physics = CartesianMRI(torch.rand(SHAPE[1:]) < 0.5, maps)
         else:
             physics = scanner(SHAPE, (7, 9), views=3)
-        self.term = term = DataTerm(physics, physics.channels, SHAPE, filtered=kind == "filtered")
+        self.term = term = DataTerm(
+            physics, physics.channels, SHAPE, torch.inf if kind == "filtered" else None
+        )
         self.truth = torch.randn(1, *term.shape)
         self.y = physics.A(self.truth + 0.3 * torch.randn(1, *term.shape))
         self.A, self.S = dense(physics.A, term.shape), dense(BOX.crop, term.shape)
@@ -49,9 +51,11 @@ class Scene:
         y = self.y.flatten() - self.A @ outside @ context.flatten().double()
         return self.A @ self.S.T, y
 
-    def subproblem(self, step):
+    def subproblem(self, noise=0.0, **changes):
         residual = self.term.gradient(self.truth, self.y)
-        return step.subproblem(BOX, BOX.crop(self.truth), BOX.crop(residual))
+        return partition(
+            replace(self.term, **changes), BOX, BOX.crop(self.truth), BOX.crop(residual), noise
+        )
 
 
 @pytest.fixture(params=["plain", "filtered", "mri"], scope="module")
@@ -62,7 +66,7 @@ def scene(request):
 def test_gradient_is_that_of_equations_12_and_13(scene):
     A, y = scene.partitioned(scene.truth)
     expected = A.T @ scene.W @ (A @ scene.patch.flatten().double() - y)
-    close(scene.subproblem(DataStep(scene.term, 1.0)).gradient(scene.patch), expected)
+    close(scene.subproblem().gradient(scene.patch), expected)
 
 
 @pytest.mark.parametrize("paper_form", [True, False])
@@ -73,36 +77,33 @@ def test_both_forms_of_the_approximation(scene, paper_form):
     A, y = scene.partitioned(scene.truth)
     p, c = scene.patch.flatten().double(), scene.S @ scene.truth.flatten().double()
     paper, increment = H @ p - A.T @ scene.W @ y, H @ (p - c) + A.T @ scene.W @ (A @ c - y)
-    actual = scene.subproblem(DataStep(term, 1.0, fitted, paper_form)).gradient(scene.patch)
+    actual = scene.subproblem(approximation=fitted, paper_form=paper_form).gradient(scene.patch)
     close(actual, paper if paper_form else increment)
     assert (paper - increment).norm() > 0.01 * paper.norm()
 
 
 def test_lipschitz_is_the_largest_eigenvalue(scene):
     expected = torch.linalg.eigvalsh(scene.A.T @ scene.W @ scene.A)[-1]
-    assert scene.term.lipschitz("cpu") == pytest.approx(float(expected), rel=0.02)
+    assert scene.term.lipschitz == pytest.approx(float(expected), rel=0.02)
 
 
-def halving(settings):
-    def halve(x, *_):
-        return x / 2
-
-    return SimpleNamespace(settings=settings, at_once=halve, prior=lambda *_: halve)
+def halve(x):
+    return x / 2
 
 
 def test_unrolling_is_equation_4(scene):
     A, y = scene.partitioned(scene.truth)
-    settings, lipschitz = tiny(unroll_depth=3, step_size=1.5), scene.term.lipschitz("cpu")
+    lipschitz = scene.term.lipschitz
     x = scene.patch.flatten().double()
     for _ in range(3):
         x = (x - 1.5 / lipschitz * A.T @ scene.W @ (A @ x - y)) / 2
-    problem = scene.subproblem(DataStep(scene.term, lipschitz))
-    close(unroll(lambda x: x / 2, scene.patch, [problem], settings), x)
+    problem = scene.subproblem()
+    close(unroll(halve, scene.patch, [problem], [1.5] * 3), x)
 
 
 def test_conjugate_gradient_steps_minimise_over_their_krylov_space(scene):
     A, y = scene.partitioned(scene.truth)
-    lipschitz, noise = scene.term.lipschitz("cpu"), 0.01
+    lipschitz, noise = scene.term.lipschitz, 0.01
 
     def proximal(z, damping):
         M = A.T @ scene.W @ A / lipschitz + damping * torch.eye(len(z))
@@ -111,17 +112,17 @@ def test_conjugate_gradient_steps_minimise_over_their_krylov_space(scene):
         return z + K @ torch.linalg.solve(K.T @ M @ K, K.T @ r)
 
     x = proximal(scene.patch.flatten().double(), 0.01 + (noise / 0.04) ** 2) / 2
-    problem = scene.subproblem(DataStep(scene.term, lipschitz, noise=noise))
-    actual = unroll(lambda x: x / 2, scene.patch, [problem], tiny(unroll_depth=1, data_step="cg"))
+    problem = scene.subproblem(noise)
+    actual = unroll_proximal(halve, scene.patch, [problem], 1)
     close(actual, proximal(x, 0.02 + (noise / 0.015) ** 2))
 
 
 def test_two_passes_are_algorithm_1(scene):
-    settings = tiny(patch="2x3x5", unroll_depth=2, **{"inference.overlap": 0})
-    lipschitz = scene.term.lipschitz("cpu")
-    start, eta = torch.randn_like(scene.truth), settings.step_size / lipschitz
-    problem = Problem(scene.y, start, 0.37, DataStep(scene.term, lipschitz))
-    first, second = two_passes(halving(settings), problem, 2)
+    start, eta = torch.randn_like(scene.truth), 1.5 / scene.term.lipschitz
+    problem, R = Problem(scene.term, scene.y, start, 0.37), partial(unroll, step_sizes=[1.5] * 2)
+    tiling = Tiling(SHAPE, (2, 3, 5), overlap=0)
+    first = first_pass(R, halve, problem, tiling)
+    second = second_pass(R, halve, problem, first, tiling)
 
     def solve(A, y, x):
         for _ in range(2):

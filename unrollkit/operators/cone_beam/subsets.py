@@ -18,11 +18,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import scale_of
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.solvers import largest_eigenvalue
 from unrollkit.operators.tv_prox import TvProx
-from unrollkit.reconstruct.starts import scale_of
 
 _MOST_SUBSETS, _LEAST_VIEWS = 8, 3
 #: The step on a subset's own residual, in units of 1/L.

@@ -2,18 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor
 
-from unrollkit.core.tiled import by_tiles
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
-from unrollkit.settings.run import Settings
 
 #: The flips of three axes, each with and without swapping the last two.
 FLIPS = 16
@@ -32,10 +29,10 @@ def resolve_precision(precision: str, device: torch.device) -> str:
     return "bf16" if native else "fp32"
 
 
-def draw_flips(settings: Settings, *seed: int) -> Iterator[int]:
+def draw_flips(*seed: int) -> Iterator[int]:
     """A flip for each call of the network. They follow from `seed` alone."""
     rng = np.random.default_rng([*seed, FLIPS])
-    return (int(rng.integers(FLIPS)) if settings.flips else 0 for _ in itertools.count())
+    return (int(rng.integers(FLIPS)) for _ in itertools.count())
 
 
 def _flipped(x: Tensor, flip: int, back: bool = False) -> Tensor:
@@ -53,76 +50,64 @@ def _smooth_phase(x: Tensor) -> Tensor:
     return torch.sgn(to_complex(blurred.view(x.shape)))
 
 
-class Denoiser(nn.Module):
-    """Maps (B, C, z, y, x) to the same shape, for any size. A 2D network takes each slice alone.
+@dataclass(frozen=True)
+class Prior:
+    """Maps (B, C, z, y, x) to the same shape, for any size. By default it is the bare network."""
 
-    With a `flip`, the network sees its input flipped and rotated, and its output is flipped back.
-    """
+    network: Callable[..., Tensor]
+    _: KW_ONLY
+    #: A 2D network takes each slice alone.
+    dims: int = 3
+    #: The input's sides are padded to a multiple of this. 16 is deepinv's rule.
+    padding: int = 1
+    precision: str = "fp32"
+    #: The factor on the network's output, and whether that is then added to the input.
+    gain: float = 1.0
+    skip: bool = False
+    #: The gain on the input's detail.
+    sharpen: float = 1.0
+    non_negative: bool = False
+    #: Whether the network takes each item's noise level as a second argument.
+    noise_input: bool = False
+    remove_phase: bool = False
 
-    def __init__(self, settings: Settings, channels: int, network: nn.Module | None = None) -> None:
-        super().__init__()
-        # Once glibc has freed a block this large, it keeps smaller ones. Otherwise it gives each
-        # activation of a small tile back to the system, and page faults take a third of the time.
-        np.empty(31 * 2**20, np.uint8)
-        self.settings, self.channels, self.flat = settings, channels, settings.dims == 2
-        part = settings.network_impl
-        self.network = part.build(settings, channels) if network is None else network
-        self._gain, self._random = part.gain(settings), not part.blank_weights
-        self._sharpen = settings.network.sharpen if settings.outer_skip else 1
-        self._non_negative = settings.non_negative and settings.uses("non_negative")
-        self._noise_input = settings.network.noise_input and settings.uses("network.noise_input")
-        self._remove_phase = settings.network.remove_phase and settings.uses("network.remove_phase")
+    def __call__(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
+        """With a `flip`, the network sees x flipped and rotated, and its output is flipped back.
 
-    def forward(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
-        """`noise` is the scan's noise level: one for all of the batch, or one for each item."""
-        at_once = partial(self.at_once, flip=flip, noise=noise)
-        if self.settings.checkpointing == "tiles":
-            return by_tiles(at_once, x, self.settings.seen(x.shape[2:]))
-        if self.settings.checkpointing != "none" and torch.is_grad_enabled():
-            return checkpoint(at_once, x, use_reentrant=False, preserve_rng_state=self._random)
-        return at_once(x)
-
-    def prior(self, flips: Iterator[int], noise: Sequence[float]) -> Callable[[Tensor], Tensor]:
-        """The prior step of an unrolled iteration: each call takes the next flip."""
-        return lambda x: self(x, next(flips), noise)
-
-    def at_once(self, x: Tensor, flip: int, noise: Sequence[float] = (0.0,)) -> Tensor:
-        """D on all of x, with no tiles and no checkpoint around it."""
-        phase = _smooth_phase(x) if self._remove_phase else None
+        `noise` is the scan's noise level: one for all of the batch, or one for each item.
+        """
+        phase = _smooth_phase(x) if self.remove_phase else None
         seen = x if phase is None else to_channels(to_complex(x) * phase.conj())
         out = self._through_network(_flipped(self._sharpened(seen), flip), noise)
         out = _flipped(out, flip, back=True)
         out = out if phase is None else to_channels(to_complex(out) * phase)
-        out = x + out if self.settings.outer_skip else out
-        if self._non_negative:  # The gradient passes straight through, so that no voxel is stuck.
+        out = x + out if self.skip else out
+        if self.non_negative:  # The gradient passes straight through, so that no voxel is stuck.
             out = out - out.detach().clamp(max=0)
         return out.contiguous()
 
     def _sharpened(self, x: Tensor) -> Tensor:
         """x with its detail amplified. Otherwise each step of training moves the first layer's
         response to the image's mean by more than the detail that it must find."""
-        if self._sharpen == 1:
+        if self.sharpen == 1:
             return x
-        reach = 0 if self.flat else 1
+        reach = self.dims - 2
         padded = F.pad(x, (1, 1, 1, 1, reach, reach), mode="replicate")
-        return torch.lerp(F.avg_pool3d(padded, (1 + 2 * reach, 3, 3), 1), x, self._sharpen)
+        return torch.lerp(F.avg_pool3d(padded, (1 + 2 * reach, 3, 3), 1), x, self.sharpen)
 
     def _through_network(self, x: Tensor, noise: Sequence[float]) -> Tensor:
-        batch, _, depth = x.shape[:3]
-        images = x.transpose(1, 2).flatten(0, 1) if self.flat else x
+        (batch, _, depth), flat = x.shape[:3], self.dims == 2
+        images = x.transpose(1, 2).flatten(0, 1) if flat else x
         sides = images.shape[2:]
         multiple = self._multiple(sides)
         pad = [amount for side in reversed(sides) for amount in (0, -side % multiple)]
         if any(pad):
             images = F.pad(images, pad, mode="replicate")
         inputs = [images]
-        if self._noise_input:
+        if self.noise_input:
             levels = torch.stack([x.new_full((), level) for level in noise])  # With no upload.
             inputs.append(levels.repeat_interleave(len(images) // len(noise)))
-        if (
-            resolve_precision(self.settings.precision, x.device) == "bf16"
-            and x.dtype != torch.double
-        ):
+        if resolve_precision(self.precision, x.device) == "bf16" and x.dtype != torch.double:
             with torch.autocast(x.device.type, torch.bfloat16, cache_enabled=False):
                 out = self.network(*inputs)
         else:
@@ -135,10 +120,10 @@ class Denoiser(nn.Module):
             )
         for axis, side in enumerate(sides, start=2):
             out = out.narrow(axis, 0, side)
-        out = at_least_fp32(out) * self._gain
-        return out.unflatten(0, (batch, depth)).transpose(1, 2) if self.flat else out
+        out = at_least_fp32(out) * self.gain
+        return out.unflatten(0, (batch, depth)).transpose(1, 2) if flat else out
 
     def _multiple(self, sides: torch.Size) -> int:
         """`padding=16` is deepinv's rule, which spares only sides of 32, 40, 48 and so on."""
         spared = all(side % 8 == 0 and side >= 32 for side in sides)
-        return 8 if spared else self.settings.padding
+        return min(8, self.padding) if spared else self.padding

@@ -1,0 +1,113 @@
+"""From a run's settings to its network, its prior step and its unrolled iteration."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrollkit.core.checkpoints import at_once, by_tiles
+from unrollkit.core.iteration import Problems, unroll, unroll_proximal
+from unrollkit.core.networks.drunet.pretrained import load_pretrained, read_weights
+from unrollkit.core.networks.drunet.unet import UNet
+from unrollkit.core.prior import Prior, draw_flips
+from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator
+from unrollkit.settings.code import UserFunction, call
+from unrollkit.settings.run import Settings
+from unrollkit.settings.shipped import SHIPPED, shipped_path
+
+#: The factor on a correction. An optimiser moves every weight by about the learning rate, which at
+#: full scale is large beside the small correction that is to be learned.
+_GAIN = 0.1
+
+
+def _network(settings: Settings, channels: int) -> nn.Module:
+    options, dims = settings.network, settings.dims or 3
+    if not options.factory:
+        return UNet(
+            channels,
+            options.channels,
+            options.blocks,
+            dims,
+            sigma=options.sigma,
+            residual=options.init == "residual",
+            by_block=settings.checkpointing == "block",
+        )
+    name, usage = cast(UserFunction, options.factory), "make(channels, dims, **options)"
+    network = call(name, name.load(), usage, channels, dims, **options.options)
+    if not isinstance(network, nn.Module):
+        raise UnrollkitError(f"{name} must return a torch Module, not {type(network).__name__}.")
+    if not any(weight.requires_grad for weight in network.parameters()):
+        raise UnrollkitError(f"{name} returns a network with no weights to train.")
+    return network
+
+
+class Denoiser(nn.Module):
+    """A network with its settings. Calling it is the prior step, with its checkpoints."""
+
+    def __init__(self, settings: Settings, channels: int, network: nn.Module | None = None) -> None:
+        super().__init__()
+        # Once glibc has freed a block this large, it keeps smaller ones. Otherwise it gives each
+        # activation of a small tile back to the system, and page faults take a third of the time.
+        np.empty(31 * 2**20, np.uint8)
+        self.settings, self.channels, options = settings, channels, settings.network
+        self.network = _network(settings, channels) if network is None else network
+        small = settings.outer_skip and (options.factory or options.init == "residual")
+        #: D on all of its input, with no tiles and no checkpoint around it.
+        self.at_once = Prior(
+            self.network,
+            dims=settings.dims or 3,
+            padding=settings.padding,
+            precision=settings.precision,
+            gain=_GAIN if small else 1.0,
+            skip=settings.outer_skip,
+            sharpen=options.sharpen if settings.outer_skip else 1,
+            non_negative=settings.non_negative and settings.uses("non_negative"),
+            noise_input=options.noise_input and settings.uses("network.noise_input"),
+            remove_phase=options.remove_phase and settings.uses("network.remove_phase"),
+        )
+
+    def under(self, settings: Settings) -> "Denoiser":
+        """The very same network, run with other settings."""
+        return Denoiser(settings, self.channels, self.network)
+
+    def initialise(self) -> None:
+        """Give the network any weights that training starts from."""
+        factory, source = self.settings.network.factory, self.settings.network.weights
+        if source is not None and not factory:
+            path = shipped_path(self.settings.modality) if source == SHIPPED else source
+            load_pretrained(self.network, str(path))
+        elif source is not None:
+            try:
+                self.network.load_state_dict(read_weights(source, "network.weights"))
+            except RuntimeError as error:
+                cause = " ".join(str(error).split())[:300]
+                raise UnrollkitError(
+                    f"network.weights={source} does not fit {factory}: {cause}"
+                ) from None
+
+    def forward(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
+        settings, prior = self.settings, partial(self.at_once, flip=flip, noise=noise)
+        if settings.checkpointing == "tiles":
+            return by_tiles(prior, self.network, x, settings.seen(x.shape[2:]))
+        if settings.checkpointing != "none" and torch.is_grad_enabled():
+            return at_once(prior, self.network, x, random=bool(settings.network.factory))
+        return prior(x)
+
+    def flips(self, *seed: int) -> Iterator[int]:
+        return draw_flips(*seed) if self.settings.flips else itertools.repeat(0)
+
+    def prior(self, flips: Iterator[int], noise: Sequence[float]) -> Operator:
+        """The prior step of an unrolled iteration: each call takes the next flip."""
+        return lambda x: self(x, next(flips), noise)
+
+    def unroll(self, prior: Operator, start: Tensor, problems: Problems) -> Tensor:
+        """R, with the data steps of the settings."""
+        settings = self.settings
+        if settings.data_step == "cg":
+            return unroll_proximal(prior, start, problems, settings.unroll_depth)
+        return unroll(prior, start, problems, [settings.step] * settings.unroll_depth)

@@ -1,0 +1,56 @@
+"""A trained network on a whole scan, in the tiles and passes that its settings ask for."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unrollkit.core.inference import first_pass, second_pass, tiled
+from unrollkit.core.partition import Problem
+from unrollkit.core.tiling import Tiling
+from unrollkit.operators.arrays import Operator
+from unrollkit.operators.box import Shape
+from unrollkit.progress import OnProgress, ticker
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.settings.run import Settings
+
+
+def tiling_of(settings: Settings, shape: Shape, tile: Shape | None = None) -> Tiling:
+    """The tiles of the prior step on a whole volume."""
+    seen = settings.seen(settings.box_shape(shape))
+    own = (seen[0], *shape[1:]) if settings.inference.tiles == "slab" else seen
+    return Tiling(shape, tile or own, settings.inference.overlap)
+
+
+def tile_prior(denoiser: Denoiser, noise: float) -> Operator:
+    """D on a batch of tiles. Each call takes another flip, so that their errors partly cancel."""
+    flips = denoiser.flips()
+    return lambda x: denoiser.at_once(x, next(flips), [noise])
+
+
+@torch.no_grad()
+def passes(
+    denoiser: Denoiser,
+    problem: Problem,
+    most: int,
+    progress: OnProgress | None = None,
+    tile: Shape | None = None,
+) -> Iterator[Tensor]:
+    """The estimate after each of up to `most` passes, in the data's units and before any refit."""
+    settings, shape = denoiser.settings, problem.term.volume_shape
+    prior, tiles = tile_prior(denoiser, problem.noise), tiling_of(settings, shape, tile)
+    if settings.method == "postprocess":
+        yield tiled(prior, tiles, problem.scale, ticker(progress, len(tiles.batches)))(
+            problem.start
+        )
+        return
+    boxes = Tiling(shape, settings.box_shape(shape), settings.inference.overlap)
+    # With the exact operator, the subproblem of the whole volume is the first pass over again.
+    refine = most == 2 and (boxes.tile != shape or problem.term.approximation is not None)
+    work = len(tiles.batches) * settings.unroll_depth + refine * len(boxes.batches)
+    tick = ticker(progress, work)
+    context = first_pass(denoiser.unroll, prior, problem, tiles, tick)
+    yield context
+    if refine:
+        prior = denoiser.prior(denoiser.flips(), [problem.noise])
+        yield second_pass(denoiser.unroll, prior, problem, context, boxes, tick)

@@ -46,10 +46,13 @@ BINARIES = {"NXtomo": ct_files.write_nxtomo, "Data Exchange": ct_files.write_dat
 def outcome(file, content):
     """The line integrals and vectors with `content` in `file`; None if they are refused."""
     file.write_bytes(content)
+    scan = file.parent if file.suffix == ".txt" else file
+    if file.suffix in (".xtekct", ".log", ".nx", ".h5"):
+        scan = ct_files.describe(file.parent, projections=file.name, axis_offset=0)
     start = time.process_time()
     tracemalloc.start()
     try:
-        read = open_ct_scan(file.parent if file.suffix == ".txt" else file).read()
+        read = open_ct_scan(scan).read()
     except UnrollkitError:
         return None
     finally:

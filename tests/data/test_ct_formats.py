@@ -110,13 +110,14 @@ def test_a_bad_skyscan_log_names_the_cause(tmp_path, changes, message):
         read_scan(write_skyscan(tmp_path, ANGLES[:4], **changes))
 
 
-def test_an_axis_that_the_views_do_not_show_gives_no_target(tmp_path):
+def test_an_axis_that_the_views_do_not_show_must_be_stated(tmp_path):
     path = write_data_exchange(tmp_path)
     with h5py.File(path, "r+") as file:
         shape = file["exchange/data"].shape
         file["exchange/data"][:] = np.random.default_rng(0).normal(30_000, 100, shape)
-    scan = read_scan(path)
-    assert scan.target is None and "State axis_offset" in scan.notes[-1]
+    with pytest.raises(UnrollkitError, match="no offset.*`axis_offset: 0`"):
+        read_scan(path)
+    assert read_scan(describe(tmp_path, projections=path.name, axis_offset=0)).y.shape[3] == 45
 
 
 def test_what_data_exchange_leaves_out_is_asked_for_or_noted(tmp_path):

@@ -126,10 +126,9 @@ def test_uneven_angles_from_a_text_file(tmp_path):
     np.testing.assert_allclose(scan.physics.geometry.vectors, orbit(angles), atol=1e-9)
     assert error_of(scan, body()) < 0.1 and tmp_path / "theta.txt" in open_ct_scan(path).files
     np.savetxt(tmp_path / "theta.txt", np.radians(angles))
-    with pytest.raises(UnrollkitError, match="theta.txt seems to be in radians"):
-        read_scan(path)
-    path = describe(tmp_path, projections="view*.tif", angles=np.radians(angles).tolist(), **KEYS)
-    assert "radians" in open_ct_scan(path).notes[0]
+    for radians in ("theta.txt", np.radians(angles).tolist(), {"step": np.pi / 18}):
+        with pytest.raises(UnrollkitError, match="seem to be in radians"):
+            read_scan(describe(tmp_path, projections="view*.tif", angles=radians, **KEYS))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def spoil(where, gain=0.0, value=0.0):
 
 S = np.s_
 NEAR_DARK = np.random.default_rng(1).uniform(20, 60, (40, 1))
-SCATTERED = [4, 13, 13, 20, 0], [7, 20, 28, 14, 40]
+SCATTERED = [4, 13, 13, 20, 0], [7, 22, 28, 14, 40]
 FAULTS = {
     "dead pixels": (spoil(S[:, *SCATTERED], value=NEAR_DARK), "5 dead, stuck"),
     "hot pixels": (spoil(S[:, *SCATTERED], value=65535), "5 dead, stuck"),
@@ -63,7 +63,8 @@ FAULTS = {
     "a weak column at the border": (spoil(S[..., 0], 0.8), "27 dead, stuck"),
     "a weak column beside the axis": (spoil(S[..., 21], 0.8), "27 dead, stuck"),
     "a stuck column on the axis": (spoil(S[..., 20], value=15000), "27 dead, stuck"),
-    "a weak row": (spoil(S[:, 11], 0.8), "41 dead, stuck"),
+    "a weak row": (spoil(S[:, 2], 0.8), "41 dead, stuck"),
+    "a strong row": (spoil(S[:, 11], 1.2), "41 dead, stuck"),
     "zeros": (spoil(S[..., 15]), "1,080 dead, NaN"),
     "NaN": (spoil(S[[0, 7], 12, 20], value=np.nan), "2 dead, NaN"),
     "infinity": (spoil(S[:, 12, 20], value=np.inf), "40 dead, NaN"),
@@ -72,7 +73,6 @@ FAULTS = {
     "drift": (spoil(S[:], np.linspace(1, 0.85, 40)[:, None, None]), "40 views were corrected"),
     "a jump of the flux": (spoil(S[17], 1.1), "40 views were corrected"),
     "a collimator": (spoil(S[..., [0, 1, 2, 39, 40]], 0.03), "135 pixels behind a collimator"),
-    "a collimator above": (spoil(S[:, :2], 0.03), "82 pixels behind a collimator"),
 }
 
 
@@ -146,6 +146,8 @@ def test_a_blank_view_leaves_the_target_and_is_never_among_the_sparse_views(tmp_
         pytest.param(wire(4, -9)[-1:], {}, id="wire alone"),
         pytest.param(wire(half_length=0.45), {}, id="bead on the axis"),
         pytest.param(wire(3, 3, 0.45), {}, id="bead"),
+        pytest.param(wire(1.2, 0, 0.45, 6), {}, id="dense bead near the axis"),
+        pytest.param(np.array([[0, 0, 0, 3, 3, 3, 0.2]]), {}, id="centred ball alone"),
         pytest.param(np.r_[body(), TUBE], {"offset": 1.3}, id="tube"),
         pytest.param(np.r_[body(), TUBE], {"offset": 13}, id="tube in a half fan"),
         pytest.param(body(4, 4)[:1] * [1, 1, 1, 1, 1, 9, 5], {"offset": 18}, id="slim half fan"),
@@ -176,16 +178,42 @@ def test_a_drift_beside_an_object_that_leaves_little_air(tmp_path):
     assert np.abs(scan.values.swapaxes(0, 1) + np.log(images / AIR)).max() < 0.02
 
 
-def test_an_opaque_wire_on_the_axis_is_kept_and_named(tmp_path):
-    images = readings(wire(density=6))
-    scan = read(tmp_path, images)
-    assert not scan.marks.any() and scan.notes[0].startswith("27 pixels are opaque in every view")
+IN_DOUBT = {
+    "bead": (readings(wire(half_length=0.45, density=4)), "bead"),
+    "dead pixel": (spoil(S[:, 9, 20], value=NEAR_DARK[:, 0]), "bead"),
+    "wire": (readings(wire(density=6)), "bead or wire"),
+    "sheet": (spoil(S[:, 13], 0.8), "thin sheet"),
+    "plate": (spoil(S[:, :2], 0.03), "dense plate"),
+}
 
 
-def test_a_zero_behind_dense_metal_stays_dark(tmp_path):
-    images = readings(wire(density=6))
-    images[5, 12, 20] = 0
-    assert read(tmp_path, images).values[12, 5, 20] > 5
+@pytest.mark.parametrize("name", IN_DOUBT)
+def test_what_may_be_object_or_fault_is_refused_and_each_line_settles_it(tmp_path, name):
+    images, cause = IN_DOUBT[name]
+    with pytest.raises(UnrollkitError, match=f"{cause}.*`repairs: proven`.*`repairs: all`"):
+        read(tmp_path, images)
+    measured = -np.log(images / np.float32(AIR)).swapaxes(0, 1)
+    np.testing.assert_array_equal(read(tmp_path, images, repairs="proven").values, measured)
+    filled = read(tmp_path, images, repairs="all").values.swapaxes(0, 1)
+    assert np.abs(filled + np.log(CLEAN / AIR)).max() < 0.2
+
+
+def test_a_bead_that_no_photon_passes_is_in_doubt_too(tmp_path):
+    with pytest.raises(UnrollkitError, match="bead"):
+        read(tmp_path, images := spoil(S[:, 9, 20]))
+    assert read(tmp_path, images, repairs="proven").values[9, :, 20].min() > 4
+
+
+def test_zeros_behind_dense_metal_stay_dark_and_a_dead_patch_is_filled(tmp_path):
+    images = readings(np.r_[body(), [[4, 2, 0, 2.5, 2.5, 6, 50]]])
+    metal = images == 0
+    images[:, 2:4, 5:8] = 0
+    values = read(tmp_path, images).values.swapaxes(0, 1)
+    assert (values[metal] > 4).mean() > 0.95 and values[:, 2:4, 5:8].max() < 0.1
+    images = readings(wire(4, -9, density=6))
+    at = np.unravel_index(images.argmin(), images.shape)
+    images[at] = 0
+    assert read(tmp_path, images).values.swapaxes(0, 1)[at] > 4
 
 
 def test_a_noisy_dense_object_is_no_fault(tmp_path):

@@ -1,5 +1,8 @@
 """K-space as scanners write it, from an object with no symmetry."""
 
+import re
+import shutil
+
 import ismrmrd
 import nibabel
 import numpy as np
@@ -171,35 +174,57 @@ def test_white_noise_changes_nothing(tmp_path):
     np.testing.assert_array_equal(complex_y(scan), HYBRID)
 
 
+def read_as_advised(path, choice):
+    """With the first or the second of the lines that the refusal offers."""
+    with pytest.raises(uk.UnrollkitError, match="shifted by half") as refusal:
+        uk.read_scan(path)
+    line = re.findall(r"`(origin: .*?)`", str(refusal.value))[choice]
+    path.with_name("layout.yaml").write_text(line)
+    return uk.read_scan(path)
+
+
 @pytest.mark.parametrize("axes", [(2,), (3,), (2, 3)])
-def test_a_shift_by_half_the_field_of_view_is_undone(tmp_path, axes):
+def test_a_shift_by_half_the_field_of_view_must_be_stated(tmp_path, axes):
     shifted = centred_fft(np.fft.fftshift(IMAGES, axes), (2, 3))
-    scan = read_raw(tmp_path, lines_of(shifted))
-    assert error(scan.target, MAGNITUDE) < 1e-5 and len(scan.notes) == len(axes)
-    kept = unrepaired(tmp_path)
-    np.testing.assert_array_equal(complex_y(kept), shifted)
-    assert sum("may be shifted by half" in note for note in kept.notes) == len(axes)
+    write_ismrmrd(tmp_path / "a.h5", XML, lines_of(shifted))
+    assert error(read_as_advised(tmp_path / "a.h5", 0).target, MAGNITUDE) < 1e-5
+    np.testing.assert_array_equal(complex_y(unrepaired(tmp_path)), shifted)
 
 
 def test_a_shift_of_an_object_off_the_centre_is_named(tmp_path):
     images = np.roll(coil_images(shape=(2, 41, 33), coils=6)[0], 4, 3)
-    assert not has_note(read_array(tmp_path, centred_fft(images, (2, 3))), "shifted by half")
-    shifted = centred_fft(np.fft.fftshift(images, 3), (2, 3))
-    assert has_note(read_array(tmp_path, shifted), "shifted by half")
+    read_array(tmp_path, centred_fft(images, (2, 3)))
+    with pytest.raises(uk.UnrollkitError, match="shifted by half"):
+        read_array(tmp_path, centred_fft(np.fft.fftshift(images, 3), (2, 3)))
 
 
 def test_a_shift_along_the_readout_of_a_3d_scan(tmp_path):
     images, magnitude = coil_images(shape=(19, 20, 18), coils=2)
     np.save(tmp_path / "a.npy", centred_fft(np.fft.fftshift(images, 1), (1, 2, 3)))
-    assert error(uk.read_scan(tmp_path / "a.npy").target, magnitude) < 1e-5
+    assert error(read_as_advised(tmp_path / "a.npy", 0).target, magnitude) < 1e-5
 
 
-@pytest.mark.parametrize("apart", [7, 8, 9])
+@pytest.mark.parametrize("apart", [7, 10, 14])
 def test_two_legs_do_not_change_places(tmp_path, apart):
     y, z = np.ogrid[-14:14, -15:15]
     legs = 1.0 * (np.hypot(y, z - apart) < 6.5) + 1.2 * (np.hypot(y - 1, z + apart) < 6)
-    kspace = centred_fft(legs[None, None], (2, 3))
-    assert error(read_raw(tmp_path, lines_of(kspace)).target, legs) < 1e-5
+    write_ismrmrd(path := tmp_path / "a.h5", XML, lines_of(centred_fft(legs[None, None], (2, 3))))
+    scan = uk.read_scan(path) if apart == 7 else read_as_advised(path, 1)
+    assert error(scan.target, legs) < 1e-5
+
+
+def test_the_aliases_of_a_slim_object_are_no_shift(tmp_path):
+    slim = IMAGES * (abs(np.arange(30) - 15) < 3)
+    lines = (np.arange(30) % 2 == 1) | (abs(np.arange(30) - 15) < 2)
+    assert read_array(tmp_path, centred_fft(slim, (2, 3)) * lines).target is None
+
+
+def test_alternating_readouts_with_navigators_for_their_phase_are_refused(tmp_path):
+    lines = [readout(HYBRID[:, 0, :, 15], ismrmrd.ACQ_IS_PHASECORR_DATA)]
+    lines += lines_of(HYBRID, range(0, 30, 2))
+    lines += lines_of(HYBRID[:, :, ::-1], range(1, 30, 2), ismrmrd.ACQ_IS_REVERSE)
+    with pytest.raises(uk.UnrollkitError, match="echo-planar"):
+        read_raw(tmp_path, lines)
 
 
 TURN = Rotation.from_euler("xyz", [25, -40, 110], degrees=True).as_matrix()
@@ -348,8 +373,6 @@ def test_siemens_raw_data_are_sent_to_the_converter(tmp_path):
         ("clean/raw.h5", 1e-5),
         ("clean/undersampled.h5", 0.006),
         ("echo_off_centre/scan.h5", 0.011),
-        ("half_shift/raw.h5", 1e-5),
-        ("half_shift/phase_only.h5", 1e-5),
         ("gradient_delay/raw.h5", 0.02),
         ("slice_gaps/raw.h5", 1e-5),
         ("separate_calibration/raw.h5", 0.08),
@@ -361,3 +384,10 @@ def test_the_shared_faults(real_data, name, most):
     scan = uk.read_scan(path)
     found = least_squares(scan) if scan.target is None else scan.target
     assert error(found, np.load(path.with_name("truth.npy"))) < most
+
+
+@pytest.mark.parametrize("name", ["raw.h5", "phase_only.h5"])
+def test_the_shared_shifts(real_data, tmp_path, name):
+    folder = real_data / "measured_faults/kspace_half_shift"
+    scan = read_as_advised(shutil.copyfile(folder / name, tmp_path / name), 0)
+    assert error(scan.target, np.load(folder / "truth.npy")) < 1e-5

@@ -204,12 +204,22 @@ def test_masks_that_add_up_to_a_full_one_give_no_target(tmp_path):
         read_scan(save(tmp_path / "a.h5", FASTMRI * lines[:, None, None]))
 
 
-def test_rounded_values_and_an_elliptical_shutter_are_not_undersampling(tmp_path):
+def test_rounded_values_are_not_undersampling(tmp_path):
     rounded = np.round(HYBRID[1, 3:4])
-    assert (rounded == 0).mean() > 0.02
-    for array in (rounded, FASTMRI * (np.hypot(*np.ogrid[-1:1:22j, -1:1:27j]) < 1.03)):
-        scan = read_scan(save(tmp_path / "a.h5", array))
-        assert scan.physics.mask.all() and scan.target is not None
+    scan = read_scan(save(tmp_path / "a.h5", rounded))
+    assert (rounded == 0).mean() > 0.02 and scan.physics.mask.all() and scan.target is not None
+
+
+@pytest.mark.parametrize(
+    ("name", "array"), [("a.h5", FASTMRI), ("a.npy", KSPACE)], ids=["2D", "3D"]
+)
+def test_an_elliptical_scan_is_complete_unless_it_has_gaps(tmp_path, name, array):
+    ellipse = np.hypot(*np.ogrid[-1:1:22j, -1:1:27j]) < 1.03
+    masks = ellipse, ellipse & (np.arange(27) > 4), ellipse & GAPS, ellipse & ~(POINTS & ~ROWS)
+    for mask, is_complete in zip(masks, (True, True, False, False), strict=True):
+        scan = read_scan(save(tmp_path / name, array * mask))
+        np.testing.assert_array_equal(scan.physics.mask, mask)
+        assert (scan.target is not None) == is_complete == discover(tmp_path)[0].has_target
 
 
 @pytest.mark.parametrize(

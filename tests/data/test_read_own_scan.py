@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import tifffile
@@ -87,11 +89,16 @@ def test_auto_finds_the_axis_the_sense_and_drifting_air(tmp_path, offset, tilt, 
     assert error_of_target(scan) < 0.16
 
 
-def test_given_angles_are_kept_but_a_wrong_sense_is_noted(tmp_path):
-    scan = read_scan(write_scan(tmp_path, orbit(-ANGLES))[0], target=False)
-    np.testing.assert_allclose(scan.physics.geometry.vectors, orbit(), atol=1e-9)
-    assert "negate the angles" in scan.notes[0]
-    assert scan.target is None
+@pytest.mark.parametrize(("sense", "offset", "cause"), [(-1, 0, "other way"), (1, 2.4, r"\+2.4")])
+def test_a_geometry_that_the_views_refute_is_refused(tmp_path, sense, offset, cause):
+    path, _ = write_scan(tmp_path, vectors := orbit(sense * ANGLES, offset))
+    with pytest.raises(UnrollkitError, match=cause) as refusal:
+        read_scan(path)
+    for line in re.findall(r"`((?:angles|axis_offset): .*?)`", str(refusal.value)):
+        scan = read_scan(describe(tmp_path, **yaml.safe_load(line)))
+        np.testing.assert_allclose(scan.physics.geometry.vectors, vectors, atol=0.15)
+    kept = read_scan(describe(tmp_path, repairs=False))
+    np.testing.assert_allclose(kept.physics.geometry.vectors, orbit(), atol=1e-9)
 
 
 def test_flats_darks_and_a_list_of_angles(tmp_path):

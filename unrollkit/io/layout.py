@@ -17,6 +17,8 @@ Axis = Literal[
     "coil", "slice", "frame", "kx", "ky", "kz", "x", "y", "z", "real_imag", "coil_pairs", "sample"
 ]
 Place = Literal["centre", "corner"]
+#: True refuses what may be a fault or an object. "proven" keeps that, and "all" fills it.
+Repairs = bool | Literal["proven", "all"]
 Length = Annotated[float, Field(gt=0)]
 Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
 Model = TypeVar("Model", bound=BaseModel)
@@ -55,8 +57,10 @@ class Layout(BaseModel):
         default=None, description="the image's two or three sides, up to 4096, as [192, 192]"
     )
     dc: Place = Field(default="centre", description="centre or corner")
-    origin: Place = Field(default="centre", description="centre or corner")
-    repairs: bool = Field(default=True, description="true or false")
+    origin: Place | tuple[Literal["kx", "ky", "kz"], ...] | None = Field(
+        default=None, description="centre, corner, or the axes that have it in the corner, as [ky]"
+    )
+    repairs: Repairs = Field(default=True, description="true, false, proven or all")
     subject: Literal[False] | str | None = Field(
         default=None, description='a name, in quotes if it is a number, or false for "not known"'
     )

@@ -104,7 +104,7 @@ def read_ct_scan(path: Path, views: int | None, target: bool) -> tuple[Scan, np.
             truth = torch.from_numpy(opened.truth.load())[None, None]
     else:
         found, doubt = _at_the_sides(geometry, y)
-        if not (doubt := read.doubt or doubt) and opened.has_target:
+        if not doubt and opened.has_target:
             doubt = no_target_reason(geometry, opened.geometry.views - geometry.views)
         notes += (*found, f"{doubt} The scan has no ground truth.") if doubt else (*found,)
         if target and opened.has_target and not doubt:

@@ -36,6 +36,8 @@ class Alignment(NamedTuple):
     offset: float
     tilt: float
     reverse: bool = False
+    #: Whether the views rule out that it lies within a pixel of the middle column.
+    is_off_middle: bool = False
 
 
 class _Fit(NamedTuple):
@@ -67,6 +69,8 @@ def align(values: np.ndarray, angles: np.ndarray, focal_length: float) -> Alignm
         wide = search(max(columns // 4, int(0.45 * columns) - 2))
         if min(wide).mismatch < 0.5 * min(fits).mismatch:
             fits = wide
+    middle = min(_best_offset(bands, sign * angles, focal_length, 0) for sign in (1, -1))
+    is_off = abs(min(fits).offset) > 1 and 3 * min(fits).mismatch + 0.03 < min(middle.mismatch, 1)
     if is_full and abs(min(fits).offset) > columns / 5:
         # Smoothing bends the slopes at a border, so cut the overlap out with one on each side.
         shift = round(2 * min(fits).offset)
@@ -84,7 +88,7 @@ def align(values: np.ndarray, angles: np.ndarray, focal_length: float) -> Alignm
         return None
     can_tilt = is_full and rows >= _BANDS
     offset, tilt = _mirror_line(values, angles, best.offset) if can_tilt else (best.offset, 0.0)
-    return Alignment(offset, tilt, reverse)
+    return Alignment(offset, tilt, reverse, is_off)
 
 
 def _mirror_line(values: np.ndarray, angles: np.ndarray, offset: float) -> tuple[float, float]:
@@ -140,7 +144,7 @@ def _best_offset(bands: np.ndarray, angles: np.ndarray, focal_length: float, rea
         # Slopes ignore a drifting air level; smoothing keeps noise from favouring half pixels.
         slopes = ndimage.gaussian_filter1d(bands, max(step, least_width), order=1, mode="nearest")
         best = min(_fit(slopes, angles, focal_length, at, views, beyond) for at in candidates)
-        if step < _FINEST_STEP:
+        if step < _FINEST_STEP or not reach:
             return best
         step /= 3
         candidates = best.offset + step * np.arange(-3, 4)

@@ -39,8 +39,7 @@ def _needed(geometry: ConeBeamGeometry) -> tuple[float, str]:
 def coverage_notes(geometry: ConeBeamGeometry) -> list[str]:
     (period, turn), notes = _needed(geometry), []
     if (covered := covered_degrees(geometry, period)) < period - 0.5:
-        hint = " Are the angles in radians? They must be in degrees." if covered < 6.5 else ""
-        notes.append(f"The {geometry.views} views cover {covered:.4g}°, not {turn}.{hint}")
+        notes.append(f"The {geometry.views} views cover {covered:.4g}°, not {turn}.")
     if Orbit(geometry).flaw():
         notes.append(f"{no_target_reason(geometry)} TV can reconstruct it.")
     return notes

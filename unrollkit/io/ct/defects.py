@@ -3,6 +3,8 @@
 They are found in `runs`: mean line integrals (runs, rows, columns) of successive runs of views.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
@@ -13,7 +15,7 @@ _WIDEST, _WIDEST_BAND = 3, 6
 #: Line integrals: under this is air, and over that under a seventh of the beam gets through.
 _AIR, _OPAQUE = 0.15, 2.0
 #: The share of the beam under which a reading is next to nothing.
-_STARVED = 0.015
+STARVED = 0.015
 _RING = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]).T[..., None]
 
 
@@ -25,13 +27,22 @@ def around(image: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return at, np.sort(image[*ring], axis=0)
 
 
-def fill_transmissions(image: np.ndarray, bad: np.ndarray) -> None:
-    """As `fill`, but a zero beside next to nothing lies behind something dense, and stays dark."""
-    if bad.any():
-        at, ring = around(np.where(bad, np.inf, image), bad & (image <= 0))
-        fill(image, bad)
-        starved = ring[0] < _STARVED
-        image[*at[:, starved]] = ring[0, starved]
+def fill_transmissions(image: np.ndarray, bad: np.ndarray, fixed: Callable[[], np.ndarray]) -> None:
+    """As `fill`, but zeros behind something dense stay dark.
+
+    They lie beside next to nothing, or in a patch that moves: `fixed` gives those of every view.
+    """
+    if not (zero := bad & (image <= 0)).any():
+        return fill(image, bad)
+    at, ring = around(np.where(bad, np.inf, image), zero)
+    fill(image, bad)
+    starved = ring[0] < STARVED
+    image[*at[:, starved]] = ring[0, starved]
+    if (zero[1:, 1:] & zero[1:, :-1] & zero[:-1, 1:] & zero[:-1, :-1]).any():
+        patches = ndimage.binary_opening(zero, np.ones((2, 2)))
+        moving = ndimage.binary_propagation(patches & ~fixed(), mask=patches)
+        image[moving] = min(STARVED, image.min())
+    return None
 
 
 def fill(images: np.ndarray, bad: np.ndarray) -> None:
@@ -57,13 +68,17 @@ def dead_pixels(runs: np.ndarray) -> np.ndarray:
     """Single pixels that read next to nothing, for a part of the scan or all of it."""
     darkest = runs.max(axis=0)
     ring = np.arange(9).reshape(3, 3) != 4
-    return darkest > ndimage.maximum_filter(darkest, footprint=ring, mode="mirror") + _OPAQUE
+    found = darkest > ndimage.maximum_filter(darkest, footprint=ring, mode="mirror") + _OPAQUE
+    at, near = around(darkest, found)
+    # A bead that circles the axis closely darkens a neighbour in another run.
+    found[*at] = darkest[*at] - near[7] > 2 * (near[7] - near[4])
+    return found
 
 
 def dark_patches(runs: np.ndarray) -> np.ndarray:
     """Narrow regions that read next to nothing in every run, with a cliff all round them."""
     least = runs.min(axis=0)
-    if not (dark := least > -np.log(_STARVED)).any():
+    if not (dark := least > -np.log(STARVED)).any():
         return dark
     is_soft = ndimage.maximum_filter(least * ~dark, 3) > least - _OPAQUE
     is_wide = ndimage.minimum_filter(dark, max(8, dark.shape[1] // 8))
@@ -112,10 +127,13 @@ def weak_lines(runs: np.ndarray, share: float, is_band: bool = False) -> np.ndar
     return np.broadcast_to(columns, runs.shape[1:])
 
 
-def collimator(runs: np.ndarray, dim: np.ndarray) -> np.ndarray:
-    """Shadows at the detector's border with air further in, which no turning object can cast."""
+def collimator(runs: np.ndarray, dim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shadows at the detector's border with air further in: a collimator's, and those in doubt.
+
+    No turning object can cast one at a side, but a plate can across the first or last rows.
+    """
     least = runs.min(axis=0) + _OPAQUE * dim
-    sides, ends = np.zeros_like(dim), np.zeros_like(dim)
+    sides, ends, plate = np.zeros((3, *dim.shape), bool)
     for image, mask in ((least, sides), (least.T, ends.T)):
         for flip in (1, -1):
             outer = image[:, ::flip][:, : image.shape[1] // 4 + 1]
@@ -128,25 +146,39 @@ def collimator(runs: np.ndarray, dim: np.ndarray) -> np.ndarray:
         sides |= sides.any(axis=0) & (least > np.median(least[sides]) * 0.8)
     across = ends.any(axis=1) & (least.min(axis=1) > _AIR)
     for rows in ndimage.find_objects(ndimage.label(across)[0]):
-        sides[rows] |= least[rows].min(axis=1).max() > _OPAQUE
+        is_opaque = least[rows].min(axis=1).max() > _OPAQUE
+        (sides if dim[rows].mean() > 0.5 else plate)[rows] |= is_opaque
     # In a half fan, a slim object lies at the border and leaves all else empty.
-    return sides & (np.array_split(runs, 3, axis=2)[1] > _AIR / 2).any()
+    return sides & (np.array_split(runs, 3, axis=2)[1] > _AIR / 2).any(), plate
 
 
-def mirrored(mean: np.ndarray, suspects: np.ndarray, geometry: ConeBeamGeometry) -> np.ndarray:
-    """The suspects with a twin across the rotation axis, as of a wire on it or a tube about it."""
-    if not suspects.any():
-        return suspects
+def axis_columns(geometry: ConeBeamGeometry) -> np.ndarray:
+    """The column at which the rotation axis crosses each row."""
     nz, ny, nx = geometry.volume_shape
     axis = np.array([(z, (ny - 1) / 2, (nx - 1) / 2, 1) for z in (0, nz)]).T
     points = geometry.projection_matrices() @ axis
     rows, columns = np.mean(points[:, :2] / points[:, 2:], axis=0)
-    line = np.polyfit(rows, columns, 1)
+    return np.polyval(np.polyfit(rows, columns, 1), range(geometry.detector_shape[0]))
+
+
+def edge_on(geometry: ConeBeamGeometry) -> np.ndarray:
+    """The rows that see a wide sheet as a line. Elsewhere the cone spreads its shadow."""
+    (rows, columns), (source, centre, u, v) = (
+        geometry.detector_shape,
+        geometry.vectors[0].reshape(4, 3),
+    )
+    rays = centre - source + np.c_[np.arange(rows) - (rows - 1) / 2] * v
+    spread = np.abs(rays[:, 2]) / np.linalg.norm(rays, axis=1) * columns * np.linalg.norm(u)
+    return np.c_[spread < (_WIDEST + 1) * np.linalg.norm(v)]
+
+
+def mirrored(mean: np.ndarray, suspects: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """The suspects with a twin across the rotation axis, as of a wire on it or a tube about it."""
     relief = -np.diff(_jumps(mean))
     row, column = np.nonzero(suspects)
     groups = ndimage.label(suspects)[0][row, column]
     own = np.bincount(groups, relief[row, column])
-    exact = 2 * np.polyval(line, row) - column
+    exact = 2 * axis[row] - column
     twin = np.rint(exact).astype(int) + np.arange(-1, 2)[:, None]
     seen = relief[row, twin.clip(0, mean.shape[1] - 1)] * (twin >= 0) * (twin < mean.shape[1])
     # What lies on an axis between two pixels shows in both, so neither is its own twin.

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
-from unrollkit.io.layout import STRICT, plain_word, read_keys
+from unrollkit.io.layout import STRICT, Repairs, plain_word, read_keys
 
 YAML_SUFFIXES = (".yaml", ".yml")
 
@@ -57,7 +57,7 @@ class Description(BaseModel):
     volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
     voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
     target: Literal["auto", "fdk"] = Field("auto", description="auto or fdk")
-    repairs: bool = Field(True, description="true or false")
+    repairs: Repairs = Field(True, description="true, false, proven or all")
 
     _any_case = field_validator(
         "rotation_axis", "axis_offset", "air", "values", "beam", "target", mode="before"

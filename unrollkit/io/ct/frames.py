@@ -35,7 +35,6 @@ class StoredViews:
     Attributes:
         keys: what the files state, as the keys of a YAML description.
         aspect: the pitch of the rows over that of the columns.
-        axis: the offset and tilt that stand if the views do not show the axis.
         missing: why the views cannot be read, if they cannot.
         central_row: the row that the plane of the orbit meets, minus the middle one.
     """
@@ -48,7 +47,6 @@ class StoredViews:
     keys: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     aspect: float = 1.0
-    axis: tuple[float, float] | None = None
     missing: str | None = None
     central_row: float = 0.0
 

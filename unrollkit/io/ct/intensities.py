@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, reduce
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
-from unrollkit.io.ct.defects import dead_pixels, fill, fill_transmissions
+from unrollkit.io.ct.defects import STARVED, dead_pixels, fill, fill_transmissions
 from unrollkit.io.ct.frames import Frames
-from unrollkit.io.ct.repairs import MOST_ATTENUATION, Projections
+from unrollkit.io.ct.repairs import MOST_ATTENUATION, WHERE, Projections
+from unrollkit.io.layout import Repairs
 from unrollkit.progress import tracked
 
 # A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
@@ -20,7 +23,6 @@ _BLANK = (
     "are NaN, or at or below the dark level. The view is blank, or it holds line integrals: "
     "then state `values: line_integrals`."
 )
-_WHERE = "the scan's YAML file, whose `projections` may name a scanner's file"
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Detector:
     bin: int = 1
     #: What the images hold. None means intensities, unless they look otherwise.
     values: Literal["intensities", "line_integrals"] | None = "intensities"
-    repairs: bool = True
+    repairs: Repairs = True
 
     def line_integrals(self, views: Frames, upright: Callable) -> Projections:
         """−log((I − dark) / (flat − dark)). `upright` turns images so that the axis is vertical."""
@@ -45,6 +47,8 @@ class Detector:
         beam = self._open_beam(views, dark) if is_raw else dark + 1
         filled, total = np.zeros(views.shape, bool), np.zeros(views.shape, np.float32)
         count, last, (repeats, in_shade) = 0, None, np.zeros((2, *views.shape), np.int32)
+        zero = np.full(views.shape, is_raw) & np.isfinite(beam)
+        fixed = cache(lambda: reduce(np.logical_and, (~(each > dark) for each in views.read())))
         images = tracked("Reading views", views.read(), len(views))
         for index, (name, image) in enumerate(zip(views.names, images, strict=True)):
             if not self.repairs:
@@ -57,13 +61,15 @@ class Detector:
                 if self.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
                     continue
                 raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")
-            (fill_transmissions if is_raw else fill)(ratio, dead)
+            zero &= ratio <= 0
+            fill_transmissions(ratio, dead, fixed) if is_raw else fill(ratio, dead)
             filled, count = filled | dead, count + found
             levels[index] = level = _air_level(ratio) if self.air == "auto" else 1.0
             ratio /= level
             if self.repairs and last is not None:
                 repeats += (same := image == last)
-                in_shade += same & (np.abs(ratio - is_raw) > 0.05)
+                passed = ratio if is_raw else np.exp(-ratio.clip(-1))
+                in_shade += same & (np.abs(passed - 1) > 0.05) & (passed > STARVED)
             last = image
             total += ratio
             ratio = block_means(ratio, self.bin)
@@ -71,14 +77,16 @@ class Detector:
         if not is_raw:
             _check_line_integrals(views.names[0], values.swapaxes(0, 1))
         stuck = _stuck(repeats, in_shade, int(np.count_nonzero(levels))) & ~filled
-        if self.bin > 1:  # Binning dilutes a dead pixel until it passes for detail of the object.
-            stuck |= dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
-        masks = filled, stuck, ~(beam > _DIM_GAIN * np.nanmedian(beam))
-        filled, stuck, dim = (upright(block_means(mask, self.bin) > 0) for mask in masks)
-        scan = Projections(values, filled)
+        # Binning dilutes a dead pixel until it passes for detail of the object.
+        dead = dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
+        dim = ~(beam > _DIM_GAIN * np.nanmedian(beam))
+        masks = {"filled": filled, "stuck": stuck, "dead": dead, "dim": dim}
+        masks = {name: upright(block_means(mask, self.bin) > 0) for name, mask in masks.items()}
+        masks["zero"] = upright(block_means(zero, self.bin) == 1)
+        scan = Projections(values, masks["filled"])
         scan.note(count, "dead, NaN or non-positive readings were filled from their neighbours")
         if self.repairs:
-            scan.start(views, levels, stuck, dim)
+            scan.start(views, levels, masks)
         if self.air == "auto":
             low, high = np.sort(levels[scan.kept])[[0, -1]]
             scan.notes += (f"air: auto found levels from {low:.5g} to {high:.5g}.",)
@@ -104,7 +112,8 @@ def _stuck(repeats: np.ndarray, in_shade: np.ndarray, views: int) -> np.ndarray:
     is_noisy = np.median(repeats) < 0.03 * views and views >= 24
     needed = (0.25 if is_noisy else 0.85) * (views - 1)
     # Without noise, air and whatever is symmetric about the axis never change either.
-    return (in_shade > needed) & ((repeats > needed).mean() < 0.1)
+    is_wide = not is_noisy and ndimage.binary_opening(repeats > needed, np.ones((4, 4)))
+    return (in_shade > needed) & np.logical_not(is_wide) & ((repeats > needed).mean() < 0.1)
 
 
 def _mean(frames: Frames) -> np.ndarray:
@@ -138,7 +147,7 @@ def _check_intensities(name: Path | str, image: np.ndarray, has_flats: bool) -> 
         raise UnrollkitError(
             f"{name} seems to hold line integrals, not intensities: its values run from "
             f"{image.min():.3g} to {image.max():.3g}, and are low where air should be. "
-            f"In {_WHERE}, state `values: line_integrals` (without air or flats), or else "
+            f"In {WHERE}, state `values: line_integrals` (without air or flats), or else "
             "`values: intensities`."
         )
 
@@ -150,7 +159,7 @@ def _check_line_integrals(name: Path | str, values: np.ndarray) -> None:
     if are_counts or 0.9 < darker < 1.1 and middle < 0.97 * darker:
         raise UnrollkitError(
             f"{name} seems to hold intensities, not line integrals: it reads {darker:.4g} at the "
-            f"side, where air should be 0. In {_WHERE}, give air or flats, and not values."
+            f"side, where air should be 0. In {WHERE}, give air or flats, and not values."
         )
 
 

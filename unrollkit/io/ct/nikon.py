@@ -1,6 +1,5 @@
 """Nikon's .xtekct file, which describes the numbered TIFF images beside it."""
 
-import math
 import os
 from pathlib import Path
 
@@ -63,16 +62,4 @@ def open_nikon(path: Path) -> StoredViews:
         views = Frames([path] * count, shape, lambda: iter(()))
         missing = f"None of its {count:,} images is in {folder}."
     aspect = given.positive("DetectorPixelSizeY") / pixel
-    axis = _axis(given, shape[0])
-    return StoredViews(
-        "Nikon", (path, *files), views, None, None, keys, (*notes,), aspect, axis, missing
-    )
-
-
-def _axis(given: IniSection, rows: int) -> tuple[float, float]:
-    """The offset in pixels and the tilt that the file states."""
-    top, bottom = (given.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    magnification = given.number("SrcToDetector") / given.number("SrcToObject")
-    offset = given.number("ObjectOffsetX", (top + bottom) / 2 / magnification) * magnification
-    roll = math.degrees(math.atan2(bottom - top, rows * given.number("DetectorPixelSizeY")))
-    return offset / given.number("DetectorPixelSizeX"), given.number("ObjectRoll", roll)
+    return StoredViews("Nikon", (path, *files), views, None, None, keys, (*notes,), aspect, missing)

@@ -13,12 +13,12 @@ from unrollkit.io.ct.coverage import coverage_notes, covered_degrees, no_target_
 from unrollkit.io.ct.description import Description
 from unrollkit.io.ct.frames import StoredViews
 from unrollkit.io.ct.intensities import Detector
-from unrollkit.io.ct.repairs import Projections
+from unrollkit.io.ct.repairs import WHERE, Projections
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit
 
-_OPPOSITE = "The views agree better if the scan turns the other way"
-# An axis that is found this near the stated one, in pixels, confirms it.
+_OPPOSITE = "views agree better if the scan turns the other way"
+# An axis that is found this near the middle, in pixels, lies there.
 _SAME_AXIS = 0.1
 
 
@@ -134,8 +134,8 @@ class OwnScan:
         scan = detector.line_integrals(stored.views, lambda images: images.swapaxes(last, -1))
         axis, found = self._stated, list[str]()
         if self.angles is not None:
-            axis, found, scan.doubt = self._axis(scan.values, self.angles[scan.kept])
-        scan.finish(self._binned(axis, *self.grid))
+            axis, found = self._axis(scan.values, self.angles[scan.kept])
+        scan.finish(self._binned(axis, *self.grid), given.repairs)
         scan.notes = (*self.notes, *scan.notes, *found)
         return scan
 
@@ -169,43 +169,55 @@ class OwnScan:
         vectors[:, 6:] *= binning
         return ConeBeamGeometry(vectors, [n // binning for n in self._image_shape], shape, voxel)
 
-    def _axis(
-        self, values: np.ndarray, angles: np.ndarray
-    ) -> tuple[Alignment, list[str], str | None]:
-        """The axis as given or as found, in unbinned pixels, with notes and any doubt about it."""
-        given, stated = self.description, self.stored.axis
+    def _axis(self, values: np.ndarray, angles: np.ndarray) -> tuple[Alignment, list[str]]:
+        """The axis as given or as found, in unbinned pixels, with notes."""
+        given = self.description
+        if given.axis_offset != "auto" and not given.repairs:
+            return self._stated, []
         source, centre, u, _ = np.split(self._unplaced[0], 4)
         is_parallel = Orbit(self.geometry).is_parallel
         focal_length = np.inf if is_parallel else _length(centre - source) / _length(u) / given.bin
         found = align(values, angles, float(focal_length))
         if given.axis_offset != "auto":
-            advice = f"{_OPPOSITE}. If edges are blurred, negate the angles in {self.path.name}."
-            return self._stated, [advice] if found and found.reverse else [], None
-        failure = "found no offset at which opposite views agree"
+            self._check_axis(found or self._stated, angles)
+            return self._stated, []
         if found is None:
-            if stated is None:
-                raise UnrollkitError(
-                    f"{self.path}: axis_offset: auto {failure}. "
-                    "Check rotation_axis and angles, or give the offset in pixels."
-                )
-            doubt = f"The search for the axis {failure}, so {stated[0]:.2f} pixels is a guess."
-            return Alignment(*stated), [], f"{doubt} State axis_offset."
+            raise UnrollkitError(
+                f"{self.path}: the search for the axis found no offset at which opposite views "
+                "agree. Check rotation_axis and angles, or give the axis's distance from the "
+                f"middle in pixels, such as `axis_offset: 0`, in {WHERE}."
+            )
         width = self._image_shape[1]
         offset = found.offset * given.bin - width % given.bin / 2
-        if stated and abs(offset - stated[0]) < _SAME_AXIS:
-            offset = stated[0]
+        offset = offset if abs(offset) >= _SAME_AXIS else 0.0
         line = "column" if given.rotation_axis == "vertical" else "row"
         notes = [
             f"axis_offset: auto found {offset:+.2f} pixels ({line} {(width - 1) / 2 + offset:.2f} "
             f"in the middle of the image) and an axis_tilt of {found.tilt:.2f}°."
         ]
         if found.reverse:
-            notes.append(f"{_OPPOSITE}, so the angles were negated.")
+            notes.append(f"The {_OPPOSITE}, so the angles were negated.")
         elif not is_parallel and (covered_degrees(self.geometry) < 260 or abs(offset) > width / 4):
             notes.append(
                 "The angles are used as given; few rays have a twin to confirm their sense."
             )
-        return Alignment(offset, found.tilt, found.reverse), notes, None
+        return Alignment(offset, found.tilt, found.reverse), notes
+
+    def _check_axis(self, found: Alignment, angles: np.ndarray) -> None:
+        """Refuse a sense of rotation, or an offset left at its default, that the views refute."""
+        if found.is_off_middle and "axis_offset" not in self.description.model_fields_set:
+            offset = found.offset * self.description.bin
+            raise UnrollkitError(
+                f"{self.path} states no axis_offset, and its views put the axis {offset:+.1f} "
+                "pixels from the middle. Add `axis_offset: auto`, or the offset in pixels."
+            )
+        if found.reverse:
+            start, step = 0 - angles[0], -np.median(np.diff(angles))
+            raise UnrollkitError(
+                f"{self.path}: the {_OPPOSITE}. Write `axis_offset: auto`, or negate the angles, "
+                f"as in `angles: {{start: {start:.8g}, step: {step:.8g}}}`. To use them as they "
+                "are, add `repairs: false`."
+            )
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Finding the measurements of a CT scan that cannot be trusted, and repairing them.
 
 The object turns and the detector does not. So what shows in one view only, or at the same pixels
-in every view, is a fault, unless it is symmetric about the rotation axis.
+in every view, is a fault, unless it is symmetric about the rotation axis. Then an object may
+cast it too: a faint shadow is kept, and for a strong one the user must say which it is.
 """
 
 from pathlib import Path
@@ -9,8 +10,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from unrollkit.errors import UnrollkitError
 from unrollkit.io.ct import defects
 from unrollkit.io.ct.frames import Frames
+from unrollkit.io.layout import Repairs
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.progress import tracked
 
@@ -19,6 +22,7 @@ _LEAST_VIEWS = 12
 _RUNS, _LEAST_DRIFT = 6, 0.02
 #: No detector measures a larger line integral.
 MOST_ATTENUATION = 30
+WHERE = "the scan's YAML file, whose `projections` may name a scanner's file"
 
 
 class Projections:
@@ -27,8 +31,6 @@ class Projections:
     #: Of the views kept, once `finish` has been called.
     geometry: ConeBeamGeometry
     notes: tuple[str, ...] = ()
-    #: Why they should give no ground truth, where that shows only in the values.
-    doubt: str | None = None
 
     def __init__(self, values: np.ndarray, marks: np.ndarray) -> None:
         self.values, self.marks, self.kept = values, marks, np.arange(values.shape[1])
@@ -37,8 +39,11 @@ class Projections:
     def note(self, count: int, text: str) -> None:
         self.notes += (f"{count:,} {text}.",) * bool(count)
 
-    def start(self, views: Frames, levels: np.ndarray, stuck: np.ndarray, dim: np.ndarray) -> None:
-        """All that needs no geometry. Each view was divided by its level; a blank one has 0."""
+    def start(self, views: Frames, levels: np.ndarray, masks: dict[str, np.ndarray]) -> None:
+        """All that needs no geometry. Each view was divided by its level; a blank one has 0.
+
+        `masks` are the pixels that are "stuck", "dead" or "zero" in every view, or "dim" in flats.
+        """
         self._drop_views(views, levels)
         if len(self.kept) < _LEAST_VIEWS or self.marks.shape[1] < 8:
             return
@@ -48,27 +53,48 @@ class Projections:
                 "no zingers, bad pixels or drift were looked for.",
             )
             return
-        self._levels = levels
-        self._remove_zingers(dim)
-        self._fill_defects(stuck, dim)
+        self._levels, self._zero, self._name = levels, masks["zero"], views.names[0]
+        self._remove_zingers(masks["dim"])
+        self._fill_defects(masks["stuck"], masks["dead"], masks["dim"])
 
-    def finish(self, geometry: ConeBeamGeometry) -> None:
+    def finish(self, geometry: ConeBeamGeometry, repairs: Repairs) -> None:
         """Put back what proves to be the object once the axis is known, and level the flux."""
         self.geometry = geometry.select(self.kept)
         if self._levels is None:
             return
-        spared = defects.mirrored(self._mean, self._suspects, self.geometry)
-        self.values.swapaxes(0, 1)[:, spared] = self._original[:, spared[self._suspects]]
-        bad = self._bad | self._suspects & ~spared
+        axis, views = defects.axis_columns(self.geometry), self.values.swapaxes(0, 1)
+        doubts = self._doubts(axis, repairs)
+        spared = defects.mirrored(self._mean, self._suspects, axis) & ~doubts
+        spared |= doubts & (repairs == "proven")
+        views[:, spared & self._filled] = self._original[:, spared[self._filled]]
+        views[:, spared & self._zero] = -np.log(defects.STARVED)
+        bad = self._filled & ~spared
         self.marks |= bad
         lines = bad.all(axis=0).sum() + bad.all(axis=1).sum()
         among = f" (whole columns or rows: {lines})" * bool(lines)
         self.note(bad.sum(), f"dead, stuck or weak pixels{among} were filled in every view")
-        opaque = "pixels are opaque in every view. Symmetric about the axis, they count as object"
-        self.note((spared & self._dark).sum(), opaque)
         # `air: auto` follows a drift itself, but may have taken a bright line for the air.
         if not (is_auto := (self._levels[self.kept] != 1).any()) or lines:
             self._level_flux(is_auto)
+
+    def _doubts(self, axis: np.ndarray, repairs: Repairs) -> np.ndarray:
+        """The pixels that a fault and an object would darken alike. By default they are refused."""
+        black = self._black & ~self._black.all(axis=1, keepdims=True)
+        on_axis = black & (np.abs(np.arange(black.shape[1]) - axis[:, None]) < 1)
+        doubts = {
+            "a dense bead or wire on the axis": ndimage.binary_propagation(on_axis, mask=black),
+            "a thin sheet across the beam": self._rows & defects.edge_on(self.geometry),
+            "a dense plate across the beam": self._plate,
+        }
+        for what, pixels in doubts.items():
+            if repairs is True and pixels.any():
+                raise UnrollkitError(
+                    f"{self._name}: {pixels.sum():,} pixels, from index {pixels.any(1).argmax()} "
+                    f"along the rotation axis, stand out in every view. That is either {what}, or "
+                    "a fault of the detector. Write `repairs: proven` to keep them, or "
+                    f"`repairs: all` to fill them, in {WHERE} (for a walnut, in layout.yaml)."
+                )
+        return np.any(list(doubts.values()), axis=0)
 
     def _is_scaled(self) -> bool:
         """Whether the values have a unit of their own, in which noise would pass for faults.
@@ -137,22 +163,26 @@ class Projections:
             count += hit.sum()
         self.note(count, "readings hit by zingers were filled from their neighbours")
 
-    def _fill_defects(self, stuck: np.ndarray, dim: np.ndarray) -> None:
-        """Fill the pixels that are wrong in every view. `dim` ones get next to no open beam."""
+    def _fill_defects(self, stuck: np.ndarray, dead: np.ndarray, dim: np.ndarray) -> None:
+        """Fill the pixels that seem wrong in every view, and keep what they held."""
         views = self.values.swapaxes(0, 1)
         runs = np.stack([run.mean(axis=0) for run in np.array_split(views, _RUNS)])
-        defects.fill(runs, dead := defects.dead_pixels(runs))
-        defects.fill(runs, edge := defects.collimator(runs, dim))
+        defects.fill(runs, dead := dead | defects.dead_pixels(runs))
+        edge, self._plate = defects.collimator(runs, dim)
+        defects.fill(runs, edge | self._plate)
         self.marks |= edge
         self.note(edge.sum(), "pixels behind a collimator's edge were filled from their neighbours")
-        rows = len(dead) >= 8 and defects.weak_lines(runs.swapaxes(1, 2), 0.95).T
-        self._bad = (stuck | dead | rows) & ~edge
-        defects.fill(runs, self._bad)
-        self._dark = defects.dark_patches(runs)
-        found = self._dark | defects.weak_lines(runs, 0.5, is_band=True) | defects.bumps(runs)
-        self._suspects = found & ~edge & ~self._bad
-        self._mean, self._original = runs.mean(axis=0), views[:, self._suspects]
-        defects.fill(views, edge | self._bad | self._suspects)
+        rows = defects.weak_lines(runs.swapaxes(1, 2), 0.95).T if len(dead) >= 8 else dead & False
+        outshines_air = np.percentile(runs.mean(axis=0), 10, axis=1, keepdims=True) < -0.03
+        self._rows = rows & ~(stuck | edge | outshines_air)
+        defects.fill(runs, bad := (stuck | dead | rows | self._plate) & ~edge)
+        dark = defects.dark_patches(runs)
+        self._black = (dark | dead | self._zero) & ~edge
+        found = dark | defects.weak_lines(runs, 0.5, is_band=True) | defects.bumps(runs)
+        self._suspects = found & ~edge & ~bad
+        self._filled = bad | self._suspects
+        self._mean, self._original = runs.mean(axis=0), views[:, self._filled]
+        defects.fill(views, edge | self._filled)
 
     def _sample(self) -> np.ndarray:
         """(views, pixels), of up to 32 × 64 pixels spread over the detector."""

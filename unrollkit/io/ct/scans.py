@@ -127,6 +127,10 @@ def open_ct_scan(path: Path) -> Walnut | OwnScan:
     if description.angles is None:
         vectors = _upright(path, description, check_vectors(path, table))
         scan = OwnScan(path, description, stored, None, vectors)
+    elif count > 8 and 2.5 < np.ptp(table) < 6.5:
+        raise UnrollkitError(
+            f"{path}: the angles span {np.ptp(table):.3g}, and seem to be in radians. Give degrees."
+        )
     else:
         scan = OwnScan(path, description, stored, table, None)
     try:
@@ -156,8 +160,7 @@ def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Descri
         images = matches(path, key, getattr(description, key))
         stored = replace(stored, **{key: image_frames(images, stored.views.shape)})  # type: ignore[arg-type]
         files += images
-    axis = None if "axis_offset" in given else stored.axis
-    return description, replace(stored, files=tuple(dict.fromkeys(files)), axis=axis)
+    return description, replace(stored, files=tuple(dict.fromkeys(files)))
 
 
 def _image_scan(path: Path, description: Description) -> StoredViews:

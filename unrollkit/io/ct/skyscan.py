@@ -47,4 +47,4 @@ def open_skyscan(path: Path) -> StoredViews:
     keys |= {"angles": {"step": step}, "air": air, "axis_offset": "auto"}
     if abs(shift := given.number("Optical Axis (line)") - shape[0] / 2) > shape[0]:
         raise UnrollkitError(f"{path}: its Optical Axis (line) lies far outside the images.")
-    return StoredViews("SkyScan", (path, *files), views, keys=keys, axis=(0, 0), central_row=shift)
+    return StoredViews("SkyScan", (path, *files), views, keys=keys, central_row=shift)

@@ -125,4 +125,4 @@ def _completed(stored: StoredViews, file: Reader, pixel: float | None) -> Stored
     keys: dict[str, object] = stored.keys | {"axis_offset": "auto", "pixel_size": pixel}
     keys = keys | {"flats": []} if stored.flats else keys | {"air": "auto"}
     notes = tuple(dict.fromkeys(file.notes))
-    return replace(stored, files=tuple(file.files), keys=keys, notes=notes, axis=(0.0, 0.0))
+    return replace(stored, files=tuple(file.files), keys=keys, notes=notes)

@@ -57,7 +57,7 @@ class Walnut:
         scan = self.detector.line_integrals(
             frames, lambda images: images[..., ::-1, :].swapaxes(-1, -2)
         )
-        scan.finish(self.geometry.select(chosen))
+        scan.finish(self.geometry.select(chosen), self.detector.repairs)
         return scan
 
 

@@ -77,8 +77,8 @@ class KSpaceFile:
         """The sampled points (ky, kz), from the middle plane alone unless that is empty."""
         middle = self.shape[0] // 2
         with reading(self.stored.files[0]):
-            mask = self._sampled(self._planes(slice(middle, middle + 1)))
-            return mask if mask.any() else self._sampled(self._planes(slice(None)))
+            mask = sampled_points(self._planes(slice(middle, middle + 1)))
+            return mask if mask.any() else sampled_points(self._planes(slice(None)))
 
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """complex64 (coils, nx, ky, kz) with x in image space and DC centred, and the mask."""
@@ -86,7 +86,7 @@ class KSpaceFile:
         with reading(path):
             values = self._planes(slice(None))
         check_finite(path, values)
-        mask = self._sampled(values)
+        mask = sampled_points(values)
         if not mask.any():
             raise UnrollkitError(f"{path} holds only zeros.")
         values[..., ~mask] = 0
@@ -96,13 +96,6 @@ class KSpaceFile:
         for coil in values if x_is_kspace else ():
             coil[...] = centred(fft.ifft, coil, 0)
         return values, mask
-
-    def _sampled(self, values: np.ndarray) -> np.ndarray:
-        by_lines = self.stored.by_lines and not self.axes.calgary and self.names[0] in STACKS
-        mask = sampled_points(values, by_lines)
-        if self.stored.is_certain:  # What an asymmetric echo leaves out is not a measured zero.
-            mask &= np.reshape(values.any(axis=(0, 1, 3)), (-1, 1))
-        return mask
 
     def _planes(self, part: slice) -> np.ndarray:
         """(coils, x, ky, kz) for a part of x, with the last two axes as centred k-space."""
@@ -123,8 +116,10 @@ class KSpaceFile:
         """With DC at index n // 2 along `axis`, and the image's origin there too."""
         if self.axes.dc == "corner":
             values = fft.fftshift(values, axis)
-        if self.axes.origin == "corner":
-            half_shift(values, axis)
+        if self.axes.origin == "corner" or self.names[axis - 1] in (self.axes.origin or ()):
+            side = values.shape[axis]
+            ramp = np.exp(2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
+            values *= ramp.astype(np.complex64).reshape(-1, *[1] * (3 - axis))
         return values
 
     def _stored_mask(self, stored: np.ndarray) -> np.ndarray:
@@ -147,13 +142,6 @@ def centred(transform: Callable[..., np.ndarray], values: np.ndarray, axis: int)
     return fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis)
 
 
-def half_shift(values: np.ndarray, axis: int) -> None:
-    """Move the image's origin from its corner to its centre, along an axis of k-space, in place."""
-    side = values.shape[axis]
-    ramp = np.exp(2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
-    values *= ramp.astype(np.complex64).reshape(-1, *[1] * (3 - axis))
-
-
 def open_kspace(path: Path) -> KSpaceFile:
     layout, stated = stated_layout(path, "k-space")
     with reading(path):
@@ -164,7 +152,7 @@ def open_kspace(path: Path) -> KSpaceFile:
         else:
             stored = open_npy(path) if suffix(path) == ".npy" else open_bart(path)
         axes, notes = choose_axes(path, stored, layout)
-    file = KSpaceFile(stored, axes, _order(path, stored, axes), layout.repairs)
+    file = KSpaceFile(stored, axes, _order(path, stored, axes), bool(layout.repairs))
     notes += stored.notes + ("Its frames take the place of slices.",) * (file.names[0] == "frame")
     stored = replace(stored, files=stored.files + stated, notes=notes)
     slice_step = stored.placement.slice_step if stored.placement else None

@@ -17,7 +17,7 @@ from unrollkit.io.checks import check_memory
 from unrollkit.io.kspace.header import Header, Placement
 
 # Flags, by their numbers in the standard.
-NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSED = 19, 20, 21, 22
+NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSED, PHASE_CORRECTION = 19, 20, 21, 22, 24
 _NOT_IMAGING = (19, 23, 24, 26, 27, 28, 29, 30, 31)  # Noise, navigators, feedback and the like.
 _FRAMES = ["repetition", "phase", "contrast", "set"]
 _STEPS = ["kspace_encode_step_1", "kspace_encode_step_2"]

@@ -105,7 +105,7 @@ def _objection(survey: Survey, axes: Axes) -> str | None:
             return _NON_CARTESIAN if is_readout or not survey.is_image(k) else _IMAGE
         sides = [str(profile.side) for profile in found]
         return f"k-space along its axes of size {' and '.join(sides)}, and not along the others"
-    if all(profiles[axis].wraps for axis in k) and axes.origin == "centre":
+    if all(profiles[axis].wraps for axis in k) and axes.origin is None:
         return _WRAPPED
     return _NOT_COILS if survey.are_not_coils(axes) else None
 

@@ -126,7 +126,7 @@ class Survey:
         if not coils or self._values.shape[along] < 16 or (self._energy == 0).mean() > 0.01:
             return False  # Aliasing is not smooth either.
         images = fft.ifftn(self._values, axes=k)
-        images = fft.fftshift(images, k) if axes.origin == "centre" else images
+        images = fft.fftshift(images, k) if axes.origin != "corner" else images
         images = np.moveaxis(images, (coils[0], along), (0, 1))
         rss = np.linalg.norm(images, axis=0)
         shares = images * np.exp(-1j * np.angle(images.sum(0))) / np.maximum(rss, 1e-20)

@@ -59,7 +59,6 @@ def open_hdf5(path: Path, variable: str | None) -> StoredKspace:
         take,
         _usual(shape, is_complex),
         _CONVENTION,
-        by_lines=True,
         mask=mask,
         header=Header(None if header is None else header.flat[0]),
         patient=patient,

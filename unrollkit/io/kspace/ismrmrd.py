@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.kspace.acquisitions import REVERSED, Acquisitions
+from unrollkit.io.kspace.acquisitions import PHASE_CORRECTION, REVERSED, Acquisitions
 from unrollkit.io.kspace.stored import Axes, Index, StoredKspace, check_kspace_size
 
 _AXES = Axes(("frame", "slice", "coil", "kx", "ky", "kz"))
@@ -16,6 +16,13 @@ def open_ismrmrd(raw: Acquisitions) -> StoredKspace:
     if (kind := raw.header.text("trajectory").lower()) != "cartesian":
         raise UnrollkitError(f"{raw.path} is not plain Cartesian ({kind[:40]}). Grid it first.")
     image, calibration, noise = raw.split()
+    if raw.flagged(PHASE_CORRECTION).any() and np.ptp(
+        1 * image.flagged(REVERSED)[image.frames() == 0]
+    ):
+        raise UnrollkitError(
+            f"{raw.path} is echo-planar: its readouts alternate, and need a phase correction. "
+            "Correct them first."
+        )
     frames, (slices, placement) = image.frames(), image.slices()
     (ky, ny), (kz, nz), (echoes, lengths) = image.lines(1), image.lines(2), image.echoes()
     echo, length = (each[image.flagged(REVERSED).argmin()] for each in (echoes, lengths))
@@ -42,7 +49,6 @@ def open_ismrmrd(raw: Acquisitions) -> StoredKspace:
         (_AXES,),
         "its header says",
         is_certain=True,
-        by_lines=nz == 1,
         header=raw.header,
         placement=placement,
         noise=noise,

@@ -1,13 +1,15 @@
-"""Faults of measured k-space that no header states: coloured noise, and a misplaced origin."""
+"""Faults of measured k-space that no header states: coloured noise, and a misplaced echo."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage, special
 
-from unrollkit.io.kspace import KSpaceFile, centred, half_shift
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.kspace import KSpaceFile, centred
 from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
 from unrollkit.io.kspace.stored import K_AXES
+from unrollkit.io.layout import how_to_state
 
 #: The chance that white noise is taken for coloured noise.
 _FALSE_ALARM = 1e-6
@@ -43,21 +45,20 @@ def read_repaired(file: KSpaceFile) -> KSpace:
                 f"The peak of k-space lay {offsets[0]} samples from its centre, along "
                 f"{' and '.join(file.names[1:])}. K-space is shifted back."
             )
-    for axis in (axis for axis, name in enumerate(file.names, 1) if name in K_AXES):
-        if values.shape[axis] < 8:
-            continue
-        is_likely, is_certain = _wraps(scans[-1][0], axis)
-        shift = f"shifted by half the field of view along {file.names[axis - 1]}"
-        if is_certain and file.repairs:
-            for each, _ in scans:
-                if axis > 1:
-                    half_shift(each, axis)
-                else:
-                    each[...] = fft.ifftshift(each, 1)
-            repairs.append(f"The image was {shift}: {values.shape[axis] // 2} voxels, now undone.")
-        elif is_likely:
-            notes += (f"The image may be {shift}. It is left so: look at the preview.",)
+    axes = [(axis, name) for axis, name in enumerate(file.names, 1) if name in K_AXES]
+    if file.repairs and file.axes.origin is None:
+        _refuse_shift(file, ", ".join(name for axis, name in axes if _wraps(*scans[-1], axis)))
     return KSpace(values, mask, scans[-1], reason, (*notes, *repairs), bool(repairs))
+
+
+def _refuse_shift(file: KSpaceFile, names: str) -> None:
+    if names:
+        raise UnrollkitError(
+            f"The image of {file.stored.files[0]} is bright at its border and has a gap near its "
+            f"middle, along {names}. It may be shifted by half the field of view. "
+            f"{how_to_state(file.stored.files[0], f'origin: [{names}]')} If the object does lie "
+            "at the border, as two limbs may, write `origin: centre` there."
+        )
 
 
 def whiten(noise: np.ndarray | None, *arrays: np.ndarray) -> tuple[str, ...]:
@@ -104,17 +105,17 @@ def _centre_echo(values: np.ndarray, mask: np.ndarray) -> tuple[int, ...]:
     return tuple(offset.tolist())
 
 
-def _wraps(values: np.ndarray, axis: int) -> tuple[bool, bool]:
-    """Whether the object may lie across the image's border along `axis`, and whether it must."""
+def _wraps(values: np.ndarray, mask: np.ndarray, axis: int) -> bool:
+    """Whether the object may lie across the image's border along `axis`."""
     side = values.shape[axis]
     near = [slice(max(n // 2 - 4, 0), n // 2 + 5) for n in values.shape]
-    core = values[tuple(near[a] if a > 1 and a != axis else slice(None) for a in range(4))]
-    image = core if axis == 1 else centred(fft.ifft, core, axis)
+    image = values[tuple(near[a] if a > 1 and a != axis else slice(None) for a in range(4))]
+    if axis > 1:  # Only the samples up to the first gap, or aliases would lie at the border.
+        runs = ndimage.label(mask[:, mask.shape[1] // 2] if axis == 2 else mask[len(mask) // 2])[0]
+        centre = (runs == runs[side // 2]).reshape(-1, *[1] * (3 - axis))
+        image = centred(fft.ifft, image * centre, axis)
     energy = np.square(abs(image), dtype=float).sum(tuple({0, 1, 2, 3} - {axis}))
     distance = abs(np.arange(side) - side // 2) / side
-    middle, border = energy[distance < 0.06], energy[distance > 0.43].mean()
-    has_gap = border > min(3 * middle.min(), 10 * energy[distance < 0.25].min())
-    is_likely = has_gap and border > energy.mean() / 2
-    # Two legs also leave the middle empty, but are thin where they reach the border.
-    is_thick = border > 0.8 * min(half.max() for half in np.array_split(energy, 2))
-    return is_likely, is_likely and is_thick and border > 10 * middle.mean()
+    if side < 8 or (border := energy[distance > 0.43].mean()) <= energy.mean() / 2:
+        return False
+    return border > min(3 * energy[distance < 0.06].min(), 10 * energy[distance < 0.25].min())

@@ -9,21 +9,14 @@ from scipy import ndimage
 from unrollkit.errors import UnrollkitError
 
 
-def sampled_points(values: np.ndarray, by_lines: bool) -> np.ndarray:
-    """The mask (ky, kz) of (coils, x, ky, kz). With `by_lines`, whole lines unless it has gaps."""
+def sampled_points(values: np.ndarray) -> np.ndarray:
+    """The mask (ky, kz) of (coils, x, ky, kz)."""
     peaks = np.max([np.abs(coil).max(axis=0) for coil in values], axis=0)
     mask = (peaks != 0) & ~_round_off(peaks)
-    if not by_lines or not mask.any():
-        return mask
-    lines = mask.any(axis=0)
-    rows = np.flatnonzero(mask.any(axis=1))
-    box = mask[rows[0] : rows[-1] + 1, lines]
-    is_ellipse = box.mean() > 0.7 and _is_convex(mask)
-    is_whole = box.mean() > 0.99 or is_ellipse
-    if math.prod(values.shape[:2]) <= 4:  # More values than that are never all zero by chance.
-        is_whole = is_whole or _is_rounded(values)
-    is_whole = is_whole and box.any(axis=1).all()
-    return np.tile(lines, (len(mask), 1)) if is_whole else mask
+    # More than four values are never all rounded to zero by chance.
+    if mask.any() and math.prod(values.shape[:2]) <= 4 and _is_rounded(values):
+        return np.outer(mask.any(axis=1), mask.any(axis=0))
+    return mask
 
 
 def _round_off(peaks: np.ndarray) -> np.ndarray:
@@ -31,11 +24,6 @@ def _round_off(peaks: np.ndarray) -> np.ndarray:
     faint = peaks < 3e-7 * peaks.max()
     cliffs = faint & (ndimage.maximum_filter(peaks, 3) > 1e3 * peaks)
     return faint if cliffs.mean() > 0.05 else np.zeros_like(faint)
-
-
-def _is_convex(mask: np.ndarray) -> bool:
-    starts = (np.diff(mask, axis=axis, prepend=False).sum(axis) for axis in (0, 1))
-    return all(count.max() <= 2 for count in starts)
 
 
 def _is_rounded(values: np.ndarray) -> bool:
@@ -48,13 +36,18 @@ def _is_rounded(values: np.ndarray) -> bool:
 
 
 def is_fully_sampled(mask: np.ndarray) -> bool:
-    """Whether the samples fill a rectangle, which allows for padding and partial Fourier."""
+    """Whether the samples fill a rectangle or an ellipse, perhaps cut by partial Fourier."""
     if not mask.any():
         return False
     box = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
     has_every_line = box.any(axis=0).all() and box.any(axis=1).all()
+    # The points between the first and last samples of their row, or of their column.
+    spans = [
+        np.cumsum(box, axis) * np.flip(np.cumsum(np.flip(box, axis), axis), axis) for axis in (0, 1)
+    ]
+    is_filled = box.mean() > 0.7 and box.sum() > 0.99 * np.count_nonzero(spans[0] + spans[1])
     is_large = box.size * 2 >= mask.size or np.divide(box.shape, mask.shape).min() >= 0.6
-    return bool(has_every_line and box.mean() > 0.99 and is_large)
+    return bool(has_every_line and is_large and is_filled)
 
 
 def no_target_reason(mask: np.ndarray) -> str | None:
@@ -67,8 +60,8 @@ def sampling_notes(mask: np.ndarray) -> tuple[str, ...]:
     if mask.mean() > 0.99 or not is_fully_sampled(mask):
         return ()
     return (
-        f"The {1 - mask.mean():.0%} of k-space that is empty lies at its border, as with padding "
-        "or partial Fourier. It counts as fully sampled, and its ground truth is zero-filled.",
+        f"The {1 - mask.mean():.0%} of k-space that is empty lies at its border, as with partial "
+        "Fourier, padding or an elliptical scan. It counts as fully sampled, and is zero-filled.",
     )
 
 

@@ -29,7 +29,8 @@ class Axes:
 
     names: tuple[str | int, ...]
     dc: str = "centre"
-    origin: str = "centre"
+    #: "centre", "corner", the axes that have it in the corner, or None if it is not stated.
+    origin: str | tuple[str, ...] | None = None
     #: With Calgary-Campinas's factor (−1)^(ky+kz), and without the last 15% of kz.
     calgary: bool = False
 
@@ -55,8 +56,6 @@ class StoredKspace:
     #: Whether a header states the first of them, so that the values need not be asked.
     is_certain: bool = False
     column_major: bool = False
-    #: Whether scans in this format tend to sample whole readouts.
-    by_lines: bool = False
     mask: np.ndarray | None = None
     header: Header = Header(None)
     placement: Placement | None = None

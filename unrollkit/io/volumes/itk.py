@@ -50,7 +50,8 @@ def open_metaimage(path: Path) -> VolumeFile:
             return sitk.GetArrayFromImage(file.Execute())
         # SimpleITK would return whatever part of a damaged stream it could unpack.
         order = ">" if re.search(rb"ByteOrderMSB\s*=\s*[Tt1]", head[0]) else "<"
-        return np.frombuffer(_unpacked(data, start, needed), dtype.newbyteorder(order))
+        values = np.frombuffer(_unpacked(data, start, needed), dtype.newbyteorder(order))
+        return values.reshape(shape).astype(np.float32)
 
     has_spacing = re.search(rb"ElementSpacing|ElementSize", head[0])
     spacing = as_spacing(file.GetSpacing()[2::-1]) if has_spacing else None

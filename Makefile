@@ -3,7 +3,12 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 PACKAGES := --quiet --constraint constraints.txt --editable '.[dev]'
 
-.PHONY: demo install lint test test-slow notebooks walkthroughs docs tables
+OLDEST := .venv-oldest
+# The oldest torch that pyproject.toml allows, and only what a bare GPU machine has beside it.
+FEW := torch==2.8.0 torchvision==0.23.0 'deepinv==0.5.*' numba scikit-image pandas rich safetensors \
+	pyyaml pydantic pytest
+
+.PHONY: demo install install-oldest lint test test-slow test-oldest notebooks walkthroughs docs tables
 
 demo: $(INSTALLED)
 	$(BIN)/python studies/patch_size.py
@@ -22,6 +27,12 @@ test: $(INSTALLED)
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -m slow
 
+install-oldest: $(OLDEST)/.installed
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -m pytest -m gpu --rehearse
+	$(OLDEST)/bin/python -m pytest -m "not slow" tests/core
+
 notebooks: $(INSTALLED)
 	$(BIN)/jupyter-execute --timeout=600 notebooks/*.ipynb
 
@@ -39,4 +50,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --compile-bytecode --python $(BIN)/python $(PACKAGES) || $(BIN)/python -m pip install $(PACKAGES)
+	touch $@
+
+$(OLDEST)/.installed: $(INSTALLED)
+	$(PYTHON) -m venv $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST)/bin/python $(FEW) || $(OLDEST)/bin/python -m pip install --quiet $(FEW)
 	touch $@

@@ -32,6 +32,7 @@ markdown_extensions:
   - toc: {permalink: true}
 nav:
   - Home: index.md
+  - install.md
   - Walkthroughs:
       - Your scan: walkthroughs/scan.md
       - Your curve: walkthroughs/curve.md

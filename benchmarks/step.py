@@ -54,7 +54,7 @@ def plain_step(settings: Settings, sample: Sample) -> Step:
         x = box.crop(start)
         for _ in range(settings.unroll_depth):
             gradient = data.gradient(context + box.embed(x, sample.volume_shape), y)
-            x = x - settings.step_size / data.lipschitz * box.crop(gradient)
+            x = x - settings.step / data.lipschitz * box.crop(gradient)
             x = x + net(x, network.sigma)
         optimiser.zero_grad()
         (x - box.crop(target)).square().mean().backward()

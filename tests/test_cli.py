@@ -13,7 +13,7 @@ from unrollkit.cli import main
 from unrollkit.settings.resolve import parse_bytes, resolve
 from unrollkit.study.tracking.store import connect, find_experiment
 
-SMALL = [word for key, value in TINY.items() for word in ("--set", f"{key}={value}")]
+SMALL = [word for key, value in TINY.items() for word in ("--set", f"{key}={json.dumps(value)}")]
 
 
 def test_help_bad_settings_and_the_import_load_nothing_heavy():

@@ -44,4 +44,4 @@ def test_training_starts_from_them_in_3d_and_2d(tmp_path, patch):
 
 def test_settings_that_do_not_fit_them_are_named():
     with pytest.raises(uk.UnrollkitError, match="needs network.channels"):
-        tiny(**{"network.weights": "shipped"})
+        tiny(start="tv", **{"network.weights": "shipped"})

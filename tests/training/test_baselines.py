@@ -66,12 +66,11 @@ def test_the_search_for_a_weight_finds_a_distant_peak_or_says_that_it_did_not():
     assert not climb(lambda w: -w, 1, 2)[1]
 
 
-@pytest.mark.parametrize("modality, naive", [("cbct", "fdk"), ("mri", "rss")])
-def test_each_baseline_beats_the_direct_method(out, modality, naive):
+@pytest.mark.parametrize("modality, naive, noise", [("cbct", "fdk", 0.01), ("mri", "rss", 0.12)])
+def test_each_baseline_beats_the_direct_method(out, modality, naive, noise):
     def psnr(method):
-        return uk.train(
-            f"smoke-{modality}", out=out, method=method, **TINY, inr={"steps": 150}
-        ).psnr
+        given = {"method": method, "inr.steps": 150, "data.noise": noise}
+        return uk.train(f"smoke-{modality}", out=out, **TINY | given).psnr
 
     floor = psnr(naive)
     assert all(psnr(method) > floor for method in ("least_squares", "tv", "pnp", "inr"))

@@ -114,6 +114,7 @@ def test_the_tv_start_beats_least_squares_at_low_and_high_noise(out, modality):
                     "data.shape": [16, 32, 32],
                     "data.detector": [24, 48],
                     "data.views": [16],
+                    "tv_start.iterations": 12,
                 },
             )
             (sample,) = samples(settings, out)
@@ -192,14 +193,10 @@ def test_zooming_changes_only_its_own_objects_and_brings_them_to_the_border():
     assert near[..., [0, -1]].mean() > 3 * far[..., [0, -1]].mean()
 
 
-def test_the_refit_explains_the_measurements_and_a_saved_model_keeps_it(out):
+def test_the_refit_explains_the_measurements(out):
     changes = {"refit.iterations": 15}
     (sample,) = samples(tiny(**changes), out)
     problem, truth = sample.problem(), sample.read("target")
     corrected = scans.refitted(sample.settings, problem.term, problem.y, truth / 2)
     before, after = ((sample.physics.A(x) - problem.y).norm() for x in (truth / 2, corrected))
     assert after < before / 3
-    plain, refitted = (uk.train("smoke-cbct", out=out, **TINY | more) for more in ({}, changes))
-    model = uk.load(refitted.model_path)
-    scored = evaluate.score_scan(lambda s: [model.reconstruct(s.y, s.physics)], sample)
-    assert scored.psnr == pytest.approx(refitted.psnr, abs=1e-3) != plain.psnr

@@ -112,7 +112,7 @@ def read_names(names: Mapping[str, str]) -> dict[str, str]:
         value = parse_yaml(text, f"names: {target}") if text else ""
         if isinstance(value, str) and ".py:" in value:
             value = Path(value).name
-        elif type(value) is int and isinstance(DEFAULTS.get(key), float):
+        elif type(value) is int and (isinstance(DEFAULTS.get(key), float) or key == "step_size"):
             value = float(value)
         found[key + equals + value_text(value)] = str(name)
     return found

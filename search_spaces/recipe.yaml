@@ -12,6 +12,7 @@ grid:
     outer_skip: false
     network.init: deepinv
     lr: 1e-4
+    decay: 1
     final_lr: 1e-8
     beta2: 0.999
     clip_norm: null
@@ -29,6 +30,7 @@ grid:
     <<: *paper
     label: + faster Adam, outer skip
     lr: 2e-3
+    decay: 0.4
     final_lr: 1e-6
     beta2: 0.95
     clip_norm: 1

@@ -186,11 +186,13 @@ def test_accumulation_equals_a_larger_batch(out):
     torch.testing.assert_close(*weights, rtol=1e-4, atol=1e-7)
 
 
-def test_the_schedule_is_torchs_cosine():
-    settings = tiny(steps=10, lr=0.1, final_lr=0.01)
+@pytest.mark.parametrize(("decay", "constant"), [(1, 0), (0.4, 6)])
+def test_the_schedule_is_constant_and_then_torchs_cosine(decay, constant):
+    settings = tiny(steps=10, lr=0.1, final_lr=0.01, decay=decay)
+    assert [learning_rate(settings, step) for step in range(constant)] == [0.1] * constant
     optimiser = torch.optim.SGD([torch.zeros(1)], lr=0.1)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 10, 0.01)
-    for step in range(10):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 10 - constant, 0.01)
+    for step in range(constant, 10):
         assert learning_rate(settings, step) == pytest.approx(schedule.get_last_lr()[0])
         optimiser.step()
         schedule.step()

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
+from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from unrollkit.settings import schema
@@ -104,8 +105,11 @@ class Declared(Section):
     """`muon` updates the hidden layers with Muon, at ten times Adam's rate."""
     lr: Positive = setting(2e-3, "training", common=True)
     """Adam's learning rate."""
+    decay: Annotated[Positive, Field(le=1)] = setting(0.4, "training")
+    """The last share of the steps, in which the rate falls on a cosine. Until then it is constant,
+    so that a run can be [extended](studies.md#training-for-longer)."""
     final_lr: NonNegative = setting(1e-6, "training")
-    """Where the cosine decay of the rate ends."""
+    """Where the decay of the rate ends."""
     beta2: Decay = setting(0.95, "training")
     """Adam's β₂."""
     clip_norm: Positive | None = setting(1.0, "training")
@@ -142,7 +146,8 @@ class Declared(Section):
     metrics: tuple[Name, ...] = setting((), "result")
     """[Your own scores](own_parts.md#a-metric), each as `file.py:name`."""
     validate_every: Whole = setting(0, "nothing")
-    """Steps between validations; 0 validates at the end only. It does not change a trial's id."""
+    """Steps between validations. 0 validates at the end, and scores one validation scan at about
+    ten steps on the way. It does not change a trial's id."""
     save_interval: NonNegative = setting(20, "nothing")
     """Seconds between checkpoints. It does not change a trial's id."""
     data: schema.Data = schema.Data()

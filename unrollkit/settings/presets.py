@@ -91,6 +91,7 @@ _PAPER = {
     "loss": "mse",
     "optimiser": "adam",
     "lr": 1e-4,
+    "decay": 1.0,
     "final_lr": 1e-8,
     "beta2": 0.999,
     "clip_norm": None,

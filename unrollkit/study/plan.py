@@ -245,7 +245,7 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
     if not search.axes:
         raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
     study.axes = [key for key in search.axes if key != "seed"]
-    study.checks = _CHECKS if search.early_stopping else study.checks
+    study.checks = _CHECKS * search.early_stopping
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
         study.catalog(settings).fitted(settings)

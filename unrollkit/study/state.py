@@ -40,8 +40,8 @@ class Study:
     external: Path | None = None
     #: Where the trials compute, as far as is known yet: `cpu` or `cuda`.
     device: str = "cpu"
-    #: Into how many parts validations divide a training, where `validate_every` does not say.
-    checks: int = 2
+    #: Into how many parts early stopping divides a training, where `validate_every` does not say.
+    checks: int = 0
     axes: list[str] = field(default_factory=list)
     #: Sentences on settings that do more, or less, than they seem to.
     notes: list[str] = field(default_factory=list)
@@ -87,7 +87,7 @@ class Study:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
         data = self.catalog(settings)
         settings, trials = data.fitted(settings), self.out / "trials"
-        if settings.trains and not settings.validate_every:
+        if self.checks and settings.trains and not settings.validate_every:
             settings = settings.replace(validate_every=-(-settings.steps // self.checks))
         key = trial_id(settings, data.fingerprint, trials, lambda: self.hardware(settings.device))
         if key not in self.trials:

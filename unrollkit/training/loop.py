@@ -10,12 +10,13 @@ from pathlib import Path
 import torch
 
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.files import code_version
+from unrollkit.files import code_version, digest
 from unrollkit.operators.kept import release_constants
 from unrollkit.reconstruct.denoiser import Denoiser
-from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint
+from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint, shorter_training
+from unrollkit.training.identity import attempts
 from unrollkit.training.memory import TensorMeter
-from unrollkit.training.optimiser import learning_rate
+from unrollkit.training.optimiser import constant_steps, learning_rate
 from unrollkit.training.record import Curve, Progress
 from unrollkit.training.step import Trainer, TrainingScan
 
@@ -23,6 +24,8 @@ from unrollkit.training.step import Trainer, TrainingScan
 _WARM_UP_STEPS = 2
 _CURVE_POINTS = 100
 _TIMED_STEPS = 2000
+#: How often one validation scan is scored. All of them would take half as long as the training.
+_CHECKS = 10
 
 
 @dataclass
@@ -48,7 +51,10 @@ class History:
 
 
 class Loop:
-    """Trains to `settings.steps`, from the folder's checkpoint if there is one."""
+    """Trains to `settings.steps`, from the folder's checkpoint or else from a shorter training.
+
+    `lineage` names all that decides the steps at a constant rate. With none, no training is shared.
+    """
 
     def __init__(
         self,
@@ -57,8 +63,16 @@ class Loop:
         device: str,
         folder: Path,
         notes: list[str],
+        lineage: str = "",
     ) -> None:
-        if state := load_checkpoint(folder, notes):
+        state, self._constant = load_checkpoint(folder, notes), constant_steps(denoiser.settings)
+        self.resumed = state is not None
+        #: The versions of unrollkit's code that have trained these weights.
+        self.code: str = state["code"] if state else code_version()
+        self._lineage = lineage and digest([lineage, self.code])[:16]
+        if lineage and not state and not attempts(folder):  # A trial that is rerun starts afresh.
+            state = shorter_training(folder.parent, self._lineage, self._constant)
+        if state:
             denoiser.load_state_dict(state["weights"])
         else:
             denoiser.initialise()
@@ -68,47 +82,50 @@ class Loop:
         if state:
             trainer.optimiser.restore(state)
             self.history = History(**state["history"])
-        #: The versions of unrollkit's code that have trained these weights.
-        self.code: str = state["code"] if state else code_version()
         history = self.history
         if history.device_type != self.device.type and history.step < trainer.settings.steps:
             history.device_type, history.durations, history.peak_bytes = self.device.type, [], 0
 
     def run(
         self,
-        validate: Callable[[int], float],
+        validate: Callable[[int, int | None], float],
         on_progress: Callable[[Progress], None],
         should_stop: Callable[[], bool],
     ) -> History:
+        """`validate` takes the step, and how many of the validation scans to score, or None."""
         settings, history = self.trainer.settings, self.history
         saved = reported = time.monotonic()
-
-        def due() -> bool:
-            every = settings.validate_every
-            return every > 0 and history.step % every == 0 and 0 < history.step < settings.steps
+        if every := settings.validate_every:
+            name, scans, checks = "val_psnr", None, {*range(every, settings.steps, every)}
+        else:
+            name, scans = "val_psnr_one_scan", 1
+            count = _CHECKS * (settings.steps >= 2 * _CHECKS)
+            checks = {settings.steps * (n + 1) // count for n in range(count)}
 
         def validated() -> None:
-            history.curve[-1]["val_psnr"] = validate(history.step)
+            history.curve[-1][name] = validate(history.step, scans)
             release_constants()  # Whole scans' operators must not count in a step's peak.
 
         release_constants()
         last_point = history.curve[-1] if history.curve else {}
-        if due() and last_point.get("step") == history.step and "val_psnr" not in last_point:
+        if last_point.get("step") == history.step in checks and name not in last_point:
             validated()
         while history.step < settings.steps:
             if should_stop():
                 self._save()
                 raise Interrupted
             self._step()
-            pausing = due() or history.step == settings.steps
+            pausing = history.step in checks or history.step == settings.steps
             if pausing or history.step % max(1, settings.steps // _CURVE_POINTS) == 0:
                 self._add_point()
+            if self._lineage and history.step == self._constant:
+                self._save(self._lineage)
             now = time.monotonic()
             # A validation that is cut short goes on from this checkpoint.
             if pausing or now - saved >= settings.save_interval:
                 self._save()
                 saved = time.monotonic()
-            if due():
+            if history.step in checks:
                 validated()
             if pausing or now - reported >= 1:
                 curve, times = list(history.curve), list(history.times)
@@ -147,11 +164,11 @@ class Loop:
         history.times += [round(time.time(), 3)] * (len(history.curve) - len(history.times))
         history.losses = []
 
-    def _save(self) -> None:
+    def _save(self, lineage: str = "") -> None:
         state = {
             "weights": self.trainer.denoiser.state_dict(),
             **self.trainer.optimiser.state(),
             "code": self.code,
             "history": asdict(self.history),
         }
-        save_checkpoint(self.folder, state)
+        save_checkpoint(self.folder, state, lineage)

@@ -14,9 +14,16 @@ from unrollkit.settings.run import Settings
 _MUON_RATE, _MOMENTUM = 10, 0.9
 
 
+def constant_steps(settings: Settings) -> int:
+    """How many steps are taken at `lr`. They are the same in every longer run."""
+    return int(round(settings.steps * (1 - settings.decay), 6))
+
+
 def learning_rate(settings: Settings, step: int) -> float:
-    """Cosine decay from `lr` to `final_lr`."""
-    share = (1 + math.cos(math.pi * step / settings.steps)) / 2
+    """Constant, and then a cosine decay from `lr` to `final_lr`."""
+    if step < (constant := constant_steps(settings)):
+        return settings.lr
+    share = (1 + math.cos(math.pi * (step - constant) / (settings.steps - constant))) / 2
     return settings.final_lr + (settings.lr - settings.final_lr) * share
 
 

@@ -21,6 +21,8 @@ RESULT_FILE = "result.json"
 _PATHS_FILE = "paths.json"
 MODEL_FILE = "model.safetensors"
 SLICES_FILE = "slices.npz"
+#: The versions of the code that have trained a checkpoint, to be read without torch.
+CODE_FILE = "checkpoint.code.json"
 #: The fields of a record that hold a number, besides its `metrics`.
 FIGURES = (
     "psnr", "ssim", "val_psnr", "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step",

@@ -16,6 +16,7 @@ from unrollkit.data.catalog import Catalog, source_notes
 from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError, is_gpu_fault
+from unrollkit.files import digest
 from unrollkit.reconstruct import inference
 from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.reconstruct.model import load, save_denoiser
@@ -238,15 +239,15 @@ class _Trial:
             torch.manual_seed(settings.seed)
             denoiser = Denoiser(settings, self.train[0].channels)
         notes = len(record.notes)
-        loop = Loop(denoiser, self.train, self.device, self.folder, record.notes)
+        loop = Loop(denoiser, self.train, self.device, self.folder, record.notes, self._lineage())
         record.versions["code"] = loop.code
-        if len(record.notes) > notes or not loop.history.step:  # The scores are of other weights.
+        if len(record.notes) > notes or not loop.resumed:  # The scores are of other weights.
             self.scorer.forget()
 
-        def validate(step: int) -> float:
+        def validate(step: int, scans: int | None) -> float:
             method = network_method(denoiser, 2 if settings.inference.passes == 2 else 1)
             with loop.trainer.optimiser.averaged():
-                return self.scorer.mean_psnr(f"step {step}", method, self.validation)
+                return self.scorer.mean_psnr(f"step {step}", method, self.validation[:scans])
 
         try:
             loop.run(validate, self.on_progress, self.should_stop)
@@ -265,6 +266,11 @@ class _Trial:
             )
         denoiser.zero_grad()
         return loop.trainer
+
+    def _lineage(self) -> str:
+        """Trials that differ only in these settings take the same steps until one's rate decays."""
+        free = dict.fromkeys(("steps", "decay", "final_lr"))
+        return digest([self.settings.identity() | free, self.catalog.fingerprint, self.hardware])
 
     def _check_fit(self) -> None:
         """Record the forecast, and skip what cannot fit even by that lower bound."""

@@ -15,8 +15,9 @@ from typing import Any
 _PACKAGE = Path(__file__).parent
 #: The code that fills the cache, the further code that a trial runs, and the exceptions to both.
 _PREPARES = (
-    "operators/", "core/", "io/", "reconstruct/", "data/", "training/modalities/",
+    "operators/", "core/", "io/", "reconstruct/", "data/",
     "settings/run.py", "settings/parts.py", "settings/schema.py", "settings/declared.py",
+    "settings/modalities.py",
 )  # fmt: skip
 _TRAINS = ("core/networks/", "core/prior.py", "reconstruct/model.py", "training/")
 _NO_NUMBERS = (

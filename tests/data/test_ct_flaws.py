@@ -7,6 +7,7 @@ import torch
 from unrollkit.data import simulate
 from unrollkit.data.catalog import catalog
 from unrollkit.data.ct_flaws import Flaws
+from unrollkit.data.modalities import simulator
 from unrollkit.settings.resolve import resolve
 
 CT = simulate.scanner((16, 16, 16), (24, 28), 24)
@@ -44,6 +45,6 @@ def test_each_object_gets_its_own_scanner_and_a_target_that_explains_its_views()
     settings, errors = resolve("smoke-cbct", changes | {"data.views": [8]}), []
     for seed, item in enumerate(catalog(settings).generated):
         own, rng = settings.replace(**item.changes), np.random.default_rng(seed)
-        (scan,) = own.modality_impl.measure(own, item, rng, "cpu")
+        (scan,) = simulator(own.modality).measure(own, item, rng, "cpu")
         errors.append(float((scan.physics.A(scan.target) - scan.y).norm() / scan.y.norm()))
     assert 2 * min(errors) < max(errors) < 0.2

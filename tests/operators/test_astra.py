@@ -13,6 +13,7 @@ from tests.operators.cone_scenes import (
     noise,
     rays,
 )
+from unrollkit.data.modalities import simulator
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam import backends
@@ -131,9 +132,9 @@ def test_a_cone_beam_from_a_users_factory_is_checked_too(monkeypatch, tmp_path):
         for name in ("ct", "other")
     )
     monkeypatch.setattr(astra, "use_cuda", lambda: False)
-    other.modality_impl.check_device(other, "cuda:0")
+    simulator(other.modality).check_device(other, "cuda:0")
     with pytest.raises(UnrollkitError, match="no CUDA device"):
-        ct.modality_impl.check_device(ct, "cuda:0")
+        simulator(ct.modality).check_device(ct, "cuda:0")
 
 
 def test_an_unusable_astra_is_explained(monkeypatch):

@@ -187,15 +187,20 @@ def test_a_model_of_an_own_network_needs_the_caller_to_pass_it(folder):
         uk.load(trained.model_path, network=lambda c, d, width: torch.nn.Conv3d(c, c, 1))
 
 
-TOY = """
-from unrollkit.training.modalities.linear import Linear
-
-class Slices(Linear):
+TOY_FACTS = """
+class Slices(Modality):
     label = "missing slices"
 
     def samplings(self, settings):
         return {"every_2nd": 2}
 
+MODALITIES["slices"] = Slices()
+"""
+TOY = """
+from unrollkit.data.modalities.linear import Linear
+from unrollkit.settings import modalities
+
+class Slices(modalities.Slices, Linear):
     def operator(self, settings, item, amount, device):
         import torch
         from deepinv.physics import LinearPhysics
@@ -208,9 +213,11 @@ IMPL = Slices()
 
 
 @pytest.mark.slow
-def test_a_new_modality_is_one_file(tmp_path):
+def test_a_new_modality_is_one_file_and_one_row(tmp_path):
     package = shutil.copytree(Path(uk.__file__).parent, tmp_path / "unrollkit")
-    (package / "training/modalities" / "slices.py").write_text(TOY)
+    (package / "data/modalities/slices.py").write_text(TOY)
+    with (package / "settings/modalities.py").open("a") as table:
+        table.write(TOY_FACTS)
     settings = {**TINY, "modality": "slices", "filtered": False}
     code = f"import unrollkit as uk; uk.run_study(dict(preset='smoke-cbct', set={settings}))"
     python(tmp_path, code, PYTHONPATH=str(tmp_path))

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from unrollkit.cli.shared import progress_bars
+from unrollkit.data.modalities import simulator
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scans import read_scan
 from unrollkit.io.write import check_output, write_preview, write_volume
@@ -56,13 +57,13 @@ def run(
     elif backend != "auto":
         raise UnrollkitError("--backend chooses CT's projector, and this scan is k-space.")
     settings = resolve(f"demo-{modality_of(physics)}", {"operator.backend": backend})
-    settings.modality_impl.check_device(settings, device)
+    simulator(settings.modality).check_device(settings, device)
     with progress_bars() as show, warnings.catch_warnings(record=True) as warned:
         result = solve(read.y.to(device), physics, how, tv_weight, tv_iterations, show)
     _compare(result)
     for warning in warned:
         print(f"Warning: {warning.message}", file=sys.stderr)
-    image = settings.modality_impl.image(result.x)
+    image = simulator(settings.modality).image(result.x)
     with progress_bars():
         write_volume(out, image, read.voxel_size, overwrite, read.affine)
     print(f"Wrote {out} and {write_preview(out, image, read.voxel_size)}")

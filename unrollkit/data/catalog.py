@@ -16,6 +16,7 @@ import numpy as np
 
 from unrollkit.data import marks
 from unrollkit.data.marks import Sides
+from unrollkit.data.modalities import simulator
 from unrollkit.data.scanner import describe_scanner, read_scanner
 from unrollkit.data.split import Split, recall, remember, split_volumes
 from unrollkit.errors import UnrollkitError
@@ -23,7 +24,7 @@ from unrollkit.files import digest, file_digest, read_json, write_json
 from unrollkit.io.discover import LATEST_REVISION, Source, discover, find_masks, revision
 from unrollkit.io.volumes import read_volume
 from unrollkit.operators.box import Shape, as_shape
-from unrollkit.settings.parts import built_in
+from unrollkit.settings.modalities import MODALITIES
 from unrollkit.settings.run import Settings
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.stored.splits import shuffled_split
@@ -235,9 +236,7 @@ def _content(source: Source, stamp: str, cache: Path | None) -> tuple[str, str]:
 
 
 def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Path | None) -> Item:
-    takers = (
-        name for name, part in built_in("modalities").items() if source.kind in part.scan_kinds
-    )
+    takers = (name for name in MODALITIES if source.kind in simulator(name).scan_kinds)
     if (modality := next(takers, settings.modality)) != settings.modality:
         raise UnrollkitError(
             f"{source.path} is a {modality} scan, and the preset is for {settings.modality}. "
@@ -263,7 +262,7 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
 
 def _generated(settings: Settings, readout: int | None) -> list[Item]:
     """Each has its own kind, sampling and noise, which follow from `data.seed`."""
-    data, modality, items = settings.data, settings.modality_impl, []
+    data, modality, items = settings.data, simulator(settings.modality), []
     if data.generated and not modality.objects:
         raise UnrollkitError(
             f"There are no generated objects for {modality.label}: set data.generated=0."
@@ -293,7 +292,7 @@ def source_notes(items: list[Item]) -> list[str]:
 
 
 def _items(settings: Settings, cache: Path | None) -> list[Item]:
-    data, kinds = settings.data, settings.modality_impl.objects
+    data, kinds = settings.data, simulator(settings.modality).objects
     if data.path is None and data.varied and kinds:
         return [
             Item(f"{kind}_{i:02}", digest(["varied", data.seed, i]), data.shape, kind=kind)
@@ -316,7 +315,7 @@ def find_items(
     volumes: Sequence[Any] | None = None,
 ) -> list[Item]:
     """All the volumes of the settings' data, checked."""
-    modality = settings.modality_impl
+    modality = simulator(settings.modality)
     read_scanner.cache_clear()  # The file of `data.geometry` may have been edited.
     items = _items(settings, cache) if volumes is None else _array_items(volumes)
     items = [
@@ -382,7 +381,7 @@ def catalog(
     `physics` and `volumes` are those of `uk.train`, and `out` has the earlier splits. `split` is a
     finished run's, and `seen` takes the place of what `network.weights` has seen.
     """
-    modality, items = settings.modality_impl, find_items(settings, cache, physics, volumes)
+    modality, items = simulator(settings.modality), find_items(settings, cache, physics, volumes)
     seen = _inherited(settings) if seen is None else seen
     found = Catalog(
         {item.name: item for item in items},

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import Job
 from unrollkit.operators.cost import ERROR_PROBES, SHARING_CALLS, fit_cost, norm_cost
 
@@ -41,7 +42,7 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
 
     for job in {job.key: job for job in jobs}.values():
         spec, settings, item = job.spec, job.spec.settings, job.spec.item
-        modality, shape = settings.modality_impl, (item.channels, *item.shape)
+        modality, shape = simulator(settings.modality), (item.channels, *item.shape)
         volume, amount = 4 * math.prod(shape), modality.samplings(settings)[spec.label]
         if job.product == "scans":
             total.cache_bytes += 4 * modality.cached_numbers(settings, item)

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog, Item
+from unrollkit.data.modalities import simulator
 from unrollkit.files import preparation_version
 from unrollkit.settings.run import Settings
 
@@ -34,7 +35,9 @@ class ScanSpec:
     @property
     def backend(self) -> list[str]:
         """What sets this device's operator apart from the CPU's, for the cache's keys."""
-        return list(filter(None, [self.settings.modality_impl.backend(self.settings, self.device)]))
+        return list(
+            filter(None, [simulator(self.settings.modality).backend(self.settings, self.device)])
+        )
 
     def entry(self, product: Product) -> Entry:
         settings, ramp = self.settings, str(self.settings.ramp)

@@ -17,6 +17,7 @@ from unrollkit.core.approximation.sharing import fit_serves
 from unrollkit.core.data_term import DataTerm
 from unrollkit.core.partition import Problem
 from unrollkit.data.cache import Entry
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import Job, Product, ScanSpec, stamp
 from unrollkit.files import atomic_path
 from unrollkit.operators.arrays import scale_of
@@ -131,7 +132,7 @@ class Sample:
 
     @property
     def physics(self) -> LinearPhysics:
-        settings, modality = self.settings, self.settings.modality_impl
+        settings, modality = self.settings, simulator(self.settings.modality)
         folder = self.ensure("scans")[0] / self.label
         if (stored := _open_physics(folder, modality, settings.operator.backend)) is not None:
             return stored
@@ -177,7 +178,7 @@ class Sample:
 
     def _build_scans(self, folder: Path) -> dict[str, Any]:
         """Noise and masks follow from the item's content and `data.seed`."""
-        spec, modality, facts = self.spec, self.settings.modality_impl, {}
+        spec, modality, facts = self.spec, simulator(self.settings.modality), {}
         rng = np.random.default_rng([int(spec.item.content[:16], 16), self.settings.data.seed])
         for scan in modality.measure(self.settings, spec.item, rng, self.device):
             files = {"y": f"{scan.label}_y.npy", "target": "target.npy", "reference": "target.npy"}

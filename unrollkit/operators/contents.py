@@ -1,7 +1,6 @@
 """What tensors and operators hold, so that work on them is kept by their values alone."""
 
 import copy
-import hashlib
 from collections.abc import Hashable
 from typing import Any
 from weakref import WeakValueDictionary
@@ -37,7 +36,7 @@ def checksum(x: Tensor) -> Hashable:
     words = values.contiguous().view(-1).view(torch.int32)
     table = words[: len(words) // _WIDTH * _WIDTH].view(-1, _WIDTH)
     sums = [table.sum(axis, dtype=torch.int32) for axis in (0, 1)] + [words[table.numel() :]]
-    return x.shape, x.dtype, x.device, hashlib.sha256(torch.cat(sums).cpu().numpy()).digest()
+    return x.shape, x.dtype, x.device, torch.cat(sums).cpu().numpy().tobytes()
 
 
 def is_ours(physics: LinearPhysics) -> bool:
@@ -54,7 +53,11 @@ def operator_key(physics: LinearPhysics, shape: tuple[int, ...], y: Tensor) -> H
     probe = torch.randn((1, *shape), generator=generator, device=y.device, dtype=y.real.dtype)
     response = physics.A(probe)
     # A GPU's adjoint may sum in any order, and so would never be recognised.
-    return checksum(response), checksum(physics.A_adjoint(response)) if y.is_cpu else type(physics)
+    return (
+        checksum(response),
+        y.is_cpu and checksum(physics.A_adjoint(response)),
+        f"{type(physics)}",
+    )
 
 
 def snapshot(module: Any) -> Any:

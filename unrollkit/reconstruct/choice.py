@@ -23,7 +23,8 @@ from unrollkit.reconstruct.model import Model, load
 from unrollkit.reconstruct.problem import enclose
 from unrollkit.reconstruct.search import climb
 from unrollkit.reconstruct.tv import Tv
-from unrollkit.settings.parts import built_in, modality_of
+from unrollkit.settings.modalities import MODALITIES
+from unrollkit.settings.parts import modality_of
 from unrollkit.settings.shipped import shipped_models
 
 _DIRECT = ("fdk", "rss")
@@ -139,7 +140,7 @@ def solve(
     if len(y) != 1 or not y.isfinite().all():
         raise UnrollkitError("The measurements must be one scan, with no NaN or infinite value.")
     y, kind = y if y.is_complex() else y.float(), modality_of(physics)
-    modality = built_in("modalities")[kind]
+    modality = MODALITIES[kind]
     if isinstance(method, str) and method in _DIRECT:
         if method not in modality.offers:
             direct = [name for name in _DIRECT if name in modality.offers]

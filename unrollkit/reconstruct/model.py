@@ -29,7 +29,8 @@ from unrollkit.reconstruct.module import Unrolled
 from unrollkit.reconstruct.partition import BoxPhysics
 from unrollkit.reconstruct.problem import enclose, fitted, needs_noise, refitted, start_of, term_of
 from unrollkit.reconstruct.starts import Start, pose
-from unrollkit.settings.parts import built_in, modality_of
+from unrollkit.settings.modalities import MODALITIES
+from unrollkit.settings.parts import modality_of
 from unrollkit.settings.resolve import of_model
 from unrollkit.settings.run import Settings
 from unrollkit.settings.shipped import shipped_models
@@ -103,7 +104,7 @@ class Model:
         return self._settings_for(physics).modality == "cbct"
 
     def _settings_for(self, physics: LinearPhysics) -> Settings:
-        kinds, found = built_in("modalities"), modality_of(physics)
+        kinds, found = MODALITIES, modality_of(physics)
         settings = self._denoiser.settings
         if (borrows := kinds[found].borrows) and borrows[0] == self._operator:
             return settings.model_copy(update=borrows[1] | {"modality": found})

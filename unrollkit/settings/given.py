@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.settings.code import UserFunction, names_code
 from unrollkit.settings.declared import CODE, CONSTANTS, DEFAULTS, FILES
-from unrollkit.settings.parts import METHODS, built_in
+from unrollkit.settings.modalities import MODALITIES
+from unrollkit.settings.parts import METHODS
 from unrollkit.settings.shipped import SHIPPED
 
 _KEYWORDS = ("network.options.", "operator.options.")
@@ -51,7 +52,7 @@ def _located(key: str, value: Any, folders: Sequence[Path]) -> Any:
     except UnrollkitError as error:
         raise UnrollkitError(f"{key}: {error}") from None
     if key in ("modality", "method"):
-        parts = set(METHODS if key == "method" else built_in("modalities")) - {"user"}
+        parts = set(METHODS if key == "method" else MODALITIES) - {"user"}
         if str(value) not in parts:
             raise unknown(key, str(value), [*sorted(parts), *["file.py:name"] * (key == "method")])
     if key in (*FILES, "data.path") and isinstance(value, str | os.PathLike):

@@ -1,10 +1,7 @@
-"""The methods, modalities and networks, by name. Checking settings needs these, and no torch."""
+"""The methods, by name. Checking settings needs these, and no torch."""
 
 import math
-import pkgutil
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
-from importlib import import_module
 from typing import Any, NamedTuple
 
 
@@ -85,18 +82,6 @@ def method_traits(name: str) -> Traits:
     """What a report needs to know of a method. It runs none of a user's code."""
     method = METHODS.get(name)
     return Traits(method.label, method.trains) if method else Traits(str(name), False)
-
-
-@cache
-def built_in(kind: str) -> dict[str, Any]:
-    """The `IMPL` objects of the modules in the package `kind`.
-
-    Checking settings imports those modules, so they import torch inside functions only.
-    """
-    package = import_module(f"unrollkit.training.{kind}")
-    names = (found.name for found in pkgutil.iter_modules(package.__path__))
-    modules = {name: import_module(f"{package.__name__}.{name}") for name in names}
-    return {name: module.IMPL for name, module in modules.items() if hasattr(module, "IMPL")}
 
 
 def modality_of(physics: object) -> str:

@@ -19,7 +19,7 @@ from unrollkit.settings.declared import (
     name_of_field,
 )
 from unrollkit.settings.given import find_file
-from unrollkit.settings.parts import built_in
+from unrollkit.settings.modalities import MODALITIES
 from unrollkit.settings.presets import PRESETS, RECIPES
 from unrollkit.settings.run import CODE, Settings, flatten, from_flat
 from unrollkit.settings.shipped import SHIPPED, shipped_path
@@ -83,7 +83,7 @@ def _fine_tuning(
     """Settings that go on from a model's. Those that give its weights their meaning must stay."""
     weights, asked = given["network.weights"], base | given
     source, kinds = f"network.weights={weights}", (stored["modality"], asked["modality"])
-    channels = {part.channels for name, part in built_in("modalities").items() if name in kinds}
+    channels = {part.channels for name, part in MODALITIES.items() if name in kinds}
     if len(channels) > 1 and "custom" not in kinds:
         raise UnrollkitError(f"{source} is a model for {kinds[0]}. Use --preset demo-{kinds[0]}.")
     same = kinds[0] == kinds[1]

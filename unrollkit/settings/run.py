@@ -24,7 +24,8 @@ from unrollkit.settings.declared import (
 )
 from unrollkit.settings.fields import flatten
 from unrollkit.settings.given import explain, nested
-from unrollkit.settings.parts import METHODS, built_in
+from unrollkit.settings.modalities import MODALITIES, Modality
+from unrollkit.settings.parts import METHODS
 from unrollkit.settings.presets import RECIPES
 from unrollkit.settings.shipped import SHIPPED, shipped_path
 from unrollkit.stored.models import read_header
@@ -46,7 +47,7 @@ class Settings(Declared):
             ("operator.factory", self.operator.factory and "factory", "leave modality out"),
         ):
             if need and need not in modality.offers:
-                able = [key for key, part in built_in("modalities").items() if need in part.offers]
+                able = [key for key, part in MODALITIES.items() if need in part.offers]
                 raise ValueError(
                     f"{name} needs modality {' or '.join(able)}, not {self.modality}: {fix}"
                 )
@@ -72,8 +73,8 @@ class Settings(Declared):
         return self
 
     @property
-    def modality_impl(self) -> Any:
-        return built_in("modalities")[self.modality]
+    def modality_impl(self) -> Modality:
+        return MODALITIES[self.modality]
 
     @property
     def method_impl(self) -> Any:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.settings.parts import built_in
+from unrollkit.settings.modalities import MODALITIES
 
 SHIPPED = "shipped"
 _FOLDER = Path(__file__).parents[1] / "reconstruct" / "weights"
@@ -14,7 +14,7 @@ def shipped_models() -> dict[str, Path]:
 
 
 def shipped_path(modality: str) -> Path:
-    models, part = shipped_models(), built_in("modalities").get(modality)
+    models, part = shipped_models(), MODALITIES.get(modality)
     if part and part.borrows:
         return models[part.borrows[0]]
     if modality not in models:

@@ -17,6 +17,7 @@ from deepinv.physics import LinearPhysics
 
 from unrollkit.data.catalog import Catalog, Item, catalog, find_items, source_notes
 from unrollkit.data.marks import Sides, group_marks, joined
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
@@ -100,7 +101,7 @@ def evaluate(
     with _cache_of(folder) as cache:
         changed = own.replace(**given)
         device = choose_device(changed.device) if physics is None else str(device_of(physics))
-        changed.modality_impl.check_device(changed, device)
+        simulator(changed.modality).check_device(changed, device)
         task = _Evaluation(record, folder, cache, own, changed, device)
         home = task.own_data(own_physics, own_volumes)
         volumes = None if home and volumes is own_volumes else volumes
@@ -194,7 +195,7 @@ class _Evaluation:
             split = home.split if same else None
             found = catalog(settings, self.cache, physics, own, split=split, seen=seen)
         elif others:
-            fingerprint = self.changed.modality_impl.fingerprint(self.changed, items)
+            fingerprint = simulator(self.changed.modality).fingerprint(self.changed, items)
             split = {"train": [items[0].name], "validation": []}
             found = Catalog({items[0].name: items[0]}, split, [], fingerprint)
         else:

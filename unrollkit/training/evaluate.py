@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrollkit.data.modalities import simulator
 from unrollkit.data.sample import Sample
 from unrollkit.files import atomic_path, code_version, read_json, write_json
 from unrollkit.progress import OnProgress
-from unrollkit.settings.parts import built_in, modality_of
+from unrollkit.settings.parts import modality_of
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.training.methods.base import Reconstruct
 from unrollkit.training.metrics import middle, score, user_scores
@@ -59,7 +60,7 @@ def as_image(volume: Tensor, sample: Sample) -> np.ndarray:
     """As the sample's modality shows it; or, for a user's operator, as that operator's does."""
     own = sample.spec.item.physics
     name = sample.settings.modality if own is None else modality_of(own)
-    return built_in("modalities")[name].image(volume)
+    return simulator(name).image(volume)
 
 
 def scored_image(volume: Tensor, sample: Sample) -> np.ndarray:

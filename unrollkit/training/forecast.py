@@ -14,6 +14,7 @@ from unrollkit.core.data_term import DataTerm
 from unrollkit.core.prior import resolve_precision
 from unrollkit.data.catalog import Catalog, Item
 from unrollkit.data.catalog import catalog as find_catalog
+from unrollkit.data.modalities import simulator
 from unrollkit.operators.box import Box
 from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.reconstruct.problem import term_of
@@ -75,7 +76,7 @@ class BlankScan:
 
     def __init__(self, settings: Settings, item: Item, amount: float) -> None:
         self.known, self.channels = Box((0, 0, 0), item.shape), item.channels
-        modality = settings.modality_impl
+        modality = simulator(settings.modality)
         physics = modality.blank(settings, item, amount)
         plain = DataTerm(physics, item.channels, item.shape, norms={settings.ramp: 1.0})
         zero, rows = (np.complex64(0), 1) if modality.two_sided else (np.float32(0), item.channels)

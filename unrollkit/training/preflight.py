@@ -13,6 +13,7 @@ from pathlib import Path
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.data.cost import preparation_cost
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import Job, older_entries
 from unrollkit.errors import Unavailable, UnrollkitError
 from unrollkit.settings.run import Settings
@@ -34,7 +35,7 @@ def preflight(settings: Settings, catalog: Catalog, jobs: list[Job], device: str
     check_memory(settings, catalog, jobs, capacity(device))
     check_disk([job for job in jobs if not job.done])
     check_installed(settings, device)
-    settings.modality_impl.check_device(settings, device)
+    simulator(settings.modality).check_device(settings, device)
 
 
 def check_memory(

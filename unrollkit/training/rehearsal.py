@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from unrollkit.data.catalog import Catalog
+from unrollkit.data.modalities import simulator
 from unrollkit.errors import UnrollkitError, describe
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
@@ -89,7 +90,7 @@ def _small_scan(settings: Settings, catalog: Catalog) -> tuple[Any, tuple[int, .
     from unrollkit.operators.response import device_of
     from unrollkit.training.device import default_device
 
-    item, modality = catalog.side("test")[0], settings.modality_impl
+    item, modality = catalog.side("test")[0], simulator(settings.modality)
     device = "cpu" if settings.device == "cpu" else default_device()
     device = device if item.physics is None else str(device_of(item.physics))
     # A user's operator, or their scanner, may come in one size only.

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import ray
 from ray import tune
 
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import Job
 from unrollkit.errors import describe, is_gpu_fault
 from unrollkit.files import is_disk_full
@@ -56,7 +57,7 @@ def assigned_device(cells: Iterable[Settings], expected: str = "cpu") -> str:
         return "cpu"
     for settings in cells:
         if (operator := repr((settings.modality, settings.operator))) not in _checked:
-            settings.modality_impl.check_device(settings, "cuda:0")
+            simulator(settings.modality).check_device(settings, "cuda:0")
             _checked.add(operator)
         check_installed(settings, "cuda:0")
     return "cuda:0"

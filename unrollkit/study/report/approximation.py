@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from unrollkit.data.catalog import catalog
+from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import scan_specs
 from unrollkit.data.sample import Sample
 from unrollkit.settings.run import Settings
@@ -18,9 +19,9 @@ def draw(settings: Settings, folder: Path) -> list[Path]:
     """Centre slices of the first test volume. Hx has the window of AᵀAx, so a wrong scale shows."""
     settings = settings.replace(method="unrolled", approximation=True)
     device, cache = choose_device(settings.device), folder.parent / "cache"
-    settings.modality_impl.check_device(settings, device)
+    simulator(settings.modality).check_device(settings, device)
     spec = scan_specs(settings, catalog(settings, cache), cache, "test", device)[0]
-    sample, as_image = Sample(spec), settings.modality_impl.image
+    sample, as_image = Sample(spec), simulator(settings.modality).image
     term, errors, x = sample.term(), sample.ensure("fit")[1], sample.read("target")
     fitted = term.approximation
     assert fitted is not None

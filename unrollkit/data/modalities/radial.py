@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.data.modalities.mri import Mri
+from unrollkit.settings import modalities
 from unrollkit.settings.run import Settings
-from unrollkit.training.modalities.mri import Mri
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -18,14 +19,8 @@ if TYPE_CHECKING:
     from unrollkit.data.measure import Measured
 
 
-class RadialMri(Mri):
-    label = "non-Cartesian MRI"
-    offers, always_weighted = {"rss", "ramp"}, True
+class RadialMri(modalities.Radial, Mri):
     scratch_volumes = 16  # An FFT's input and output on twice the grid.
-    borrows = "mri", {"filtered": True}
-
-    def samplings(self, settings: Settings) -> dict[str, float]:
-        return {f"{spokes}_spokes": spokes for spokes in sorted(settings.data.spokes)}
 
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         few, many = min(settings.data.spokes), max(settings.data.spokes)

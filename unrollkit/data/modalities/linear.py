@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unrollkit.data.modalities.base import Simulator
 from unrollkit.settings.run import Settings
-from unrollkit.training.modalities.base import Modality
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from unrollkit.data.measure import Measured
 
 
-class Linear(Modality):
+class Linear(Simulator):
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.data.modalities.base import Simulator
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.operators.cone_beam.backends import resolve_backend
+from unrollkit.settings import modalities
 from unrollkit.settings.run import Settings
-from unrollkit.training.modalities.base import Modality
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -29,14 +30,9 @@ _MOST_SHARED = 0.25
 _TARGET_ITERATIONS = 30
 
 
-class ConeBeamCT(Modality):
-    label, references = "cone-beam CT", ("fdk", "least_squares", "tv")
-    offers, scan_kinds = {"fdk", "ramp", "rays", "shared_fit"}, ("walnut", "cone_beam")
+class ConeBeamCT(modalities.Cbct, Simulator):
+    scan_kinds = ("walnut", "cone_beam")
     objects = (*("machined", "anatomical", "grown") * 2, "porous", "walnut")
-    non_negative = in_units = True
-
-    def samplings(self, settings: Settings) -> dict[str, float]:
-        return {f"{views}_views": views for views in sorted(settings.data.views)}
 
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         few, many = min(settings.data.views), max(settings.data.views)

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unrollkit.data.modalities.linear import Linear
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.operators.box import Shape
+from unrollkit.settings import modalities
 from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import Settings
-from unrollkit.training.modalities.linear import Linear
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -46,13 +47,7 @@ def _build(
     return physics.to(device)
 
 
-class Custom(Linear):
-    label, offers = "a user-defined operator", {"factory"}
-    caveats = (
-        "The forecast leaves out this operator's own memory. Unless the operator has a "
-        "restrict(box) method, an exact step costs as much as the whole volume's.",
-    )
-
+class Custom(modalities.Custom, Linear):
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         name, options = settings.operator.factory, json.dumps(settings.operator.options)
         if isinstance(name, UserFunction):

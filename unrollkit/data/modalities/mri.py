@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.data.modalities.base import Simulator
 from unrollkit.errors import UnrollkitError
+from unrollkit.settings import modalities
 from unrollkit.settings.run import Settings
-from unrollkit.training.modalities.base import Modality
 
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
@@ -23,13 +24,11 @@ if TYPE_CHECKING:
 _SINGLE_SLICES = 0.2
 
 
-class Mri(Modality):
+class Mri(Simulator):
     """What all multi-coil MRI shares, whatever its trajectory."""
 
-    references = ("rss", "least_squares", "tv")
     objects = ("brain", "anatomical", "grown", "brain", "anatomical", "porous", "machined")
-    phantom, channels, two_sided, shares_operator = "brain", 2, True, False
-    protocol = "Magnitudes, against the fully sampled root sum of squares."
+    phantom, two_sided, shares_operator = "brain", True, False
 
     def coil_images(
         self, settings: Settings, fine: Tensor, rng: np.random.Generator
@@ -50,12 +49,8 @@ class Mri(Modality):
         return super().image(volume.square().sum(1, keepdim=True).sqrt() if complex_ else volume)
 
 
-class CartesianMri(Mri):
-    label = "multi-coil MRI"
-    offers, scan_kinds, slice_wise = {"rss"}, ("kspace",), True
-
-    def samplings(self, settings: Settings) -> dict[str, float]:
-        return {f"R{rate:g}": rate for rate in sorted(settings.data.rates, reverse=True)}
+class CartesianMri(modalities.Mri, Mri):
+    scan_kinds = ("kspace",)
 
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         data = settings.data

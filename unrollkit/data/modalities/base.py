@@ -1,12 +1,13 @@
-"""What every modality provides. Checking settings imports this, so it must not import torch."""
+"""What every modality's module provides, as its object `IMPL`."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unrollkit.settings.modalities import Modality
 from unrollkit.settings.run import Settings
 
 if TYPE_CHECKING:
@@ -17,48 +18,24 @@ if TYPE_CHECKING:
     from unrollkit.data.measure import Measured
 
 
-class Modality:
+class Simulator(Modality):
     """How a kind of scan is measured, stored, forecast and shown.
 
-    One that extends `modalities.linear.Linear` needs only `label` and `operator`.
+    One that extends `modalities.linear.Linear` needs only `operator`.
     """
 
-    label: str
-    #: What its operator can do besides A and Aᵀ, as methods and settings ask for it.
-    offers: ClassVar[set[str]] = set()
-    #: The baselines that a study scores beside its networks.
-    references: tuple[str, ...] = ("least_squares", "tv")
     #: The kinds of measured scan that it takes, as `Source.kind` names them.
     scan_kinds: tuple[str, ...] = ()
     #: The kinds of generated object that resemble its volumes, taken in turn.
     objects: tuple[str, ...] = ()
     #: The phantom of a run with no data, as `data.phantoms.PHANTOMS` names it.
     phantom = "walnut"
-    channels = 1
-    non_negative = False
-    #: Whether volumes have physical units, so that a weight can be given in those.
-    in_units = False
-    #: Whether the slices along the first axis are measured independently.
-    slice_wise = False
     #: Whether H is fitted in the form for complex images.
     two_sided = False
-    #: Whether `filtered` applies to the starts and the baselines too, which without it would
-    #: take thousands of iterations.
-    always_weighted = False
-    #: Another modality whose models serve this one, and the settings that they then run with.
-    borrows: tuple[str, dict[str, Any]] | None = None
     #: Whether the simulated scans of one size and sampling all have the same operator.
     shares_operator = True
     #: The volumes that one evaluation of AᵀA holds beyond what `operators.cost` allows any.
     scratch_volumes = 0
-    #: What the scoring protocol must add for this modality, as a sentence.
-    protocol = ""
-    #: What every trained trial's figures must be read with, as sentences.
-    caveats: tuple[str, ...] = ()
-
-    def samplings(self, settings: Settings) -> dict[str, float]:
-        """The amounts of data that each volume is measured with, by label, the sparsest first."""
-        return {"measured": 1}
 
     def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
         """Changes to the settings that give a generated object a sampling of its own."""

@@ -108,7 +108,7 @@ def test_an_external_set_added_later_is_scored_like_the_test_set(tmp_path, monke
 
 def test_an_external_set_holds_nothing_that_was_trained_on(tmp_path):
     settings = tiny(**{"data.path": volumes(tmp_path / "own", "abc"), "data.test": ["c"]})
-    with pytest.raises(UnrollkitError, match="training or validation uses b"):
+    with pytest.raises(UnrollkitError, match="has seen b,"):
         trial(settings, tmp_path, volumes(tmp_path / "more", "bd"))
 
 

@@ -7,7 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import RECIPE, samples, tiny
-from unrollkit.data.catalog import Item, catalog
+from unrollkit.data.catalog import catalog
+from unrollkit.data.items import Item
 from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted
 from unrollkit.reconstruct.denoiser import Denoiser

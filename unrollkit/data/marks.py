@@ -30,12 +30,10 @@ def _scrambled(values: np.ndarray) -> np.ndarray:
 
 
 def volume_mark(volume: np.ndarray) -> str:
-    """Of (z, y, x) or (channels, z, y, x). Formats differ in the order and the direction of the
-    axes, so neither counts."""
-    z, y, x = (np.zeros(side, np.uint64) for side in volume.shape[-3:])
-    for index in range(len(z)):
-        plane = _scrambled(volume[..., index, :, :]).reshape(-1, len(y), len(x))
-        z[index], y, x = plane.sum(), y + plane.sum((0, 2)), x + plane.sum((0, 1))
+    """Formats differ in the order and the direction of the axes, so neither counts."""
+    z, y, x = (np.zeros(side, np.uint64) for side in volume.shape)
+    for index, plane in enumerate(map(_scrambled, volume)):
+        z[index], y, x = plane.sum(), y + plane.sum(1), x + plane.sum(0)
     profiles = sorted(min(sums.tolist(), sums.tolist()[::-1]) for sums in (z, y, x))
     return f"values:{digest(profiles)[:16]}"
 
@@ -47,7 +45,9 @@ def values_mark(source: Source) -> str:
     if source.kind == "kspace":
         stored = open_kspace(source.path).stored
         values = stored.take((slice(None),) * len(stored.shape))
-        parts: Iterable[np.ndarray] = (p for row in values for p in (row.real, row.imag))
+        parts: Iterable[np.ndarray] = (
+            p for row in np.atleast_2d(values) for p in (row.real, row.imag)
+        )
     elif isinstance(scan := open_ct_scan(source.path), Walnut):
         assert scan.truth is not None
         return volume_mark(scan.truth.load())

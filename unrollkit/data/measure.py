@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from unrollkit.data.catalog import Item
+from unrollkit.data.items import Item
 from unrollkit.data.objects import close_up, crop, generate
 from unrollkit.data.phantoms import PHANTOMS
 from unrollkit.data.resample import resample_file

@@ -10,7 +10,8 @@ from typing import Literal
 from uuid import uuid4
 
 from unrollkit.data.cache import Entry
-from unrollkit.data.catalog import Catalog, Item
+from unrollkit.data.catalog import Catalog
+from unrollkit.data.items import Item
 from unrollkit.data.modalities import simulator
 from unrollkit.files import preparation_version
 from unrollkit.settings.run import Settings

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from deepinv.physics import LinearPhysics
 
-from unrollkit.data.catalog import Catalog, Item, catalog, find_items, source_notes
+from unrollkit.data.catalog import Catalog, catalog
+from unrollkit.data.items import Item, find_items, source_notes
 from unrollkit.data.marks import Sides, group_marks, joined
 from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import scan_specs

@@ -12,8 +12,9 @@ from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode, unset_fake
 from unrollkit.core.approximation.normal import NormalApproximation
 from unrollkit.core.data_term import DataTerm
 from unrollkit.core.prior import resolve_precision
-from unrollkit.data.catalog import Catalog, Item
+from unrollkit.data.catalog import Catalog
 from unrollkit.data.catalog import catalog as find_catalog
+from unrollkit.data.items import Item
 from unrollkit.data.modalities import simulator
 from unrollkit.operators.box import Box
 from unrollkit.reconstruct.denoiser import Denoiser

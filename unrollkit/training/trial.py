@@ -12,7 +12,8 @@ from statistics import fmean, median
 import torch
 from filelock import FileLock, Timeout
 
-from unrollkit.data.catalog import Catalog, source_notes
+from unrollkit.data.catalog import Catalog
+from unrollkit.data.items import source_notes
 from unrollkit.data.prepare import preparation, scan_specs
 from unrollkit.data.sample import Sample, run_job
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError, is_gpu_fault

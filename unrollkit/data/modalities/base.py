@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
     from torch import Tensor
 
-    from unrollkit.data.catalog import Item
+    from unrollkit.data.items import Item
     from unrollkit.data.measure import Measured
 
 

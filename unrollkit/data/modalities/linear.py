@@ -14,7 +14,7 @@ from unrollkit.settings.run import Settings
 if TYPE_CHECKING:
     from deepinv.physics import LinearPhysics
 
-    from unrollkit.data.catalog import Item
+    from unrollkit.data.items import Item
     from unrollkit.data.measure import Measured
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from unrollkit.data.catalog import Item
+from unrollkit.data.items import Item
 from unrollkit.errors import UnrollkitError
 from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.run import Settings

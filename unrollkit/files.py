@@ -22,7 +22,7 @@ _PREPARES = (
 _TRAINS = ("core/networks/", "core/prior.py", "reconstruct/model.py", "training/")
 _NO_NUMBERS = (
     "io/preview.py", "io/summary.py", "io/write.py", "data/cost.py", "training/budget.py",
-    "training/gpus.py", "training/preflight.py", "training/rehearsal.py",
+    "training/gpus.py", "training/preflight.py", "training/rehearsal.py", "training/timing.py",
 )  # fmt: skip
 
 

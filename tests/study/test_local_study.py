@@ -77,7 +77,7 @@ def test_the_same_study_started_twice_is_refused(finished):
 def test_dry_run_shows_that_a_new_value_adds_only_its_cell(finished):
     output = run(finished.cwd, *finished.words, "--set", "patch=[8x16x16,16x16]", "--dry-run")
     states = {
-        line.split()[2]: line.split(maxsplit=3)[3].strip() for line in output.splitlines()[2:]
+        line.split()[2]: line.split(maxsplit=3)[3].strip() for line in output.splitlines()[2:-1]
     }
     assert states == {"8x16x16": "done", "16x16": "to run"}
     assert "No data are left to prepare" in output

@@ -104,7 +104,7 @@ def test_a_presets_section_merges_set_and_replaces_the_rest(plan):
 def test_longest_first_but_a_prerequisite_before_all(plan):
     study = plan(HEAD + "grid: [{method: [pnp, fdk]}, {steps: [50, 500]}]")
     order = []
-    while trial := study.next_trial():
+    while trial := study.next_trial(study.ready(), ()):
         order.append((trial.settings.method, trial.settings.identity().get("steps")))
         trial.status = "running"
     assert [method for method, _ in order] == ["postprocess", "unrolled", "unrolled", "fdk"]

@@ -41,7 +41,7 @@ def drive(search, test_sign=1):
     """Run the search to its end, and return the ids of the trials that it had trained."""
     trained = []
     while search.study.having("waiting") or search.propose():
-        trial = search.study.next_trial()
+        trial = search.study.next_trial(search.study.ready(), ())
         score = trial.settings.unroll_depth + 100 * trial.settings.lr
         finish(trial, score, psnr=test_sign * score)
         trained.append(trial.id)
@@ -81,8 +81,10 @@ def test_test_scores_do_not_steer_it(tmp_path):
 def test_cells_over_the_budget_do_not_count_and_cannot_go_on_for_ever(tmp_path):
     search = start(tmp_path, WIDE, budget="1kB")
     while search.propose():
-        search.study.next_trial().forecast = 5000
-        end_unfinished(search.study.next_trial(), "skipped", "over the budget")
+        search.study.next_trial(search.study.ready(), ()).forecast = 5000
+        end_unfinished(
+            search.study.next_trial(search.study.ready(), ()), "skipped", "over the budget"
+        )
     assert len(search.proposed) == 20
 
 
@@ -93,9 +95,13 @@ def test_median_rule_spares_what_leads_or_needs_less_memory(tmp_path, score, for
     search = start(tmp_path, WIDE, early_stopping=True)
     for peer_score in (18, 20, 25):
         search.propose()
-        finish(search.study.next_trial(), 30, curve=[{"step": 5, "val_psnr": peer_score}])
+        finish(
+            search.study.next_trial(search.study.ready(), ()),
+            30,
+            curve=[{"step": 5, "val_psnr": peer_score}],
+        )
     search.propose()
-    trial = search.study.next_trial()
+    trial = search.study.next_trial(search.study.ready(), ())
     assert trial.settings.validate_every == 5
     trial.forecast = forecast
     trial.progress = Progress("train", 6, 20, [{"step": 5, "val_psnr": score}])

@@ -12,8 +12,13 @@ from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import preparation
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.resolve import resolve
+from unrollkit.study.plan import plan_study
 from unrollkit.study.ray import worker
+from unrollkit.study.ray.resources import Share
+from unrollkit.study.ray.tune import Scheduler
 from unrollkit.study.ray.work import Work
+from unrollkit.study.request import StudyRequest
+from unrollkit.study.signals import Stop
 from unrollkit.study.trials import Assignment
 from unrollkit.training import trial as _trial
 from unrollkit.training.device import device_name
@@ -122,3 +127,20 @@ def test_no_data_are_prepared_in_a_process_whose_gpu_has_faulted(assignment, mon
     monkeypatch.setattr(worker, "assigned_device", lambda *_: "cpu")
     failed = worker.run_jobs(jobs, assignment.threads)
     assert len(jobs) > 3 and [bool(why) for why in failed.values()] == [True, False, True]
+
+
+def test_a_trial_waits_for_a_gpu_that_its_forecast_fits(tmp_path, monkeypatch):
+    request = StudyRequest("patch_size", "smoke-cbct", out=str(tmp_path))
+    study, sizes = plan_study(request)[0], {"small": 1000, "large": 5000}
+    monkeypatch.setattr(Scheduler, "_usable_gpus", lambda _: dict.fromkeys(sizes, 1))
+    scheduler = Scheduler(study, None, Share(1, 1, 2), "cuda", Stop(), Mock(), Mock(), sizes)
+    small, large = ({"node": n, "gpus": ["0"], "gpu_bytes": size} for n, size in sizes.items())
+    fits, too_large, *others = study.ready()
+    for trial, need in ((fits, 3000), (too_large, 9000)):
+        trial.worker = small
+        record = Record.unfinished(trial.id, trial.settings, trial.catalog, "skipped")
+        scheduler._end(
+            trial, worker.Update(small, record=replace(record, forecast_memory_bytes=need))
+        )
+    assert (scheduler._suited(small), scheduler._suited(large)) == (others, [fits, *others])
+    assert too_large.status == "skipped"

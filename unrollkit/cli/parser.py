@@ -79,8 +79,12 @@ def _study(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--tracking-uri", metavar="URI", help="log to this MLflow server")
     parser.add_argument("--dry-run", action="store_true", help="list the trials and run none")
+    parser.add_argument("--time", action="store_true", help="with --dry-run, forecast the hours")
     parser.add_argument("--budget", metavar="SIZE", help="skip cells forecast above, say, 24GB")
     parser.add_argument("--rerun", action="store_true", help="run finished trials again")
+    parser.add_argument(
+        "--mix-versions", action="store_true", help="use results of other versions of unrollkit"
+    )
     search = parser.add_argument_group("for a search")
     search.add_argument("--trials", type=int, metavar="N", help="how many cells to try in all")
     search.add_argument("--early-stopping", action="store_true", help="stop unpromising trials")

@@ -1,13 +1,11 @@
 """Which cache entries a run needs, as jobs. Planning them needs no torch."""
 
-import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Literal
-from uuid import uuid4
 
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog
@@ -107,14 +105,6 @@ def older_entries(cache: Path) -> list[Entry]:
         for entry in entries
         if entry.folder.parent.name != "norm" and not stamp().items() <= entry.facts.items()
     ]
-
-
-def forget_older(jobs: Iterable[Job]) -> None:
-    """Free the room that other versions of unrollkit take in these jobs' cache."""
-    for cache in {job.spec.cache for job in jobs}:
-        for entry in older_entries(cache):
-            # Renamed first, so that no half-removed entry passes for a whole one.
-            shutil.rmtree(entry.folder.rename(entry.folder.with_suffix(f".old-{uuid4().hex}")))
 
 
 def preparation(

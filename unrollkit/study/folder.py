@@ -10,9 +10,12 @@ from filelock import FileLock, Timeout
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
+from unrollkit.stored.studies import STUDY_FILE
 
 #: The copy of the search space in a study's folder.
 SPACE_FILE = "space.yaml"
+#: A study's folder has one of these files. The last is that of a study that only draws pictures.
+_MARKS = (".unrollkit", STUDY_FILE, ".settings")
 _RESERVED = re.compile(r"cache|trials|mlruns|mlflow.*", re.IGNORECASE)
 
 
@@ -47,12 +50,24 @@ def keep_report(folder: Path) -> Path:
     return kept
 
 
+def check_own(folder: Path) -> None:
+    """Refuse a folder that holds files and is no study's, as a study would write over them."""
+    names = {path.name for path in folder.glob("*")}
+    if names.isdisjoint(_MARKS) and (theirs := sorted(n for n in names if n[0] != ".")):
+        raise UnrollkitError(
+            f"The study would write to {folder}, which holds files that it did not make, such as "
+            f"{theirs[0]}. Give another --out, or another `name` in the search space."
+        )
+
+
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Hold the study's lock. The system releases it however this process ends."""
+    check_own(folder)
     lock = FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        (folder / _MARKS[0]).touch()
         lock.acquire()
     except Timeout as error:
         raise UnrollkitError(

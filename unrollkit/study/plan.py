@@ -199,6 +199,8 @@ def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
         )
     if request.gpu_wait is not None and not (request.joins_cluster and request.gpu_wait >= 0):
         raise UnrollkitError("--gpu-wait takes the minutes to wait for the GPUs at --address.")
+    if request.time and not request.dry_run:
+        raise UnrollkitError("--time needs --dry-run.")
     request.check_tracking_uri()
 
 

@@ -24,10 +24,12 @@ class StudyRequest:
     address: str | None = None
     tracking_uri: str | None = None
     dry_run: bool = False
+    time: bool = False
     trials: int | None = None
     budget: str | None = None
     early_stopping: bool = False
     rerun: bool = False
+    mix_versions: bool = False
     external: str | None = None
     #: In minutes.
     gpu_wait: float | None = None

@@ -7,30 +7,27 @@ from collections import Counter
 from pathlib import Path
 
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from unrollkit.data.cost import preparation_cost
 from unrollkit.data.prepare import older_entries
 from unrollkit.errors import Interrupted, UnrollkitError
-from unrollkit.study.folder import claimed, keep_report
+from unrollkit.study.folder import check_own, claimed, keep_report
 from unrollkit.study.plan import SearchPlan, plan_study
+from unrollkit.study.preview import preview
 from unrollkit.study.progress import Display
-from unrollkit.study.report.words import bytes_text
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.signals import Stop, stop_on_signals
 from unrollkit.study.standalone import keep_inputs
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.tracker import Tracker
+from unrollkit.study.versions import refuse_mixing, versions_in
 from unrollkit.study.workload import (
     Group,
     groups_to_run,
-    missing_jobs,
     skip_what_cannot_fit,
     skip_what_is_not_installed,
 )
 from unrollkit.training.gpus import capacity, has_gpu
-from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
+from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE
 from unrollkit.training.rehearsal import rehearse
 
 
@@ -47,13 +44,19 @@ def execute(request: StudyRequest) -> tuple[Study, int]:
         rehearse(group.settings, group.catalog)
     if groups and not request.joins_cluster and groups[0].settings.device != "cpu" and has_gpu():
         study.device = "cuda"
+    check_own(study.folder)
+    _introduce(study, console)
+    study.versions = versions_in(study)
+    try:
+        if not request.mix_versions:
+            refuse_mixing(study.versions, study.saved())
+    except UnrollkitError as error:
+        if not request.dry_run:
+            raise
+        console.print(f"The study will not start. {error}", soft_wrap=True)
     if request.dry_run:
-        jobs = missing_jobs(study, groups_to_run(study))
-        cost = preparation_cost(jobs).describe(bytes_text) if jobs else ""
-        _introduce(study, cost or "No data are left to prepare.", console)
-        console.print(_trial_list(study))
+        preview(study, groups, request, console)
         return study, 0
-    _introduce(study, "", console)
     _preflight(study, groups, request)
     for trial in study.having("skipped"):
         reason = trial.record.reason if trial.record else ""
@@ -121,11 +124,12 @@ def _preflight(study: Study, groups: list[Group], request: StudyRequest) -> None
 
 
 def _make_room(study: Study, console: Console) -> None:
-    """Keep the report that this run would replace by one of other trials."""
+    """Keep the report that this run would replace by one of other trials, or of fewer scores."""
     earlier = study.saved_entries()
-    replaced = study.rerun or {entry["trial_id"] for entry in earlier} != set(study.trials)
-    scored = any("status" not in entry for entry in earlier)
-    if replaced and scored and (study.folder / "results.csv").exists():
+    scored = {(e["trial_id"], e.get("external_key")) for e in earlier if "status" not in e}
+    done = {(t.id, key) for t in study.having("done") for key in (None, t.catalog.external_key)}
+    same = scored <= done and {entry["trial_id"] for entry in earlier} == set(study.trials)
+    if not same and (scored or not earlier) and (study.folder / "results.csv").exists():
         kept = _shortest(keep_report(study.folder))
         console.print(
             f"This run replaces the study's report. The last one is kept in {kept}.", soft_wrap=True
@@ -182,9 +186,9 @@ def _report(study: Study, console: Console) -> list[Path]:
     return files
 
 
-def _introduce(study: Study, more: str, console: Console) -> None:
+def _introduce(study: Study, console: Console) -> None:
     counts = f"{study.size} trials, {len(study.having('done'))} already done"
-    lines = [f"{study.name} on {study.preset}: {counts}. {more}".strip()]
+    lines = [f"{study.name} on {study.preset}: {counts}."]
     if study.unproposed():
         lines.append(f"Optuna has yet to propose {study.unproposed()} of them.")
     if stale := sum(bool(t.record and t.record.from_other_code) for t in study.having("done")):
@@ -206,22 +210,6 @@ def _introduce(study: Study, more: str, console: Console) -> None:
             f"deleting {_shortest(study.out / 'cache')} between runs frees their room."
         )
     console.print("\n".join(lines), soft_wrap=True)
-
-
-def _trial_list(study: Study) -> Table:
-    table = Table(box=None, pad_edge=False)
-    table.add_column("trial", no_wrap=True)
-    table.add_column("cell", overflow="fold")
-    table.add_column("state")
-    for trial in study.trials.values():
-        state = "to score" if trial.ended and trial.queued else trial.status
-        if not trial.ended:
-            earlier = Record.load(trial.folder)
-            state = "to resume" if any(trial.folder.glob("checkpoint*.pt")) else "to run"
-            if earlier:
-                state = f"to run again ({'damaged' if trial.damaged else earlier.status})"
-        table.add_row(trial.id, Text(study.title(trial)), state)
-    return table
 
 
 def _closing_lines(

@@ -1,7 +1,6 @@
 """Optuna's side of a search: validation PSNR against peak memory. Test scores never reach it."""
 
 import math
-import random
 import statistics
 from typing import Any
 
@@ -50,8 +49,8 @@ class Search:
             for key, axis in plan.axes.items()
         }
         seed = (sample.seed + 1000 * len(self.proposed)) % 2**32
-        self._random = random.Random(seed)
         optuna.logging.set_verbosity(optuna.logging.ERROR)
+        self._random = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed))
         self.optuna = optuna.create_study(
             directions=["maximize", "minimize"],
             sampler=optuna.samplers.TPESampler(seed=seed, n_startup_trials=_STARTUP_TRIALS),
@@ -112,7 +111,7 @@ class Search:
     def _new_trial(self) -> Trial | None:
         for attempt in range(_SAMPLER_TRIES + _RANDOM_TRIES):
             asked = self.optuna.ask(self._distributions) if attempt < _SAMPLER_TRIES else None
-            point = self._point(asked.params if asked else self._draw())
+            point = self._point((asked or self._random.ask(self._distributions)).params)
             try:
                 trial = self.study.add(self.plan.settings(point))
             except UnrollkitError:
@@ -159,17 +158,6 @@ class Search:
                 value = min(max(float(f"{value:.3g}"), axis.low), axis.high)
             point[key] = value
         return point
-
-    def _draw(self) -> dict[str, Any]:
-        params: dict[str, Any] = {}
-        for key, axis in self.plan.axes.items():
-            if not isinstance(axis, Range):
-                params[key] = self._random.randrange(len(axis))
-            elif isinstance(self._distributions[key], IntDistribution):
-                params[key] = self._random.randint(int(axis.low), int(axis.high))
-            else:
-                params[key] = self._random.uniform(axis.low, axis.high)
-        return params
 
 
 def _whole(axis: Axis) -> bool:

@@ -13,6 +13,7 @@ from unrollkit.stored.studies import STUDY_FILE, read_study_file
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.study.preset import StudyPreset
 from unrollkit.study.trials import Trial
+from unrollkit.study.versions import code_of
 from unrollkit.training.identity import Hardware, is_cut_short, set_aside, trial_id
 from unrollkit.training.record import MODEL_FILE, Record
 
@@ -36,6 +37,8 @@ class Study:
     unproposed: Callable[[], int] = lambda: 0
     #: Whether finished trials count as still to run.
     rerun: bool = False
+    #: The versions of the code that its results may come from, once they have been checked.
+    versions: set[str] = field(default_factory=set)
     #: The folder of the external test set.
     external: Path | None = None
     #: Where the trials compute, as far as is known yet: `cpu` or `cuda`.
@@ -96,7 +99,9 @@ class Study:
             trial.needs = self.add(first) if first else None
             record = Record.load(trial.folder)
             if record and record.status == "done" and not self.rerun:
-                trial.damaged = is_cut_short(trial.folder / MODEL_FILE)
+                # A search may come upon a cell that another version has finished.
+                stale = bool(self.versions) and not code_of(record.versions) <= self.versions
+                trial.damaged = stale or is_cut_short(trial.folder / MODEL_FILE)
                 if not trial.damaged:
                     trial.end(record)
             if self._cleared and (self.rerun or trial.damaged):
@@ -143,10 +148,13 @@ class Study:
                 words.append(Path(trial.settings.data.path).name)
         return " ".join(words)
 
-    def saved_entries(self) -> list[dict[str, Any]]:
-        """The trials that an earlier run of this study listed."""
+    def saved(self) -> dict[str, Any]:
+        """What an earlier run of this study saved, if there was one."""
         path = self.folder / STUDY_FILE
-        return read_study_file(path)["trials"] if path.is_file() else []
+        return read_study_file(path) if path.is_file() else {}
+
+    def saved_entries(self) -> list[dict[str, Any]]:
+        return self.saved().get("trials", [])
 
     def save(self) -> None:
         trials = list(self.trials.values())
@@ -166,6 +174,7 @@ class Study:
             "budget_bytes": self.budget,
             "timing": self.timing,
             "code": code_version(),
+            "versions": sorted(self.versions),
             "trials": [_entry(trial) for trial in trials],
         }
         write_json(self.folder / STUDY_FILE, content)

@@ -49,7 +49,7 @@ class Trial:
     #: For a trial that is done: whether it is being scored on the external set, or why that failed.
     scoring: bool = False
     external_error: str = ""
-    #: Whether it had finished, but its model's file is cut short.
+    #: Whether it had finished, but must run again: mostly as its model's file is cut short.
     damaged: bool = False
 
     @property
@@ -63,6 +63,10 @@ class Trial:
             return self.status == "waiting"
         scored = self.record.has_external(self.catalog.external_key)
         return not (scored or self.scoring or self.external_error)
+
+    @property
+    def resumes(self) -> bool:
+        return any(self.folder.glob("checkpoint*.pt"))
 
     @property
     def cost(self) -> float:

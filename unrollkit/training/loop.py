@@ -13,6 +13,7 @@ from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.files import code_version, digest
 from unrollkit.operators.kept import release_constants
 from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.settings.run import Settings
 from unrollkit.training.checkpoint import load_checkpoint, save_checkpoint, shorter_training
 from unrollkit.training.identity import attempts
 from unrollkit.training.memory import TensorMeter
@@ -21,11 +22,19 @@ from unrollkit.training.record import Curve, Progress
 from unrollkit.training.step import Trainer, TrainingScan
 
 #: Counting tensors slows a step, so on a CPU only these and the heaviest one are metered.
-_WARM_UP_STEPS = 2
+WARM_UP_STEPS = 2
 _CURVE_POINTS = 100
 _TIMED_STEPS = 2000
 #: How often one validation scan is scored. All of them would take half as long as the training.
 _CHECKS = 10
+
+
+def validations(settings: Settings) -> set[int]:
+    """The steps after which the validation curve gets a point."""
+    if every := settings.validate_every:
+        return {*range(every, settings.steps, every)}
+    count = _CHECKS * (settings.steps >= 2 * _CHECKS)
+    return {settings.steps * (n + 1) // count for n in range(count)}
 
 
 @dataclass
@@ -46,7 +55,7 @@ class History:
     @property
     def seconds_per_step(self) -> float | None:
         """The median of the last steps, without the first ones, which warm up and are metered."""
-        durations = self.durations[_WARM_UP_STEPS:]
+        durations = self.durations[WARM_UP_STEPS:]
         return statistics.median(durations) if durations else None
 
 
@@ -95,12 +104,8 @@ class Loop:
         """`validate` takes the step, and how many of the validation scans to score, or None."""
         settings, history = self.trainer.settings, self.history
         saved = reported = time.monotonic()
-        if every := settings.validate_every:
-            name, scans, checks = "val_psnr", None, {*range(every, settings.steps, every)}
-        else:
-            name, scans = "val_psnr_one_scan", 1
-            count = _CHECKS * (settings.steps >= 2 * _CHECKS)
-            checks = {settings.steps * (n + 1) // count for n in range(count)}
+        checks = validations(settings)
+        name, scans = ("val_psnr", None) if settings.validate_every else ("val_psnr_one_scan", 1)
 
         def validated() -> None:
             history.curve[-1][name] = validate(history.step, scans)
@@ -135,7 +140,7 @@ class Loop:
 
     def _step(self) -> None:
         history, cuda = self.history, self.device.type == "cuda"
-        warming, heaviest = len(history.durations) < _WARM_UP_STEPS, history.step == self._heaviest
+        warming, heaviest = len(history.durations) < WARM_UP_STEPS, history.step == self._heaviest
         began = time.perf_counter()
         if cuda:
             torch.cuda.reset_peak_memory_stats(self.device)

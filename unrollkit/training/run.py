@@ -11,7 +11,7 @@ from typing import Any
 from deepinv.physics import LinearPhysics
 
 from unrollkit.data.catalog import Catalog, catalog
-from unrollkit.data.prepare import forget_older, preparation
+from unrollkit.data.prepare import preparation
 from unrollkit.data.sample import run_job
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.operators.response import device_of
@@ -98,7 +98,6 @@ def run_here(
     data.remember(settings, out)
     if rerun:
         set_aside(folder)
-        forget_older(jobs)
     for index, job in enumerate(jobs):
         if should_stop():
             raise Interrupted

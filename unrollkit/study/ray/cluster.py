@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import chain, zip_longest
 
-from unrollkit.data.prepare import forget_older
 from unrollkit.errors import UnrollkitError
 from unrollkit.study.progress import Display
 from unrollkit.study.ray.resources import share
@@ -92,8 +91,6 @@ def _prepare(
 
     stages = {group: group.stages(study) for group in groups}
     jobs = {job.key: job for each in stages.values() for job in chain(*each)}
-    if study.rerun:
-        forget_older(jobs.values())
     missing = {key for key, job in jobs.items() if not job.done}
     finished, total = 0, len(missing)
 

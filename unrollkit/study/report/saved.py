@@ -9,6 +9,7 @@ from typing import Any
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.parts import method_traits
 from unrollkit.stored.studies import STUDY_FILE, name_the_data, read_study_file
+from unrollkit.study.versions import code_of, refuse_mixing
 from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
@@ -33,6 +34,8 @@ def read_study(folder: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     study = read_study_file(path)
     shared, root = {"external_key": study.get("external_key")}, folder.resolve().parent / "trials"
     trials = [_trial(shared | entry, root / entry["trial_id"]) for entry in study.pop("trials")]
+    done = [code_of(trial["versions"]) for trial in trials if trial["status"] == "done"]
+    refuse_mixing(set().union(*done), study)
     name_the_data([trial["settings"] for trial in trials], of_problem)
     return study, trials
 

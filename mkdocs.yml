@@ -44,6 +44,7 @@ nav:
       - benchmarks.md
   - Guides:
       - method.md
+      - staged.md
       - studies.md
       - report.md
       - mlflow.md

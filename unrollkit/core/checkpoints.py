@@ -50,8 +50,14 @@ def at_once(network: Operator, module: nn.Module, x: Tensor, random: bool = True
     )
 
 
-def by_tiles(network: Operator, module: nn.Module, x: Tensor, tile: tuple[int, ...]) -> Tensor:
-    """`network` on as few tiles as cover x, blended where they overlap.
+def by_tiles(
+    network: Operator,
+    module: nn.Module,
+    x: Tensor,
+    tile: tuple[int, ...],
+    channels: int | None = None,
+) -> Tensor:
+    """`network` on as few tiles as cover x, blended where they overlap. It returns `channels`.
 
     Only x is kept for the backward pass, which holds one tile's activations at a time. It adds
     to the weights' `.grad` as it goes: autograd would sum them in a second copy of the gradients.
@@ -60,21 +66,21 @@ def by_tiles(network: Operator, module: nn.Module, x: Tensor, tile: tuple[int, .
     if not has_values(x):  # A forecast: every tile after the second has the same peak.
         del tiling.batches[2:]
     # The first iterate needs no gradient, and the weights do all the same.
-    anchor = x.new_zeros((), requires_grad=True)
+    anchor = x.new_zeros((), requires_grad=True).expand_as(x[:, :channels])
     return _ByTiles.apply(x, anchor, network, tiling, _as_it_is_now(module))
 
 
 class _ByTiles(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, _: Tensor, network: Operator, tiling: Tiling, replay: Any
+        ctx: Any, x: Tensor, like: Tensor, network: Operator, tiling: Tiling, replay: Any
     ) -> Tensor:
         ctx.network, ctx.tiling, ctx.replay = network, tiling, replay
         ctx.save_for_backward(x)
         # A network with dropout must draw the same numbers in both passes.
         ctx.seed = torch.default_generator.clone_state()
         ctx.cuda_seed = torch.cuda.get_rng_state(x.device) if x.is_cuda else None
-        return tiling.blend(lambda boxes: network(boxes[0].crop(x)), x)
+        return tiling.blend(lambda boxes: network(boxes[0].crop(x)), like)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None, None, None, None]:

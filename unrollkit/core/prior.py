@@ -16,6 +16,8 @@ from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
 FLIPS = 16
 #: The width of the box filter that is applied twice to find the smooth phase.
 _PHASE_BLUR = 7
+#: Brings a data step to about the size of the sharpened detail.
+_GUIDE_GAIN = 10
 
 
 def resolve_precision(precision: str, device: torch.device) -> str:
@@ -50,6 +52,12 @@ def _smooth_phase(x: Tensor) -> Tensor:
     return torch.sgn(to_complex(blurred.view(x.shape)))
 
 
+def _turned(x: Tensor, phase: Tensor | None, back: bool = False) -> Tensor:
+    if phase is None:
+        return x
+    return to_channels(to_complex(x) * (phase.conj() if back else phase))
+
+
 @dataclass(frozen=True)
 class Prior:
     """Maps (B, C, z, y, x) to the same shape, for any size. By default it is the bare network."""
@@ -70,17 +78,22 @@ class Prior:
     #: Whether the network takes each item's noise level as a second argument.
     noise_input: bool = False
     remove_phase: bool = False
+    #: Whether the input has a data step as C more channels. Of the network's 2 C, C then count.
+    guided: bool = False
 
     def __call__(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
         """With a `flip`, the network sees x flipped and rotated, and its output is flipped back.
 
         `noise` is the scan's noise level: one for all of the batch, or one for each item.
         """
+        x, guide = x.chunk(2, 1) if self.guided else (x, None)
         phase = _smooth_phase(x) if self.remove_phase else None
-        seen = x if phase is None else to_channels(to_complex(x) * phase.conj())
-        out = self._through_network(_flipped(self._sharpened(seen), flip), noise)
-        out = _flipped(out, flip, back=True)
-        out = out if phase is None else to_channels(to_complex(out) * phase)
+        seen = self._sharpened(_turned(x, phase, back=True))
+        if guide is not None:
+            seen = torch.cat([seen, _GUIDE_GAIN * _turned(guide, phase, back=True)], 1)
+        seen = _flipped(seen, flip)
+        out = self._through_network(seen, noise)[:, : x.shape[1]]
+        out = _turned(_flipped(out, flip, back=True), phase)
         out = x + out if self.skip else out
         if self.non_negative:  # The gradient passes straight through, so that no voxel is stuck.
             out = out - out.detach().clamp(max=0)

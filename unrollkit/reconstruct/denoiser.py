@@ -27,6 +27,7 @@ _GAIN = 0.1
 
 def _network(settings: Settings, channels: int) -> nn.Module:
     options, dims = settings.network, settings.dims or 3
+    channels *= 1 + settings.method_impl.staged
     if not options.factory:
         return UNet(
             channels,
@@ -46,8 +47,18 @@ def _network(settings: Settings, channels: int) -> nn.Module:
     return network
 
 
+def all_networks(settings: Settings, channels: int) -> nn.Module:
+    """What a model file holds the weights of: the network, or a list of one for each stage."""
+    if not settings.method_impl.staged:
+        return _network(settings, channels)
+    return nn.ModuleList(_network(settings, channels) for _ in range(settings.unroll_depth))
+
+
 class Denoiser(nn.Module):
-    """A network with its settings. Calling it is the prior step, with its checkpoints."""
+    """A network with its settings. Calling it is the prior step, with its checkpoints.
+
+    A staged method's network is a list of them, but for the single stage that is in training.
+    """
 
     def __init__(self, settings: Settings, channels: int, network: nn.Module | None = None) -> None:
         super().__init__()
@@ -56,6 +67,8 @@ class Denoiser(nn.Module):
         np.empty(31 * 2**20, np.uint8)
         self.settings, self.channels, options = settings, channels, settings.network
         self.network = _network(settings, channels) if network is None else network
+        #: The channels of its input.
+        self.inputs = channels * (1 + settings.method_impl.staged)
         small = settings.outer_skip and (options.factory or options.init == "residual")
         #: D on all of its input, with no tiles and no checkpoint around it.
         self.at_once = Prior(
@@ -69,18 +82,23 @@ class Denoiser(nn.Module):
             non_negative=settings.non_negative and settings.uses("non_negative"),
             noise_input=options.noise_input and settings.uses("network.noise_input"),
             remove_phase=options.remove_phase and settings.uses("network.remove_phase"),
+            guided=settings.method_impl.staged,
         )
 
     def under(self, settings: Settings) -> "Denoiser":
         """The very same network, run with other settings."""
         return Denoiser(settings, self.channels, self.network)
 
+    def of_stages(self, networks: Sequence[nn.Module]) -> "Denoiser":
+        settings = self.settings.model_copy(update={"unroll_depth": len(networks)})
+        return Denoiser(settings, self.channels, nn.ModuleList(networks))
+
     def initialise(self) -> None:
         """Give the network any weights that training starts from."""
         factory, source = self.settings.network.factory, self.settings.network.weights
         if source is not None and not factory:
             path = shipped_path(self.settings.modality) if source == SHIPPED else source
-            load_pretrained(self.network, str(path))
+            load_pretrained(self.network, str(path), self.channels)
         elif source is not None:
             try:
                 self.network.load_state_dict(read_weights(source, "network.weights"))
@@ -93,7 +111,7 @@ class Denoiser(nn.Module):
     def forward(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
         settings, prior = self.settings, partial(self.at_once, flip=flip, noise=noise)
         if settings.checkpointing == "tiles":
-            return by_tiles(prior, self.network, x, settings.seen(x.shape[2:]))
+            return by_tiles(prior, self.network, x, settings.seen(x.shape[2:]), self.channels)
         if settings.checkpointing != "none" and torch.is_grad_enabled():
             return at_once(prior, self.network, x, random=bool(settings.network.factory))
         return prior(x)

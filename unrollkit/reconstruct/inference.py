@@ -1,12 +1,14 @@
 """A trained network on a whole scan, in the tiles and passes that its settings ask for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unrollkit.core.inference import first_pass, second_pass, tiled
+from unrollkit.core.inference import Tick, first_pass, second_pass, tiled
 from unrollkit.core.partition import Problem
+from unrollkit.core.stages import corrected, guide
 from unrollkit.core.tiling import Tiling
 from unrollkit.operators.arrays import Operator
 from unrollkit.operators.box import Shape
@@ -28,6 +30,23 @@ def tile_prior(denoiser: Denoiser, noise: float) -> Operator:
     return lambda x: denoiser.at_once(x, next(flips), [noise])
 
 
+def through_stage(
+    denoiser: Denoiser,
+    network: nn.Module,
+    stage: int,
+    problem: Problem,
+    pair: tuple[Tensor, Tensor],
+    tick: Tick,
+    tile: Shape | None = None,
+) -> Tensor:
+    """The estimate after one stage, from the `pair` of the last estimate and its guide."""
+    prior, flips = replace(denoiser.at_once, network=network), denoiser.flips(stage)
+    tiles = tiling_of(denoiser.settings, problem.term.volume_shape, tile)
+    return corrected(
+        lambda x: prior(x, next(flips), [problem.noise]), *pair, tiles, problem.scale, tick
+    )
+
+
 @torch.no_grad()
 def passes(
     denoiser: Denoiser,
@@ -36,9 +55,20 @@ def passes(
     progress: OnProgress | None = None,
     tile: Shape | None = None,
 ) -> Iterator[Tensor]:
-    """The estimate after each of up to `most` passes, in the data's units and before any refit."""
+    """The estimate after each of up to `most` passes, in the data's units and before any refit.
+
+    A staged model runs all of its stages. If `most` is over 1, it gives the estimate after each.
+    """
     settings, shape = denoiser.settings, problem.term.volume_shape
     prior, tiles = tile_prior(denoiser, problem.noise), tiling_of(settings, shape, tile)
+    if settings.method_impl.staged:
+        stages = list(denoiser.network.children())
+        z, tick = problem.start, ticker(progress, len(tiles.batches) * len(stages))
+        for stage, network in enumerate(stages):
+            z = through_stage(denoiser, network, stage, problem, (z, guide(problem, z)), tick, tile)
+            if most > 1 or stage == len(stages) - 1:
+                yield z
+        return
     if settings.method == "postprocess":
         yield tiled(prior, tiles, problem.scale, ticker(progress, len(tiles.batches)))(
             problem.start

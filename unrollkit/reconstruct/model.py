@@ -23,7 +23,7 @@ from unrollkit.operators.arrays import needs_gradient
 from unrollkit.operators.box import Shape
 from unrollkit.operators.contents import operator_key
 from unrollkit.progress import Stages
-from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.denoiser import Denoiser, all_networks
 from unrollkit.reconstruct.inference import passes
 from unrollkit.reconstruct.module import Unrolled
 from unrollkit.reconstruct.partition import BoxPhysics
@@ -249,14 +249,14 @@ def load(
         if network is None:
             # On the meta device, settings that overstate the network allocate nothing.
             with torch.device("meta"):
-                denoiser = Denoiser(settings, channels)
-            layout: Any = denoiser.network.layout
+                denoiser = Denoiser(settings, channels, all_networks(settings, channels))
+            layout = torch.channels_last if settings.dims == 2 else torch.channels_last_3d
             weights = {name: w.contiguous(memory_format=layout) for name, w in weights.items()}
             denoiser.network.load_state_dict(weights, assign=True)
     except (KeyError, ValueError, RuntimeError, AttributeError, TypeError) as error:
         raise UnrollkitError(f"{file} is damaged: {str(error)[:300]}") from None
     if network is not None:
-        denoiser = Denoiser(settings, channels)
+        denoiser = Denoiser(settings, channels, all_networks(settings, channels))
         try:
             denoiser.network.load_state_dict(weights)
         except RuntimeError as error:

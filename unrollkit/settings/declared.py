@@ -25,7 +25,7 @@ from unrollkit.settings.fields import (
     name_or,
     setting,
 )
-from unrollkit.settings.schema import only, unrolls
+from unrollkit.settings.schema import iterates, only, unrolls
 
 #: The settings that may name a user's function.
 CODE = ("method", "start", "loss", "metrics", "network.factory", "operator.factory")
@@ -35,7 +35,7 @@ IN_MODEL = ("method", "start", "fit", "network", "model")
 def _can_filter(run: Any) -> bool:
     modality = run.modality_impl
     in_start = modality.always_weighted and run.method_impl.start(run)
-    return "ramp" in modality.offers and (unrolls(run) or bool(in_start))
+    return "ramp" in modality.offers and (iterates(run) or bool(in_start))
 
 
 class Declared(Section):
@@ -45,16 +45,16 @@ class Declared(Section):
     """`cbct`, `mri` or `radial`; choose it through the preset. Your own operator makes it
     `custom`."""
     method: Name = setting("unrolled", "method", common=True)
-    """`unrolled`, `postprocess`, `fdk`, `rss`, `least_squares`, `tv`, `pnp`, `dpir`, `inr`, or
-    [your own](own_parts.md#a-method)."""
+    """`unrolled`, [`staged`](staged.md), `postprocess`, `fdk`, `rss`, `least_squares`, `tv`, `pnp`,
+    `dpir`, `inr`, or [your own](own_parts.md#a-method)."""
     patch: Patch = setting("8x32x32", "model", common=True)
     """The training patch: three sides for a 3D network, two for a 2D one, or `full`."""
     slab_depth: Count = setting(
         8, "model", when=lambda run: run.patch == "full" and run.modality_impl.slice_wise
     )
     """The number of slices that `patch=full` takes in Cartesian MRI."""
-    unroll_depth: Count = setting(2, "model", when=unrolls, common=True)
-    """The number of unrolled iterations, K."""
+    unroll_depth: Count = setting(2, "model", when=iterates, common=True)
+    """The number of unrolled iterations, K, or of stages."""
     approximation: bool = setting(False, "model", when=unrolls, common=True)
     """Use a fitted approximation H in place of AᵀA."""
     start: Annotated[str, name_or("least_squares", "fdk", "adjoint", "tv")] = setting(
@@ -66,7 +66,7 @@ class Declared(Section):
     """Weight the data step: by the ramp filter in CT, and by the density weights in non-Cartesian
     MRI."""
     ramp_cap: Positive | None = setting(
-        1.0, "model", when=lambda run: run.modality == "cbct" and unrolls(run) and run.filtered
+        1.0, "model", when=lambda run: run.modality == "cbct" and iterates(run) and run.filtered
     )
     """CT's ramp is flat above this × views / (π × columns) cycles per pixel."""
     step_size: Positive | Literal["auto"] = setting(
@@ -84,7 +84,7 @@ class Declared(Section):
     flips: bool = setting(True, "model")
     """Show the network its input flipped and rotated."""
     steps: Count = setting(600, "training", common=True)
-    """The number of updates of the weights."""
+    """The number of updates of the weights, of all stages together."""
     voxels: Count | None = setting(None, "nothing")
     """The voxels that training sees in all. It replaces `steps`, so that patches compare at equal
     data."""

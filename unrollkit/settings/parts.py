@@ -4,6 +4,9 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+#: A pass over the training scans costs about as much as training on this many whole volumes.
+_PASS = 10
+
 
 @dataclass(frozen=True)
 class Method:
@@ -19,6 +22,8 @@ class Method:
     #: Whether it trains a network, and whether that training applies the operator to each box.
     trains: bool = False
     takes_data_steps: bool = False
+    #: Whether it trains a network for each iteration, one after another.
+    staged: bool = False
     #: The method whose trained network it runs.
     prior: str | None = None
     #: Whether it draws from `seed` although it has no trained network.
@@ -53,7 +58,8 @@ class Method:
         voxels = 4096 + math.prod(settings.box_shape(settings.data.shape))
         patches = settings.steps * settings.batch_size * settings.accumulation
         calls = settings.unroll_depth if self.takes_data_steps else 1
-        return float(calls * patches * voxels) if self.trains else 0.0
+        passes = self.staged * settings.unroll_depth * _PASS * math.prod(settings.data.shape)
+        return float(calls * patches * voxels + passes) if self.trains else 0.0
 
 
 METHODS = {
@@ -61,6 +67,7 @@ METHODS = {
     for method in (
         Method("unrolled", "Unrolled", trains=True, takes_data_steps=True),
         Method("postprocess", "Post-processing", trains=True),
+        Method("staged", "Staged", trains=True, staged=True),
         Method("fdk", "FDK", needs="fdk", takes_start=False),
         Method("rss", "Zero-filled RSS", needs="rss", takes_start=False),
         Method("least_squares", "Least squares", takes_start=False),

@@ -51,6 +51,11 @@ class Settings(Declared):
                 raise ValueError(
                     f"{name} needs modality {' or '.join(able)}, not {self.modality}: {fix}"
                 )
+        if self.method_impl.staged and self.steps < self.unroll_depth:
+            raise ValueError(
+                f"method=staged shares steps={self.steps} among unroll_depth={self.unroll_depth} "
+                "stages, and each needs at least one"
+            )
         if self.step >= 2:
             raise ValueError("step_size must be under 2, or the data step diverges on the volume")
         if self.uses("network.init") and self.network.init == "residual":
@@ -111,6 +116,12 @@ class Settings(Declared):
     @property
     def refits(self) -> bool:
         return self.refit.iterations > 0 and self.uses("refit")
+
+    def stage_at(self, step: int) -> tuple[int, range]:
+        """The stage that a step trains, and all of that stage's steps."""
+        count = self.unroll_depth if self.method_impl.staged else 1
+        stage = min(step * count // self.steps, count - 1)
+        return stage, range(*(-(-k * self.steps // count) for k in (stage, stage + 1)))
 
     @property
     def dims(self) -> int | None:

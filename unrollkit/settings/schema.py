@@ -36,6 +36,10 @@ def unrolls(run: Any) -> bool:
     return run.method_impl.takes_data_steps
 
 
+def iterates(run: Any) -> bool:
+    return unrolls(run) or run.method_impl.staged
+
+
 def _drunet(run: Any) -> bool:
     return not run.network.factory
 
@@ -130,8 +134,8 @@ class NetworkOptions(Section):
     needs `outer_skip`."""
     sharpen: Positive = setting(10.0, "network", when=lambda run: run.outer_skip)
     """The gain on the detail of the network's input. It needs `outer_skip`."""
-    noise_input: bool = setting(True, "network", when=lambda run: _drunet(run) and unrolls(run))
-    """Tell DRUNet the noise level, as estimated from the scan. Only `unrolled` does."""
+    noise_input: bool = setting(True, "network", when=lambda run: _drunet(run) and iterates(run))
+    """Tell DRUNet the noise level, as estimated from the scan. `postprocess` does not."""
     remove_phase: bool = setting(True, "network", when=only("mri", "radial"))
     """In MRI, remove a smooth phase before the network, and put it back after."""
     factory: Name | None = setting(

@@ -5,6 +5,7 @@ The state from just before the rate decays outlasts the training, and a longer o
 
 import io
 import pickle
+import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from unrollkit.stored.trials import upgraded_checkpoint
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.training.record import CODE_FILE
 
+#: The folder of a staged training's estimates.
+ESTIMATES = "checkpoint.estimates"
 _LAST, _PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 #: What follows `checkpoint.` in the name of each file that an unfinished trial keeps.
 _ENDINGS = "pt previous.pt damaged previous.damaged code.json hardware.json scores.json"
@@ -80,3 +83,4 @@ def remove_checkpoints(folder: Path) -> None:
     ours = [folder / f"checkpoint.{ending}" for ending in _ENDINGS.split()]
     for path in [*ours, *folder.glob(".partial-*")]:
         path.unlink(missing_ok=True)
+    shutil.rmtree(folder / ESTIMATES, ignore_errors=True)

@@ -88,7 +88,7 @@ class BlankScan:
         )
 
     def load(self, name: str, box: Box) -> Tensor:
-        return torch.zeros((1, self.channels, *box.shape))
+        return torch.zeros((1, self.channels * (1 + (name == "pair")), *box.shape))
 
     def term(self) -> DataTerm:
         return self._term

@@ -3,12 +3,14 @@
 import math
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import torch
 
+from unrollkit.data.sample import Sample
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.files import code_version, digest
 from unrollkit.operators.kept import release_constants
@@ -19,7 +21,8 @@ from unrollkit.training.identity import attempts
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import constant_steps, learning_rate
 from unrollkit.training.record import Curve, Progress
-from unrollkit.training.step import Trainer, TrainingScan
+from unrollkit.training.stages import Stages
+from unrollkit.training.step import Trainer
 
 #: Counting tensors slows a step, so on a CPU only these and the heaviest one are metered.
 WARM_UP_STEPS = 2
@@ -68,14 +71,17 @@ class Loop:
     def __init__(
         self,
         denoiser: Denoiser,
-        scans: Sequence[TrainingScan],
+        scans: Sequence[Sample],
         device: str,
         folder: Path,
         notes: list[str],
         lineage: str = "",
     ) -> None:
         state, self._constant = load_checkpoint(folder, notes), constant_steps(denoiser.settings)
-        self.resumed = state is not None
+        self.resumed, self._stages, self._stage = state is not None, None, -1
+        if denoiser.settings.method_impl.staged:  # More steps move all its stages' ends.
+            self._stages = Stages(denoiser, scans, folder, state["stages"] if state else [])
+            lineage = ""
         #: The versions of unrollkit's code that have trained these weights.
         self.code: str = state["code"] if state else code_version()
         self._lineage = lineage and digest([lineage, self.code])[:16]
@@ -85,7 +91,8 @@ class Loop:
             denoiser.load_state_dict(state["weights"])
         else:
             denoiser.initialise()
-        self.trainer = trainer = Trainer(denoiser.to(device), scans)
+        trainer = Trainer(denoiser.to(device), self._stages.scans if self._stages else scans)
+        self.trainer = trainer
         self.folder, self.history, self.device = folder, History(), trainer.device
         self._heaviest = trainer.heaviest_step() if self.device.type == "cpu" else None
         if state:
@@ -119,6 +126,8 @@ class Loop:
             if should_stop():
                 self._save()
                 raise Interrupted
+            if self._stages and settings.stage_at(history.step)[0] != self._stage:
+                self._begin_stage(self._stages, should_stop)
             self._step()
             pausing = history.step in checks or history.step == settings.steps
             if pausing or history.step % max(1, settings.steps // _CURVE_POINTS) == 0:
@@ -137,6 +146,35 @@ class Loop:
                 on_progress(Progress("train", history.step, settings.steps, curve, times))
                 reported = now
         return history
+
+    @contextmanager
+    def result(self) -> Iterator[Denoiser]:
+        """The model as it is so far, with the averaged weights."""
+        with self.trainer.optimiser.averaged():
+            yield self._stages.model() if self._stages else self.trainer.denoiser
+
+    def _begin_stage(self, stages: Stages, should_stop: Callable[[], bool]) -> None:
+        """The pass over the training scans. It is timed and saved as it goes, as steps are."""
+        settings, history = self.trainer.settings, self.history
+        self._stage = settings.stage_at(history.step)[0]
+        if len(stages.finished) < self._stage:
+            with self.trainer.optimiser.averaged():
+                stages.finish()
+            self._save()
+        saved = counted = time.perf_counter()
+
+        def tick() -> None:
+            nonlocal saved, counted
+            history.seconds += (now := time.perf_counter()) - counted
+            if (stop := should_stop()) or now - saved >= settings.save_interval:
+                self._save()
+                saved = now
+            counted = time.perf_counter()
+            if stop:
+                raise Interrupted
+
+        stages.advance(tick)
+        release_constants()
 
     def _step(self) -> None:
         history, cuda = self.history, self.device.type == "cuda"
@@ -175,5 +213,6 @@ class Loop:
             **self.trainer.optimiser.state(),
             "code": self.code,
             "history": asdict(self.history),
+            **({"stages": self._stages.finished} if self._stages else {}),
         }
         save_checkpoint(self.folder, state, lineage)

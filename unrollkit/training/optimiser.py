@@ -14,16 +14,17 @@ from unrollkit.settings.run import Settings
 _MUON_RATE, _MOMENTUM = 10, 0.9
 
 
-def constant_steps(settings: Settings) -> int:
-    """How many steps are taken at `lr`. They are the same in every longer run."""
-    return int(round(settings.steps * (1 - settings.decay), 6))
+def constant_steps(settings: Settings, step: int = 0) -> int:
+    """How many of a stage's steps are taken at `lr`. They are the same in every longer run."""
+    return int(round(len(settings.stage_at(step)[1]) * (1 - settings.decay), 6))
 
 
 def learning_rate(settings: Settings, step: int) -> float:
-    """Constant, and then a cosine decay from `lr` to `final_lr`."""
-    if step < (constant := constant_steps(settings)):
+    """Constant, and then a cosine decay from `lr` to `final_lr`. Each stage begins anew."""
+    decaying = settings.stage_at(step)[1][constant_steps(settings, step) :]
+    if step < decaying.start:
         return settings.lr
-    share = (1 + math.cos(math.pi * (step - constant) / (settings.steps - constant))) / 2
+    share = (1 + math.cos(math.pi * (step - decaying.start) / len(decaying))) / 2
     return settings.final_lr + (settings.lr - settings.final_lr) * share
 
 

@@ -52,10 +52,10 @@ def _network(settings: Settings, catalog: Catalog) -> None:
         denoiser = Denoiser(settings, item.channels)
         denoiser.initialise()
         # Training gives it boxes, and reconstruction gives it slabs, which may be oblong.
-        denoiser(torch.rand(2, item.channels, *box)).sum().backward()
+        denoiser(torch.rand(2, denoiser.inputs, *box)).sum().backward()
         if settings.inference.tiles == "slab":
             slab = [min(side, 2 * _SIDE) for side in item.shape[1:]]
-            denoiser.eval()(torch.rand(1, item.channels, box[0], *slab))
+            denoiser.eval()(torch.rand(1, denoiser.inputs, box[0], *slab))
 
 
 def _loss(settings: Settings, catalog: Catalog) -> None:

@@ -44,6 +44,7 @@ _Crops = list[Tensor]
 class _Example:
     start: Tensor
     target: Tensor
+    noise: float
     problem: Subproblem | None
 
 
@@ -52,7 +53,7 @@ class Trainer:
 
     def __init__(self, denoiser: Denoiser, scans: Sequence[TrainingScan]) -> None:
         self.denoiser, self.scans, self.settings = denoiser, scans, denoiser.settings
-        self.optimiser = Optimiser(self.settings, denoiser.network, denoiser.channels)
+        self.optimiser = Optimiser(self.settings, denoiser.network, denoiser.inputs)
         self.weights = self.optimiser.weights
         self.device = self.weights[0].device
         self._operator: Callable[[], AbstractContextManager[None]] = nullcontext
@@ -136,7 +137,9 @@ class Trainer:
 
     def _crops(self, index: int) -> Iterator[list[_Crops]]:
         """What each batch reads from disk."""
-        names = ("start", "target", "residual")[: 2 + self.settings.method_impl.takes_data_steps]
+        method = self.settings.method_impl
+        names = ["pair" if method.staged else "start", "target"]
+        names += ["residual"] * method.takes_data_steps
 
         def read(index: int) -> Iterator[list[_Crops]]:
             pin = Tensor.pin_memory if self.device.type == "cuda" else lambda crop: crop
@@ -146,7 +149,8 @@ class Trainer:
         if self.reader is None:
             return read(index)
         ready = self._ahead.pop(index, None) or self.reader.submit(list, read(index))
-        self._ahead = {index + 1: self.reader.submit(list, read(index + 1))}
+        if index + 1 in self.settings.stage_at(index)[1]:  # Another stage has other estimates.
+            self._ahead = {index + 1: self.reader.submit(list, read(index + 1))}
         return iter(ready.result())
 
     def _example(self, scan: TrainingScan, box: Box, crops: _Crops) -> _Example:
@@ -155,7 +159,7 @@ class Trainer:
 
         start, target = scaled(), scaled()
         if not crops:
-            return _Example(start, target, None)
+            return _Example(start, target, scan.noise, None)
         with self._operator():
             problem = partition(scan.term(), box, target, scaled(), scan.noise)
 
@@ -163,7 +167,7 @@ class Trainer:
             with self._operator():
                 return problem.normal(patch)
 
-        return _Example(start, target, replace(problem, normal=normal))
+        return _Example(start, target, scan.noise, replace(problem, normal=normal))
 
     def _loss(self, examples: list[_Example], flips: Iterator[int]) -> Tensor:
         losses = []
@@ -171,11 +175,9 @@ class Trainer:
         for shape in dict.fromkeys(example.start.shape for example in examples):
             batch = [example for example in examples if example.start.shape == shape]
             start = torch.cat([example.start for example in batch])
-            if problems := [example.problem for example in batch if example.problem]:
-                prior = self.denoiser.prior(flips, [problem.noise for problem in problems])
-                out = self.denoiser.unroll(prior, start, problems)
-            else:
-                out = self.denoiser(start, next(flips))
+            problems = [example.problem for example in batch if example.problem]
+            prior = self.denoiser.prior(flips, [example.noise for example in batch])
+            out = self.denoiser.unroll(prior, start, problems) if problems else prior(start)
             target = torch.cat([example.target for example in batch])
             losses.append(box_losses(self.settings, out, target))
         return torch.cat(losses).mean()

@@ -42,10 +42,11 @@ from unrollkit.training.record import (
     Record,
     Status,
 )
-from unrollkit.training.step import Trainer
 
 #: The dB that a second pass must gain on validation to be worth its time, with no scan harmed.
 _WORTH_A_PASS = 0.05
+#: Last stages that gain less than this on validation, all together, are dropped.
+_WORTH_A_STAGE = 0.01
 
 
 def id_on(device: str, settings: Settings, catalog: Catalog, out: Path) -> str:
@@ -184,14 +185,14 @@ class _Trial:
         if settings.metrics:
             first = self.validation[0]
             check_metrics(settings, scored_image(first.load("reference"), first))
-        trainer = self._train() if settings.trains else None
+        loop = self._train() if settings.trains else None
         began = time.perf_counter()
-        if trainer is None:
+        if loop is None:
             method = build(settings, self._context())
             self._evaluate(method, self._score("final", method, self.validation))
         else:
-            with trainer.optimiser.averaged():
-                self._evaluate_network(trainer.denoiser)
+            with loop.result() as denoiser:
+                self._evaluate_network(denoiser)
         record.metrics["evaluate_seconds"] = time.perf_counter() - began
 
     def with_external(self, record: Record) -> Record:
@@ -229,7 +230,7 @@ class _Trial:
         context.metrics, context.notes = self.record.metrics, self.record.notes
         return context
 
-    def _train(self) -> Trainer:
+    def _train(self) -> Loop:
         settings, record = self.settings, self.record
         self._check_fit()
         # Whatever is still missing must not be built within a step, where it would be measured.
@@ -246,8 +247,8 @@ class _Trial:
             self.scorer.forget()
 
         def validate(step: int, scans: int | None) -> float:
-            method = network_method(denoiser, 2 if settings.inference.passes == 2 else 1)
-            with loop.trainer.optimiser.averaged():
+            with loop.result() as model:
+                method = network_method(model, 1 + (settings.inference.passes == 2))
                 return self.scorer.mean_psnr(f"step {step}", method, self.validation[:scans])
 
         try:
@@ -266,7 +267,7 @@ class _Trial:
                 "Validation and test hold none."
             )
         denoiser.zero_grad()
-        return loop.trainer
+        return loop
 
     def _lineage(self) -> str:
         """Trials that differ only in these settings take the same steps until one's rate decays."""
@@ -285,6 +286,28 @@ class _Trial:
             )
 
     def _evaluate_network(self, denoiser: Denoiser) -> None:
+        passes = 1
+        if self.settings.method_impl.staged:
+            denoiser, validation = self._best_stages(denoiser)
+        else:
+            passes, validation = self._best_passes(denoiser)
+        self.record.metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
+        operator = modality_of(self.train[0].physics)
+        save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes, self.catalog.seen)
+        self._evaluate(network_method(denoiser, passes), validation)
+
+    def _best_stages(self, denoiser: Denoiser) -> tuple[Denoiser, list[Scored]]:
+        """The stages that validation keeps, and their scores there."""
+        validation = self._score("final", network_method(denoiser, 2), self.validation)
+        stages = list(denoiser.network.children())
+        means = [fmean(one.passes[k][0] for one in validation) for k in range(len(stages))]
+        kept = 1 + next(k for k, mean in enumerate(means) if mean >= max(means) - _WORTH_A_STAGE)
+        self.record.metrics["stages"] = kept
+        self.record.metrics |= {f"stage_{k + 1}_val_psnr": mean for k, mean in enumerate(means)}
+        validation = [replace(one, passes=one.passes[:kept]) for one in validation]
+        return denoiser.of_stages(stages[:kept]), validation
+
+    def _best_passes(self, denoiser: Denoiser) -> tuple[int, list[Scored]]:
         """With `inference.passes=auto`, validation decides on the second pass."""
         asked = self.settings.inference.passes
         passes = 1 if asked == 1 else 2
@@ -297,10 +320,7 @@ class _Trial:
             validation = [replace(one, passes=one.passes[:1]) for one in validation]
         if self.settings.uses("inference.passes"):
             self.record.metrics["passes"] = len(validation[0].passes)
-        self.record.metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
-        operator = modality_of(self.train[0].physics)
-        save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes, self.catalog.seen)
-        self._evaluate(network_method(denoiser, passes), validation)
+        return passes, validation
 
     def _score(self, name: str, method: Reconstruct, samples: list[Sample]) -> list[Scored]:
         scores, order = [], self.validation + self.test + self.external

@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.stored.models import read_header
 
 
 def inflate(kernel: Tensor) -> Tensor:
@@ -28,11 +29,27 @@ def flatten(kernel: Tensor, name: str) -> Tensor:
     return kernel.mean(2) if upsamples else kernel.sum(2)
 
 
+def _first_stage(path: Path, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    if (header := read_header(path)) is None or header.settings.get("method") != "staged":
+        return weights
+    return {name[2:]: weight for name, weight in weights.items() if name.startswith("0.")}
+
+
+def _with_channels(weights: dict[str, Tensor], own: int, wanted: int) -> dict[str, Tensor]:
+    """The weights of a network that is given a data step, or is not, for one of the other kind."""
+    head, tail = weights.get("m_head.weight"), weights.get("m_tail.weight")
+    if head is None or tail is None or {len(tail), wanted} != {own, 2 * own}:
+        return weights
+    head = torch.cat([head[:, :own], 0 * head[:, : wanted - own], head[:, -1:]], 1)
+    tail = torch.cat([tail[:own], 0 * tail[: wanted - own]])
+    return weights | {"m_head.weight": head, "m_tail.weight": tail}
+
+
 def read_weights(path: str, setting: str) -> dict[str, Tensor]:
     """A state dict from a safetensors or torch file. Only tensors are read; no code is run."""
     try:
         if Path(path).suffix.lower() == ".safetensors":
-            return load_file(path)
+            return _first_stage(Path(path), load_file(path))
         return dict(torch.load(path, map_location="cpu", weights_only=True))
     except (OSError, EOFError, RuntimeError, TypeError, pickle.UnpicklingError, SafetensorError):
         raise UnrollkitError(f"{setting}: {path} is not a readable file of weights.") from None
@@ -52,10 +69,10 @@ def _download(channels: int) -> dict[str, Tensor]:
         ) from error
 
 
-def load_pretrained(unet: DRUNet, source: str) -> None:
-    """Fill `unet` from `source`: `deepinv`, or a file of 2D or 3D weights."""
+def load_pretrained(unet: DRUNet, source: str, channels: int = 1) -> None:
+    """Fill `unet`, for images of `channels`, from `deepinv` or a file of 2D or 3D weights."""
     if source == "deepinv":
-        weights = _download(unet.m_tail.out_channels)
+        weights = _download(channels)
     else:
         weights = read_weights(source, "network.weights")
     if unet.dim == 3:
@@ -69,7 +86,7 @@ def load_pretrained(unet: DRUNet, source: str) -> None:
             for name, kernel in weights.items()
         }
     try:
-        unet.load_state_dict(weights)
+        unet.load_state_dict(_with_channels(weights, channels, unet.m_tail.out_channels))
     except RuntimeError as error:
         cause = str(error).splitlines()[1].strip()[:200]
         raise UnrollkitError(

@@ -1,0 +1,107 @@
+"""Staged training: between two stages, a pass takes every training scan one stage further."""
+
+import copy
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unrollkit.core.data_term import DataTerm
+from unrollkit.core.stages import guide
+from unrollkit.data.sample import Sample
+from unrollkit.files import atomic_path
+from unrollkit.operators.box import Box
+from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.inference import through_stage
+from unrollkit.training.checkpoint import ESTIMATES
+
+Weights = dict[str, Tensor]
+
+
+@dataclass
+class StagedScan:
+    """A training scan whose `pair` is its estimate z and the data step's x − z, on disk."""
+
+    sample: Sample
+    path: Path
+
+    def __post_init__(self) -> None:
+        self.known, self.scale, self.noise = self.sample.known, self.sample.scale, self.sample.noise
+
+    def load(self, name: str, box: Box) -> Tensor:
+        if name != "pair":
+            return self.sample.load(name, box)
+        return torch.from_numpy(np.array(box.crop(np.load(self.path, mmap_mode="r"))))
+
+    def term(self) -> DataTerm:
+        return self.sample.term()
+
+
+class Stages:
+    """The weights of the finished stages, which stay on the CPU, and the scans' estimates.
+
+    A scan keeps one pair. Its file is named after the weights that made it, so a training that
+    resumes from any checkpoint uses it if it fits, and otherwise makes it again.
+    """
+
+    def __init__(
+        self, denoiser: Denoiser, samples: Sequence[Sample], folder: Path, finished: list[Weights]
+    ) -> None:
+        self.denoiser, self.folder, self.finished = denoiser, folder / ESTIMATES, finished
+        self.scans = [StagedScan(sample, self.folder) for sample in samples]
+
+    def finish(self) -> None:
+        """Keep the network's present weights as a stage. The next one goes on from them."""
+        weights = self.denoiser.network.state_dict()
+        self.finished.append({name: weight.cpu().clone() for name, weight in weights.items()})
+
+    def model(self) -> Denoiser:
+        """The finished stages, and then the one in training."""
+        own = self.denoiser
+        return own.of_stages([*map(self._network, self.finished), own.network])
+
+    def advance(self, tick: Callable[[], None]) -> None:
+        """Take each scan through all finished stages. `tick` is called often, and may raise."""
+        names = self._names()
+        for index, scan in enumerate(self.scans):
+            paths = [self.folder / f"{index}.{name}.npy" for name in names]
+            scan.path = paths[-1]
+            if not scan.path.exists():
+                pair = self._pair(scan.sample, paths, tick).cpu().numpy()
+                with atomic_path(scan.path) as temporary:
+                    np.save(temporary, pair)
+            for outdated in set(self.folder.glob(f"{index}.*.npy")) - {scan.path}:
+                outdated.unlink()
+            tick()
+
+    @torch.no_grad()
+    def _pair(self, sample: Sample, paths: list[Path], tick: Callable[[], None]) -> Tensor:
+        problem = sample.problem()
+        done = max((k for k, path in enumerate(paths) if path.exists()), default=0)
+        if paths[done].exists():
+            z, towards = torch.from_numpy(np.load(paths[done])).to(problem.y.device).chunk(2, 1)
+        else:
+            z, towards = problem.start, guide(problem, problem.start)
+        for stage in range(done, len(self.finished)):
+            network = self._network(self.finished[stage]).eval()
+            z = through_stage(self.denoiser, network, stage, problem, (z, towards), tick)
+            towards = guide(problem, z)
+        return torch.cat([z, towards], 1)
+
+    def _network(self, weights: Weights) -> nn.Module:
+        network = copy.deepcopy(self.denoiser.network)
+        network.load_state_dict(weights)
+        return network
+
+    def _names(self) -> list[str]:
+        """For the start and for each finished stage, a digest of all the weights up to it."""
+        running, names = hashlib.sha256(), ["start"]
+        for weights in self.finished:
+            for weight in weights.values():
+                running.update(weight.reshape(-1).view(torch.uint8).numpy())
+            names.append(running.hexdigest()[:12])
+        return names

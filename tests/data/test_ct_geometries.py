@@ -136,6 +136,7 @@ def test_uneven_angles_from_a_text_file(tmp_path):
     [
         "-0.5\n8.25\n19\n",
         "\ufeffAngle (deg)\r\n−0,5\r\n8,25\r\n\r\n19 # last",
+        "view,angle\n-,(deg)\n0,-0.5\n1,8.25\n2,19",
         "-0.5, 8.25, 19",
         "-0,5;8,25;19",
         "Proj\tAngle(deg)\n1: -0.5\n2: 8.25\n3: 19.0\n",
@@ -152,9 +153,9 @@ def test_angles_as_people_save_them(tmp_path, text):
     [
         ("0,0\n1,9\n2,18\n", "a decimal number, or a view and its angle"),
         ("0 5\n9 5\n18 5\n", "one angle a line"),
-        ("nan\n9\n18\n", "row 1 holds NaN"),
-        ("(0.5)\n9\n18\n", "string '.0.5.'"),
-        ("0\n9\n#N/A\n", "string '#N/A'"),
+        ("nan\n9\n18\n", "line 1: it holds NaN"),
+        ("(0.5)\n9\n18\n", "line 1"),
+        ("0\n9\n#N/A\n", "line 3"),
         ("# nothing\n", "holds no numbers"),
     ],
 )

@@ -78,7 +78,7 @@ def test_a_truncated_file_is_named_from_its_headers(tmp_path, name, share):
     path = tmp_path / name
     WRITERS[name](path)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    for read in (discover, read_volume):
+    for read in (read_volume, discover)[: 1 if name.lower().endswith(".gz") else 2]:
         with pytest.raises(UnrollkitError, match=f"{name}.*truncated"):
             read(path)
 

@@ -107,7 +107,7 @@ def test_a_layout_file_turns_a_walnuts_repairs_off(walnut):
 def test_a_missing_or_truncated_file_is_named(walnut, name):
     path = walnut / name
     path.write_bytes(path.read_bytes()[:-100])
-    with pytest.raises(UnrollkitError, match=f"{path.name}.*(truncated|row 13)"):
+    with pytest.raises(UnrollkitError, match=f"{path.name}.*(truncated|line 13)"):
         discover(walnut.parent)
     path.unlink()
     with pytest.raises(UnrollkitError, match=f"{path.name} is missing"):
@@ -142,9 +142,10 @@ def test_geometry_text_as_people_save_it(tmp_path, text):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("#VALUE!" + ROW[1:], "string '#VALUE!'"),
-        (ROW + " 1", "from 13 to 12 at row 2"),
-        (ROW.replace("133", "nan"), "row 1 holds NaN"),
+        ("#VALUE!" + ROW[1:], "line 1: .*'#VALUE!'"),
+        (ROW + " 1", "line 2: 12 numbers, where the first row has 13"),
+        (ROW.replace("133", "nan"), "line 1: it holds NaN"),
+        (" ".join(ROW.split()[::-1]), "row 1 describes no detector"),
         (ROW.replace("0.15", "0"), "row 1 describes no detector"),
     ],
 )

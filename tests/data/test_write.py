@@ -4,7 +4,9 @@ import pytest
 import tifffile
 from PIL import Image
 
+from tests.data.ct_files import write_images
 from tests.data.writers import read_volume_with_spacing
+from unrollkit.cli import main
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.write import check_output, write_preview, write_volume
 
@@ -43,13 +45,25 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     np.testing.assert_array_equal(np.load(path), VOLUME)
     write_volume(path, 2 * VOLUME, None, overwrite=True)
     np.testing.assert_array_equal(np.load(path), 2 * VOLUME)
-    write_preview(path, VOLUME, None)
-    with pytest.raises(UnrollkitError, match="a.png exists"):
-        check_output(tmp_path / "a.nii.gz", overwrite=False)
     with pytest.raises(UnrollkitError, match="end its name in .nii, "):
         check_output(tmp_path / "a.raw", overwrite=True)
     with pytest.raises(UnrollkitError, match="not a writable folder"):
         check_output(path / "b.npy", overwrite=True)
+
+
+def test_a_preview_replaces_only_a_preview_and_only_if_asked(tmp_path):
+    Image.new("L", (4, 4)).save(tmp_path / "a.png")
+    photo = (tmp_path / "a.png").read_bytes()
+    pictures = [write_preview(tmp_path / "a.nii", VOLUME, None, each) for each in (1, 1, 0)]
+    assert [path.name for path in pictures] == ["a-2.png", "a-2.png", "a-3.png"]
+    assert (tmp_path / "a.png").read_bytes() == photo
+
+
+def test_overwrite_does_not_reach_the_scans_own_images(tmp_path, capsys):
+    scan = write_images(tmp_path, np.full((4, 8, 8), 9000, "u2"), angles={"step": 90})
+    before = (view := tmp_path / "view2.tif").read_bytes()
+    assert main(["reconstruct", str(scan), "--out", str(view), "--overwrite"]) == 2
+    assert "part of the scan" in capsys.readouterr().err and view.read_bytes() == before
 
 
 def test_the_preview_has_one_window(tmp_path):

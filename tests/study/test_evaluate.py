@@ -6,10 +6,12 @@ import pickle
 import shutil
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 import torch
 from deepinv.physics import Blur
+from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio
 
 import unrollkit as uk
@@ -170,3 +172,16 @@ def test_training_goes_on_from_a_finished_run(out):
     first = train(out, method="postprocess", start="fdk", steps=30, lr=1e-2)
     longer = train(out, steps=30, **{"network.weights": first.model_path})
     assert longer.val_psnr > first.val_psnr
+
+
+@pytest.mark.parametrize("modality", ["cbct", "mri"])
+def test_saved_volumes_lie_where_their_source_does(out, tmp_path, modality):
+    place = np.array([[0, -1.0, 0, 31], [0, 0, 2, -7], [-1.5, 0, 0, 12], [0, 0, 0, 1]])
+    offsets = np.indices((44, 61, 23)).T - [17, 36, 12]
+    blob = np.exp(-np.square(offsets * [1.5, 1, 2] / 9).sum(-1)).T.astype("f4")
+    (data := tmp_path / "data").mkdir()
+    nibabel.save(nibabel.Nifti1Image(blob, place), data / "a.nii")
+    table = uk.evaluate(train(out, modality), data=data, save=tmp_path / "saved")
+    saved = nibabel.load(Path(table["reference_file"][0]).with_suffix(".nii.gz"))
+    centre = ndimage.center_of_mass(saved.get_fdata() ** 2)
+    np.testing.assert_allclose(saved.affine @ [*centre, 1], place @ [17, 36, 12, 1], atol=0.3)

@@ -1,6 +1,5 @@
 """`unrollkit inspect`: what was understood of some data, what was assumed, and a preview."""
 
-import itertools
 import shutil
 import textwrap
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from pathlib import Path
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import existing, stem
 from unrollkit.io.discover import discover
-from unrollkit.io.preview import Panel, draw
+from unrollkit.io.preview import Panel, draw, free_name
 from unrollkit.io.summary import Summary, summarise, summarise_noncartesian
 
 # The values of this many items of a folder are read and shown; of the rest, the headers.
@@ -49,9 +48,7 @@ def _items(data: Path) -> Iterator[tuple[str, Summary]]:
 def _picture_path(data: Path, out: str | None) -> Path:
     """A name that no file has. Readers pass over the default ones, also among slices."""
     if out is None:
-        endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
-        names = (Path(f"{stem(data)}-inspect{ending}.png") for ending in endings)
-        return next(name for name in names if not name.exists() and not name.is_symlink())
+        return free_name(Path(f"{stem(data)}-inspect"))
     picture = Path(out).expanduser()
     if picture.suffix.lower() != ".png":
         raise UnrollkitError(f"Cannot write {picture}: end its name in .png.")

@@ -3,12 +3,11 @@
 import math
 import sys
 import warnings
-from pathlib import Path
 
 from unrollkit.cli.shared import progress_bars
 from unrollkit.data.modalities import simulator
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.scans import read_scan
+from unrollkit.io.scans import files_of, read_scan
 from unrollkit.io.write import check_output, write_preview, write_volume
 from unrollkit.operators.cone_beam.backends import Backend
 from unrollkit.operators.cone_beam.physics import ConeBeam
@@ -38,8 +37,8 @@ def run(
     start: str | None = None,
     backend: Backend = "auto",
 ) -> int:
-    _check_flags([scan, trajectory], Path(out), method, tv_weight, tv_iterations)
-    check_output(out, overwrite)
+    _check_flags(method, tv_weight, tv_iterations)
+    check_output(out, overwrite, files_of(scan, trajectory))
     if model is not None and model.startswith("runs:"):
         model = str(download_model(model, runs, tracking_uri))
     if (network or start) and model is None:
@@ -66,7 +65,7 @@ def run(
     image = simulator(settings.modality).image(result.x)
     with progress_bars():
         write_volume(out, image, read.voxel_size, overwrite, read.affine)
-    print(f"Wrote {out} and {write_preview(out, image, read.voxel_size)}")
+    print(f"Wrote {out} and {write_preview(out, image, read.voxel_size, overwrite)}")
     return 0
 
 
@@ -85,14 +84,10 @@ def _compare(result: Reconstruction) -> None:
 
 
 def _check_flags(
-    inputs: list[str | None],
-    out: Path,
     method: str | None,
     weight: float | None,
     iterations: int | None,
 ) -> None:
-    if out.exists() and any(out.samefile(file) for file in inputs if file and Path(file).exists()):
-        raise UnrollkitError(f"--out {out} is the scan itself. Choose another name.")
     if (weight, iterations) != (None, None) and method != "tv":
         raise UnrollkitError("--tv-weight and --tv-iterations apply only to --method tv.")
     for flag, value in (("--tv-weight", weight), ("--tv-iterations", iterations)):

@@ -1,5 +1,6 @@
 """Bring a user's volume onto the cubic voxels of a simulated scan."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,8 @@ import torch
 from skimage.transform import resize
 from torch import Tensor
 
+from unrollkit.io.checks import Spacing
+from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import read_volume_file
 from unrollkit.io.volumes.levels import Levels, find_levels
 from unrollkit.operators.box import Box, Shape, as_shape
@@ -36,9 +39,7 @@ def resample(
     the first is cropped.
     Returns the fine grid, and the box of `shape` that the volume fills.
     """
-    extent = np.array(volume.shape) * np.array(spacing or (1, 1, 1))
-    voxel = (extent / shape)[1 if keep_middle_slices else 0 :].max()
-    sides = np.maximum(np.round(extent / voxel).astype(int), 1)
+    sides = _sides(volume.shape, spacing, shape, keep_middle_slices)
     levels = levels or find_levels(volume, Path("volume"))
     fine = resize(levels.above_air(volume), sides * oversampling, order=1, mode="edge")
     kept = np.minimum(sides, shape)
@@ -49,6 +50,26 @@ def resample(
         for part, n in zip(region.slices, shape, strict=True)
     ]
     return torch.from_numpy(np.pad(fine, padding)).float(), region
+
+
+def resampled_affine(
+    file: VolumeFile, shape: Shape, oversampling: int, keep_middle_slices: bool
+) -> np.ndarray | None:
+    """From the voxels of the box that `resample` fills to the scanner's RAS coordinates."""
+    if file.affine is None:
+        return None
+    sides = _sides(file.shape, file.spacing, shape, keep_middle_slices)
+    scale = file.shape / sides
+    cut = (sides - np.minimum(sides, shape)) * oversampling // 2 / oversampling
+    return file.affine @ np.c_[np.diag([*scale, 0])[:, :3], [*(cut + 0.5) * scale - 0.5, 1]]
+
+
+def _sides(
+    stored: Sequence[int], spacing: Spacing | None, shape: Shape, keep_middle_slices: bool
+) -> np.ndarray:
+    extent = np.array(stored) * np.array(spacing or (1, 1, 1))
+    voxel = (extent / shape)[1 if keep_middle_slices else 0 :].max()
+    return np.maximum(np.round(extent / voxel).astype(int), 1)
 
 
 def _centred(sides: np.ndarray, shape: tuple[int, ...]) -> Box:

@@ -1,5 +1,7 @@
 """Pictures of volumes and scans, for a first look."""
 
+import itertools
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from matplotlib.figure import Figure
 
 from unrollkit.files import atomic_path
 from unrollkit.io.checks import Spacing
+from unrollkit.io.outputs import SIGNATURE, is_signed
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,12 @@ def centre_cuts(volume: np.ndarray, names: str, spacing: Spacing | None) -> list
     return panels
 
 
+def free_name(start: Path, overwrite: bool = False) -> Path:
+    """START.png, or else START-2.png and so on. `overwrite` reaches only what `draw` wrote."""
+    names = (Path(f"{start}{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
+    return next(n for n in names if not os.path.lexists(n) or overwrite and is_signed(n))
+
+
 def draw(path: Path, rows: dict[str, list[Panel]]) -> None:
     """Write a PNG with a titled row of panels for each entry. Neighbours share a colour bar."""
     columns = max(map(len, rows.values()))
@@ -71,4 +80,4 @@ def draw(path: Path, rows: dict[str, list[Panel]]) -> None:
             if all(later.window != panel.window for later in panels[index + 1 :]):
                 part.colorbar(shown, ax=place, shrink=0.8)
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=120, format="png")
+        figure.savefig(temporary, dpi=120, format="png", metadata={"Software": SIGNATURE})

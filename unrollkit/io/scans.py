@@ -1,6 +1,7 @@
 """`read_scan`: any measured scan, as tensors with their operator."""
 
 import os
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import torch
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import existing, stem
 from unrollkit.io.ct.coverage import no_target_reason, spread_views
-from unrollkit.io.ct.scans import open_ct_scan
+from unrollkit.io.ct.scans import is_ct_scan, open_ct_scan
 from unrollkit.io.ct.walnut import Walnut
 from unrollkit.io.discover import SCAN_FORMATS, kind_of
 from unrollkit.io.kspace import open_kspace
@@ -76,6 +77,13 @@ def read_scan(
     if isinstance(trajectory, str | os.PathLike):
         return read_noncartesian(path, existing(trajectory), target)
     return read_noncartesian(path, None if trajectory is None else as_array(trajectory), target)
+
+
+def files_of(path: Path | str, trajectory: str | None) -> Iterator[Path]:
+    """Those of a scan's files that a volume's name could take."""
+    yield from map(existing, filter(None, (path, trajectory)))
+    if is_ct_scan(path := existing(path)) or path.is_dir():
+        yield from open_ct_scan(path).files
 
 
 def _read_kspace(path: Path, target: bool) -> Scan:

@@ -42,10 +42,10 @@ def _voxels(spacing: Spacing | None) -> str:
     return f"{'×'.join(f'{step:.4g}' for step in spacing)} mm" if spacing else "not recorded"
 
 
-def _orientation(affine: np.ndarray | None) -> str:
+def _orientation(affine: np.ndarray | None, axes: str = "x, y, z") -> str:
     from nibabel import aff2axcodes
 
-    return "not recorded" if affine is None else f"x, y, z towards {', '.join(aff2axcodes(affine))}"
+    return "not recorded" if affine is None else f"{axes} towards {', '.join(aff2axcodes(affine))}"
 
 
 def _volume(source: Source, with_values: bool) -> Summary:
@@ -54,6 +54,7 @@ def _volume(source: Source, with_values: bool) -> Summary:
         "kind": f"volume, from {file.format}",
         "axes": f"(z, y, x) = {sizes(file.shape)}",
         "voxel size": _voxels(file.spacing) + ("" if file.spacing else "; taken as cubes"),
+        "orientation": _orientation(file.affine, "z, y, x"),
         "target": "yes: its scans are simulated",
     }
     if not with_values:

@@ -1,6 +1,7 @@
 """Reconstructions on disk: the volume, and a picture of it."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
 from unrollkit.io.checks import Spacing, stem, suffix
 from unrollkit.io.outputs import SIGNATURE
-from unrollkit.io.preview import centre_cuts, draw
+from unrollkit.io.preview import centre_cuts, draw, free_name
 from unrollkit.io.tiff import TIFF_SUFFIXES
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES
 from unrollkit.progress import reporter
@@ -20,30 +21,19 @@ _SUFFIXES = (*NIFTI_SUFFIXES, *TIFF_SUFFIXES, ".npy")
 _NPY_PADDING = 100
 
 
-def preview_path(path: Path | str) -> Path:
-    """Where the picture of the volume at `path` goes: head.nii.gz has head.png."""
-    return Path(path).with_name(f"{stem(Path(path))}.png")
-
-
-def check_output(path: Path | str, overwrite: bool) -> None:
-    """Refuse, before any work is done, a volume or a preview that cannot be written."""
-    _check_volume(Path(path), overwrite)
-    _check_free(preview_path(path), overwrite)
-
-
-def _check_volume(path: Path, overwrite: bool) -> None:
+def check_output(path: Path | str, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a volume that cannot be written, or would replace one of the files that it is from."""
+    path = Path(path)
     if suffix(path) not in _SUFFIXES:
         raise UnrollkitError(f"Cannot write {path}: end its name in {', '.join(_SUFFIXES)}.")
-    _check_free(path, overwrite)
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise UnrollkitError(f"Cannot write {path}: {folder} is not a writable folder.")
-
-
-def _check_free(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise UnrollkitError(f"Cannot write {path}: it is a folder.")
-    if path.exists() and not overwrite:
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise UnrollkitError(f"{path} is a part of the scan itself. Choose another name.")
+    if os.path.lexists(path) and not overwrite:
         raise UnrollkitError(f"{path} exists. Choose another name, or pass --overwrite.")
 
 
@@ -59,7 +49,7 @@ def write_volume(
     NIfTI also keeps a scan's `affine`. Without one, the volume is centred on the origin.
     """
     path = Path(path)
-    _check_volume(path, overwrite)
+    check_output(path, overwrite)
     array = np.asarray(array, dtype=np.float32)
     with atomic_path(path) as temporary:
         if suffix(path) in NIFTI_SUFFIXES:
@@ -116,8 +106,10 @@ def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> No
     )
 
 
-def write_preview(path: Path | str, array: np.ndarray, voxel_size: Spacing | None) -> Path:
+def write_preview(
+    path: Path | str, array: np.ndarray, voxel_size: Spacing | None, overwrite: bool = False
+) -> Path:
     """Draw the centre slices of the volume at `path` under one window; return the PNG's path."""
-    picture = preview_path(path)
+    picture = free_name(Path(path).with_name(stem(Path(path))), overwrite)
     draw(picture, {"": centre_cuts(array, "zyx", voxel_size)})
     return picture

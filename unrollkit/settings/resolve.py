@@ -2,10 +2,12 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.io.text import parse_yaml
@@ -209,8 +211,9 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 def parse_bytes(text: str) -> int:
     """A size such as 24GB (powers of 1000) or 500 MiB (powers of 1024)."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?)b?|b)", str(text).strip().lower())
-    if not match or float(match[1]) == 0:
-        raise UnrollkitError(f"{text!r} is not a size: write it with a unit, as 24GB or 500MiB.")
-    power = "kmgt".index(match[2]) + 1 if match[2] else 0
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+    with suppress(ValidationError):
+        if str(text).strip()[-1:].isalpha() and (
+            size := TypeAdapter(ByteSize).validate_python(text)
+        ):
+            return int(size)
+    raise UnrollkitError(f"{text!r} is not a size: write it with a unit, as 24GB or 500MiB.")

@@ -20,8 +20,12 @@ from unrollkit.data.items import Item, find_items, source_notes
 from unrollkit.data.marks import Sides, group_marks, joined
 from unrollkit.data.modalities import simulator
 from unrollkit.data.prepare import scan_specs
+from unrollkit.data.resample import resampled_affine
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import as_spacing
+from unrollkit.io.kspace import open_kspace
+from unrollkit.io.volumes import open_volume
 from unrollkit.io.write import write_volume
 from unrollkit.operators.response import device_of
 from unrollkit.settings.code import names_code, refuse_on_import
@@ -272,7 +276,9 @@ class _Evaluation:
                 warnings.warn(message, stacklevel=3)
                 continue
             for sample in scans[name]:
-                scored = score_scan(method, sample, partial(_write, files[sample]), None, True)
+                scored = score_scan(
+                    method, sample, partial(_write, files[sample], sample), None, True
+                )
                 row = {k: v for k, v in scored.row().items() if not k.startswith("start_")}
                 rows.append({"method": name, **row, **files[sample]})
                 notes += sample.notes + scored.notes
@@ -298,13 +304,30 @@ def _unseen(items: list[Item], seen: Sides, expected: list[str]) -> list[Item]:
 def _files(folder: Path, method: str, sample: Sample, overwrite: bool) -> dict[str, str]:
     names = {"file": method.rpartition(":")[2], "reference_file": "reference"}
     paths = {key: folder / f"{sample.name}_{sample.label}_{end}.npy" for key, end in names.items()}
-    for path in paths.values():
+    copies = [path.with_suffix(".nii.gz") for path in paths.values() if sample.spec.item.source]
+    for path in (*paths.values(), *copies):
         if path.is_dir() or os.path.lexists(path) and not overwrite:
             raise UnrollkitError(f"{path} exists. Choose another folder, or pass --overwrite.")
     folder.mkdir(parents=True, exist_ok=True)
     return {key: str(path) for key, path in paths.items()}
 
 
-def _write(files: dict[str, str], *images: np.ndarray) -> None:
+def _write(files: dict[str, str], sample: Sample, *images: np.ndarray) -> None:
+    """NumPy's format has no orientation, so a volume that has one is also written as NIfTI."""
+    affine = _affine(sample, images[0].shape)
     for path, image in zip(files.values(), images, strict=False):
         write_volume(path, image, None, overwrite=True)
+        if affine is not None:
+            voxel = as_spacing(np.linalg.norm(affine[:3, :3], axis=0))
+            write_volume(Path(path).with_suffix(".nii.gz"), image, voxel, True, affine)
+
+
+def _affine(sample: Sample, scored: tuple[int, ...]) -> np.ndarray | None:
+    item, settings = sample.spec.item, sample.settings
+    if item.source and item.source.kind == "volume":
+        finer, slab = settings.data.oversampling, settings.modality_impl.slice_wise
+        return resampled_affine(open_volume(item.source.path), item.shape, finer, slab)
+    affine = open_kspace(item.source.path).affine if item.source and item.source.coils else None
+    if affine is not None:  # Only its middle may be scored.
+        affine[:, 3] += affine[:, :3] @ (np.subtract(item.shape, scored) // 2)
+    return affine

@@ -10,27 +10,30 @@ from unrollkit.io.text import read_text
 
 # A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|%|//).*")
-_TITLES = re.compile(r'(?i)\A((?![\s"]*(nan|inf|n/?a)\b)[ \t";,]*([^\W\d].*)?\n)*')
+_TITLE = r'(?![\s"]*(nan|inf|n/?a)\b)([ \t";,]*[^\W\d].*|[^\d#\n]*)\n'
 
 
 def _read_table(path: Path, max_bytes: int) -> np.ndarray:
     """The numbers below any titles. Commas are decimal if no number has a point, or two."""
     text = _COMMENT.sub("", read_text(path, max_bytes)).replace("−", "-") + "\n"
-    text = _TITLES.sub(lambda titles: "\n" * titles[0].count("\n"), text)
+    text = re.sub(rf"(?i)\A({_TITLE})*+", lambda titles: "\n" * titles[0].count("\n"), text)
     text = re.sub(r'[;:"°[\]]', " ", text)
     if not re.search(r"\.|[0-9],\S*,[-0-9]", text):
         text = re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text)
-    lines = text.replace(",", " ").split("\n")
-    if not "".join(lines).strip():
+    rows: list[np.ndarray] = []
+    for number, line in enumerate(text.replace(",", " ").split("\n"), 1):
+        try:
+            row = np.array(line.split(), float)
+            if not (np.abs(row) < 1e12).all():
+                raise ValueError("it holds NaN, or a number beyond 1e12")
+            if rows and len(row) not in (0, len(rows[0])):
+                raise ValueError(f"{len(row)} numbers, where the first row has {len(rows[0])}")
+        except ValueError as error:
+            raise UnrollkitError(f"{path}, line {number}: {str(error)[:100]}.") from error
+        rows += [row] * bool(len(row))
+    if not rows:
         raise UnrollkitError(f"{path} holds no numbers. It needs a line for each view.")
-    try:
-        table = np.loadtxt(lines, comments=None, ndmin=2)
-    except ValueError as error:
-        cause = str(error).split(";")[0].rstrip(".")[:200]
-        raise UnrollkitError(f"{path} is truncated, or no table of numbers: {cause}.") from error
-    for row in np.flatnonzero(~(np.abs(table) < 1e12).all(axis=1))[:1]:
-        raise UnrollkitError(f"{path}: row {row + 1} holds NaN, or a number beyond 1e12.")
-    return table
+    return np.array(rows)
 
 
 def read_vectors(path: Path) -> np.ndarray:
@@ -59,7 +62,8 @@ def check_vectors(path: Path, vectors: np.ndarray) -> np.ndarray:
         raise UnrollkitError(f"{path} has {vectors.shape[1]} numbers a view, not 12: {order}.")
     source, centre, u, v = np.split(vectors, 4, axis=1)
     volume = np.abs(np.sum(np.cross(u, v) * (centre - source), axis=1))
-    for view in np.flatnonzero(volume < 1e-100)[:1]:
+    is_near = np.linalg.norm(centre - source, axis=1) < np.linalg.norm(u + v, axis=1)
+    for view in np.flatnonzero((volume < 1e-100) | is_near)[:1]:
         raise UnrollkitError(
             f"{path}: vector row {view + 1} describes no detector that faces the source. "
             f"The order is {order}."

@@ -116,6 +116,8 @@ def _wraps(values: np.ndarray, mask: np.ndarray, axis: int) -> bool:
         image = centred(fft.ifft, image * centre, axis)
     energy = np.square(abs(image), dtype=float).sum(tuple({0, 1, 2, 3} - {axis}))
     distance = abs(np.arange(side) - side // 2) / side
-    if side < 8 or (border := energy[distance > 0.43].mean()) <= energy.mean() / 2:
+    if side < 8:
         return False
-    return border > min(3 * energy[distance < 0.06].min(), 10 * energy[distance < 0.25].min())
+    gap = min(3 * energy[distance < 0.06].min(), 10 * energy[distance < 0.25].min())
+    border = energy[distance > 0.43].mean()
+    return border > max(energy.mean() / 2, energy[distance < 0.06].mean(), gap)

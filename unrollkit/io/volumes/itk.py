@@ -49,7 +49,7 @@ def open_metaimage(path: Path) -> VolumeFile:
         if not is_packed:
             return sitk.GetArrayFromImage(file.Execute())
         # SimpleITK would return whatever part of a damaged stream it could unpack.
-        order = ">" if re.search(rb"ByteOrderMSB\s*=\s*[Tt1]", head[0]) else "<"
+        order: Any = ">" if re.search(rb"ByteOrderMSB\s*=\s*[Tt1]", head[0]) else "<"
         values = np.frombuffer(_unpacked(data, start, needed), dtype.newbyteorder(order))
         return values.reshape(shape).astype(np.float32)
 

@@ -1,7 +1,6 @@
 """NIfTI-1 and -2, plain or packed."""
 
 import gzip
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ from unrollkit.io.checks import as_spacing, check_length, check_real, check_size
 from unrollkit.io.volume import VolumeFile, placed, reversed_axes
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
-_MAX_SURPLUS = 2**24
 
 
 def open_nifti(path: Path) -> VolumeFile:
@@ -29,10 +27,10 @@ def open_nifti(path: Path) -> VolumeFile:
         check_size(path, declared, dtype.itemsize + 4)
         check_real(path, dtype)
         needed = header.get_data_offset() + math.prod(declared) * dtype.itemsize
-        length = _unpacked_length(path, needed) if is_gzip else path.stat().st_size
         # Some writers pad a file. A whole plane to spare means that a size is wrong.
-        plane = math.prod(declared) // max(declared) * dtype.itemsize
-        check_length(path, needed, length >= needed + min(plane, _MAX_SURPLUS), length)
+        spare = math.prod(declared) // max(declared) * dtype.itemsize
+        if not is_gzip:
+            check_length(path, needed)
         header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # Some writers leave it at 0.
         best = header.get_best_affine()[:3]
     unit = {1: 1000, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1)  # metres, microns
@@ -44,7 +42,8 @@ def open_nifti(path: Path) -> VolumeFile:
         with opener(path, "rb") as stream:
             proxy = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
             values = np.asarray(proxy, dtype=np.float32)
-            stream.read(_MAX_SURPLUS)  # gzip compares its checksum at the end of the stream.
+            if len(stream.read(spare)) == spare:  # At its end, gzip compares its checksum.
+                raise UnrollkitError(f"{path} holds more values than its header declares.")
         return values.T
 
     return VolumeFile("NIfTI", (path,), reversed_axes(path, declared), spacing, load, (), affine)
@@ -58,13 +57,3 @@ def _nifti_header(path: Path, block: bytes) -> Any:
         if header["magic"] == kind.single_magic:
             return header
     raise UnrollkitError(f"{path} has no NIfTI header: it is truncated or of another format.")
-
-
-def _unpacked_length(path: Path, needed: int) -> int:
-    """Counted to a little past `needed`. A whole gzip file ends with its length."""
-    with path.open("rb") as file:
-        file.seek(-4, io.SEEK_END)
-        if int.from_bytes(file.read(4), "little") == needed % 2**32:
-            return needed
-    with gzip.open(path) as stream:
-        return stream.seek(needed + _MAX_SURPLUS)

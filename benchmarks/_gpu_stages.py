@@ -117,13 +117,10 @@ def reconstruction(device: str) -> None:
     for method, name in (("fdk", "FDK"), ("cbct", "The shipped model"), ("auto", "No flags")):
         if device == "cuda":
             torch.cuda.reset_peak_memory_stats()
-        x, seconds = timed(partial(_reconstructed, scan, method, device), device)
+        result, seconds = timed(partial(uk.reconstruct, scan, method, device=device), device)
+        x = result.x.cpu()
         peak = f"{torch.cuda.max_memory_allocated() / GIB:.1f}" if device == "cuda" else "–"
         scores[method] = float(10 * torch.log10(truth.max() ** 2 / (x - truth).square().mean()))
         print_row([name, f"{seconds:.1f}", peak, f"{scores[method]:.2f}"])
     if not min(scores["cbct"], scores["auto"]) > scores["fdk"]:
         raise SystemExit("A reconstruction is no better than FDK's.")
-
-
-def _reconstructed(scan: uk.Scan, method: str, device: str) -> torch.Tensor:
-    return uk.reconstruct(uk.Scan(scan.y.to(device), scan.physics), method).x.cpu()

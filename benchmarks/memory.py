@@ -6,10 +6,12 @@ from typing import Any
 from unittest.mock import patch
 
 from _common import hardware, print_table
+from _gpu_steps import real_step as step_on_random_data
 from _training import ResidentPeak, new_trainer, prepared, resident
 
 from unrollkit.operators.box import Box
 from unrollkit.settings.resolve import resolve
+from unrollkit.training.device import choose_device
 from unrollkit.training.forecast import forecast
 from unrollkit.training.memory import TensorMeter
 
@@ -52,6 +54,11 @@ def real_step() -> None:
     data = {"phantoms": 3, "shape": [8, 384, 384], "detector": [24, 768], "views": 30}
     quick = {"data": data, "network.weights": None, "fit.steps": 1}
     settings = resolve("paper-cbct", TILES | quick)
+    if choose_device() == "cuda":
+        *peaks, _ = step_on_random_data(settings, "cuda")
+        row = [f"{size / GIB:.2f} GiB" for size in (forecast(settings).total, *peaks)]
+        print_table(("Forecast", "Allocated VRAM", "Reserved VRAM"), [row])
+        return
     with tempfile.TemporaryDirectory() as cache:
         samples = prepared(settings, cache)
         samples[0].term()

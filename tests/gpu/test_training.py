@@ -6,7 +6,7 @@ import torch
 
 import unrollkit as uk
 from tests.operators.cone_scenes import error
-from tests.tiny import TINY
+from tests.tiny import RECIPE, TINY
 from unrollkit.data.phantoms import walnut
 from unrollkit.data.simulate import add_noise, scanner
 from unrollkit.training.optimiser import orthogonalised
@@ -19,6 +19,7 @@ CASES = {
     "approximation": ("cbct", {"approximation": True, "inference.passes": 2}),
     "tiles": ("mri", {"checkpointing": "tiles", "patch": "8x16x16", "tile": "8x8x8"}),
     "2D": ("cbct", {"patch": "8x8", "method": "postprocess"}),
+    "staged": ("cbct", RECIPE | {"method": "staged", "network.noise_input": True}),
     "tv": ("cbct", {"method": "tv"}),
 }
 

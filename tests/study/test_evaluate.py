@@ -184,4 +184,6 @@ def test_saved_volumes_lie_where_their_source_does(out, tmp_path, modality):
     table = uk.evaluate(train(out, modality), data=data, save=tmp_path / "saved")
     saved = nibabel.load(Path(table["reference_file"][0]).with_suffix(".nii.gz"))
     centre = ndimage.center_of_mass(saved.get_fdata() ** 2)
-    np.testing.assert_allclose(saved.affine @ [*centre, 1], place @ [17, 36, 12, 1], atol=0.3)
+    # Cutting a finer k-space, as the simulation of MRI does, moves an image by a quarter voxel.
+    slack = min(saved.header.get_zooms()) * (0.3 if modality == "mri" else 0.06)
+    np.testing.assert_allclose(saved.affine @ [*centre, 1], place @ [17, 36, 12, 1], atol=slack)

@@ -15,6 +15,7 @@ from .reconstruct.choice import reconstruct as reconstruct
 from .reconstruct.model import Model as Model
 from .reconstruct.model import load as load
 from .reconstruct.module import Unrolled as Unrolled
+from .reconstruct.own import save as save
 from .reconstruct.partition import partition as partition
 from .study.api import run_study as run_study
 from .study.evaluate import evaluate as evaluate

@@ -1,13 +1,19 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from deepinv.models import DRUNet
+from deepinv.models import DRUNet, UNet
+from torch import nn
 
-from tests.tiny import tiny
+import unrollkit as uk
+from tests.tiny import samples, tiny
 from unrollkit.core.networks.drunet.pretrained import inflate, load_pretrained
 from unrollkit.core.tiling import Tiling
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.reconstruct.model import save_denoiser
+from unrollkit.settings.code import UserFunction
+from unrollkit.training.step import Trainer
 
 PLAIN = {"outer_skip": False, "network.init": "deepinv"}
 
@@ -25,13 +31,15 @@ def gradients(denoiser, x):
 @pytest.mark.parametrize("shape", [(8, 24, 24), (5, 9, 17), (32, 40, 32)])
 def test_padding_16_is_deepinvs_forward(shape):
     denoiser, x = network(2, padding=16), torch.randn(2, 2, *shape)
-    torch.testing.assert_close(denoiser(x), DRUNet.forward(denoiser.network, x, 0.03))
+    torch.testing.assert_close(
+        denoiser(x), DRUNet.forward(denoiser.network, x, denoiser.network.sigma)
+    )
 
 
 def test_a_2d_network_takes_each_slice_alone():
     denoiser, x = network(patch="16x16"), torch.randn(2, 1, 3, 16, 16)
     torch.testing.assert_close(
-        denoiser(x)[:, :, 1], DRUNet.forward(denoiser.network, x[:, :, 1], 0.03)
+        denoiser(x)[:, :, 1], DRUNet.forward(denoiser.network, x[:, :, 1], denoiser.network.sigma)
     )
 
 
@@ -96,3 +104,53 @@ def test_blending_the_tiles_of_any_volume_gives_it_back():
         tiling = Tiling(tuple(shape), tuple(tile), overlap)
         blended = tiling.blend(lambda bs, x=x: torch.cat([b.crop(x) for b in bs]), x, lambda: None)
         torch.testing.assert_close(blended, x)
+
+
+def own(make, **changes):
+    torch.manual_seed(0)
+    return tiny(**{"network.factory": UserFunction.to(make, "own.py:make")} | changes)
+
+
+@pytest.mark.parametrize("checkpointing", ["iteration", "tiles"])
+def test_checkpointing_leaves_the_buffers_and_their_gradients_as_they_are(checkpointing):
+    def make(channels, dims):
+        first = nn.utils.parametrizations.spectral_norm(nn.Conv3d(1, 4, 3, padding=1))
+        first.parametrizations.weight[0]._u.normal_()  # Far from where its iteration ends.
+        return nn.Sequential(first, nn.BatchNorm3d(4), nn.Tanh(), nn.Conv3d(4, 1, 1))
+
+    def trained(checkpointing):
+        denoiser = Denoiser(own(make, checkpointing=checkpointing), 1)
+        denoiser(denoiser(torch.rand(2, 1, 8, 8, 8))).square().sum().backward()
+        return denoiser.state_dict(), denoiser.network[0].parametrizations.weight.original.grad
+
+    torch.testing.assert_close(trained(checkpointing), trained("none"), rtol=1e-4, atol=1e-4)
+
+
+def test_a_network_that_returns_an_image_is_not_taken_for_a_correction():
+    def image(channels, dims):
+        return UNet(channels, channels, scales=2, dim=dims)
+
+    def correction(channels, dims):
+        return UNet(channels, channels, residual=False, scales=2, dim=dims)
+
+    with pytest.raises(UnrollkitError, match="outer_skip=false"):
+        Denoiser(own(image), 1).initialise()
+    for settings in (own(image, outer_skip=False), own(correction)):
+        Denoiser(settings, 1).initialise()
+
+
+def test_complex_weights_train_and_are_saved(tmp_path):
+    class Net(nn.Sequential):
+        def forward(self, x):
+            return to_channels(super().forward(to_complex(x)[:, None])[:, 0])
+
+    def make(channels, dims):
+        return Net(*(nn.Conv3d(*n, 3, padding=1, dtype=torch.cfloat) for n in ((1, 2), (2, 1))))
+
+    settings = own(make, modality="mri", optimiser="muon", average=0.5)
+    denoiser = Denoiser(settings, 2)
+    before = denoiser.network[0].weight.detach().clone()
+    Trainer(denoiser, samples(tiny("mri"), tmp_path, "train")).step(0)
+    save_denoiser(denoiser, tmp_path / "net.safetensors", "mri", 1, {})
+    after = uk.load(tmp_path / "net.safetensors", make).module.network.network[0].weight
+    assert torch.equal(after, denoiser.network[0].weight) and (after - before).imag.all()

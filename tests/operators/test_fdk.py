@@ -15,6 +15,7 @@ from tests.operators.cone_scenes import (
     voxel_centres,
     with_vectors,
 )
+from unrollkit.errors import UnrollkitError
 from unrollkit.operators.cone_beam.physics import ConeBeam
 
 UNEVEN = np.random.default_rng(0).permutation(np.r_[0:120:2, 120:360:7.5])
@@ -78,17 +79,17 @@ def test_a_short_scan_is_announced_and_true_to_scale(sense):
     assert scale(estimate, truth) == pytest.approx(1, abs=0.025)
 
 
-def test_a_helix_is_announced():
+def test_a_helix_is_refused():
     vectors = circle(np.arange(0, 720, 30)).vectors.copy()
     vectors[:, [2, 5]] += np.linspace(-5, 5, 24)[:, None]
-    with pytest.warns(UserWarning, match="along the rotation axis"):
+    with pytest.raises(UnrollkitError, match="along the rotation axis"):
         reconstruct(with_vectors(circle(), vectors))
 
 
-def test_laminography_is_announced():
+def test_laminography_is_refused():
     vectors = circle().vectors.copy()
     vectors[:, [2, 5]] += -20, 15
-    with pytest.warns(UserWarning, match="inclined by 27°"):
+    with pytest.raises(UnrollkitError, match="inclined by 27°"):
         reconstruct(with_vectors(circle(), vectors))
 
 

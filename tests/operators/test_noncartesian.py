@@ -72,7 +72,7 @@ def test_density_weights_are_the_area_of_each_sample_up_to_one_cell():
     def weights(spokes):
         k = np.exp(1j * np.pi * np.arange(spokes) / spokes)[:, None] * radius
         points = np.stack([k.real, k.imag], -1).reshape(-1, 2)
-        return nufft.Nufft(points, (64, 64)).density_weights().reshape(spokes, -1).mean(0)
+        return nufft.Nufft(points, (64, 64)).weights.reshape(spokes, -1).mean(0)
 
     radius = np.arange(-64, 64) / 2
     inner = (abs(radius) > 3) & (abs(radius) < 28)

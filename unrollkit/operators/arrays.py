@@ -16,6 +16,10 @@ Operator = Callable[[Tensor], Tensor]
 
 def as_array(values: Tensor | ArrayLike) -> np.ndarray:
     """A NumPy view of the values, copied only if they are on another device."""
+    if needs_gradient(values):
+        raise UnrollkitError(
+            "An operator's arrays are constants, and this one requires a gradient: detach it."
+        )
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 

@@ -53,11 +53,13 @@ class Box:
 
     def check_inside(self, volume_shape: Sequence[int]) -> None:
         """Raise UnrollkitError if the box reaches outside a volume of this shape."""
-        if any(part.stop > n for part, n in zip(self.slices, volume_shape, strict=True)):
+        stops = [o + n for o, n in zip(self.origin, self.shape, strict=True)]
+        if len(volume_shape) != 3 or any(map(operator.gt, stops, volume_shape)):
             raise UnrollkitError(f"{self} reaches outside a volume of shape {tuple(volume_shape)}")
 
     def crop(self, volume: Array) -> Array:
         """S x, a view of a tensor or an array: (..., nz, ny, nx) -> (..., *shape)."""
+        self.check_inside(volume.shape[-3:])
         return volume[(..., *self.slices)]
 
     def embed(self, patch: Tensor, volume_shape: Sequence[int]) -> Tensor:

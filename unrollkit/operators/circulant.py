@@ -48,19 +48,26 @@ class Circulant:
         self._sides = kernel.shape[-3:] if kernel.shape[-3] > 1 else kernel.shape[-2:]
 
     def __call__(self, patch: Tensor) -> Tensor:
-        box = patch.shape[-len(self._sides) :]
-        size = tuple(min(2 * p, n) for p, n in zip(box, self._sides, strict=True))
-        spectrum = partial(on_host, self, size, partial(self._cut_spectrum, size))
+        size = self._size(patch.shape)
+        spectrum = partial(on_host, self, size, partial(self._cut_spectrum, patch.shape))
         return convolve(patch, on_device(self, size, spectrum, patch.device), size)
 
-    def _cut_spectrum(self, size: tuple[int, ...]) -> np.ndarray:
-        kernel = self.kernel
-        if not any(kernel.strides):  # A stand-in that holds no data, and may be of any size.
-            last = size[-1] if np.iscomplexobj(kernel) else size[-1] // 2 + 1
-            return np.zeros((*kernel.shape[: -len(size)], *size[:-1], last), np.float32)
-        if size != self._sides:
-            offsets = [np.r_[: (k + 1) // 2, -(k // 2) : 0] for k in size]
-            kernel = kernel[(..., *np.ix_(*offsets))]
+    def cut(self, box: Sequence[int]) -> np.ndarray:
+        """The part of the kernel that acts within a box of this shape."""
+        if (size := self._size(box)) == self._sides:
+            return self.kernel
+        offsets = [np.r_[: (k + 1) // 2, -(k // 2) : 0] for k in size]
+        return self.kernel[(..., *np.ix_(*offsets))]
+
+    def _size(self, box: Sequence[int]) -> tuple[int, ...]:
+        pairs = zip(box[-len(self._sides) :], self._sides, strict=True)
+        return tuple(min(2 * p, n) for p, n in pairs)
+
+    def _cut_spectrum(self, box: Sequence[int]) -> np.ndarray:
+        size = self._size(box)
+        if not any(self.kernel.strides):  # A stand-in that holds no data, and may be of any size.
+            return np.broadcast_to(np.float32(0), size)
+        kernel = self.cut(box)
         transform = scipy.fft.fftn if np.iscomplexobj(kernel) else scipy.fft.rfftn
         spectrum = transform(kernel, axes=range(-len(size), 0))
         return np.ascontiguousarray(spectrum.real, dtype=np.float32)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import Operator
+from unrollkit.operators.base import Physics
 from unrollkit.operators.box import Box, as_shape
 
 
-class Restriction(LinearPhysics):
+class Restriction(Physics):
     """A Sᵀ by padding with zeros: exact, at the cost of the whole operator."""
 
     def __init__(self, physics: LinearPhysics, box: Box, volume_shape: Sequence[int]) -> None:
@@ -22,15 +23,12 @@ class Restriction(LinearPhysics):
         self._whole_shape = tuple(volume_shape)
 
     def update_parameters(self, **kwargs: Any) -> None:
-        self.physics.update_parameters(**kwargs)
-
-    def _given(self, kwargs: dict[str, Any]) -> Any:
-        if kwargs:
-            self.update_parameters(**kwargs)
-        return self
+        """They are the whole operator's."""
+        if given := self._own(kwargs):
+            self.physics.update_parameters(**given)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return self.physics.A(self._embed(x), **kwargs)
+        return self.physics.A(self._embed(x), **self._own(kwargs))
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
         volume = self.physics.A_adjoint(y, **kwargs)

@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from deepinv.physics import LinearPhysics
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
@@ -20,6 +21,7 @@ from unrollkit.operators.contents import moved
 from unrollkit.progress import OnProgress, Stages
 from unrollkit.reconstruct.held_out import Split, split
 from unrollkit.reconstruct.model import Model, load
+from unrollkit.reconstruct.own import as_model
 from unrollkit.reconstruct.problem import enclose
 from unrollkit.reconstruct.search import climb
 from unrollkit.reconstruct.tv import Tv
@@ -41,7 +43,8 @@ class Reconstruction:
 
     Attributes:
         x: (1, C, z, y, x) in the data's units, from all the measurements.
-        method: What made it: "tv", "fdk", "rss", "cbct", "mri", or "model" for a `Model`.
+        method: What made it: "tv", "fdk", "rss", "cbct", "mri", or "model" fa `Model`, or a
+            `uk.Unrolled`.
         tv_weight: TV's relative weight, if TV was run.
         held_out: Each method's relative error on the measurements that were left out. A given
             model is compared with its own "start".
@@ -55,7 +58,7 @@ class Reconstruction:
 
 def reconstruct(
     scan: Scan | str | os.PathLike[str],
-    method: str | Model = "auto",
+    method: Any = "auto",
     *,
     tv_weight: float | None = None,
     tile: Sequence[int] | None = None,
@@ -71,10 +74,12 @@ def reconstruct(
 
     Args:
         scan: a `Scan`, or a path for `read_scan`.
-        method: "auto", "tv", "fdk", "rss", the shipped "cbct" or "mri", or a `Model`.
+        method: "auto", "tv", "fdk", "rss", the shipped "cbct" or "mri", a `Model`, or a
+            `uk.Unrolled`.
         tv_weight: for "tv", a relative weight in place of the tuned one.
         tile: how much (z, y, x) of the volume a network sees at once. By default a model's own.
-        device: where to compute, and where the result is. By default that of the measurements.
+        device: where to compute, and where the result is. By default where a `uk.Unrolled` is,
+            or else the measurements.
         progress: called with the stage, its work done so far and its total.
 
     Examples:
@@ -83,6 +88,9 @@ def reconstruct(
         print(result.method, result.held_out)
         ```
     """
+    if isinstance(method, nn.Module):  # It stays on its device.
+        device = device or next((weight.device for weight in method.parameters()), None)
+    method = as_model(method)
     names = ("auto", "tv", *_DIRECT, *shipped_models())
     if not isinstance(method, Model) and method not in names:
         raise UnrollkitError(

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from unrollkit.core.checkpoints import at_once, by_tiles
@@ -23,6 +25,18 @@ from unrollkit.settings.shipped import SHIPPED, shipped_path
 #: The factor on a correction. An optimiser moves every weight by about the learning rate, which at
 #: full scale is large beside the small correction that is to be learned.
 _GAIN = 0.1
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """The caller may be training it."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
 
 
 def _network(settings: Settings, channels: int) -> nn.Module:
@@ -107,6 +121,24 @@ class Denoiser(nn.Module):
                 raise UnrollkitError(
                     f"network.weights={source} does not fit {factory}: {cause}"
                 ) from None
+        if factory and self.settings.outer_skip and self._returns_an_image():
+            raise UnrollkitError(
+                f"{factory} returns an image, and outer_skip=true would add that to its input as "
+                "a correction. Set outer_skip=false, or return the correction alone."
+            )
+
+    @torch.no_grad()
+    def _returns_an_image(self) -> bool:
+        """Whether it hands on noise as a skip connection does, or a smooth image as a denoiser."""
+        generator, settings = torch.Generator().manual_seed(0), self.settings
+        box = [min(side, 64) for side in settings.seen(settings.box_shape(settings.data.shape))]
+        noise = torch.randn(2, self.channels, *box, generator=generator)
+        smooth = F.interpolate(noise[..., :2, :2, :2].sigmoid(), box, mode="trilinear")
+        network = Prior(self.network, dims=self.at_once.dims, padding=settings.padding)
+        with torch.random.fork_rng(devices=[]), evaluating(self.network):
+            slope = (network(noise + 3) * (noise - noise.mean())).mean()
+            keeps = settings.network.weights and network(smooth).dist(smooth) < smooth.norm() / 5
+        return bool(0.7 < slope < 1.3 or keeps)
 
     def forward(self, x: Tensor, flip: int = 0, noise: Sequence[float] = (0.0,)) -> Tensor:
         settings, prior = self.settings, partial(self.at_once, flip=flip, noise=noise)

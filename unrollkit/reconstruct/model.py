@@ -23,7 +23,7 @@ from unrollkit.operators.arrays import needs_gradient
 from unrollkit.operators.box import Shape
 from unrollkit.operators.contents import operator_key
 from unrollkit.progress import Stages
-from unrollkit.reconstruct.denoiser import Denoiser, all_networks
+from unrollkit.reconstruct.denoiser import Denoiser, all_networks, evaluating
 from unrollkit.reconstruct.inference import passes
 from unrollkit.reconstruct.module import Unrolled
 from unrollkit.reconstruct.partition import BoxPhysics
@@ -34,7 +34,7 @@ from unrollkit.settings.parts import modality_of
 from unrollkit.settings.resolve import of_model
 from unrollkit.settings.run import Settings
 from unrollkit.settings.shipped import shipped_models
-from unrollkit.stored.models import Header, model_metadata, read_header
+from unrollkit.stored.models import OWN_MODEL, model_metadata, read_header
 from unrollkit.stored.settings import completed
 
 
@@ -43,6 +43,8 @@ class Model:
 
     def __init__(self, denoiser: Denoiser, stored: dict[str, Any], operator: str | None) -> None:
         self._denoiser, self._stored, self._operator = denoiser, stored, operator
+        #: What it was trained and tuned on, which `uk.save` passes on.
+        self._seen: dict[str, str] | None = None
         #: The last operator's fingerprint, with its norms and its H.
         self._known: tuple[Hashable, dict[Any, Any]] = (None, {})
 
@@ -153,7 +155,8 @@ class Model:
         problem = pose(term, y, start_of(settings), needs_noise(settings), stages("Start"))
         on_start(problem.start)
         most = 2 if settings.inference.passes == 2 else 1
-        *_, volume = passes(denoiser, problem, most, stages("Network"), tile)
+        with evaluating(denoiser):
+            *_, volume = passes(denoiser, problem, most, stages("Network"), tile)
         del problem, _  # The refit needs the room of the start and of a first pass.
         return refitted(settings, term, y, volume, stages)
 
@@ -182,34 +185,36 @@ class Trained(Unrolled):
 
 
 def save_denoiser(
-    denoiser: Denoiser, path: Path, operator: str, passes: int, seen: dict[str, str]
+    denoiser: Denoiser, path: Path, operator: str, passes: int | str, seen: dict[str, str] | None
 ) -> None:
     """`operator` is the modality of the operator that it was trained with."""
     settings = denoiser.settings.for_model() | {"inference.passes": passes}
     metadata = model_metadata(settings, denoiser.channels, operator, seen)
+    write_weights(denoiser.network, path, metadata)
+
+
+def write_weights(module: nn.Module, path: Path, metadata: dict[str, str]) -> None:
     weights = {
         name: weight.cpu().clone(memory_format=torch.contiguous_format)
-        for name, weight in denoiser.network.state_dict().items()
+        for name, weight in module.state_dict().items()
     }
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(weights, metadata))
 
 
-def _read(path: Path) -> tuple[Header, dict[str, Tensor]]:
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     if not path.is_file():
         shipped = " and ".join(shipped_models())
         raise UnrollkitError(f"There is no model file {path}. The shipped models are {shipped}.")
     try:
         with safe_open(path, "pt") as file:
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            return file.metadata() or {}, weights
     except SafetensorError as error:
         raise UnrollkitError(
             f"{path} is not a whole safetensors file ({error}). Models are never unpickled: "
             "give the model.safetensors of a trial."
         ) from None
-    if (header := read_header(path)) is None:
-        raise UnrollkitError(f"{path} holds weights, but is not a model saved by unrollkit.")
-    return header, weights
 
 
 def _trained_with(file: Path) -> dict[str, Any]:
@@ -229,10 +234,11 @@ def load(
     """Open a model. No code that the file names is run.
 
     Args:
-        path: a trial's `model.safetensors`, or "cbct" or "mri" for the weights that come with
-            unrollkit. A file of that name wins.
+        path: a trial's `model.safetensors`, a file of `uk.save`, or "cbct" or "mri" for the
+            weights that come with unrollkit. A file of that name wins.
         network: for a model that was trained with `network.factory`, that function. It is called
-            with the stored options.
+            with the stored options. For a saved `uk.Unrolled`, a function `make()` or
+            `make(channels, dims)` that builds its network.
         start: for a model that was trained with a start of your own, that function.
 
     Examples:
@@ -242,7 +248,13 @@ def load(
         ```
     """
     file = Path(path) if Path(path).is_file() else shipped_models().get(str(path), Path(path))
-    header, weights = _read(file)
+    metadata, weights = _read(file)
+    if OWN_MODEL in metadata:
+        from unrollkit.reconstruct.own import load_own  # It extends `Model`.
+
+        return load_own(file, metadata[OWN_MODEL], weights, network, start)
+    if (header := read_header(file)) is None:
+        raise UnrollkitError(f"{file} holds weights, but is not a model saved by unrollkit.")
     settings = of_model(file, header.settings, network=network, start=start)
     channels = header.channels
     try:
@@ -265,4 +277,6 @@ def load(
                 f"The weights of {settings.network.factory} do not fit `network`: {cause}"
             ) from None
     stored = {key: header.settings[key] for key in header.stated}
-    return Model(denoiser.eval(), _trained_with(file) | stored, header.operator)
+    model = Model(denoiser.eval(), _trained_with(file) | stored, header.operator)
+    model._seen = header.seen
+    return model

@@ -160,6 +160,11 @@ class Unrolled(Reconstructor):
                 "The network was trained from volumes of your own. For a whole scan it needs the "
                 "function that makes them: uk.Unrolled(..., start=function)."
             )
+        if trained.get("channels", plain.channels) != plain.channels:
+            raise UnrollkitError(
+                f"The network was trained for {trained['channels']} channel(s), and the "
+                f"operator's volumes have {plain.channels}."
+            )
         if part and self.training:
             chosen = str(part._chosen or start)
             if self.start and chosen not in (self.start, "own"):

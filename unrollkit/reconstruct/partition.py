@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from deepinv.physics import LinearPhysics
+from deepinv.physics.noise import ZeroNoise
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
@@ -17,7 +19,7 @@ from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import Operator, brightness, needs_gradient, scale_of
 from unrollkit.operators.box import Box
-from unrollkit.operators.contents import checksum, operator_key, shelf, snapshot
+from unrollkit.operators.contents import checksum, is_ours, operator_key, shelf, snapshot
 from unrollkit.operators.restrict import Restriction
 from unrollkit.reconstruct.starts import STARTS, Start, pose
 from unrollkit.settings.code import UserFunction
@@ -84,17 +86,20 @@ class BoxPhysics(Restriction):
         self._updated = False
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return self._given(kwargs)._fast.A(x)
+        self.update_parameters(**kwargs)
+        return self._fast.A(x)
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        return self._given(kwargs)._fast.A_adjoint(y)
+        self.update_parameters(**kwargs)
+        return self._fast.A_adjoint(y)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return self._given(kwargs)._fast.A_adjoint_A(x)
+        self.update_parameters(**kwargs)
+        return self._fast.A_adjoint_A(x)
 
     def update_parameters(self, **kwargs: Any) -> None:
         super().update_parameters(**kwargs)
-        self._updated |= any(value is not None for value in kwargs.values())
+        self._updated |= bool(self._own(kwargs))
 
     @property
     def start(self) -> Tensor:
@@ -157,6 +162,18 @@ class Partition:
     def y(self) -> Tensor:
         """y − A(context outside the box), of the whole scan's shape. It is made when first read."""
         return self.physics._measurements
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        whole = self.physics.physics
+        if is_ours(whole) and type(whole.noise_model) is ZeroNoise:
+            return Partition, (self.physics,)
+        import cloudpickle  # deepinv's own operators and noise models hold lambdas.
+
+        return _unpickled, (cloudpickle.dumps(self.physics),)
+
+
+def _unpickled(physics: bytes) -> Partition:
+    return Partition(pickle.loads(physics))
 
 
 # A `DataLoader` then gives a batch of partitions as a list.

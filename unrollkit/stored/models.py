@@ -14,6 +14,8 @@ from unrollkit.stored.settings import completed
 from unrollkit.stored.versions import VERSIONS, check_version
 
 _VERSION = "unrollkit_format_version"
+#: The key of the JSON that describes a `uk.Unrolled`, in a file of `uk.save`.
+OWN_MODEL = "unrollkit_unrolled"
 
 
 class Header(NamedTuple):
@@ -30,10 +32,11 @@ class Header(NamedTuple):
 
 
 def model_metadata(
-    settings: dict[str, Any], channels: int, operator: str, seen: dict[str, str]
+    settings: dict[str, Any], channels: int, operator: str, seen: dict[str, str] | None
 ) -> dict[str, str]:
     facts = {"settings": json.dumps(settings), "channels": str(channels), "operator": operator}
-    return {_VERSION: str(VERSIONS["model"]), **facts, "seen": json.dumps(seen)}
+    facts |= {} if seen is None else {"seen": json.dumps(seen)}
+    return {_VERSION: str(VERSIONS["model"]), **facts}
 
 
 def read_header(path: Path) -> Header | None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from unrollkit.errors import UnrollkitError
 
 VERSIONS = {"model": 3, "checkpoint": 2, "result": 4, "slices": 1, "study": 3, "approximation": 1}
+VERSIONS["own model"] = 1
 
 
 def check_version(path: Path, kind: str, found: object) -> int:

@@ -83,12 +83,13 @@ class Optimiser:
         if settings.optimiser == "muon" and self._traced:
             box = settings.seen(settings.box_shape(settings.data.shape))[-(settings.dims or 3) :]
             sides = [min(side + -side % settings.padding, 64) for side in box]
-            self._hidden = hidden_layers(network, weights[0].new_zeros(1, channels, *sides))
+            self._hidden = hidden_layers(network, weights[0].real.new_zeros(1, channels, *sides))
+            self._hidden = [weight for weight in self._hidden if not weight.is_complex()]
         elif settings.optimiser == "muon":
             self._hidden = [weight for weight in weights if weight.ndim > 1][:-1]
         others = [w for w in weights if not any(w is hidden for hidden in self._hidden)]
         # The fused update needs no temporary copy of the weights.
-        betas, fused = (0.9, settings.beta2), not weights[0].is_meta
+        betas, fused = (0.9, settings.beta2), not any(w.is_meta or w.is_complex() for w in others)
         self._adam = torch.optim.Adam([{"params": others}], betas=betas, fused=fused)
         self._momenta = [torch.zeros_like(weight) for weight in self._hidden]
         self._average = [each.detach().clone() for each in self._averaged() if settings.average]

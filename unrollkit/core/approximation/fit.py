@@ -1,4 +1,4 @@
-"""Fit the approximation H of a normal operator on Gaussian probes."""
+"""Fit the approximation H of a normal operator on Gaussian probes (equation 17)."""
 
 import math
 import tempfile

@@ -55,14 +55,20 @@ def check_form(shape: Sequence[int], factors: int, two_sided: bool) -> None:
 
 
 class NormalApproximation:
-    """H = Π diag(m) F⁻¹ diag(λ) F on (B, channels, nz, ny, nx), as `uk.fit_normal` returns it.
+    """H = Π diag(m) F⁻¹ diag(λ) F on (B, channels, nz, ny, nx): equation 16, from `uk.fit_normal`.
 
     λ is real, as the spectrum of a normal operator is. Each channel has its own m and λ, except
     in the two-sided form diag(m)ᴴ F⁻¹ diag(λ) F diag(m), where two channels are one complex
     image. It computes on the device of its input.
     """
 
-    def __init__(self, modulations: np.ndarray, kernels: np.ndarray, symmetric: bool) -> None:
+    def __init__(
+        self,
+        modulations: np.ndarray,
+        kernels: np.ndarray,
+        symmetric: bool,
+        filtered: bool | None = None,
+    ) -> None:
         """Hold the arrays of a fit.
 
         Args:
@@ -70,23 +76,32 @@ class NormalApproximation:
                 channel, for the two-sided form.
             kernels: F⁻¹λ in the same layout, with nz = 1 if λ is constant along that axis.
             symmetric: apply ½(H + Hᵀ).
+            filtered: whether it stands for AᵀWA, if that is known.
         """
         self._modulations, self._kernels = modulations, kernels
         self._circulants = [Circulant(kernel) for kernel in kernels]
-        self.symmetric = symmetric
+        self.symmetric, self.filtered = symmetric, filtered
         self.factors = len(modulations)
         self.two_sided = np.iscomplexobj(modulations)
         self.volume_shape = as_shape(modulations.shape[2:], "The approximation's volume")
         self.channels = 2 if self.two_sided else modulations.shape[1]
         self.shape = (self.channels, *self.volume_shape)
-        #: Whether it stands for AᵀWA, if that is known.
-        self.filtered: bool | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._apply(self._modulations, x)
+        check_batch(x, self.shape, "The input of H")
+        m = on_device(self._modulations, "m", self._modulations.view, x.device)
+        factors = list(zip(m, self._circulants, strict=True))
+        if self.two_sided:
+            return to_channels(apply_factors(to_complex(x), factors, self.symmetric))
+        return apply_factors(at_least_fp32(x), factors, self.symmetric)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """On a box, only the box's part of the kernels goes along."""
+        kernels = np.stack([each.cut(self.volume_shape) for each in self._circulants])
+        return type(self), (self._modulations, kernels, self.symmetric, self.filtered)
 
     def restrict(self, box: Box) -> Operator:
-        """S H Sᵀ on patches (B, channels, *box.shape), equal to H on the zero-padded patch.
+        """S H Sᵀ on patches (B, channels, *box.shape), as in equations 19 and 20.
 
         One factor reads m on the box alone and takes FFTs of at most twice its sides. In a
         product, one factor spreads the patch over the volume and the next brings it back, so
@@ -95,7 +110,9 @@ class NormalApproximation:
         box.check_inside(self.volume_shape)
         if self.factors > 1:
             return partial(self._apply_padded, box)
-        return partial(self._apply, box.crop(self._modulations))
+        part = NormalApproximation(box.crop(self._modulations), self._kernels, self.symmetric)
+        part._circulants = self._circulants  # They keep their spectra.
+        return part
 
     @property
     def modulation(self) -> Tensor:
@@ -115,7 +132,8 @@ class NormalApproximation:
         for name, array in (("modulations", self._modulations), ("kernels", self._kernels)):
             with atomic_path(folder / f"{name}.npy") as path:
                 np.save(path, array)
-        header = {"format_version": FORMAT_VERSION, "symmetric": self.symmetric}
+        header: dict = {"format_version": FORMAT_VERSION, "symmetric": self.symmetric}
+        header["filtered"] = self.filtered
         write_json(folder / _HEADER, header)
 
     @classmethod
@@ -130,19 +148,11 @@ class NormalApproximation:
                 np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r"))
                 for name in ("modulations", "kernels")
             )
-            return cls(modulations, kernels, header["symmetric"])
+            return cls(modulations, kernels, header["symmetric"], header.get("filtered"))
         except (FileNotFoundError, EOFError, KeyError, ValueError) as error:
             raise UnrollkitError(
                 f"{folder} holds no readable approximation ({error}): delete it and fit again"
             ) from error
-
-    def _apply(self, modulations: np.ndarray, x: Tensor) -> Tensor:
-        check_batch(x, (self.channels, *modulations.shape[2:]), "The input of H")
-        m = on_device(modulations, "m", modulations.view, x.device)
-        factors = list(zip(m, self._circulants, strict=True))
-        if self.two_sided:
-            return to_channels(apply_factors(to_complex(x), factors, self.symmetric))
-        return apply_factors(at_least_fp32(x), factors, self.symmetric)
 
     def _apply_padded(self, box: Box, patch: Tensor) -> Tensor:
         check_batch(patch, (self.channels, *box.shape), "The input of H")

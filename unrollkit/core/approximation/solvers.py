@@ -1,4 +1,4 @@
-"""Two ways to minimise E‖AᵀA x − H x‖² over m and λ."""
+"""Two ways to minimise E‖AᵀA x − H x‖² over m and λ (equation 17)."""
 
 from collections.abc import Sequence
 from functools import partial

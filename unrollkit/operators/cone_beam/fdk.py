@@ -17,6 +17,7 @@ from numba import njit
 from torch import Tensor
 from torch.nn import functional
 
+from unrollkit.errors import Unavailable
 from unrollkit.operators.arrays import has_values
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -34,7 +35,7 @@ def fdk(geometry: ConeBeamGeometry, y: Tensor) -> Tensor:
     """(B, 1, rows, views, cols) line integrals -> (B, 1, nz, ny, nx), in their unit per length."""
     geometry, y = upright(geometry, y)  # the filter must run across the rotation axis
     orbit = Orbit(geometry)
-    _announce(orbit)
+    _check(orbit)
     scans = y[:, 0] if has_values(y) else ()
     overhangs = [find_overhang(Silhouettes(geometry, scan), orbit) for scan in scans]
     if not any(overhangs):
@@ -43,15 +44,15 @@ def fdk(geometry: ConeBeamGeometry, y: Tensor) -> Tensor:
     return torch.cat([_reconstruct(geometry, orbit, *part) for part in parts])
 
 
-def _announce(orbit: Orbit) -> None:
+def _check(orbit: Orbit) -> None:
+    if flaw := orbit.flaw():
+        raise Unavailable(f"{flaw}. FDK is wrong there: use TV for this scan.")
     if not orbit.closed and not (orbit.is_parallel and orbit.arc > np.radians(179)):
         warnings.warn(
             f"The views cover {np.degrees(orbit.arc):.0f}°, not a full circle. FDK uses "
             "short-scan weights, and is true to scale only from 180° plus the fan angle on",
             stacklevel=4,
         )
-    if flaw := orbit.flaw():
-        warnings.warn(f"{flaw}. FDK is wrong there: use TV for this scan", stacklevel=4)
 
 
 def _reconstruct(

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.base import Physics
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.backends import Backend, check_backend
 from unrollkit.operators.cone_beam.fdk import fdk
@@ -25,7 +25,7 @@ from unrollkit.operators.cost import LARGE_VOLUME
 from unrollkit.operators.kept import on_device
 
 
-class _ProjectorPhysics(LinearPhysics):
+class _ProjectorPhysics(Physics):
     """The normal operators, which for a box never leave its window of the detector."""
 
     channels = 1
@@ -39,6 +39,7 @@ class _ProjectorPhysics(LinearPhysics):
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """AᵀA x."""
+        self.update_parameters(**kwargs)
         return self._projector.adjoint(self._projector.forward(x))
 
     def filtered_normal(self, x: Tensor) -> Tensor:
@@ -83,10 +84,12 @@ class ConeBeam(_ProjectorPhysics):
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """A x: (B, 1, nz, ny, nx) -> (B, 1, rows, views, cols)."""
+        self.update_parameters(**kwargs)
         return self._projector.forward(x)
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
         """Aᵀ y: (B, 1, rows, views, cols) -> (B, 1, nz, ny, nx)."""
+        self.update_parameters(**kwargs)
         return self._projector.adjoint(y)
 
     def ramp(self, y: Tensor) -> Tensor:
@@ -160,12 +163,14 @@ class ConeBeamBox(_ProjectorPhysics):
         self.window_pixels = math.prod(window.projection_shape)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        self.update_parameters(**kwargs)
         window = self._projector.forward(x)
         y = window.new_zeros((len(window), 1, *self._whole.projection_shape))
         y[self._pixels(y.device)] = window
         return y
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        self.update_parameters(**kwargs)
         return self._projector.adjoint(_as_projections(y, self._whole)[self._pixels(y.device)])
 
     def _pixels(self, device: torch.device) -> tuple[Any, ...]:

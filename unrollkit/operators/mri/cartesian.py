@@ -18,12 +18,12 @@ from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.masks import as_mask
 from unrollkit.operators.mri.sense import (
     CPU_GROUP_VOXELS,
+    BoxOfCoils,
     MultiCoil,
     coil_groups,
     coil_normal,
     stored_maps,
 )
-from unrollkit.operators.restrict import Restriction
 
 
 class CartesianMRI(MultiCoil):
@@ -33,7 +33,8 @@ class CartesianMRI(MultiCoil):
     The two channels are the real and imaginary parts, and k-space has the unit of the image times
     the maps. It is a deepinv `LinearPhysics`, and computes on the device of its input. The maps
     stay on a GPU if they take at most 2 GiB and an eighth of it, and are otherwise sent a few
-    coils at a time.
+    coils at a time. `update(mask=..., coil_maps=...)` replaces either, and so does a keyword of
+    that name in a call.
 
     Args:
         mask: (ny, nz), true or 1 where k-space is sampled, with DC at index n // 2.
@@ -46,13 +47,27 @@ class CartesianMRI(MultiCoil):
         torch.Size([1, 2, 4, 8, 32, 24])
     """
 
-    _modality = "mri"
+    _modality, _updatable = "mri", ("mask", "coil_maps")
 
     def __init__(self, mask: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
-        super().__init__(coil_maps)
-        self._mask = as_mask(as_array(mask), self._maps.shape[-2:])
+        super().__init__()
+        self._set_maps(coil_maps)
+        self._set(mask)
+
+    def _set(self, mask: Any = None, coil_maps: Any = None) -> None:  # type: ignore[override]
+        plane = np.shape(self._maps if coil_maps is None else coil_maps)[-2:]
+        values = self._mask if mask is None else as_array(mask)
+        if values.ndim > 2:  # As deepinv's generators give it, with a batch and two channels.
+            first, *others = values.reshape(-1, *values.shape[-2:])
+            values = first if all(np.array_equal(first, other) for other in others) else values
+        checked = as_mask(values, plane)
+        if coil_maps is not None:
+            self._set_maps(coil_maps)
         # Circulants commute with the shifts of the centred FFT, so Fᴴ M F needs none.
-        self._point_spread = Circulant(np.fft.ifft2(np.fft.ifftshift(self._mask))[None])
+        self._mask, self._kernel = checked, Circulant(np.fft.ifft2(np.fft.ifftshift(checked))[None])
+
+    def _point_spread(self, weighted: bool) -> Circulant:
+        return self._kernel
 
     @property
     def mask(self) -> Tensor:
@@ -61,6 +76,7 @@ class CartesianMRI(MultiCoil):
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """A x: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz), zero where nothing is sampled."""
+        self.update_parameters(**kwargs)
         check_batch(x, (2, *self.volume_shape), "The image")
         image, mask = to_complex(x)[:, None], self._mask_on(x.device)
         y = image.real.new_empty((len(x), 2, *self._maps.shape))
@@ -70,6 +86,7 @@ class CartesianMRI(MultiCoil):
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
         """Aᴴ y: (B, 2, coils, nx, ny, nz) -> (B, 2, nx, ny, nz)."""
+        self.update_parameters(**kwargs)
         self._check_kspace(y)
         parts = (
             (maps.conj() * self._zero_filled(y[:, :, coils])).sum(1)
@@ -78,13 +95,14 @@ class CartesianMRI(MultiCoil):
         return to_channels(sum(parts, next(parts)))
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        self.update_parameters(**kwargs)
         if not x.is_cpu or x.shape[-3:].numel() <= 4 * CPU_GROUP_VOXELS:
-            return coil_normal(x, self._maps, self._point_spread)
+            return coil_normal(x, self._maps, self._kernel)
         # Slices are independent, and a few of them stay in the cache for all the coils.
         check_batch(x, (2, *self.volume_shape), "The image")
         step = max(1, CPU_GROUP_VOXELS // self._mask.size)
         cuts = (slice(first, first + step) for first in range(0, x.shape[2], step))
-        parts = [coil_normal(x[:, :, cut], self._maps[:, cut], self._point_spread) for cut in cuts]
+        parts = [coil_normal(x[:, :, cut], self._maps[:, cut], self._kernel) for cut in cuts]
         return torch.cat(parts, 2)
 
     def rss(self, y: Tensor) -> Tensor:
@@ -95,7 +113,7 @@ class CartesianMRI(MultiCoil):
 
     def restrict(self, box: Box) -> LinearPhysics:
         """A Sᵀ, whose `A_adjoint_A` transforms at most twice the box along each axis."""
-        return _BoxCartesian(self, box)
+        return BoxOfCoils(self, box)
 
     def fingerprint(self) -> str:
         """A digest of the mask and the maps."""
@@ -115,13 +133,4 @@ class CartesianMRI(MultiCoil):
         return ifft2c(to_complex(y) * self._mask_on(y.device))
 
     def _mask_on(self, device: torch.device) -> Tensor:
-        return on_device(self, "mask", self._mask.view, device)
-
-
-class _BoxCartesian(Restriction):
-    def __init__(self, mri: CartesianMRI, box: Box) -> None:
-        super().__init__(mri, box, mri.volume_shape)
-        self._maps, self._point_spread = box.crop(mri._maps), mri._point_spread
-
-    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return coil_normal(x, self._maps, self._point_spread)
+        return on_device(self._mask, "mask", self._mask.view, device)

@@ -129,7 +129,7 @@ def gridded_coil_maps(
         )
     near, unit = distance < radius, float(kspace.abs().max()) or 1.0
     ones, axes = np.broadcast_to(np.complex64(1), (1, *shape)), [*range(-trajectory.shape[1], 0)]
-    centre, kspace = NonCartesianMRI(trajectory[near], ones), kspace / unit
+    centre, kspace = NonCartesianMRI(trajectory[near], ones, centre_only=True), kspace / unit
     window = as_tensor(_window(distance[near], radius).astype("f4"), kspace.device)
 
     def gridded(coil: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,19 @@ from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators.arrays import as_array, as_tensor, check_batch
+from unrollkit.operators.arrays import as_array, as_tensor, check_batch, needs_gradient
 from unrollkit.operators.box import Box
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.nufft import Nufft
-from unrollkit.operators.mri.sense import MultiCoil, coil_groups, coil_normal, stored_maps
-from unrollkit.operators.restrict import Restriction
+from unrollkit.operators.mri.sense import (
+    BoxOfCoils,
+    MultiCoil,
+    coil_groups,
+    coil_normal,
+    stored_maps,
+)
 from unrollkit.operators.solvers import conjugate_gradient
 
 #: Iterations that take what gridding leaves of the density out of a coil's image.
@@ -38,6 +42,7 @@ class NonCartesianMRI(MultiCoil):
             (samples, 3), measurements are (B, 2, coils, samples). With (samples, 2), it acts on
             the last two axes, and they are (B, 2, coils, n₀, samples).
         coil_maps: Complex, (coils, n₀, n₁, n₂); may be memory-mapped.
+        centre_only: Accept a trajectory that spans so little of k-space that it looks like radians.
 
     Examples:
         >>> trajectory = 16 * (torch.rand(500, 3) - 0.5)
@@ -46,16 +51,38 @@ class NonCartesianMRI(MultiCoil):
         torch.Size([1, 2, 4, 500])
     """
 
-    _modality = "radial"
+    _modality, _updatable = "radial", ("trajectory", "coil_maps")
 
-    def __init__(self, trajectory: Tensor | np.ndarray, coil_maps: Tensor | np.ndarray) -> None:
-        super().__init__(coil_maps)
-        self._points = _as_points(trajectory)
-        samples, dims = self._points.shape
-        self._nufft, self._by_slice = Nufft(self._points, self.volume_shape[-dims:]), dims == 2
+    def __init__(
+        self,
+        trajectory: Tensor | np.ndarray,
+        coil_maps: Tensor | np.ndarray,
+        *,
+        centre_only: bool = False,
+    ) -> None:
+        super().__init__()
+        self._centre_only, self.volume_shape = centre_only, (0, 0, 0)
+        self._set(trajectory, coil_maps)
+
+    def _set(self, trajectory: Any = None, coil_maps: Any = None) -> None:  # type: ignore[override]
+        points = self._points if trajectory is None else _as_points(trajectory)
+        (samples, dims), before = points.shape, self.volume_shape
+        side = max(np.shape(self._maps if coil_maps is None else coil_maps)[-dims:], default=0)
+        if np.ptp(points, axis=0).max() < 2.01 * np.pi < side / 2 and not self._centre_only:
+            raise UnrollkitError(
+                f"The trajectory reaches {abs(points).max():.3g} and the image has {side} voxels "
+                "across, so it seems to be in radians or in cycles per voxel. It must be in cycles "
+                "per field of view: multiply each axis by its voxels / 2π, or by its voxels. If "
+                "only the centre of k-space was sampled, pass centre_only=True."
+            )
+        if coil_maps is not None:
+            self._set_maps(coil_maps)
         self._kspace_shape = (2, *self._maps.shape[:-dims], samples)
-        #: The kernels of AᴴA and AᴴWA for one coil, as far as they have been needed.
-        self._point_spreads: dict[bool, Circulant] = {}
+        if trajectory is not None or self.volume_shape != before:
+            self._points, self._by_slice = points, dims == 2
+            self._nufft = Nufft(points, self.volume_shape[-dims:])
+            #: The kernels of AᴴA and AᴴWA for one coil, as far as they have been needed.
+            self._point_spreads: dict[bool, Circulant] = {}
 
     @property
     def trajectory(self) -> Tensor:
@@ -64,6 +91,7 @@ class NonCartesianMRI(MultiCoil):
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """A x, by the non-uniform FFT."""
+        self.update_parameters(**kwargs)
         check_batch(x, (2, *self.volume_shape), "The image")
         image, (transform, _) = to_complex(x)[:, None], self._nufft.transforms(x.device)
         parts = [to_channels(transform(maps * image)) for _, maps in coil_groups(self._maps, x)]
@@ -71,6 +99,7 @@ class NonCartesianMRI(MultiCoil):
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
         """Aᴴ y."""
+        self.update_parameters(**kwargs)
         check_batch(y, self._kspace_shape, "The k-space")
         _, adjoint = self._nufft.transforms(y.device)
         parts = (
@@ -81,11 +110,12 @@ class NonCartesianMRI(MultiCoil):
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """AᴴA x. For each coil it is Toeplitz, so it takes plain FFTs of twice the volume."""
+        self.update_parameters(**kwargs)
         return coil_normal(x, self._maps, self._point_spread(False))
 
     def ramp(self, y: Tensor) -> Tensor:
         """W y, with the density weights, which take the place of CT's ramp filter."""
-        return y * on_device(self, "weights", self._weights.view, y.device)
+        return y * on_device(self._weights, "weights", self._weights.view, y.device)
 
     def filtered_normal(self, x: Tensor) -> Tensor:
         """AᴴWA x."""
@@ -94,6 +124,8 @@ class NonCartesianMRI(MultiCoil):
     def rss(self, y: Tensor) -> Tensor:
         """The root sum of squares of the gridded coil images: (B, 1, n₀, n₁, n₂)."""
         check_batch(y, self._kspace_shape, "The k-space")
+        if needs_gradient(y):
+            raise UnrollkitError("y requires a gradient, and gridding passes none on: detach it.")
         parts = (
             torch.cat([self._gridded(one) for one in coil.split(1)]).square().sum(1, keepdim=True)
             for coil in y.unbind(2)
@@ -116,15 +148,15 @@ class NonCartesianMRI(MultiCoil):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
-        mri = cls(arrays["trajectory"], stored_maps(arrays))
-        mri._weights = arrays["weights"]
+        mri = cls(arrays["trajectory"], stored_maps(arrays), centre_only=True)
+        mri._nufft.weights = arrays["weights"]
         for weighted, name in ((False, "kernel"), (True, "weighted_kernel")):
             mri._point_spreads[weighted] = Circulant(arrays[name])
         return mri
 
-    @cached_property
+    @property
     def _weights(self) -> np.ndarray:
-        return self._nufft.density_weights()
+        return self._nufft.weights
 
     def _point_spread(self, weighted: bool) -> Circulant:
         if weighted not in self._point_spreads:
@@ -143,16 +175,9 @@ class NonCartesianMRI(MultiCoil):
         return conjugate_gradient(normal, image, torch.zeros_like(image), _GRIDDING_ITERATIONS)
 
 
-class _BoxNonCartesian(Restriction):
-    def __init__(self, mri: NonCartesianMRI, box: Box) -> None:
-        super().__init__(mri, box, mri.volume_shape)
-        self._maps, self._point_spread = box.crop(mri._maps), mri._point_spread
-
-    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return coil_normal(x, self._maps, self._point_spread(False))
-
+class _BoxNonCartesian(BoxOfCoils):
     def filtered_normal(self, x: Tensor) -> Tensor:
-        return coil_normal(x, self._maps, self._point_spread(True))
+        return self._normal(x, True)
 
 
 def _as_points(trajectory: Tensor | np.ndarray) -> np.ndarray:
@@ -164,4 +189,4 @@ def _as_points(trajectory: Tensor | np.ndarray) -> np.ndarray:
         )
     if not np.isfinite(points).all():
         raise UnrollkitError("trajectory holds NaN or infinite values")
-    return np.ascontiguousarray(points, np.float32)
+    return np.array(points, np.float32, order="C")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -43,7 +43,8 @@ class Nufft:
         plan = self._plan(1, [2 * n for n in self.shape], eps=_TOLERANCE, modeord=1)
         return plan.execute(weights.astype(np.complex64)) / np.float32(self._voxels)
 
-    def density_weights(self) -> np.ndarray:
+    @cached_property
+    def weights(self) -> np.ndarray:
         """The share of a Cartesian cell that each sample stands for, by Pipe and Menon's iteration.
 
         The weights stop rising where samples are more than a cell apart, as the capped ramp does.

@@ -2,18 +2,20 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import as_array, as_tensor, check_batch
-from unrollkit.operators.box import as_shape
+from unrollkit.operators.base import Physics
+from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.kept import can_keep, on_device
+from unrollkit.operators.restrict import Restriction
 
 # Coils go through the FFT in groups of about this many voxels: small groups stay in a CPU's
 # cache, and a GPU needs larger ones to be kept busy.
@@ -22,19 +24,20 @@ _GPU_GROUP_VOXELS = 2**24
 FORMAT_VERSION = 1
 
 
-class MultiCoil(LinearPhysics):
+class MultiCoil(Physics):
     """An operator that samples the k-space of each coil's image, s_c x."""
 
     channels = 2
     #: Whether its images are complex, and its slices sampled alike. They set a fit's defaults.
     _complex = _by_slice = True
 
-    def __init__(self, coil_maps: Tensor | np.ndarray) -> None:
-        super().__init__()
+    def _set_maps(self, coil_maps: Tensor | np.ndarray) -> None:
         maps = as_array(coil_maps)
+        maps = maps[0] if maps.ndim == 5 and len(maps) == 1 else maps  # deepinv's batch of one.
         if maps.ndim != 4 or not len(maps):
             raise UnrollkitError(f"coil_maps must be (coils, nx, ny, nz), got shape {maps.shape}")
-        self._maps = (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)
+        # A view, so that a GPU's copy belongs to this operator and not to the caller's array.
+        self._maps = (maps if min(maps.strides) >= 0 else maps.copy()).astype("c8", copy=False)[:]
         self.volume_shape = as_shape(maps.shape[1:], "The volume of coil_maps")
 
     @property
@@ -50,6 +53,23 @@ class MultiCoil(LinearPhysics):
 
     def _stored(self, **arrays: np.ndarray) -> dict[str, np.ndarray]:
         return {"format_version": np.array(FORMAT_VERSION), "coil_maps": self._maps, **arrays}
+
+
+class BoxOfCoils(Restriction):
+    """A Sᵀ, whose normal operator reads the maps on the box alone."""
+
+    def __init__(self, mri: MultiCoil, box: Box) -> None:
+        super().__init__(mri, box, mri.volume_shape)
+        self._maps = mri._maps, box.crop(mri._maps)
+
+    def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        self.update_parameters(**kwargs)
+        return self._normal(x, False)
+
+    def _normal(self, x: Tensor, weighted: bool) -> Tensor:
+        if self._maps[0] is not self.physics._maps:  # They have been updated.
+            self._maps = self.physics._maps, self.box.crop(self.physics._maps)
+        return coil_normal(x, self._maps[1], self.physics._point_spread(weighted))
 
 
 def stored_maps(arrays: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -22,7 +22,7 @@ from unrollkit.training.methods.dpir import dpir, load_ram
 from unrollkit.training.methods.encodings import HashedGrid
 from unrollkit.training.methods.inr import integrate, voxel_means
 from unrollkit.training.methods.pnp import plug_and_play
-from unrollkit.training.trial import run_trial
+from unrollkit.training.trial import run_trial, saved_method
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +74,28 @@ def test_each_baseline_beats_the_direct_method(out, modality, naive, noise):
 
     floor = psnr(naive)
     assert all(psnr(method) > floor for method in ("least_squares", "tv", "pnp", "inr"))
+
+
+def test_least_squares_stops_where_validation_says(out):
+    def run(iterations):
+        changes = {"method": "least_squares", "least_squares.iterations": iterations}
+        settings = tiny(**changes, data={"noise": 0.4})
+        return run_trial(settings, catalog(settings), out, device="cpu")
+
+    tuned = run("auto")
+    assert tuned.val_psnr > run(30).val_psnr + 1
+    assert tuned.psnr == pytest.approx(run(round(tuned.metrics["tuned_weight_6_views"])).psnr)
+
+
+def test_tuned_tv_follows_the_noise_of_a_scan_unlike_validations(out):
+    settings = tiny(method="tv", data={"noise": 0.02})
+    record = run_trial(settings, catalog(settings), out, device="cpu")
+    (noisy,) = samples(tiny(method="tv", data={"noise": 0.3}), out)
+    fixed, following = (
+        score_scan(saved_method(one, record, out, "cpu"), noisy).psnr
+        for one in (settings.replace(tv={"follow_noise": False}), settings)
+    )
+    assert following > fixed + 1
 
 
 def test_dpir_with_a_small_trained_denoiser_beats_its_start(out):

@@ -64,7 +64,7 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
         calls, peak, spared = 1, norm.peak_bytes, 0
         if job.product == "start" and start:
             iterations = {
-                "least_squares": settings.least_squares.iterations,
+                "least_squares": settings.start_iterations,
                 "tv": _TV_START_CALLS + settings.tv_start.iterations,
             }
             calls = iterations.get(start, 1)

@@ -39,7 +39,7 @@ def start_of(settings: Settings) -> Start:
     kind, tv = settings.method_impl.start(settings), settings.tv_start
     if kind == "tv":
         return Start(kind, settings.start_ramp, tv.iterations, tv.strength, tv.solver == "subsets")
-    return Start(kind, settings.start_ramp, settings.least_squares.iterations)
+    return Start(kind, settings.start_ramp, settings.start_iterations)
 
 
 def needs_noise(settings: Settings) -> bool:

@@ -37,8 +37,10 @@ class Method:
 
     def start(self, settings: Any) -> str | None:
         """The first estimate that it starts from. Only a network is given TV's."""
+        if self.name == "least_squares":  # It is its start, unless it tunes its iterations.
+            return "adjoint" if settings.least_squares.iterations == "auto" else "least_squares"
         if not self.takes_start:
-            return "least_squares" if self.name == "least_squares" else None
+            return None
         plain = settings.start == "tv" and not self.has_network
         return "least_squares" if plain else settings.start
 

@@ -102,6 +102,12 @@ class Settings(Declared):
         return (cap or float("inf")) if self.filtered and self.uses("filtered") else None
 
     @property
+    def start_iterations(self) -> int:
+        """Those of `start=least_squares`. Model files that say `auto` rely on these numbers."""
+        given = self.least_squares.iterations
+        return given if given != "auto" else 20 if self.modality in ("mri", "radial") else 30
+
+    @property
     def start_ramp(self) -> float | None:
         """That of the start. Under a capped ramp, TV converges in a few dozen iterations."""
         if self.modality_impl.always_weighted:

@@ -197,8 +197,13 @@ class Inference(Section):
 class LeastSquaresOptions(Section):
     """Least squares"""
 
-    iterations: Count = setting(30, "start", when=_starts_from("least_squares"))
-    """Of the baseline, and of `start=least_squares`."""
+    iterations: Count | Literal["auto"] = setting(
+        "auto",
+        "start",
+        when=lambda run: "least_squares" in (run.method, run.method_impl.start(run)),
+    )
+    """Of the baseline, and of `start=least_squares`. `auto` tunes the baseline's on the validation
+    volumes, and gives a start 20 in MRI and otherwise 30."""
 
 
 class TvStart(Section):
@@ -237,9 +242,8 @@ class TvOptions(MethodOptions):
     iterations of FISTA."""
     solver: Literal["fista", "subsets"] = constant("subsets", "result", when=_has_rays)
     """In CT, `subsets` takes ordered subsets of the views."""
-    follow_noise: bool = constant(False, "result", when=lambda run: run.tv.weight == "auto")
-    """Multiply a tuned weight by each scan's noise level, as a share of its image's scale, over 1%.
-    Scans whose noise differs need this for a fair baseline."""
+    follow_noise: bool = constant(True, "result", when=lambda run: run.tv.weight == "auto")
+    """A tuned weight follows each scan's noise, but for some stored studies."""
 
 
 class PnpOptions(MethodOptions):
@@ -256,6 +260,8 @@ class DpirOptions(MethodOptions):
 
     weight: Weight = "auto"
     """The paper's λ, or `auto` to tune it."""
+    follow_noise: bool = constant(True, "result", when=lambda run: run.dpir.weight == "auto")
+    """As TV's."""
     iterations: Count = constant(8)
     """Iterations of half-quadratic splitting."""
     sigma_start: Positive = constant(49 / 255)

@@ -36,11 +36,11 @@ from unrollkit.training.device import choose_device
 from unrollkit.training.evaluate import score_scan, scored_image
 from unrollkit.training.finished import stored_settings
 from unrollkit.training.identity import hardware_of, trial_id
-from unrollkit.training.methods.base import Context, Reconstruct, build
+from unrollkit.training.methods.base import Reconstruct, build
 from unrollkit.training.metrics import check_metrics
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE, Record
 from unrollkit.training.run import GIVEN_TO_TRAIN, Run
-from unrollkit.training.trial import saved_method
+from unrollkit.training.trial import saved_method, tuning_on
 
 #: The settings, or groups of them, that can differ from training's.
 _FREE = {
@@ -241,15 +241,15 @@ class _Evaluation:
         tuned = Record.load(self._trial_of(at_home, fingerprint))
         if tuned and tuned.status == "done" and not tuned.from_other_code:
             return saved_method(settings, tuned, self.folder, self.device, prior)
-        if not validation and settings.flat().get(f"{settings.method}.weight") == "auto":
+        flat, name = settings.flat(), settings.method
+        if not validation and "auto" in (flat.get(f"{name}.{n}") for n in ("weight", "iterations")):
             return None
 
-        def validate(method: Reconstruct, label: str, _: str) -> float:
-            return fmean(score_scan(method, s).psnr for s in validation if s.label == label)
+        def mean_psnr(_: str, method: Reconstruct, samples: list[Sample]) -> float:
+            return fmean(score_scan(method, sample).psnr for sample in samples)
 
-        labels = list(settings.modality_impl.samplings(settings))
-        context = Context(self.device, labels, validate, prior=prior, notes=found.notes)
-        return build(settings, context)
+        context = tuning_on(validation, mean_psnr, self.device, prior)
+        return build(settings, replace(context, notes=found.notes))
 
     def table(
         self,
@@ -258,7 +258,9 @@ class _Evaluation:
         overwrite: bool,
         progress: Callable[[int, int], None],
     ) -> pd.DataFrame:
-        methods = {str(s.method): s for s in (self.changed, self.changed.replace(method="tv"))}
+        tv = self.changed.replace(method="tv", tv={"follow_noise": True})  # Whatever the run's age.
+        methods = {str(self.changed.method): self.changed}
+        methods.setdefault("tv", tv)
         scans = {name: self._samples(s, found, "external") for name, s in methods.items()}
         files = {
             sample: _files(save, name, sample, overwrite) if save else {}

@@ -25,7 +25,7 @@ _CROP = "the central 300/501 of each side (300³ of Walnut-CBCT)"
 _COLUMNS = re.compile(
     r"volume|sampling|label|equal|passes|parameters|voxels_seen|first_pass_psnr|second_pass_gain"
     r"|stages|file|reference_file|mlflow_run_id|(train|evaluate|reconstruct)_seconds|peak_memory_gib"
-    r"|(psnr|ssim)_(\d.*|R\d.*|measured)|(start|stage|external|tuned_weight|fit_error)_.*"
+    r"|(psnr|ssim)_(\d.*|R\d.*|measured)|(start|stage|external|tuned|fit_error)_.*"
 )
 
 PROTOCOLS = {

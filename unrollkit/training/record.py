@@ -82,7 +82,7 @@ class Record:
     forecast_memory_bytes: int | None = None
     seconds_per_step: float | None = None
     #: `psnr_30_views` and `ssim_30_views` (CT), `psnr_R5` and `ssim_R5` (MRI), `first_pass_psnr`,
-    #: `parameters`, `tuned_weight_*`, `fit_error_probes`, `fit_error_volume`, `voxels_seen`,
+    #: `parameters`, `tuned_*`, `fit_error_probes`, `fit_error_volume`, `voxels_seen`,
     #: `passes`, `second_pass_gain`, `start_psnr`, `start_ssim`, `start_val_psnr`, `train_seconds`,
     #: `evaluate_seconds`, `reconstruct_seconds` and the user's metrics, as far as they apply.
     metrics: dict[str, float] = field(default_factory=dict)

@@ -71,14 +71,28 @@ def saved_method(
         denoiser, asked = model._denoiser.to(device), settings.inference.passes
         passes = denoiser.settings.inference.passes if asked == "auto" else asked
         return network_method(denoiser.under(settings), 2 if passes == 2 else 1)
-    methods = {
-        label: build(
-            settings,
-            Context(device, weight=record.metrics.get(f"tuned_weight_{label}"), prior=prior),
-        )
-        for label in settings.modality_impl.samplings(settings)
-    }
+    methods = {}
+    for label in settings.modality_impl.samplings(settings):
+        weight, noise = (record.metrics.get(f"tuned_{n}_{label}") for n in ("weight", "noise"))
+        methods[label] = build(settings, Context(device, weight=weight, noise=noise, prior=prior))
     return lambda scan: methods[scan.label](scan)
+
+
+def tuning_on(
+    validation: list[Sample],
+    mean_psnr: Callable[[str, Reconstruct, list[Sample]], float],
+    device: str,
+    prior: Path | None,
+) -> Context:
+    """What lets a baseline tune itself on the validation scans."""
+    at = {one.label: [s for s in validation if s.label == one.label] for one in validation}
+    return Context(
+        device,
+        list(at),
+        lambda method, label, name: mean_psnr(name, method, at[label]),
+        lambda label: (sample.measurements() for sample in at[label]),
+        prior=prior,
+    )
 
 
 def _failure(error: Exception) -> tuple[Status, str]:
@@ -220,13 +234,7 @@ class _Trial:
         return None
 
     def _context(self) -> Context:
-        def validate(method: Reconstruct, label: str, name: str) -> float:
-            return self.scorer.mean_psnr(
-                name, method, [s for s in self.validation if s.label == label]
-            )
-
-        labels = list(self.settings.modality_impl.samplings(self.settings))
-        context = Context(self.device, labels, validate, prior=self._prior())
+        context = tuning_on(self.validation, self.scorer.mean_psnr, self.device, self._prior())
         context.metrics, context.notes = self.record.metrics, self.record.notes
         return context
 

@@ -30,8 +30,11 @@ class Context:
     #: names the candidate, so that a resumed trial does not score it again.
     labels: Sequence[str] = ()
     validate: Callable[[Reconstruct, str, str], float] | None = None
-    #: A relative weight to use where there is no validation.
+    #: The validation scans at one of the samplings.
+    scans: Callable[[str], Iterable["Measurements"]] = lambda label: ()
+    #: A relative weight to use where there is no validation, and the noise that it was tuned at.
     weight: float | None = None
+    noise: float | None = None
     #: The model file of the method's `prerequisite`.
     prior: Path | None = None
     metrics: dict[str, float] = field(default_factory=dict)

@@ -80,4 +80,5 @@ def build(settings: Settings, context: Context) -> Reconstruct:
     def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
         return dpir(problem, weight, ram, settings.dpir, progress)
 
-    return with_weight(solve, context, settings.dpir.weight, 1 / 0.23, 4.0)
+    power = -2 * settings.dpir.follow_noise  # The weight is the data term's.
+    return with_weight(solve, context, settings.dpir.weight, 1 / 0.23, 4.0, noise_power=power)

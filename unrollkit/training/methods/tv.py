@@ -20,8 +20,7 @@ def build(settings: Settings, context: Context) -> Reconstruct:
 
     def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
         tv = Tv(problem.term, problem.y, subsets, problem.start)
-        if settings.tv.follow_noise and settings.uses("tv.follow_noise"):
-            weight *= tv.noise / 0.01 or 1
         return tv.solve(weight, settings.tv.iterations, progress=progress)
 
-    return with_weight(solve, context, settings.tv.weight, 5e-4, 2.0, relative)
+    power = int(settings.tv.follow_noise)
+    return with_weight(solve, context, settings.tv.weight, 5e-4, 2.0, relative, power)

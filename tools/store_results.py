@@ -65,7 +65,7 @@ def read(path: Path) -> Results:
             name, _, key = column.partition(":")
             if key and text:
                 groups.setdefault(name, {})[key] = _decode(text)
-        by_volume = {name: groups[name] for name in groups if name.endswith("psnr")}
+        by_volume = {name: groups[name] for name in groups if name.endswith(("psnr", "ssim"))}
         facts = {name: _decode(line[name]) for name in _FACTS}
         trials.append(facts | groups | {"by_volume": by_volume, "reason": ""})
     return Results(trials[0]["study"], trials)
@@ -73,8 +73,6 @@ def read(path: Path) -> Results:
 
 def store(folder: Path, commit: str | None, untimed: bool) -> None:
     study, trials = read_study(folder)
-    if "--data" in study["command"]:
-        raise SystemExit(f"{folder} names its data by a path of this machine.")
     if any(trial["status"] == "unfinished" for trial in trials):
         raise SystemExit(f"{folder} is not finished.")
     if commit is None:
@@ -85,9 +83,12 @@ def store(folder: Path, commit: str | None, untimed: bool) -> None:
     study["command"] = _portable(study["name"], study["command"][3:])
     for trial in trials:
         trial["commit"] = _git("rev-parse", "--short=7", commit)
+        if path := trial["settings"].get("data.path"):
+            trial["settings"]["data.path"] = Path(path).name
         if untimed:
             trial["figures"] = {k: v for k, v in trial["figures"].items() if "seconds" not in k}
-    write(RESULTS / f"{folder.name}.csv", study, trials)
+    name = folder.name.rpartition("-")[0] if "--data" in study["command"] else folder.name
+    write(RESULTS / f"{name}.csv", study, trials)
     if folder.name == "patch_size":
         side_by_side(load_results(folder)).savefig(ROOT / "docs/images/slices.png", dpi=110)
 
@@ -99,7 +100,8 @@ def _portable(name: str, flags: list[str]) -> list[str]:
         if word in ("--out", "--address", "--tracking-uri"):
             next(words)
         else:
-            command += [word, Path(next(words)).name] if word == "--external" else [word]
+            folder = word in ("--data", "--external")
+            command += [word, Path(next(words)).name] if folder else [word]
     return command
 
 

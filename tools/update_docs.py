@@ -18,13 +18,12 @@ import store_results
 from unrollkit.cli.parser import _parser
 from unrollkit.io.text import load_yaml
 from unrollkit.study.plan import plan_study
-from unrollkit.study.report import findings, render, table, words
-from unrollkit.study.report.build import main_plot
+from unrollkit.study.report import render, sentences, table
 from unrollkit.study.report.figure import figure_style
-from unrollkit.study.report.names import Row, each
+from unrollkit.study.report.names import each
+from unrollkit.study.report.page import main_plot
 from unrollkit.study.report.results import Results, best
 from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING
-from unrollkit.study.report.verdict import compare
 from unrollkit.study.request import StudyRequest
 
 ROOT = Path(__file__).parents[1]
@@ -60,37 +59,40 @@ def source(results: Results) -> str:
     external = len(results.volumes(EXTERNAL))
     count = f" ({external} volumes)" if external > 1 else ""
     text += "".join(f" External: {name}{count}." for name in trials.external_set.unique() if name)
-    warnings = [note.partition(" --rerun")[0] for note in findings.mixed_versions(results)]
-    if _trial_ids(results) != set(trials.trial_id):
+    warnings = [note.partition(" --rerun")[0] for note in sentences.mixed_versions(results)]
+    if "--data" not in results.study["command"] and _trial_ids(results) != set(trials.trial_id):
         warnings.append("The command runs other settings today.")
     return " ".join([text, *(f"**{warning}**" for warning in warnings)])
 
 
 def study_table(name: str, *extras: str) -> str:
-    """A line for each row. `extras` may hold the columns `gain`, `training` and `scan`,
-    and `models` to leave out the baselines."""
+    """A line for each row. `extras` may hold the columns `training` and `scan`, and `models` to
+    leave out the baselines."""
     results = _study(name)
     rows = results.rows[results.rows.trains | ("models" not in extras)]
-    gains = {a.name: compare(results, a, b).starred for a, b in findings.neighbours(results)}
-
-    timed = rows[STEP_TIME].notna().any()
-    columns: list[tuple[object, str, Callable[[Row], str]]] = [
-        (True, "PSNR", table.column("psnr")),
-        ("gain" in extras, "Gain", lambda row: gains.get(row.name, "–")),
-        (True, "SSIM", table.column("ssim", "{:.3f}".format)),
-        (rows[EXTERNAL].notna().any(), "External PSNR", table.column(EXTERNAL)),
-        ("gain" not in extras or timed, "Memory", table.column(MEMORY, words.bytes_text)),
-        (timed, "s/step", table.column(STEP_TIME, words.three_digits)),
-        ("training" in extras, "Training", table.column(TRAINING, words.seconds_text)),
-        ("scan" in extras, "s/scan", table.column("reconstruct_seconds", words.three_digits)),
-    ]
-    shown = {heading: text for wanted, heading, text in columns if wanted}
-    shown |= table.passes_column(results)
+    shown = {"PSNR": table.column("psnr"), "SSIM": table.column("ssim", "{:.3f}".format)}
+    shown |= {"External PSNR": table.column(EXTERNAL)} if rows[EXTERNAL].notna().any() else {}
+    costs = {"Memory": MEMORY, "Step": STEP_TIME}
+    costs |= {"Training": TRAINING} if "training" in extras else {}
+    costs |= {"One scan": "reconstruct_seconds"} if "scan" in extras else {}
+    for heading, key in costs.items():
+        shown |= table.cost_column(rows, heading, key)
     lines = [
         table.Line([table.row_name(row), *(text(row) for text in shown.values())], bold=row.chosen)
         for row in each(rows)
     ]
     return f"{_markdown(['Method', *shown], lines)}\n\n{source(results)}"
+
+
+def effects_table(name: str) -> str:
+    (found,) = table.effects_table(results := _study(name))
+    return f"{_markdown(found.headings, found.lines)}\n\n{source(results)}"
+
+
+def findings_table(name: str) -> str:
+    """The paper's findings, in a stored run of `studies/reproduce.py`."""
+    (found,) = table.findings_table(results := _study(name))
+    return f"{_markdown(found.headings, found.lines)}\n\n{source(results)}"
 
 
 def headlines() -> str:
@@ -136,6 +138,8 @@ def listing(file: str) -> str:
 
 KINDS: dict[str, Callable[..., str]] = {
     "study": study_table,
+    "effects": effects_table,
+    "findings": findings_table,
     "headlines": headlines,
     "benchmark": benchmark,
     "recovery": recovery,

@@ -34,13 +34,14 @@ class StudyBuilder:
         volumes: Sequence[float] = (),
         start: Sequence[float] = (),
         external: Sequence[float] = (),
+        similarity: Sequence[float] = (),
         **fields: Any,
     ) -> Path:
         """Add a trial and return its folder. With no score and no status it is unfinished.
 
         `data` is the data's fingerprint, `extra` joins the identity unchecked, and `volumes` are
         the PSNRs of the test volumes, which then take the place of `psnr`. `start` and `external`
-        are those of the first estimate and of the external volumes.
+        are those of the first estimate and of the external volumes, and `similarity` their SSIMs.
         """
         settings = resolve(self.preset, overrides)
         identity = settings.identity() | (extra or {})
@@ -53,6 +54,8 @@ class StudyBuilder:
         if len(volumes):
             psnr = float(np.mean(volumes))
             figures["scores"] = scans(volumes, "v")
+        for scan, ssim in zip(figures.get("scores", ()), np.repeat(similarity, 2), strict=False):
+            scan["ssim"] = ssim
         if len(start):
             for scan, first in zip(figures["scores"], scans(start, "v"), strict=True):
                 scan["start_psnr"] = first["psnr"]

@@ -9,8 +9,8 @@ from rich.console import Console
 
 from unrollkit.study.report.build import markdown, print_table
 from unrollkit.study.report.csv import trial_table, write_csv
-from unrollkit.study.report.findings import answers
 from unrollkit.study.report.results import load_results
+from unrollkit.study.report.sentences import answers
 
 
 def written(folder: Path, table=trial_table) -> Path:

@@ -8,8 +8,8 @@ import pytest
 
 from tests.study.report_studies import StudyBuilder
 from tests.study.report_texts import bold, markdown_table, opening, printed, results, table_rows
-from unrollkit.study.report.findings import answers
 from unrollkit.study.report.results import load_results
+from unrollkit.study.report.sentences import answers
 
 
 @pytest.fixture
@@ -17,16 +17,26 @@ def builder(tmp_path: Path) -> StudyBuilder:
     return StudyBuilder(tmp_path)
 
 
-def test_one_seed_gives_no_verdict(builder) -> None:
-    builder.add({}, 30, 20, notes=["The fit is poor."])
-    builder.add({"method": "tv"}, 29.99)
-    folder = builder.write()
-    assert opening(folder)[1] == (
-        "“Unrolled 3D, 8×32×32” scores 0.01 dB above TV on the test set, but one seed cannot tell "
-        "whether that is chance."
-    )
-    assert "one seed gives no spread" in markdown_table(folder)
-    assert "The fit is poor." in printed(folder, 100)
+def test_one_seed_is_said_once(builder) -> None:
+    builder.add({}, mib=20, volumes=(30, 31, 32), notes=["The fit is poor."])
+    builder.add({"method": "tv"}, volumes=(29.9, 30.93, 31.95))
+    text = printed(builder.write(), 400)
+    assert text.count("one seed") == 1 and "The fit is poor." in text
+    assert "scores 0.07 dB above total variation (TV) (95% interval over volumes +0.01 to" in text
+
+
+def test_the_opening_says_when_the_scores_disagree(builder) -> None:
+    builder.add({}, mib=20, volumes=(30, 31, 32), similarity=(0.8, 0.8, 0.99))
+    builder.add({"method": "tv"}, volumes=(29, 30, 31), similarity=(0.81, 0.81, 0.5))
+    assert opening(builder.write())[1].endswith("(TV) has the better SSIM on 2 of 3 volumes.")
+
+
+def test_much_memory_is_not_advised_for_next_to_nothing(builder) -> None:
+    for patch, psnr, mib in (("8x8x8", 29, 2), ("8x16x16", 30, 10), ("8x48x48", 30.02, 50)):
+        builder.add({"patch": patch}, psnr, mib)
+    _, instead, _, *budgets = opening(builder.write())
+    assert "16×16” comes within 0.02 dB of it on validation, with 20% of the memory." in instead
+    assert [line.split()[1] for line in budgets] == ["2.00", "10.0"]
 
 
 def test_scores_on_other_scans_are_not_compared(builder) -> None:
@@ -38,8 +48,11 @@ def test_scores_on_other_scans_are_not_compared(builder) -> None:
     assert (
         first.startswith("With views 8: “Unrolled 3D, 8×32×32” has the best") and "25.00" in first
     )
-    assert "scores 1.00 dB above TV" in rival
-    assert second.startswith("With views 64: TV has the best") and "35.00 dB" in second
+    assert "scores 1.00 dB above total variation" in rival
+    assert (
+        second.startswith("With views 64: Total variation (TV) has the best")
+        and "35.00 dB" in second
+    )
     assert bold(folder) == ["Unrolled 3D, 8×32×32, views 8"]
     assert "scores compare only within one" in markdown_table(folder)
 
@@ -51,8 +64,8 @@ def test_best_and_bold_follow_validation_and_a_reference_can_win(builder) -> Non
     folder = builder.write()
     assert bold(folder) == ["TV"]
     first, rival = opening(folder)
-    assert first == "TV has the best validation PSNR, and scores 30.00 dB on the test volumes."
-    assert rival.startswith("“Unrolled 3D, 8×32×32” scores 1.01 dB above TV")
+    assert first.startswith("Total variation (TV) has the best validation PSNR, and scores 30.00")
+    assert rival.startswith("“Unrolled 3D, 8×32×32” scores 1.01 dB above total")
     assert printed(folder, 200).splitlines()[1] == first
 
 
@@ -60,7 +73,7 @@ def test_best_and_bold_follow_validation_and_a_reference_can_win(builder) -> Non
     ("version", "paths", "names"),
     [
         (2, ("/x/A", "/x/B"), ("A", "B")),
-        (2, ("/x/A", "/y/A"), ("/x/A", "/y/A")),
+        (2, ("/x/A", "/y/A"), ("x/A", "y/A")),
         (1, (None, None), ("easy", "hard")),
     ],
 )
@@ -78,9 +91,9 @@ def test_two_data_sets_are_two_problems(tmp_path, version, paths, names) -> None
         f"Unrolled 3D, 8×32×32, data {names[1]}": "13.50 ± 0.71",
     }
     assert len(bold(folder)) == 2
-    assert ["0.50 dB above TV" in line for line in opening(folder)[1::2]] == [True] * 2
+    assert ["0.50 dB above total" in line for line in opening(folder)[1::2]] == [True] * 2
     rows = results(folder)
-    assert [row["data.path"] for row in rows[::3]] == [path or "" for path in paths]
+    assert [row["data.path"] for row in rows[::3]] == [f"…/{p[-1]}" if p else "" for p in paths]
     assert [row["data_fingerprint"] for row in rows[::3]] == ["easy", "hard"]
 
 
@@ -116,63 +129,41 @@ def test_the_opening_says_what_memory_and_time_buy(builder) -> None:
     builder.add({"method": "tv"}, volumes=ease + 27)
     folder = builder.write(axes=("patch", "voxels"))
     text = "\n".join(opening(folder))
-    assert re.findall(
-        r"From (\S+) MiB.*choose “Unrolled 3D, (.*)”: it trains in (.*) and", text
-    ) == [
+    assert re.findall(r"From (\S+) MiB.*“Unrolled 3D, (.*)”, which trains in (.*) and", text) == [
         ("16.0", "8×16×16", "20.0 s"),
         ("17.0", "8×16×16, equal voxels", "15.0 min"),
         ("51.0", "8×48×48", "60.0 s"),
     ]
-    assert text.startswith("Each memory budget") and "does better" not in text
-    assert "45.0 times the time on the same patch changes test PSNR by +1.50 dB" in text
-    assert "3.0 times the memory for the same voxels changes test PSNR by +0.50 dB" in text
-    assert "8×48×48” beats the network's start (TV) by 4.00 dB" in text
-    assert table_rows(folder)["Network's start (TV)"][0] == "28.00"
+    assert "does better" not in text and "beats the network's start (quick TV) by 4.00 dB" in text
+    rows = table_rows(folder)
+    assert rows["Network's start (quick TV)"][0] == "28.00"
+    time = rows["Method"].index("Training (s)")
+    assert [row[time] for row in rows.values()][3:] == ["20.0", "60.0", "900"]
     assert [row["equal"] for row in results(folder)] == ["steps", "steps", "voxels"] * 3 + [""]
     assert {row["start_psnr"] for row in results(folder)} == {"28.0", ""}
 
 
 @pytest.mark.parametrize(
-    ("tv", "words"),
-    [
-        (19, "ranks the rows as the test volumes do"),
-        (
-            21.5,
-            "differently: 1 of 3 pairs change places, and “Unrolled 3D, 8×32×32” scores highest",
-        ),
-        (21.5, "“Unrolled 3D, 8×16×16” is 1.00 dB above TV on the test volumes, and 0.50 dB below"),
-        (23, "TV scores 1.00 dB above “Unrolled 3D, 8×32×32” and is ahead on 2 of 2 external"),
-    ],
+    ("gap", "spread", "reversed_"),
+    [(1, 0.01, True), (1, 1, False), (0.02, 0, False), (-1, 0, False)],
 )
-def test_the_opening_says_how_the_external_set_ranks_the_rows(builder, tv, words) -> None:
-    builder.add({"patch": "8x16x16"}, 30, 10, external=(20, 22))
-    builder.add({"patch": "8x32x32"}, 31, 20, external=(21, 23))
-    builder.add({"method": "tv"}, 29, external=(tv - 1, tv + 1))
-    folder = builder.write()
-    assert words in "\n".join(opening(folder))
-    assert [float(row["external_psnr"]) for row in results(folder)] == [21, 22, tv]
-    assert table_rows(folder)["TV"][:2] == ["29.00", f"{tv:.2f}"]
-
-
-@pytest.mark.parametrize(("spread", "words"), [(0.01, "leave out zero."), (1, "may be chance.")])
-def test_a_reversal_on_the_external_set_says_how_sure_it_is(builder, spread, words) -> None:
+def test_only_a_clear_reversal_on_the_external_set_is_announced(builder, gap, spread, reversed_):
     ease = np.arange(6.0)
     for seed, luck in enumerate((-spread, 0, spread)):
         builder.add({"seed": seed}, mib=20, volumes=ease + 30 + luck, external=ease + 20 + luck)
-    builder.add({"method": "tv"}, volumes=ease + 29, external=ease + 21)
-    assert opening(builder.write())[-1].endswith(words)
+    builder.add({"method": "tv"}, volumes=ease + 29, external=ease + 20 + gap)
+    lead, lines = answers(load_results(folder := builder.write()))[-1]
+    assert lead.endswith("of 1 pair." if reversed_ else "no clear ranking of the test volumes.")
+    assert ("and 1.00 dB below it on the external" in lines[-1]) == reversed_
+    assert table_rows(folder)["TV"][:2] == ["31.50", f"{22.5 + gap:.2f}"]
 
 
 def test_a_budgets_best_model_is_not_advised_over_a_better_baseline(builder) -> None:
     builder.add({"patch": "8x16x16"}, 28, 10)
     builder.add({"patch": "8x32x32"}, 31, 20)
     builder.add({"method": "tv"}, 29)
-    small, large = opening(builder.write())[1:3]
-    assert small.endswith("But TV does better on validation.") and "TV" not in large
-    builder.add({"method": "fdk"}, 32)
-    (budgets,) = [part for part in answers(load_results(builder.write())) if "budget" in part[0]]
-    assert budgets[0].endswith("But FDK does better on validation than any of them.")
-    assert "But" not in "".join(budgets[1])
+    small, large = opening(builder.write())[-2:]
+    assert small.endswith("(TV) does better on validation.") and "TV" not in large
 
 
 def test_a_mean_over_the_seeds_that_survived_says_so_wherever_it_appears(builder) -> None:
@@ -197,8 +188,9 @@ def test_what_flatters_or_changes_the_scores_is_said(builder) -> None:
         assert text.count(words) == 1
 
 
-def test_a_network_that_is_worse_than_its_start_is_not_flattered(builder) -> None:
-    builder.add({}, mib=20, volumes=(30, 31), start=(31, 32))
-    _, test, validation = opening(builder.write())
-    assert test.startswith("The network's start (TV) scores 1.00 dB above “Unrolled")
-    assert validation.endswith("is worse than its own start.")
+def test_every_cell_that_ends_below_its_start_is_named(builder) -> None:
+    builder.add({}, mib=20, volumes=(33, 34), start=(31, 32))
+    builder.add({"data_step": "cg"}, mib=20, volumes=(30, 31), start=(31, 32), val_psnr=31)
+    text = markdown_table(builder.write(axes=("data_step",)))
+    (line,) = re.findall(".*below its own start.*", text)
+    assert line.endswith("data step cg” ends below its own start: by 1.00 dB on the test volumes.")

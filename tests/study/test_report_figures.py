@@ -35,7 +35,7 @@ def words(figure: Figure) -> str:
 
 
 def markers(axes) -> set[tuple[float, float]]:
-    lines = (line for line in axes.lines if line.get_marker() in ("o", "s"))
+    lines = (line for line in axes.lines if line.get_marker() in list("so^DvPX*"))
     return {(x, y) for line in lines for x, y in line.get_xydata()}
 
 
@@ -45,7 +45,7 @@ def test_a_report_is_complete_and_names_stay_text(builder) -> None:
     folder = builder.write(name=AWKWARD, description=AWKWARD)
     paths = build_report(folder)
     assert {path.name for path in paths} == {
-        *("results.csv", "scores.csv", "report.html", "table.tex", "table.md"),
+        *("results.csv", "scores.csv", "effects.csv", "report.html", "table.tex", "table.md"),
         *("study.png", "study.pdf", "study_slices.png", "study_slices.pdf"),
     }
     assert (folder / "study.pdf").read_bytes().startswith(b"%PDF")
@@ -58,6 +58,8 @@ def test_a_report_is_complete_and_names_stay_text(builder) -> None:
         r"=1+1 \textless{}script\textgreater{}x\textless{}/script\textgreater{} "
         r"\$\textbackslash{}frac\{\$ 5\% a\_b \& é \textbar{} \# $\star$ & 30.00 &"
     ) in (folder / "table.tex").read_text(encoding="utf-8")
+    tex = (folder / "table.tex").read_text(encoding="utf-8")
+    assert r"\label{tab:-1-1-script-x-script-frac-5-a-b-}" in tex and "Test PSNR (dB) &" in tex
     assert r"\<script\>x\</script\> \$\\frac{\$" in (folder / "table.md").read_text("utf-8")
     with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
         assert next(csv.DictReader(file))["label"] == f"'{AWKWARD}"
@@ -70,7 +72,7 @@ def test_a_study_that_has_only_begun_has_a_report(builder) -> None:
     assert "0 of 1 trial done, 1 unfinished" in (folder / "report.html").read_text("utf-8")
 
 
-def test_tradeoff_labels_do_not_overlap_and_fdk_squashes_nothing(builder) -> None:
+def test_the_tradeoff_has_every_point_and_fdk_squashes_nothing(builder) -> None:
     patches = ("8x16x16", "8x24x24", "8x32x32", "8x40x40", "64x64")
     for index, patch in enumerate(patches):
         builder.add({"patch": patch}, 30 + index / 64, 20 + index)
@@ -82,13 +84,19 @@ def test_tradeoff_labels_do_not_overlap_and_fdk_squashes_nothing(builder) -> Non
     quality = figure.axes[0]
     assert markers(quality) == {(100, 31), *((20 + i, 30 + i / 64) for i in range(5))}
     assert 28 < quality.get_ylim()[0] < 29
-    for fact in ("FDK: 16.00 dB", "Unrolled 2D", "out of memory: Unrolled 3D, full"):
+    for fact in ("FDK: 16.00 dB", "2D, 64×64", "out of memory: Unrolled 3D, full"):
         assert fact in words(figure)
-    figure.draw_without_rendering()
-    for axes in figure.axes:
-        boxes = [Text.get_window_extent(text) for text in axes.texts if "×" in text.get_text()]
-        assert len(boxes) == 6
-        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_each_axis_has_one_visual_channel(builder) -> None:
+    axes = ("patch", "unroll_depth", "approximation")
+    cells = list(itertools.product(("8x16x16", "8x32x32"), (1, 2, 3), (False, True)))
+    for index, cell in enumerate(cells):
+        builder.add(dict(zip(axes, cell, strict=True)), 30, 1 + index)
+    points = [bars.lines[0] for bars in drawn(builder.write(axes=axes)).axes[0].containers]
+    looks = [(line.get_marker(), line.get_c(), line.get_mfc() == "white") for line in points]
+    for values, signs in zip(zip(*cells, strict=True), zip(*looks, strict=True), strict=True):
+        assert len(set(zip(values, signs, strict=True))) == len(set(values)) == len(set(signs))
 
 
 def test_search_shows_validation_scores_on_an_axis_for_each_kind_of_memory(builder) -> None:
@@ -112,7 +120,7 @@ def test_each_problem_has_its_own_panels_and_reference(builder) -> None:
         assert axes.get_title() == f"data {name}"
         assert markers(axes) == {(20, level + 1.5), (40, level + 2.5)}
         assert [line.get_ydata()[0] for line in axes.lines if line.get_ls() == "--"] == [level]
-        bars = axes.collections[0].get_segments()
+        bars = [bar for one in axes.collections for bar in one.get_segments()]
         assert [np.ptp(bar[:, 1]) for bar in bars] == pytest.approx([2**0.5] * 2)
     assert "Mean ± s.d. of 2 seeds" in words(figure)
 
@@ -151,7 +159,9 @@ def test_slices_share_the_window_of_the_ground_truth(builder) -> None:
     write_slices(builder.add({"method": "tv"}, 29), offset=0.4, scale=4)
     write_slices(bright := builder.add({}, 30, 20), offset=2, scale=4)
     write_slices(builder.add({"lr": 0.1}, 30, 20), offset=0, scale=9)  # another object
+    write_slices(builder.add({"method": "fdk"}, 9), offset=2, scale=4)
     shown, left_out = chosen_slices(load_results(folder := builder.write()))
+    assert [name[:3] for name in shown] == ["TV", "Unr", "FDK"]
     figure = draw_slices(shown, "title")
     assert [image.get_clim() for axes in figure.axes for image in axes.images] == [(0, 4), (0, 0.8)]
     errors = figure.axes[1].images[0].get_array().compressed()
@@ -173,7 +183,7 @@ def test_both_curves_meet_at_the_largest_patch_beside_the_external_set(builder) 
     builder.add({"method": "tv"}, 27.5, external=[24])
     figure = drawn(builder.write(axes=("patch", "voxels")))
     curves = {
-        axes.get_ylabel(): [bars.lines[0].get_xydata().tolist() for bars in axes.containers]
+        axes.get_ylabel(): [line.get_xydata().tolist() for line in axes.lines if line.zorder == 1.5]
         for axes in figure.axes
     }
     assert curves == {
@@ -184,9 +194,8 @@ def test_both_curves_meet_at_the_largest_patch_beside_the_external_set(builder) 
     assert [line.get_ydata()[0] for line in figure.axes[1].lines if line.get_c() == "#666666"] == [
         24
     ]
-    for fact in ("3D, equal steps", "3D, equal voxels", "8×16×16 (1 of 2 seeds)"):
+    for fact in ("equal steps", "equal voxels", "8×16×16 (1 of 2 seeds)"):
         assert fact in words(figure)
-    assert len({bars.lines[0].get_c() for bars in figure.axes[0].containers}) == 2
     assert "1 external volume" in words(figure)
 
 
@@ -258,7 +267,7 @@ def test_a_report_of_memory_measured_on_a_gpu_runs_none_of_the_studys_code(build
         (folder / name).read_text("utf-8") for name in ("report.html", "table.md", "table.tex")
     ]
     for text in (*texts, " ".join(capsys.readouterr().out.split())):
-        assert "44.5 GiB" in text and "CUDA" in text and "OOM" in text and "CPU tensor" not in text
+        assert "44.5" in text and "CUDA" in text and "OOM" in text and "CPU tensor" not in text
     assert "From 6.50 GiB of GPU memory" in texts[0] and "NVIDIA H100" in texts[0]
     quality = drawn(folder).axes[0]
     assert (quality.get_xlabel(), markers(quality)) == (

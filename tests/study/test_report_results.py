@@ -13,10 +13,10 @@ import store_results
 from tests.study.report_studies import MIB, StudyBuilder
 from tests.study.report_texts import markdown_table, opening, results, written
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.report.build import chosen_trial_ids, markdown
+from unrollkit.study.report.build import markdown
 from unrollkit.study.report.csv import results_frame, scan_table
-from unrollkit.study.report.findings import answers
 from unrollkit.study.report.results import load_results, pareto_front
+from unrollkit.study.report.sentences import answers
 
 
 @pytest.fixture
@@ -48,7 +48,6 @@ def test_front_follows_validation_and_leaves_out_pruned_and_over_budget(builder)
     assert [row["unroll_depth"] for row in rows if row["on_front"] == "true"] == ["1", "3"]
     assert (rows[3]["status"], rows[3]["psnr"]) == ("pruned", "")
     assert "K=3” has the best validation PSNR within 50.0 MiB, and scores 29" in opening(folder)[0]
-    assert chosen_trial_ids(folder) == {rows[2]["trial_id"]}
 
 
 def test_csv_columns_and_empty_cells(builder) -> None:

@@ -54,16 +54,16 @@ def test_a_users_parts_are_reported_without_their_code(builder) -> None:
     builder.add({"flips": False}, 25, 5, own, extra={"method": "parts.py:fit"})
     folder = builder.write("baselines", ("network.factory", "flips"))
     rows = table_rows(folder)
-    assert rows["Method"][:2] == ["PSNR Rough", "PSNR fine"]
+    assert rows["Method"][:2] == ["PSNR Rough (dB)", "PSNR fine (dB)"]
     assert [re.search("above (.*) on the test set", line)[1] for line in opening(folder)[1:4]] == [
+        "Own method (solve)",
         "“Unrolled 3D, 8×32×32, built-in network”",
         "“Mine 3D, 8×32×32”",
-        "Own method (solve)",
     ]
     assert "Unrolled 3D, 8×32×32, own network (net)" in rows
     assert ".py" not in markdown_table(folder)
     rows = results(folder)
-    assert [row["flips"] for row in rows] == ["false", "false", "", ""]
+    assert [row["flips"] for row in rows] == ["false", "false", "", "false"]
     assert [row["on_front"] for row in rows] == ["false", "true", "false", "true"]
 
 
@@ -73,8 +73,8 @@ def test_voxels_times_shipped_weights_and_other_code_are_shown(builder) -> None:
     builder.add({}, 30, 20, extra=shipped, metrics=metrics, versions={"code": "a"})
     builder.add({"method": "tv"}, 29, metrics={"reconstruct_seconds": 12}, versions={"code": "a"})
     rows = table_rows(folder := builder.write())
-    assert rows["Method"][-2:] == ["Voxels seen", "s/scan"]
-    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-2:] == ["6.55 M", "1.23"]
+    assert rows["Method"][-2:] == ["Seen (million voxels)", "One scan (s)"]
+    assert rows["Unrolled 3D, 8×32×32, shipped weights"][-2:] == ["6.55", "1.23"]
     assert rows["TV"][-2:] == ["–", "12.0"]
     assert "versions of" not in markdown_table(folder)
     builder.add({"method": "fdk"}, 9, versions={"code": "b"})
@@ -96,15 +96,15 @@ def test_out_of_memory_reads_as_in_the_paper(builder) -> None:
     builder.add({"patch": "full"}, status="out_of_memory", forecast_memory_bytes=3 * 2**30)
     rows = table_rows(builder.write("ablation", ("patch",)))
     assert list(rows)[1] == "Unrolled 3D, no partitioning"
-    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3.00 GiB", "✗"]
+    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3072", "✗"]
 
 
 def test_two_kinds_of_memory_are_never_averaged(builder) -> None:
     builder.add({"seed": 0}, 30, 20)
     builder.add({"seed": 1}, 30, 900, memory_kind="cuda")
     heading, cpu, gpu = table_rows(builder.write()).values()
-    assert heading[3:5] == ["Peak CPU tensor memory", "Peak GPU memory"]
-    assert (cpu[3:5], gpu[3:5]) == (["20.0 MiB", "–"], ["–", "900 MiB"])
+    assert heading[3:5] == ["Peak CPU tensor memory (MiB)", "Peak GPU memory (MiB)"]
+    assert (cpu[3:5], gpu[3:5]) == (["20.0", "–"], ["–", "900"])
 
 
 @pytest.mark.parametrize(("width", "encoding"), [(80, "utf-8"), (100, "utf-8"), (60, "ascii")])
@@ -116,7 +116,7 @@ def test_the_terminal_table_cuts_no_figure(builder, width: int, encoding: str) -
         builder.add({"seed": seed, "patch": patch}, 30, 123, metrics=metrics)
     text = printed(builder.write("baselines", name="[red]x[/blue]\x1b"), width, encoding)
     assert "[red]x[/blue]" in text and "\x1b" not in text
-    for figure in ("20.80", "21.00", "22.50", "0.71", "0.030", "0.200", "123 MiB", "0.123"):
+    for figure in ("20.80", "21.00", "22.50", "0.71", "0.030", "0.200", "123", "0.123"):
         assert figure in text
 
 
@@ -148,7 +148,7 @@ def test_the_passes_that_each_trial_chose_are_shown(builder) -> None:
     for seed, metrics in enumerate(({"passes": 2}, {"passes": 1}, {"first_pass_psnr": 29}, {})):
         builder.add({"seed": seed, "inference.passes": "auto"}, 30, 20, metrics=metrics)
     folder = builder.write()
-    assert table_rows(folder)["Unrolled 3D, 8×32×32"][-1] == "2 1 2 1"
+    assert table_rows(folder)["Unrolled 3D, 8×32×32"][-1] == "1.5"
     assert "some trials reconstruct in one pass" in markdown_table(folder)
     assert [row["passes"] for row in results(folder)] == list("2121")
 

@@ -1,5 +1,6 @@
 """Verdicts against SciPy and a seeded simulation. With `-s`, the simulation prints its rates."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -7,9 +8,9 @@ import pytest
 from scipy import stats
 
 from tests.study.report_studies import StudyBuilder
-from unrollkit.study.report.findings import answers
 from unrollkit.study.report.results import load_results
-from unrollkit.study.report.table import differences_table
+from unrollkit.study.report.sentences import answers
+from unrollkit.study.report.table import effects_table
 from unrollkit.study.report.verdict import difference
 
 RUNS = 500
@@ -33,7 +34,7 @@ def simulate(seeds, volumes, *, gap=0.0, seed=1.0, scan=0.5, interaction=0.0, ot
         ease = 3 * rng.normal(size=volumes)
         other = row(seeds if other_seeds is None else other_seeds, ease)
         found.append(difference(row(seeds, ease + gap), other))
-    share = np.mean([d.verdict != "no verdict" for d in found])
+    share = np.mean([d.clears() for d in found])
     print(f"\n{seeds=} {volumes=} {gap=:.2f} {seed=} {interaction=} {other_seeds=}: {share:.1%}")
     return share
 
@@ -83,7 +84,8 @@ def against_tv(tmp_path, gains, offsets, **tv) -> tuple[str, list[str]]:
     builder.add({"method": "tv"}, volumes=levels, **tv)
     results = load_results(builder.write())
     sentence = answers(results)[0][1][0].replace("“Unrolled 3D, 8×32×32”", "Net")
-    return sentence, differences_table(results)[0].lines[0].texts[1:]
+    sentence = re.sub(r"[Tt]otal variation \(TV\)", "TV", sentence).partition(" The scores")[0]
+    return sentence, effects_table(results)[0].lines[0].texts[1:4]
 
 
 FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin of 0.124
@@ -97,35 +99,48 @@ FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin
             FIVE,
             "Net beats TV by 2.03 dB (95% interval +1.40 to +2.67) and is ahead on 3 of 3 test "
             "volumes.",
-            ["+2.03", "+1.40 to +2.67", "3 of 3", "better"],
+            ["+2.03", "+1.40 to +2.67", "better"],
         ),
         (
             (-1.8, -2.3, -2.0),
             FIVE,
             "TV beats Net by 2.03 dB (95% interval +1.40 to +2.67) and is ahead on 3 of 3 test "
             "volumes.",
-            ["−2.03", "−2.67 to −1.40", "0 of 3", "worse"],
+            ["−2.03", "−2.67 to −1.40", "worse"],
         ),
         (
             (1.8, 2.3),
             FIVE,
-            "Net scores 2.05 dB above TV and is ahead on 2 of 2 test volumes, but that may be "
-            "chance (95% interval −1.13 to +5.23).",
-            ["+2.05", "−1.13 to +5.23", "2 of 2", "no verdict"],
+            "Net scores 2.05 dB above TV (95% interval −1.13 to +5.23) and is ahead on 2 of 2 test "
+            "volumes. A verdict needs more volumes.",
+            ["+2.05", "−1.13 to +5.23", "needs more volumes"],
+        ),
+        (
+            (0.3, 0.3, 0.3),
+            (-0.2, 0, 0.2),
+            "Net scores 0.30 dB above TV (95% interval −0.20 to +0.80) and is ahead on 3 of 3 test "
+            "volumes. A verdict needs more seeds.",
+            ["+0.30", "−0.20 to +0.80", "needs more seeds"],
         ),
         (
             (1.8, 2.3, 2.0),
             (0,),
-            "Net scores 2.03 dB above TV and is ahead on 3 of 3 test volumes, but one seed cannot "
-            "tell whether that is chance.",
-            ["+2.03", "none: one seed", "3 of 3", "no verdict"],
+            "Net beats TV by 2.03 dB (95% interval over volumes +1.41 to +2.66) and is ahead on 3 "
+            "of 3 test volumes.",
+            ["+2.03", "+1.41 to +2.66", "better"],
+        ),
+        (
+            (0.06, 0.07, 0.08),
+            (0,),
+            "Net scores 0.07 dB above TV (95% interval over volumes +0.05 to +0.09) and is ahead "
+            "on 3 of 3 test volumes. A verdict needs more seeds.",
+            ["+0.07", "+0.05 to +0.09", "needs more seeds"],
         ),
         (
             (2,),
             FIVE,
-            "Net scores 2.00 dB above TV on the test set, but a single score cannot tell whether "
-            "that is chance.",
-            ["+2.00", "none: one score", "–", "no verdict"],
+            "Net scores 2.00 dB above TV on the test set. A verdict needs more volumes.",
+            ["+2.00", "none: one volume", "needs more volumes"],
         ),
     ],
 )
@@ -137,9 +152,12 @@ def test_a_verdict_agrees_with_the_interval_that_is_printed_beside_it() -> None:
     for gain in np.linspace(-0.02, 0.02, 81):
         d = difference({None: gain + np.array([-0.001, 0, 0.001])}, {None: np.zeros(3)})
         low, high = map(float, d.interval.replace("−", "-").split(" to "))
-        assert (d.verdict == "no verdict") == (low <= 0 <= high)
+        assert d.clears() != (low <= 0 <= high)
         assert "+0.00" not in d.interval
 
 
 def test_a_record_without_each_scans_score_gives_no_verdict(tmp_path) -> None:
-    assert against_tv(tmp_path, (2, 2, 2), FIVE, scores=[])[1][::3] == ["+2.00", "no verdict"]
+    assert against_tv(tmp_path, (2, 2, 2), FIVE, scores=[])[1][::2] == [
+        "+2.00",
+        "needs more volumes",
+    ]

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 import sys
 import threading
 import time
@@ -25,13 +26,13 @@ from tests.study.running import (
 from tests.tiny import TINY
 from tests.training.test_scores import volumes
 from unrollkit.cli import main
-from unrollkit.cli.ui import _answers, _pages
 from unrollkit.study.environment import configure_mlflow
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.tracking.model_uri import download_model
 from unrollkit.study.tracking.store import connect
 from unrollkit.study.tracking.tracker import Tracker
+from unrollkit.study.tracking.views import save_view, view_key
 from unrollkit.training.trial import run_trial
 
 SPACE = {
@@ -72,10 +73,13 @@ def test_the_runs_explain_themselves(logged, trained):
     client, _, runs = mlflow_runs(logged)
     best = max(runs, key=lambda run: run.data.metrics["val_psnr"])
     assert [run for run in runs if run.info.run_name.startswith("✓")] == [best]
-    assert len({run.info.run_name.removeprefix("✓ ")[:8] for run in runs}) == 2
+    names = {run.info.run_name.removeprefix("✓ ") for run in runs}
+    assert names == set(uk.report(logged / "pair")[0].query("method == 'unrolled'").index)
     for run in runs:
         run_id, saved = run.info.run_id, record(logged, run.data.tags["trial_id"])
-        assert run.data.metrics["memory_gib"] * 2**30 == saved["peak_memory_bytes"]
+        assert run.data.metrics["memory_mib"] == round(saved["peak_memory_bytes"] / 2**20, 2)
+        assert {"steps", "patch"} <= run.data.params.keys() <= {*TINY, "method", "seed"}
+        assert len(run.data.metrics) <= 8
         text = run.data.tags["mlflow.note.content"]
         assert f"runs:/{run_id}" in text and f"{saved['psnr']:.2f} dB" in text
         points = sorted(
@@ -87,13 +91,13 @@ def test_the_runs_explain_themselves(logged, trained):
 
 
 def test_the_uis_table_lists_the_trials_with_their_scores(logged):
-    key = _pages(logged)["pair"].rpartition("=")[2]
     client, _, runs = mlflow_runs(logged)
     experiment = client.get_experiment(runs[0].info.experiment_id)
-    view = json.loads(experiment.tags[f"mlflow.sharedViewState.{key}"])
+    saved = json.loads(experiment.tags[f"mlflow.sharedViewState.{view_key('pair')}"])
+    view = json.loads(saved["state"])
     assert len(client.search_runs([experiment.experiment_id], view["searchFilter"])) == 2
     names = [column.split("`")[1] for column in view["selectedColumns"]]
-    assert names == ["method", "patch", "seed", "val_psnr", "psnr", "memory_gib"]
+    assert names == ["val_psnr", "psnr", "memory_mib", "patch"]
 
 
 def test_a_trial_at_equal_voxels_has_a_column_that_tells_it_apart(tmp_path):
@@ -109,9 +113,7 @@ def test_a_trial_at_equal_voxels_has_a_column_that_tells_it_apart(tmp_path):
         runs.send(trial)
     logged = mlflow_runs(out)[2]
     assert [r.data.params["patch"] for r in logged if "voxels" in r.data.params] == ["8x8x8"]
-    key = _pages(out)["pair"].rpartition("=")[2]
-    tags = client.get_experiment(logged[0].info.experiment_id).tags
-    assert "params.`voxels`" in json.loads(tags[f"mlflow.sharedViewState.{key}"])["selectedColumns"]
+    assert "params.`voxels`" in save_view(client, mlflow_runs(out)[1][0])["selectedColumns"]
 
 
 @pytest.mark.parametrize("has_id_file", [True, False])
@@ -200,7 +202,7 @@ def test_a_server_that_rejects_uploads_gets_all_else_and_the_files_later(trained
     command += ["--host", "127.0.0.1", "--backend-store-uri", "sqlite:///server.db"]
     command += ["--artifacts-destination", str(store / "artifacts")]
     with server(command, tmp_path, os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}):
-        wait_for(lambda: _answers(uri))
+        wait_for(lambda: socket.socket().connect_ex(("127.0.0.1", port)) == 0)
         assert study(out, "--tracking-uri", uri) == 0
         assert "MLflow is incomplete" in capsys.readouterr().out
         assert_mlflow_matches(out / "pair", uri)

@@ -25,7 +25,7 @@ def _folders(study: str | None, out: Path) -> list[Path]:
 
 def run(study: str | None, out: str) -> int:
     for folder in _folders(study, Path(out).expanduser().resolve()):
-        written = build_report(folder)
+        written = build_report(folder, again=True)
         print_table(folder, Console())
         print(*(f"Wrote {path}" for path in written), sep="\n")
     return 0

@@ -1,41 +1,27 @@
 """Everything that a study reports, built from `study.json` and the trial folders alone."""
 
-import io
 import os
-import shlex
-from base64 import b64encode
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
+from csv import DictReader
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 from rich.console import Console
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
-from unrollkit.study.report import csv, findings, render, slices, words
-from unrollkit.study.report.bars import draw_bars
-from unrollkit.study.report.curves import draw_axis, draw_tradeoff
-from unrollkit.study.report.figure import figure_style, save_figure
+from unrollkit.study.report import csv, page, render, sentences, slices, table, words
+from unrollkit.study.report.figure import figure_style
+from unrollkit.study.report.findings import findings
 from unrollkit.study.report.published import published_tables
 from unrollkit.study.report.results import Results, load_results
-from unrollkit.study.report.saved import EXTERNAL, MEMORY
-from unrollkit.study.report.table import differences_table, passes_column, study_tables
 from unrollkit.study.space import read_names
 
-_MOST_REMARKS, _MOST_ANSWERS = 8, 8
-#: The widths of a plot in inches: in its file and on a page, and on a phone.
-WIDE, NARROW = 11, 4
-#: The plots that a kind of study can name: how each is drawn, and its heading.
-_PLOTS = {
-    "tradeoff": (draw_tradeoff, "Quality and time against memory"),
-    "search": (draw_tradeoff, "Validation PSNR against memory"),
-    "axis": (draw_axis, "Quality and cost along the swept setting"),
-    "rows": (draw_bars, "Quality and cost"),
-}
+#: The terminal shows so many lines of a list, and leaves the rest to the page.
+_MOST_LINES = 8
 
 
 def report(
@@ -43,7 +29,7 @@ def report(
     *,
     names: Mapping[str, str] | None = None,
     panels: Sequence[str] = (),
-    width: float = WIDE,
+    width: float = page.WIDE,
     style: Mapping[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, Figure]:
     """A study's table and plot, to restyle for a paper. It writes nothing and runs no user's code.
@@ -68,6 +54,7 @@ def report(
         ```
     """
     results = load_results(Path(study).expanduser(), read_names(names or {}))
+    _refuse_loss(Path(study).expanduser(), results)
     rows, panels = results.rows, [panels] if isinstance(panels, str) else panels
     measured = [k for k in rows if f"{k}_sd" in rows and rows[k].notna().any()]
     if missing := [key for key in panels if key not in measured]:
@@ -75,144 +62,89 @@ def report(
             f"This study has no {missing[0]} to plot. It has {', '.join(measured)}."
         )
     keys = list(dict.fromkeys(["method", "patch", *csv.varied_settings(results)]))
-    table = pd.DataFrame(list(rows.settings), rows.index, keys)
+    means = pd.DataFrame(list(rows.settings), rows.index, keys)
     facts = ["equal", "status", "seeds", "chosen", "on_front", "memory_kind"]
     columns = [*facts, *(key + suffix for key in measured for suffix in ("", "_sd"))]
-    table[columns] = rows[columns]
+    means[columns] = rows[columns]
     with figure_style(style):
-        return table, main_plot(results, width, panels)
+        return means, page.main_plot(results, width, panels)
 
 
-def chosen_trial_ids(folder: Path) -> set[str]:
-    """The trials of the settings that validation chooses."""
+def build_report(folder: Path, again: bool = False) -> list[Path]:
+    """Write a study's results, finished or not, and return the files.
+
+    `again` refuses to replace a report by one that holds less.
+    """
     results = load_results(folder)
-    done = results.trials[results.trials.status == "done"]
-    return set(done.trial_id[done.row.isin(results.rows.index[results.rows.chosen])])
-
-
-def build_report(folder: Path) -> list[Path]:
-    """Write a study's results, finished or not, and return the files."""
-    results = load_results(folder)
+    if again:
+        _refuse_loss(folder, results, pictures=True)
     # The numbers come before the pictures, which are likelier to fail.
-    trials = csv.write_csv(folder / csv.RESULTS_FILE, csv.trial_table(results))
-    scans = csv.write_csv(folder / csv.SCORES_FILE, csv.scan_table(results))
-    main = [study_tables(results)[0], *published_tables(results)]
-    tex = "".join(f"\n{render.latex(table, results.title)}" for table in main)
-    tables = [
-        _write(folder / "table.tex", f"% Needs booktabs and graphicx.{tex}"),
-        _write(folder / "table.md", markdown(results)),
-    ]
+    numbers = {csv.RESULTS_FILE: csv.trial_table, csv.SCORES_FILE: csv.scan_table}
+    numbers |= {"effects.csv": csv.effect_table}
+    numbers |= {"findings.csv": findings} if results.kind == "findings" else {}
+    paths = [csv.write_csv(folder / name, make(results)) for name, make in numbers.items()]
+    name = results.study["name"]
+    tex = (
+        render.latex(one, results.title, f"{name} {one.title}" if index else name)
+        for index, one in enumerate(_to_publish(results))
+    )
+    paths.append(_write(folder / "table.tex", "\n".join(["% Needs booktabs and graphicx.", *tex])))
+    paths.append(_write(folder / "table.md", markdown(results)))
     with figure_style():
-        pictures, drawn = _draw(results, folder)
-    page = _write(folder / "report.html", _page(results, pictures))
-    return [trials, page, *drawn, scans, *tables]
+        pictures, drawn = page.draw(results, folder)
+    return [_write(folder / "report.html", page.html(results, pictures)), *drawn, *paths]
+
+
+def _refuse_loss(folder: Path, results: Results, pictures: bool = False) -> None:
+    """The report's own files tell what the trials' folders once held."""
+    done = results.trials[results.trials.status == "done"]
+    had, has = Counter[str](), Counter({t.trial_id: len(t.scans) + 1 for t in done.itertuples()})
+    for path in filter(Path.is_file, (folder / csv.RESULTS_FILE, folder / csv.SCORES_FILE)):
+        lines = DictReader(path.read_text("utf-8-sig", "replace").splitlines(keepends=True))
+        had.update(str(one.get("trial_id")) for one in lines if one.get("status") in (None, "done"))
+    lost = (had - has).keys() & set(results.trials.trial_id)
+    if pictures and any(folder.glob("*_slices.png")):
+        lost |= {t.trial_id for t in done.itertuples() if not slices.load_slices(t.folder)}
+    if lost:
+        raise UnrollkitError(
+            f"The report in {folder} holds results that {folder.resolve().parent / 'trials'} lacks "
+            f"for {words.counted(len(lost), 'trial')}, such as {min(lost)}, so it is left as it "
+            "is. Open its report.html, or copy the folder `trials` beside the study's."
+        )
 
 
 def print_table(folder: Path, console: Console) -> None:
-    """Print the study's answer and its table, with what is needed to read them."""
+    """Print the study's answer and its tables, with what is needed to read them."""
     results = load_results(folder)
 
-    def say(lines: Sequence[str], style: str = "", most: int | None = None) -> None:
-        more = [f"{len(lines) - most} more are in report.html."] if most and lines[most:] else []
-        for line in [*lines[:most], *more]:
+    def say(lines: Sequence[str], style: str = "") -> None:
+        more = [f"{len(lines) - _MOST_LINES} more are in report.html."] * bool(lines[_MOST_LINES:])
+        for line in [*lines[:_MOST_LINES], *more]:
             console.print(render.terminal_text(line, console, style))
 
-    say([f"{results.title}: {findings.progress(results)}"], "bold")
-    answers = findings.answers(results)
-    for lead, lines in answers[:_MOST_ANSWERS]:
+    say([f"{results.title}: {sentences.progress(results)}"], "bold")
+    answers = sentences.answers(results)
+    for lead, lines in answers[:_MOST_LINES]:
         say([lead], "bold")
-        say([f"- {line}" for line in lines], most=_MOST_ANSWERS)
-    say(["The other problems are in report.html."] * (len(answers) > _MOST_ANSWERS) + [""])
-    render.print_rich(study_tables(results)[0], console)
-    say(findings.caveats(results), "yellow")
-    say(findings.remarks(results), "yellow", _MOST_REMARKS)
+        say([f"- {line}" for line in lines])
+    say(["The other problems are in report.html."] * (len(answers) > _MOST_LINES))
+    for one in [*table.leading_tables(results, _MOST_LINES), table.study_tables(results)[0]]:
+        say([""])
+        render.print_rich(one, console)
+    say(sentences.caveats(results), "yellow")
+    say(sentences.remarks(results), "yellow")
 
 
 def markdown(results: Results) -> str:
-    parts = [*map(render.markdown, [study_tables(results)[0], *published_tables(results)])]
-    if lines := [*findings.caveats(results), *findings.remarks(results)]:
+    parts = [*map(render.markdown, _to_publish(results))]
+    if lines := [*sentences.caveats(results), *sentences.remarks(results)]:
         parts.append("".join(f"- {render.markdown_text(line)}\n" for line in lines))
     return "\n".join(parts)
 
 
-def main_plot(results: Results, width: float = WIDE, panels: Sequence[str] = ()) -> Figure:
-    return _plot(results, _plots(results)[0], width, panels)
-
-
-def _plots(results: Results) -> tuple[str, ...]:
-    """Before there is a curve, each row still has its line."""
-    rows = results.rows
-    return results.kind.plots if (rows.trains & rows[MEMORY].notna()).any() else ("rows",)
-
-
-def _plot(results: Results, plot: str, width: float, panels: Sequence[str] = ()) -> Figure:
-    return _PLOTS[plot][0](results, width, panels) or draw_bars(results, width, panels)
-
-
-def _draw(results: Results, folder: Path) -> tuple[dict[str, Any], list[Path]]:
-    """The pictures of the page, and the files written for the first plot and the slices."""
-    name, plots, paths = folder.resolve().name, list[tuple[str, bytes, bytes]](), list[Path]()
-    for plot in _plots(results):
-        wide = _plot(results, plot, WIDE)
-        paths = paths or save_figure(wide, folder, name)
-        png = _png(wide) if plots else paths[0].read_bytes()
-        plots.append((_PLOTS[plot][1], png, _png(_plot(results, plot, NARROW))))
-    shown, left_out = slices.chosen_slices(results)
-    for suffix in ("png", "pdf"):  # An earlier run's slices would pass for this one's.
-        (folder / f"{name}_slices.{suffix}").unlink(missing_ok=True)
-    if shown:
-        share = f", {len(shown)} of {len(shown) + len(left_out)} rows" if left_out else ""
-        paths += save_figure(
-            slices.draw_slices(shown, results.title + share), folder, f"{name}_slices"
-        )
-    items = list(shown.items())
-    sheets = [
-        _png(slices.draw_slices(dict(items[i : i + 3]), "", 3)) for i in range(0, len(items), 3)
-    ]
-    return {"plots": plots, "sheets": sheets, "left_out": left_out}, paths
-
-
-def _png(figure: Figure) -> bytes:
-    figure.savefig(png := io.BytesIO(), format="png")
-    return png.getvalue()
-
-
-def _page(results: Results, pictures: dict[str, Any]) -> str:
-    """`report.html`, which needs no other file, no script and no network."""
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters.update(status=words.status_name, value=words.value_text)
-    environment.filters["png"] = lambda png: f"data:image/png;base64,{b64encode(png).decode()}"
-    source = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    trials, (main, *others) = results.trials, study_tables(results)
-    done = trials[trials.status == "done"]
-    values = pd.DataFrame([{k: words.value_text(v) for k, v in s.items()} for s in trials.settings])
-    shared = values.loc[:, values.nunique() == 1].bfill().iloc[0].sort_index().to_dict()
-    if passes_column(results) and shared.get("inference.passes") == "auto":
-        del shared["inference.passes"]
-    facts = {
-        heading: done[heading].map(lambda one: ", ".join(map(" ".join, one.items()))).value_counts()
-        for heading in ("hardware", "versions")
-    }
-    external = results.volumes(EXTERNAL)
-    return environment.from_string(source).render(
-        **pictures,
-        study=results.study,
-        title=results.title,
-        progress=findings.progress(results),
-        answers=findings.answers(results),
-        caveats=findings.caveats(results),
-        remarks=findings.remarks(results),
-        tables=[main, *differences_table(results), *others, *published_tables(results)],
-        trials=trials.to_dict("records"),
-        volumes=results.study["split"] | ({"external": external} if external else {}),
-        error_share=slices.ERROR_SHARE,
-        facts=facts,
-        shared=shared,
-        varied=dict.fromkeys(["method", *csv.varied_settings(results), "seed"]),
-        command=shlex.join(results.study["command"]),
-    )
+def _to_publish(results: Results) -> list[table.Table]:
+    main = table.study_tables(results)[0]
+    return [main, *table.findings_table(results), *published_tables(results)]
 
 
 def _write(path: Path, text: str) -> Path:

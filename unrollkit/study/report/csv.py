@@ -1,4 +1,4 @@
-"""`results.csv`, with one line per trial, and `scores.csv`, with one per trial and scored scan."""
+"""The CSV files: a line for each trial, for each scored scan, and for each effect."""
 
 from pathlib import Path
 from typing import Any
@@ -7,10 +7,12 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from unrollkit.files import atomic_path
+from unrollkit.study.report.effects import effects
+from unrollkit.study.report.findings import figures, published
 from unrollkit.study.report.names import each
 from unrollkit.study.report.results import START, Results, load_results
 from unrollkit.study.report.saved import EXTERNAL, of_problem
-from unrollkit.study.report.words import value_text
+from unrollkit.study.report.words import value_text, without_folders
 
 RESULTS_FILE, SCORES_FILE = "results.csv", "scores.csv"
 #: The columns that every study has, with their types.
@@ -78,6 +80,16 @@ def scan_table(results: Results) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=list(columns), dtype=object)
 
 
+def effect_table(results: Results) -> pd.DataFrame:
+    lines = [
+        [*effect[:3], *figures(results, effect.pairs).values(), published(effect)]
+        + [effect.within, len(effect.pairs)]
+        for effect in effects(results)
+    ]
+    columns = "axis from to psnr_gain low high memory_ratio time_ratio published within pairs"
+    return pd.DataFrame(lines, columns=columns.split(), dtype=object)
+
+
 def write_csv(path: Path, table: pd.DataFrame) -> Path:
     fields = table.astype(object).map(_field).rename(columns=_field)
     with atomic_path(path) as temporary:
@@ -90,6 +102,6 @@ def _field(value: Any) -> str:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return str(value)
-    text = value_text(value)
+    text = without_folders(value_text(value))
     # A spreadsheet would run such text as a formula; after an apostrophe it stays text.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

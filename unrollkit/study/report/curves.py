@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from os.path import commonprefix
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,35 +11,16 @@ from matplotlib.lines import Line2D
 
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report import words
-from unrollkit.study.report.figure import GREY, PALETTE, Legend, wrapped
-from unrollkit.study.report.findings import memory_kinds, voxel_partner
-from unrollkit.study.report.names import each, name_without
-from unrollkit.study.report.results import Results, best
-from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING, of_problem
+from unrollkit.study.report.figure import GREY, Legend, wrapped
+from unrollkit.study.report.names import each
+from unrollkit.study.report.results import Results, best, voxel_partner
+from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING
+from unrollkit.study.report.styles import styles
 from unrollkit.study.report.table import seed_count
 
-#: With more points than this, only those on the front are labelled.
-_MOST_LABELS = 24
 _MOST_PROBLEMS = 6
-_RING: dict[str, Any] = {"marker": "o", "ms": 11, "mfc": "none", "color": "#222222", "mew": 0.7}
+_RING: dict[str, Any] = {"marker": "o", "ms": 15, "mfc": "none", "color": "#222222", "mew": 0.6}
 _DASHES = ("--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)), (0, (10, 4)), (0, (1, 4)))
-
-
-class Series(NamedTuple):
-    """Rows that are drawn alike. A line joins them only if one setting is all they differ in."""
-
-    name: str
-    rows: pd.DataFrame
-    style: dict[str, Any]
-
-    def draw(self, axes: Axes, xs: pd.Series, key: str, unit: float = 1) -> None:
-        """Plot the figure `key` of the rows that have a place in `xs`."""
-        rows = self.rows.assign(x=xs).dropna(subset=["x", key]).sort_values("x")
-        if len(rows):
-            y, spread = rows[key].to_numpy() / unit, rows[f"{key}_sd"].to_numpy() / unit
-            axes.errorbar(rows.x, y, spread, ms=4.5, elinewidth=0.9, label=self.name, **self.style)
-            if self.style["ls"] != "none":
-                axes.fill_between(rows.x, y - spread, y + spread, fc=self.style["c"], alpha=0.15)
 
 
 def draw_tradeoff(results: Results, width: float, keys: Sequence[str] = ()) -> Figure:
@@ -48,69 +28,51 @@ def draw_tradeoff(results: Results, width: float, keys: Sequence[str] = ()) -> F
 
     A search shows validation PSNR alone, with its front and budget; no test score appears in it.
     """
-    rows, search, title = results.rows, results.kind.ranked, results.title
+    rows, search, title = results.rows, results.kind == "search", results.title
     points = rows[rows.trains & rows[MEMORY].notna()]
-    time = TRAINING if (points.equal == "voxels").any() else STEP_TIME
+    time = TRAINING if points[TRAINING].notna().all() else STEP_TIME
     usual = ["val_psnr"] if search else ["psnr", EXTERNAL, time]
     keys = keys or [key for key in usual if points[key].notna().any()] or usual[:1]
     groups = [group for _, group in points.groupby(["problem", "memory_kind"], sort=False)]
     if len(groups) > _MOST_PROBLEMS:
         title += f", first {_MOST_PROBLEMS} of {len(groups)} problems"
-        points = pd.concat(groups := groups[:_MOST_PROBLEMS])
-    problem_keys = {key for details in points.details for key in details if of_problem(key)}
-    curves = None if search else _along(points, "patch", *problem_keys)
-    series = curves or _loose(points, results)
-    front = points[points.on_front].sort_values(MEMORY)
-    named = each(front[-_MOST_LABELS:] if search or len(points) > _MOST_LABELS else points)
-    # Where colours cannot tell the rows apart, numbers do.
-    texts = {
-        row.name: _patch(row.settings, results) + row.survivors if curves else str(number)
-        for number, row in enumerate(named, 1)
-    }
-    colours = {name: one.style["c"] for one in reversed(series) for name in one.rows.index}
-    legend: Legend = {one.name: Line2D([], [], **one.style) for one in series}
-    labels: list[figures.Label] = []
-    figure, panels = figures.panel_grid(title, width, len(groups), len(keys))
-    for line, group in zip(panels, groups, strict=True):
-        first = group.iloc[0]
+    (points, channels), legend = styles(pd.concat(groups[:_MOST_PROBLEMS]), "patch"), Legend()
+    figure, panels = figures.panel_grid(title, width, len(groups[:_MOST_PROBLEMS]), len(keys))
+    for line, group in zip(panels, groups, strict=False):
+        group, first = points.loc[group.index], group.iloc[0]
         for axes, key in zip(line, keys, strict=True):
-            unit = figures.memory_axis(axes.xaxis, first.memory_kind, group[MEMORY])
-            xs = group[MEMORY] / unit
+            xs = group[MEMORY] / figures.name_axis(axes.xaxis, results, MEMORY, group)
             figures.log_scale(axes, "x", xs)
-            axes.margins(x=0.14, y=0.12)
-            axes.set(ylabel=axis_name(key, results), title=wrapped(first.problem_name, 40))
-            for one in series:
-                one.draw(axes, xs, key)
-            # A second PSNR has the same points, in too narrow a range for their labels.
-            again = axes is not line[0] and key.endswith("psnr")
-            drawn = group[key][group.index.isin([] if again else texts)].dropna().items()
-            labels += [(axes, (xs[name], y), texts[name], colours[name]) for name, y in drawn]
-            legend |= _finish(axes, rows[rows.problem == first.problem], key)
-            if axes is line[0] and len(own := front[front.index.isin(group.index)]):
-                steps = {"lw": 1, "drawstyle": "steps-post"} if search else {"ls": "none"}
-                (ring,) = axes.plot(xs[own.index], own[key], **_RING | steps)
-                legend["Best validation PSNR for its memory"] = ring
+            unit = figures.name_axis(axes.yaxis, results, key, group)
+            axes.set_title(wrapped(first.problem_name, 40))
+            _draw(axes, group, xs, key, unit, joined=not search)
+            legend |= _finish(axes, rows[rows.problem == first.problem], key, unit)
+        front = group[group.on_front].sort_values(MEMORY)
+        if search and len(front):
+            (legend["Best validation PSNR for its memory"],) = line[0].plot(
+                xs[front.index], front[keys[0]], **_RING, lw=0.7, drawstyle="steps-post"
+            )
+            # No point lies to the upper left of one on the front.
+            for number, row in enumerate(each(front), 1):
+                place = xs[row.name], row[keys[0]]
+                line[0].annotate(number, place, (-7, 7), textcoords="offset points", ha="right")
+                legend[f"{number}: {row.name}"] = None
         if search and results.budget < math.inf:
             name = f"Budget: {words.bytes_text(results.budget)}"
-            if results.budget / unit <= 3 * xs.max():
-                legend[name] = line[0].axvline(results.budget / unit, color="#b00020", lw=1.1)
-            else:  # Its line would only squash the trials.
-                legend[f"{name}, far to the right"] = None
-    numbers: Legend = {f"{text}: {name}": None for name, text in texts.items() if not curves}
-    figures.add_legend(figure, legend | _footnotes(results, keys) | numbers)
-    figures.place_labels(figure, labels)
+            place = results.budget * (xs / group[MEMORY]).iloc[0]
+            near = place <= 3 * xs.max()  # Further off, its line would only squash the trials.
+            legend[name] = line[0].axvline(place, color="#b00020", lw=1.1) if near else None
+    figures.add_legend(figure, *channels, legend | _footnotes(results, keys))
     return figure
 
 
 def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figure | None:
-    """Panels against `plot.x`, if they can be drawn. A trained row without it is a level line."""
+    """Panels against `plot.x`, if any row has it. A trained row without it is a level line."""
     x, rows = results.study["plot"]["x"], results.rows
     # A baseline that moves with the setting, as with the number of views, is a curve too.
-    moves = rows.details.map(lambda details: x in details)
-    points = rows[(rows.seeds > 0) & (rows.trains | moves)]
+    points = rows[(rows.seeds > 0) & (rows.trains | rows.details.map(lambda named: x in named))]
     values = {row.name: row.settings[x] for row in each(points) if x in row.settings}
-    series = _along(points, x)
-    if not values or series is None:
+    if not values:
         return None
     distinct = {repr(value): value for value in values.values()}
     # Numbers lie at themselves, and anything else evenly in the given order.
@@ -120,123 +82,71 @@ def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figur
     ticks = [words.value_name(x, value, results.names) for value in distinct.values()]
     if len(set(ticks)) < len(ticks):
         ticks = [words.value_name(x, v, results.names, short=False) for v in distinct.values()]
-    folder = "".join(commonprefix(ticks).rpartition("/")[:2]) * (x == "data.path")
-    ticks = [wrapped(text.removeprefix(folder), 16) for text in ticks]
+    (points, channels), legend = styles(points, x, on_axis=True), Legend()
     keys = keys or [k for k in ("psnr", EXTERNAL, MEMORY, STEP_TIME) if points[k].notna().any()]
-    shown = by_memory_kind(points, keys)
+    shown = figures.by_memory_kind(points, keys)
     figure, (panels,) = figures.panel_grid(results.title, width, 1, len(shown))
-    legend: Legend = {one.name: Line2D([], [], **one.style) for one in series}
-    for axes, (key, kind) in zip(panels, shown, strict=True):
-        group = points[points.memory_kind == kind] if kind else points
-        axes.set(xlabel=axis_name(x, results), ylabel=axis_name(key, results))
-        unit = figures.memory_axis(axes.yaxis, kind, group[MEMORY].dropna()) if kind else 1
-        for one in series:
-            one.draw(axes, xs[xs.index.isin(group.index)], key, unit)
-            level = one.rows.index.isin(group.index) & ~one.rows.index.isin(xs.index)
-            for y in one.rows[key][level].dropna() / unit:
-                legend[one.name] = axes.axhline(y, color=one.style["c"], lw=1.3)
-                axes.update_datalim([(0, y)], updatex=False)
+    for axes, (key, group) in zip(panels, shown, strict=True):
+        axes.set_xlabel(words.axis_name(x, results.names))
+        unit = figures.name_axis(axes.yaxis, results, key, group)
+        _draw(axes, group[group.index.isin(xs.index)], xs, key, unit)
+        for row in each(group[~group.index.isin(xs.index) & group[key].notna()]):
+            axes.axhline(row[key] / unit, color=row.look["c"], lw=1.3)
+            axes.update_datalim([(0, row[key] / unit)], updatex=False)
         if xs.max() > 20 * xs.min() > 0:
             figures.log_scale(axes, "x", xs)
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 24 else {}
-        axes.set_xticks(list(places.values()), ticks, **slant)
-        axes.margins(x=0.08, y=0.1)
+        axes.set_xticks(list(places.values()), [wrapped(text, 16) for text in ticks], **slant)
         legend |= _finish(axes, rows[rows.trains | ~rows.index.isin(points.index)], key, unit)
-    partial = {f"Mean of {name}": None for name in points.index[points.survivors != ""]}
-    figures.add_legend(figure, legend | _footnotes(results, keys) | partial)
+    figures.add_legend(figure, *channels, legend | _footnotes(results, keys))
     return figure
 
 
-def by_memory_kind(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[str, str]]:
-    return [(key, kind) for key in keys for kind in (memory_kinds(rows) if key == MEMORY else [""])]
-
-
-def axis_name(key: str, results: Results) -> str:
-    name = words.setting_name(key, results.names)
-    if key in results.metrics:
-        return f"Test {name}"
-    return name if key in results.names else name[:1].upper() + name[1:]
-
-
-def _patch(settings: dict[str, Any], results: Results) -> str:
-    return words.value_name("patch", settings.get("patch", ""), results.names)
-
-
-def _loose(points: pd.DataFrame, results: Results) -> list[Series]:
-    """Unjoined points: a series for each patch if there are few, or else for each family."""
-    patches = points.family + [f", {_patch(settings, results)}" for settings in points.settings]
-    groups = points.groupby(patches if patches.nunique() <= 4 else points.family, sort=False)
-    return [
-        Series(
-            str(name),
-            rows,
-            figures.row_style(rows.iloc[0]) | {"c": PALETTE[i % len(PALETTE)], "ls": "none"},
-        )
-        for i, (name, rows) in enumerate(groups)
-    ]
-
-
-def _along(points: pd.DataFrame, *keys: str) -> list[Series] | None:
-    """One series for each set of rows that differ in `keys` alone; None if colours run out."""
-    several = points.family.nunique() > 1
-    names = [
-        name_without(r, *keys) + f" ({r.family})" * (several and bool(r.label))
-        for r in each(points)
-    ]
-    groups = points.groupby(pd.Series(names, points.index), sort=False)
-    if len(groups) > len(PALETTE):
-        return None
-    by_family = points.trains.all() and len(groups) == len(points.groupby(["family", "equal"]))
-    # The two curves of a family lie close together, so that at equal voxels takes a spare colour.
-    taken = {figures.row_style(row)["c"] for row in each(points)}
-    series, spare = [], (colour for colour in PALETTE if colour not in taken)
-    for (name, rows), colour in zip(groups, PALETTE, strict=False):
-        first = rows.iloc[0]
-        style = figures.row_style(first)
-        if not by_family or first.equal == "voxels":
-            style |= {"c": next(spare, colour) if by_family else colour}
-        if first.equal == "voxels" and "patch" in keys:
-            partners = (voxel_partner(points, row) for row in each(rows))
-            names = [partner.name for partner in partners if partner is not None]
-            rows = points[points.index.isin([*rows.index, *names])]
-            style |= {"zorder": 1.9}  # Where they meet, the point is that of equal steps.
-        elif "patch" in keys and (points.equal[points.family == first.family] == "voxels").any():
-            name = f"{name}, equal steps"
-        line = "none" if len(rows) == 1 else (0, (3, 1.5)) if first.equal == "voxels" else "-"
-        series.append(Series(str(name), rows, style | {"ls": line}))
-    return series
+def _draw(
+    axes: Axes, rows: pd.DataFrame, xs: pd.Series, key: str, unit: float, joined: bool = True
+) -> None:
+    """A marker for each row, with its spread over seeds, and a line along each curve."""
+    rows = rows.assign(x=xs, y=rows[key] / unit).dropna(subset="y").sort_values("x")
+    for row in each(rows):
+        spread = row[f"{key}_sd"] / unit if row.scored > 1 else None
+        axes.errorbar(row.x, row.y, spread, elinewidth=0.9, **row.look | {"ls": "none"})
+    for _, curve in rows.groupby("curve", sort=False) if joined else ():
+        first = curve.iloc[0]
+        partner = voxel_partner(rows, first) if first.equal == "voxels" else None
+        curve = rows[rows.index.isin([*curve.index, getattr(partner, "name", None)])]
+        axes.plot(curve.x, curve.y, c=first.look["c"], ls=first.look["ls"], lw=1.4, zorder=1.5)
+    axes.margins(x=0.08, y=0.1)
 
 
 def baselines(rows: pd.DataFrame, key: str) -> list[tuple[str, float, bool]]:
     """Validation's pick of each baseline, highest first: its name, its score, and if it is near.
 
-    A line far below the models would squash the range that matters. The highest may lie further,
-    with those that are close to it.
+    A line far below the models would squash the range that matters. The highest may lie further.
+    A start that is one of the baselines is not listed again.
     """
     scored = rows[rows[key].notna()]
-    picked = best(scored[~scored.trains], "family")[key].sort_values(ascending=False)
+    picked = scored[key][scored.index.isin(best(scored[~scored.trains], "family").index)]
+    picked = picked[~picked.round(2).duplicated()].sort_values(ascending=False)
     models = list(scored[key][scored.trains]) or [-math.inf]
     room = max(1.5, max(models) - min(models))
-    floor = min(models) - 0.5 * room
-    if picked.max() >= min(models) - 2 * room:
-        floor = min(floor, picked.max() - 0.5 * room)
+    top = picked.max() if picked.max() >= min(models) - 2 * room else math.inf
+    floor = min(*models, top) - 0.3 * room
     return [(str(name), score, score >= floor) for name, score in picked.items()]
 
 
-def _finish(axes: Axes, rows: pd.DataFrame, key: str, unit: float = 1) -> Legend:
+def _finish(axes: Axes, rows: pd.DataFrame, key: str, unit: float) -> Legend:
     """Once the points are drawn: the scale of a cost, or the baselines of a PSNR."""
     if key in (MEMORY, STEP_TIME, TRAINING):
         figures.log_scale(axes, "y", rows[key] / unit)
         if axes.get_yscale() == "linear":
             axes.set_ylim(bottom=0)
-    if not key.endswith("psnr"):
-        return {}
     legend: Legend = {}
-    below, order = [], list(best(rows[~rows.trains], "family").index)
-    for name, score, near in baselines(rows, key):
+    below, order = [], list(best(rows[~rows.trains]).index) + list(rows.index[~rows.trains])
+    for name, score, near in baselines(rows, key) if key.endswith("psnr") else ():
         if near:
-            dashes = _DASHES[order.index(name) % len(_DASHES) if name in order else -1]
-            legend[name] = axes.axhline(score, color=GREY, ls=dashes, lw=1.1, zorder=1)
+            dashes = _DASHES[order.index(name) % len(_DASHES)]
+            text = "Total variation (TV)" if name == "TV" else name
+            legend[text] = axes.axhline(score, color=GREY, ls=dashes, lw=1.1, zorder=1)
             axes.update_datalim([(0, score)], updatex=False)
         else:
             below.append(f"↓ {wrapped(name, 32, 1)}: {score:.2f} dB")
@@ -261,4 +171,4 @@ def _footnotes(results: Results, keys: Sequence[str]) -> Legend:
         short = len(group) == 1 and len(group.index[0]) < 40
         who = group.index[0] if short else words.counted(len(group), "row")
         legend[f"Not drawn, {words.status_name(str(status))}: {who}"] = None
-    return legend
+    return legend | {f"Mean of {name}": None for name in rows.index[rows.survivors != ""]}

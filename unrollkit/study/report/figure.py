@@ -1,28 +1,27 @@
-"""What all figures share: style, axes, legends, labels and saving. No pyplot state."""
+"""What all figures share: style, axes, legends and saving. No pyplot state."""
 
-import statistics
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from unrollkit.files import atomic_path
-from unrollkit.study.report.names import Row
-from unrollkit.study.report.words import memory_name, memory_unit, plain
+from unrollkit.study.report.results import Results
+from unrollkit.study.report.saved import MEMORY
+from unrollkit.study.report.words import axis_name, memory_name, plain, unit_of
 
 #: After Okabe and Ito's colours, which the colour-blind tell apart; then four more.
 PALETTE = (
@@ -32,13 +31,6 @@ PALETTE = (
 GREY = "#666666"
 #: From each entry's text to its sign, if it has one.
 Legend = dict[str, Artist | None]
-#: Where a label may lie, as seen from its point; the first is preferred.
-_WAYS = np.array([(0, 1), (0, -1), (1, -1), (-1, 1), (1, 0), (-1, 0), (1, 1), (-1, -1)] * 5)
-#: Gaps between a point and its label, in points. Beyond the first, a line joins them.
-_GAPS = np.repeat([8, 18, 30, 44, 60], 8)
-_MARKER_RADIUS = 6
-#: The axes, the point, the text and its colour.
-Label = tuple[Axes, tuple[float, float], str, str]
 
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a name with dollar signs in it is not a formula
@@ -90,32 +82,44 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return textwrap.fill(plain(text), width, max_lines=lines, placeholder=" …")
 
 
-def add_legend(figure: Figure, entries: Legend) -> None:
-    """A legend below the panels, in as many columns as fit; the figure grows to hold it."""
-    if not entries:
-        return
+def add_legend(figure: Figure, *groups: Legend) -> None:
+    """A legend below the panels, with a column for each group, or else in as many as fit."""
     width, height = figure.get_size_inches()
-    names = [wrapped(name, int(width * 11)) for name in entries]
-    longest = max(len(line) for name in names for line in name.split("\n"))
-    columns = max(1, min(len(names), int(width / (0.069 * longest + 0.65))))
-    handles = [handle or Line2D([], [], linestyle="none") for handle in entries.values()]
-    figure.legend(handles, names, loc="outside lower center", ncols=columns)
+    columns = [[(wrapped(k, int(width * 11)), v) for k, v in one.items()] for one in groups if one]
+    if not columns:
+        return
+    inches = [0.069 * min(width * 11, max(len(name) for name, _ in one)) + 0.65 for one in columns]
+    count, deepest = len(columns), max(map(len, columns))
+    if count > 1 and sum(inches) < width:
+        columns = [one + [("", None)] * (deepest - len(one)) for one in columns]
+    else:
+        count = max(1, int(width / max(inches)))
+    names, signs = zip(*(entry for one in columns for entry in one), strict=True)
+    handles = [sign or Line2D([], [], linestyle="none") for sign in signs]
+    figure.legend(handles, names, loc="outside lower center", ncols=count)
     lines = sum(name.count("\n") + 1 for name in names)
-    figure.set_size_inches(width, height + 0.2 * -(-lines // columns))
+    figure.set_size_inches(width, height + 0.2 * -(-lines // count))
 
 
-def row_style(row: Row) -> dict[str, Any]:
-    """The same colour and marker for a method and its dimension in every figure of a study."""
-    first = {"unrolled": 0, "postprocess": 1}.get(row.method, 2 + (":" in row.method))
-    colour = PALETTE[((0, 5), (1, 4), (2, 8), (6, 3))[first][int(row.dims == 2)]]
-    style = {"c": colour if row.trains else GREY, "marker": "s" if row.dims == 2 else "o"}
-    return style | ({"mfc": "white"} if row.equal == "voxels" else {})
+def method_colour(method: str) -> str:
+    """The same in every figure."""
+    return PALETTE[{"unrolled": 0, "postprocess": 1, "staged": 2, "pnp": 4}.get(method, 3)]
 
 
-def memory_axis(axis: Axis, kind: str, values: Iterable[float]) -> int:
-    """Name an axis after the kind of memory on it, and return the bytes in its unit."""
-    unit, size = memory_unit(statistics.median_low(list(values) or [0]))
-    axis.set_label_text(f"Peak {memory_name(kind)} ({unit})")
+def by_memory_kind(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
+    """A panel for each figure, with its rows. Memory has one for each way of measuring it."""
+    kinds = [rows[rows.memory_kind.isin([kind, ""])] for kind in sorted({*rows.memory_kind} - {""})]
+    return [(key, own) for key in keys for own in (kinds if key == MEMORY else [rows])]
+
+
+def name_axis(axis: Axis, results: Results, key: str, rows: pd.DataFrame) -> int:
+    """Name an axis after a figure of these rows, and return the size of its unit."""
+    name, (unit, size) = axis_name(key, results.names), unit_of(key, rows[key].dropna())
+    if key == MEMORY:
+        name = f"Peak {memory_name(rows.memory_kind.max())}"
+    elif key in results.metrics:
+        name, unit, size = f"Test {results.names.get(key, key)}", "", 1
+    axis.set_label_text(name + f" ({unit})" * bool(unit))
     return size
 
 
@@ -141,46 +145,3 @@ def save_figure(figure: Figure, folder: Path, stem: str) -> list[Path]:
             figure.savefig(temporary, format=path.suffix[1:])
         figure.set_layout_engine("none")  # the second file keeps the layout of the first
     return paths
-
-
-def place_labels(figure: Figure, labels: list[Label]) -> None:
-    """Lay the figure out, then put each label in turn where it covers the least."""
-    figure.draw_without_rendering()
-    pixels = figure.dpi / 72
-    drawn = {axes: _drawn(axes, _MARKER_RADIUS * pixels) for axes in figure.axes}
-    for axes, point, text, colour in labels:
-        probe = axes.text(*point, text, size="small")
-        half = np.array(probe.get_window_extent().size) / 2 + pixels
-        probe.remove()
-        offsets = _WAYS * ((_GAPS * pixels / np.hypot(*_WAYS.T))[:, None] + half)
-        centres = axes.transData.transform(point) + offsets
-        low, high = (centres - half)[:, None], (centres + half)[:, None]
-        taken, strokes = drawn[axes]
-        boxes = np.array(taken)
-        shared = np.minimum(boxes[:, 2:], high) - np.maximum(boxes[:, :2], low)
-        covered = shared.clip(0).prod(axis=2).sum(axis=1)
-        outside = np.maximum(axes.bbox.min - low, high - axes.bbox.max).clip(0).sum(axis=(1, 2))
-        crossed = ((strokes > low) & (strokes < high)).all(axis=2).any(axis=1)
-        best = np.argmin(200 * (covered > 0) + covered + 200 * outside + 25 * crossed + _GAPS)
-        taken.append(np.append(low[best], high[best]))
-        leader = {"arrowstyle": "-", "color": colour, "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
-        axes.annotate(
-            text, point, tuple(offsets[best] / pixels), textcoords="offset points", ha="center",
-            va="center", size="small", color=colour, annotation_clip=False, in_layout=False,
-            arrowprops=leader if _GAPS[best] > _GAPS[0] else None,
-        )  # fmt: skip
-
-
-def _drawn(axes: Axes, radius: float) -> tuple[list[np.ndarray], np.ndarray]:
-    """In pixels: the boxes of the texts and markers, and samples along lines and error bars."""
-    boxes = [np.array(text.get_window_extent().extents) for text in axes.texts]
-    bars = [each for each in axes.collections if isinstance(each, LineCollection)]
-    paths = [axes.transData.transform(p.vertices) for each in bars for p in each.get_paths()]
-    for line in axes.lines:
-        path = line.get_transform().transform(line.get_path().vertices)
-        if line.get_marker() not in ("None", "_", "|"):
-            boxes += [np.append(p - radius, p + radius) for p in path if np.isfinite(p).all()]
-        if line.get_linestyle() != "None":
-            paths.append(path)
-    strokes = [np.linspace(a, b, 120) for path in paths for a, b in pairwise(path)]
-    return boxes, np.concatenate([np.empty((0, 2)), *strokes])

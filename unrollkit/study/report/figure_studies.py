@@ -1,6 +1,5 @@
 """Runs the studies that train nothing: in this process, with one MLflow run for their files."""
 
-import shlex
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +9,7 @@ from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.run import Settings
 from unrollkit.study.folder import claimed, folder_name, keep_report
 from unrollkit.study.report.figure import figure_style
+from unrollkit.study.report.words import command_text, cut
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.tracking.store import connect, creation_lock, experiment, study_run
 
@@ -38,7 +38,7 @@ def run_figure_study(request: StudyRequest, settings: Settings) -> int:
         try:
             _log(replace(request, out=str(out), data=data if request.data else None), folder, files)
         except Exception as error:  # MLflow passes on the errors of HTTP, SQL and the disk.
-            print(f"MLflow is incomplete: {' '.join(str(error).split())[:300]}")
+            print(f"MLflow is incomplete: {cut(' '.join(str(error).split()), 300)}")
     return 0
 
 
@@ -50,7 +50,7 @@ def _log(request: StudyRequest, folder: Path, files: list[Path]) -> None:
         run_id = study_run(client, experiment(client, out), folder.name)
     client.set_tag(run_id, "study", request.study)
     client.set_tag(run_id, "preset", request.preset or DEFAULT_PRESET)
-    client.set_tag(run_id, "command", shlex.join(request.command()))
+    client.set_tag(run_id, "command", command_text(request.command()))
     for file in files:
         client.log_artifact(run_id, str(file))
     client.set_terminated(run_id)

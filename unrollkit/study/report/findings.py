@@ -1,248 +1,147 @@
-"""What the figures say, in sentences: the answer, which rows to compare, and caveats."""
+"""The paper's findings, and whether each holds in a study.
+
+A gain is the mean over the samplings of the paper's Tables 1 to 3. Appendix C gives only words.
+"""
 
 import math
-from collections import defaultdict
-from itertools import pairwise
+from itertools import product
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from unrollkit.study.report.names import Row, each, name_without
-from unrollkit.study.report.results import START, Results, best
-from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING, of_problem
-from unrollkit.study.report.verdict import compare
-from unrollkit.study.report.words import (
-    bytes_text,
-    counted,
-    memory_name,
-    plain,
-    seconds_text,
-    signed,
-    status_name,
-)
-from unrollkit.training.record import INVERSE_CRIME
+from unrollkit.study.report.effects import Effect, cost, sides
+from unrollkit.study.report.names import Row, each
+from unrollkit.study.report.results import Results
+from unrollkit.study.report.saved import MEMORY, TRAINING
+from unrollkit.study.report.verdict import Pair, compare
+from unrollkit.study.report.words import signed
+
+#: A saving holds if it loses at most so many dB more than in the paper.
+SLACK = 0.5
 
 
-def mean_text(row: Row, key: str) -> str:
-    """Such as "27.84 ± 0.07"."""
-    return " ± ".join(f"{row[k]:.2f}" for k in (key, f"{key}_sd") if not math.isnan(row[k]))
+class Claim(NamedTuple):
+    gain: float = math.nan
+    words: str = ""
+    #: It holds if our gain is surely above this, and our ratio of the cost `saves` is below 1.
+    mark: float = 0
+    saves: str = ""
 
 
-def answers(results: Results) -> list[tuple[str, list[str]]]:
-    """The report's opening. For each problem: lead sentences, each with those that detail it."""
-    found = []
-    for chosen in each(results.rows[results.rows.chosen]):
-        rows = results.rows[(results.rows.problem == chosen.problem) & results.rows.psnr.notna()]
-        where = f"With {chosen.problem_name}: " if chosen.problem_name else ""
-        within = f" within {bytes_text(results.budget)}" if results.budget < math.inf else ""
-        lead = f"{_quoted(chosen)} has the best validation PSNR{within}, and scores "
-        lead += f"{mean_text(chosen, 'psnr')} dB on the test volumes"
-        lead += f" over {chosen.scored} seeds." if chosen.scored > 1 else "."
-        lines = [_sentence(results, chosen, rival) for rival in rivals(results, chosen)]
-        for model in each(best(rows[rows.trains & rows.competes])):
-            starts = rows[(rows.method == START) & (rows.start_id == model.start_id)]
-            lines += [_sentence(results, model, start) for start in each(starts)]
-            if (starts.val_psnr > model.val_psnr).any():
-                lines.append(f"On validation, {_quoted(model)} is worse than its own start.")
-        sections = [(lead, lines), _budgets(rows), _trades(results, rows), _external(results, rows)]
-        if chosen.trains and results.kind.plots[0] == "tradeoff":  # Its question is the budget.
-            sections.insert(0, sections.pop(1))
-        found += [(where + text, lines) for text, lines in sections if text]
-    return found
+#: Each finding in cone-beam CT and in Cartesian MRI.
+FINDINGS = {
+    "Unrolled over post-processing, in 3D": (Claim(1.76), Claim(1.96)),
+    "3D over 2D, unrolled": (Claim(1.59), Claim(0.87)),
+    "Unrolled over TV": (Claim(4.41), Claim(4.48)),
+    "Partitioning saves memory": (
+        Claim(words="makes training possible", mark=-math.inf, saves=MEMORY),
+        Claim(-0.38, "at half the memory", -0.38 - SLACK, MEMORY),
+    ),
+    "The approximation costs little": (
+        Claim(0.04, "in 0.73 of the time", 0.04 - SLACK, TRAINING),
+        Claim(-0.76, "in the same time", -0.76 - SLACK),
+    ),
+    "A larger patch is better": (Claim(words="yes"), Claim(words="up to 8×128×128")),
+    "At equal memory, unrolled beats post-processing": (Claim(words="yes"), Claim(words="yes")),
+}
+COLUMNS = (
+    "finding", "paper", "published", "psnr_gain", "low", "high", "memory_ratio", "time_ratio",
+    "verdict", "reason", "from", "to", "problem",
+)  # fmt: skip
 
 
-def _quoted(row: Row) -> str:
-    name = name_without(row, *filter(of_problem, row.details))
-    if row.method == START:
-        return name.replace("Network's", "the network's")
-    return (f"“{name}”" if row.label or "," in name else name) + row.survivors
+def published(effect: Effect) -> float:
+    """The paper's gain for this change, or NaN."""
+    rows, change = [row for row, _ in effect.pairs], effect[:3]
+    modality, claims = rows[0].settings["modality"], list(FINDINGS.values())
+    if modality not in ("cbct", "mri") or rows[0].method != "unrolled":
+        return math.nan
+    gains = [claim[modality == "mri"].gain for claim in claims]
+    whole = any(row.settings["patch"] == "full" for row in rows)
+    known = [
+        (("method", "postprocess", "unrolled"), gains[0]),
+        (("dims", 2, 3), gains[1]),
+        (("method", "tv", "unrolled"), gains[2]),
+        (("patch", effect.before, "full"), -gains[3]),
+        (("approximation", False, True), math.nan if whole else gains[4]),
+    ]
+    deep = any(row.dims == 3 for row in rows)
+    return next((gain for other, gain in known if other == change and deep), math.nan)
 
 
-def _sentence(results: Results, row: Row, other: Row, key: str = "psnr") -> str:
-    volumes = "external" if key == EXTERNAL else "test"
-    text = compare(results, row, other, key).sentence(_quoted(row), _quoted(other), volumes)
-    return text[0].upper() + text[1:]
+def findings(results: Results) -> pd.DataFrame:
+    """A line for each finding in each problem, if the study is of the kind `findings`."""
+    lines = []
+    problems = results.rows.groupby("problem", sort=False) if results.kind == "findings" else ()
+    for _, rows in problems:
+        mri = rows.settings.iloc[0]["modality"] in ("mri", "radial")
+        for (name, claims), (row, other) in zip(FINDINGS.items(), _cells(rows), strict=True):
+            claim = claims[mri]
+            paper = [signed(claim.gain)] * math.isfinite(claim.gain) + [claim.words]
+            line = {"finding": name, "paper": ", ".join(filter(None, paper))}
+            line |= {"published": claim.gain, "problem": rows.problem_name.iloc[0]}
+            lines.append(line | _judged(results, claim, row, other))
+    return pd.DataFrame(lines, columns=COLUMNS)
 
 
-def _budgets(rows: pd.DataFrame) -> tuple[str, list[str]]:
-    front, lines = rows[rows.on_front].sort_values(["memory_kind", MEMORY]), []
-    lead = "Each memory budget has its best model, chosen by validation PSNR."
-    for row in each(front):
-        time = f" trains in {seconds_text(row[TRAINING])} and" if row[TRAINING] > 0 else ""
-        external = f" ({mean_text(row, EXTERNAL)} on the external ones)" * pd.notna(row[EXTERNAL])
-        lines.append(
-            f"From {bytes_text(row[MEMORY])} of {memory_name(row.memory_kind)}, choose "
-            f"{_quoted(row)}: it{time} scores {mean_text(row, 'psnr')} dB on the test "
-            f"volumes{external}."
-        )
-    for rival in each(best(rows[~rows.trains & rows.competes])):
-        but = f" But {_quoted(rival)} does better on validation"
-        if (beaten := front.val_psnr < rival.val_psnr).all():
-            lead += f"{but} than any of them."
-        else:
-            lines = [line + f"{but}." * lost for line, lost in zip(lines, beaten, strict=True)]
-    return lead if lines and rows.trains.sum() > 1 else "", lines
+def _cells(rows: pd.DataFrame) -> list[tuple[Row | None, Row | None]]:
+    """The two rows that test each finding. Of several that fit, validation picks one."""
+    rows = rows[rows.equal != "voxels"].sort_values("val_psnr", ascending=False)
+    patch = rows.settings.map(lambda settings: settings.get("patch"))
+    exact = ~rows.settings.map(lambda settings: bool(settings.get("approximation")))
+    unrolled, post = rows.method == "unrolled", rows.method == "postprocess"
+    boxes = unrolled & exact & (rows.dims == 3) & (patch != "full")
+    sizes = sorted(set(patch[boxes]), key=lambda name: math.prod(sides(name)))
+    largest = patch.isin(sizes[-1:])
+
+    def pick(wanted: pd.Series) -> Row | None:
+        return next(iter(each(rows[wanted])), None)
+
+    ours, scored = pick(boxes & largest), (rows.dims == 3) & (rows.scored > 0)
+    within = [
+        (a, b)
+        for a, b in product(each(rows[boxes & scored]), each(rows[post & scored]))
+        if cost([(a, b)], MEMORY) <= 1.05
+    ]
+    return [
+        (ours, pick(post & largest)),
+        (ours, pick(unrolled & exact & (rows.dims == 2))),
+        (ours, pick(rows.method == "tv")),
+        (ours, pick(unrolled & exact & (patch == "full"))),
+        (pick(unrolled & ~exact & largest), ours),
+        (ours, pick(boxes & ~largest & patch.isin(sizes[:1]))),
+        max(within, key=lambda pair: cost([pair], MEMORY), default=(None, None)),
+    ]
 
 
-def voxel_partner(rows: pd.DataFrame, row: Row) -> Row | None:
-    """The row at equal steps whose voxels a row at equal voxels matches: the curves meet there."""
-    same = rows[(rows.equal == "steps") & np.isclose(rows.voxels_seen, row.voxels_seen, rtol=0.02)]
-    curve = name_without(row, "patch", "voxels")
-    return next((one for one in each(same) if name_without(one, "patch", "voxels") == curve), None)
+def _judged(
+    results: Results, claim: Claim, row: Row | None, other: Row | None
+) -> dict[str, object]:
+    if row is None or other is None:
+        return {"verdict": "undecided", "reason": "no two cells test it"}
+    names: dict[str, object] = {"from": other.name, "to": row.name}
+    if claim.saves == MEMORY and row.scored and other.status in ("out_of_memory", "skipped"):
+        return names | {"verdict": "holds", "reason": "the whole volume does not fit"}
+    if not (row.scored and other.scored):
+        return names | {"verdict": "undecided", "reason": "a cell has no score"}
+    pairs: list[Pair] = [(row, other)]
+    ours = compare(results, pairs)
+    if claim.saves and cost(pairs, claim.saves) >= 1:
+        verdict, reason = "fails", "it saves no " + ("memory" if claim.saves == MEMORY else "time")
+    elif ours.clears(claim.mark) or claim.mark == -math.inf:
+        verdict, reason = "holds" if ours.gain > claim.mark else "fails", "one seed" * ours.one_seed
+    else:
+        verdict, reason = "undecided", f"needs {ours.needs(claim.mark)}"
+    return names | figures(results, pairs) | {"verdict": verdict, "reason": reason}
 
 
-def _trades(results: Results, rows: pd.DataFrame) -> tuple[str, list[str]]:
-    """The smallest patch at equal voxels, against itself at equal steps and against the largest."""
-    lines: list[str] = []
-    by_steps = {name_without(row): row for row in each(rows[rows.equal == "steps"])}
-    for row in each(rows[rows.equal == "voxels"].sort_values(MEMORY).drop_duplicates("family")):
-        for cost, key, more, less in (
-            ("time on the same patch", TRAINING, row, by_steps.get(name_without(row, "voxels"))),
-            ("memory for the same voxels", MEMORY, voxel_partner(rows, row), row),
-        ):
-            if more is not None and less is not None and less[key] > 0 and more[key] > 0:
-                lines.append(
-                    f"Spending {more[key] / less[key]:.1f} times the {cost} changes test PSNR by "
-                    f"{signed(more.psnr - less.psnr)} dB. {_sentence(results, more, less)}"
-                )
-    lead = "A small patch can see as many voxels as a large one by accumulating gradients."
-    return lead * bool(lines), lines
-
-
-def _external(results: Results, rows: pd.DataFrame) -> tuple[str, list[str]]:
-    rows = rows[rows[EXTERNAL].notna() & (rows.method != START)]
-    if len(rows) < 2:
-        return "", []
-    picked = best(rows[rows.competes], "trains").sort_values("trains", ascending=False)
-    lines = [_sentence(results, *pair, EXTERNAL) for pair in pairwise(each(picked))]
-    test, external = (np.subtract.outer(*[rows[key].to_numpy()] * 2) for key in ("psnr", EXTERNAL))
-    reversal = np.minimum(test, -external)
-    if not (count := int((reversal >= 0.005).sum())):
-        return "The external set ranks the rows as the test volumes do.", lines
-    i, j = np.unravel_index(reversal.argmax(), reversal.shape)
-    first, second = rows.iloc[i], rows.iloc[j]
-    sure = all(compare(results, first, second, key).significant for key in ("psnr", EXTERNAL))
-    lines.append(
-        f"The clearest reversal: {_quoted(first)} is {test[i, j]:.2f} dB above {_quoted(second)} "
-        f"on the test volumes, and {-external[i, j]:.2f} dB below it on the external ones. "
-        + ("Both 95% intervals leave out zero." if sure else "That may be chance.")
-    )
-    return (
-        f"The external set ranks the rows differently: {count} of {math.comb(len(rows), 2)} pairs "
-        f"change places, and {_quoted(rows.loc[rows[EXTERNAL].idxmax()])} scores highest."
-    ), lines
-
-
-def rivals(results: Results, chosen: Row) -> list[Row]:
-    """Validation's pick of each other method or network on the same problem, strongest first."""
-    rows = results.rows
-    other = (rows.method != chosen.method) | (rows.network != chosen.network)
-    peers = rows[(rows.problem == chosen.problem) & rows.competes & rows.psnr.notna() & other]
-    return each(best(peers, "method", "network").sort_values("psnr", ascending=False))
-
-
-def neighbours(results: Results) -> list[tuple[Row, Row]]:
-    """The comparisons that this kind of study is run for. None crosses from problem to problem."""
-    groups = results.rows[results.rows.trains].groupby("problem", sort=False)
-    pairs = (pair for _, rows in groups for c in _chains(results, rows) for pair in pairwise(c))
-    return [(after, before) for before, after in pairs if after.scored and before.scored]
-
-
-def _chains(results: Results, rows: pd.DataFrame) -> list[list[Row]]:
-    def split(rows: pd.DataFrame, keys: list[str]) -> list[list[Row]]:
-        return [each(chain) for _, chain in rows.groupby(np.array(keys, object), sort=False)]
-
-    def along(key: str, rows: pd.DataFrame) -> list[list[Row]]:
-        return split(rows, [name_without(row, key) for row in each(rows)])
-
-    match results.kind.pairs:
-        case "step":  # A row with no score breaks the chain: its gain must not go to the next.
-            own = [[d[key] for key in d if key != "network.weights"] for d in rows.details]
-            variants = zip(own, rows.label, strict=True)
-            return split(rows, [str(details) if label else "" for details, label in variants])
-        case "changes":  # Each approximation against the exact operator, then partitioning.
-            patches = split(rows, [f"{s['method']} {s.get('patch')}" for s in rows.settings])
-            return [[one, b] for one, *others in patches for b in others] + along("patch", rows)
-        case "dims":
-            picked = best(rows, "method", "network", "dims").sort_values("dims")
-            return split(picked, list(picked.method + picked.network))
-    keys = {"patch": ["patch", "voxels"], "x": [results.study["plot"].get("x")]}
-    along_keys = (keys | {"axes": results.study["axes"]}).get(results.kind.pairs or "", [])
-    return [chain for key in along_keys for chain in along(key, rows[rows.scored > 0])]
-
-
-def progress(results: Results) -> str:
-    """Such as "5 of 7 trials done, 1 out of memory, 1 unfinished"."""
-    counts = results.trials.drop_duplicates("trial_id").status.value_counts(sort=False)
-    others = (f"{n} {status_name(str(status))}" for status, n in counts.items() if status != "done")
-    return ", ".join([f"{counts.get('done', 0)} of {counted(counts.sum(), 'trial')} done", *others])
-
-
-def mixed_versions(results: Results) -> list[str]:
-    codes = {one.get("code") for one in results.trials[results.trials.status == "done"].versions}
-    if len(codes) > 1:
-        return [
-            f"The trials come from {len(codes)} versions of unrollkit's code, which may itself "
-            "have moved their scores. --rerun runs them all with one."
-        ]
-    if codes and results.study.get("code") not in (None, *codes):
-        return ["The trials are reused from another version of unrollkit. --rerun renews them."]
-    return []
-
-
-def caveats(results: Results) -> list[str]:
-    """What a reader must know before comparing rows."""
-    rows, trials, notes = results.rows, results.trials, list(results.study.get("notes", ()))
-    done = trials[trials.status == "done"]
-    if (trials.status == "unfinished").any():
-        notes.append(f"This study is not finished: {progress(results)}.")
-    if (crimes := done.notes.map(lambda said: INVERSE_CRIME in said)).any():
-        problems = "; ".join(rows.problem_name[done.row[crimes]].unique())
-        notes.append(f"With {problems}: " * (not crimes.all()) + INVERSE_CRIME)
-    if 1 in (seeds := list(rows.seeds[rows.seeded & (rows.seeds > 0)])):
-        notes.append(
-            f"{'Each row has' if max(seeds) == 1 else 'Some rows have'} one seed, and one seed "
-            "gives no spread: a small difference may be chance. Add --seeds 3 to measure it."
-        )
-    chose = {
-        t.figures.get("passes")
-        for t in done.itertuples()
-        if t.settings.get("inference.passes") == "auto"
+def figures(results: Results, pairs: list[Pair]) -> dict[str, object]:
+    """The columns that `effects.csv` and `findings.csv` share."""
+    ours = compare(results, pairs)
+    return {
+        "psnr_gain": ours.gain,
+        "low": ours.gain - ours.margin,
+        "high": ours.gain + ours.margin,
+        "memory_ratio": cost(pairs, MEMORY),
+        "time_ratio": cost(pairs, TRAINING),
     }
-    if len(chose) > 1:
-        notes.append(
-            "With inference.passes=auto some trials reconstruct in one pass and others in two, "
-            "which moves their scores too: see the column Passes. Set it to 1 or 2 to compare."
-        )
-    if len(kinds := memory_kinds(rows)) > 1:
-        names = " and ".join(map(memory_name, kinds))
-        notes.append(f"{names} are different measures: each has its own axis and its own front.")
-    timed = done.hardware[[bool({STEP_TIME, "reconstruct_seconds"} & set(f)) for f in done.figures]]
-    if len({(one.get("device"), one.get("threads")) for one in timed}) > 1:
-        notes.append("Trials ran on different devices or thread counts: times do not compare.")
-    if rows.problem.nunique() > 1:
-        notes.append(
-            f"The rows belong to {rows.problem.nunique()} problems, which differ in their data, "
-            "operator or scoring: scores compare only within one."
-        )
-    return notes + mixed_versions(results)
-
-
-def memory_kinds(rows: pd.DataFrame) -> list[str]:
-    return sorted(set(rows.memory_kind) - {""})
-
-
-def remarks(results: Results) -> list[str]:
-    """Why trials did not finish, and their notes, such as on repairs of scans, each said once."""
-    said: dict[str, dict[str, None]] = defaultdict(dict)
-    for trial in results.trials.itertuples():
-        texts = [note for note in trial.notes if note != INVERSE_CRIME]
-        if trial.status not in ("done", "pruned") and trial.reason:
-            texts.append(f"{status_name(trial.status)}: {trial.reason}")
-        for text in texts:
-            said[plain(text)][trial.row] = None
-    lines, total = [], results.trials.row.nunique()
-    for text, names in said.items():
-        who = "; ".join(names) if len(names) <= 3 else f"{len(names)} of {total} rows"
-        lines.append(text if len(names) == total else f"{who} – {text}")
-    return lines

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from unrollkit.study.report.kinds import Kind
 from unrollkit.study.report.saved import FINGERPRINT, of_problem
 from unrollkit.study.report.words import is_shipped, method_name, setting_text
 
@@ -24,26 +23,24 @@ def name_without(row: Row, *keys: str) -> str:
 
 
 def name_rows(
-    rows: pd.DataFrame, axes: list[str], kind: Kind, names: Mapping[str, str]
+    rows: pd.DataFrame, axes: list[str], kind: str, names: Mapping[str, str]
 ) -> pd.DataFrame:
     """Add each row's `name`, and its pieces: `family`, `details` by setting, and `survivors`."""
     settings = [row.settings | {"memory_kind": row.memory_kind} for row in each(rows)]
     values = pd.DataFrame([{k: repr(v) for k, v in s.items()} for s in settings], index=rows.index)
     values = values[sorted(values, key=_last_resort)]
-    rows["family"] = [
-        method_name(row.method, row.method_label, names) + f" {row.dims}D" * bool(row.dims)
-        for row in each(rows)
-    ]
+    rows["method_name"] = [method_name(row.method, row.method_label, names) for row in each(rows)]
+    rows["family"] = [row.method_name + f" {row.dims}D" * bool(row.dims) for row in each(rows)]
     shown = _shown(rows, values, axes)
     details: list[dict[str, str]] = [{} for _ in settings]
     for key in sorted(shown, key=of_problem):
         own = {i: s[key] for i, s in enumerate(settings) if key in s and shown[key].iloc[i]}
         # Shortening must not make two values read alike.
-        texts = {setting_text(key, value, names) for value in own.values()}
+        texts = {setting_text(key, value, names, "") for value in own.values()}
         short = len(texts) == len(set(map(repr, own.values())))
         for index, value in own.items():
-            text = setting_text(key, value, names, short=short)
-            if key == "patch" and kind.pairs == "changes" and rows.trains.iloc[index]:
+            text = setting_text(key, value, names, rows.method.iloc[index], short=short)
+            if key == "patch" and kind == "ablation" and rows.trains.iloc[index]:
                 text = "no partitioning" if text == "full" else f"partitioned {text}"
             details[index][key] = text
     rows["details"] = details
@@ -63,22 +60,26 @@ def _shown(rows: pd.DataFrame, values: pd.DataFrame, axes: list[str]) -> dict[st
     everywhere, unlabelled = pd.Series(True, rows.index), rows.label == ""
     firsts = values.groupby(rows.problem).head(1)
     differing = [k for k in values if of_problem(k) and firsts[k].nunique(dropna=False) > 1]
+    # A setting that only follows the method, as a method's own start does, is not named.
     shown = {
-        key: values[key].groupby(rows.label).transform("nunique") > 1
-        for key in ("method", "patch", *axes)
+        key: values[key].groupby(rows.label + rows.method).transform("nunique") > 1
+        for key in ("patch", *axes)
         if key in values and not of_problem(key)
     }
-    shown["method"] &= ~unlabelled
+    shown["method"] = ~unlabelled & (rows.method.groupby(rows.label).transform("nunique") > 1)
     own_network = unlabelled & (rows.network != "None")
     shipped = rows.settings.map(lambda settings: is_shipped(settings.get("network.weights")))
     always = {"patch": unlabelled, "voxels": everywhere}
+    always |= {"unroll_depth": unlabelled & (rows.method == "staged")}
     always |= {"network.factory": own_network, "network.weights": shipped}
     always |= {key: everywhere for key in differing if not _last_resort(key)}
     shown |= {key: named | shown.get(key, False) for key, named in always.items() if key in values}
     texts = values.fillna("")
     _separate(texts[differing], pd.Series("", rows.index), shown)
     _separate(texts, rows.problem + rows.label.where(~unlabelled, rows.family), shown)
-    return shown
+    return {
+        key: named & ((rows.method != "start") | of_problem(key)) for key, named in shown.items()
+    }
 
 
 def _separate(texts: pd.DataFrame, alike: pd.Series, shown: dict[str, pd.Series]) -> None:

@@ -49,10 +49,10 @@ def published_tables(results: Results) -> list[Table]:
     tables, preset = [], results.study["preset"]
     for number in "123" if preset in _PAPERS else "":
         data, samplings = _PAPERS[preset]
-        columns, whole = sampling_columns(samplings), results.kind.by_sampling
+        columns, whole = sampling_columns(samplings), results.kind == "baselines"
         if number == "3":
-            columns, whole = {"PSNR": column("psnr")}, results.kind.pairs == "changes"
-        columns |= {"Peak memory": _memory, "s/step": column(STEP_TIME, words.three_digits)}
+            columns, whole = {"PSNR (dB)": column("psnr")}, results.kind == "ablation"
+        columns |= {"Peak memory": _memory, "Step (s)": column(STEP_TIME, words.three_digits)}
         lines = []
         for published in published_rows(preset, number):
             measured = [row for row in each(results.rows) if _matches(published, row)]

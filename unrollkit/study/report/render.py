@@ -11,7 +11,8 @@ from rich.text import Text
 from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Line, Table
 from unrollkit.study.report.words import plain
 
-_ASCII = str.maketrans(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""') | {ord("±"): "+-"}
+_ASCII = str.maketrans(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""')
+_ASCII |= str.maketrans({"±": "+-", "→": "->", "…": "..."})
 _LATEX = str.maketrans(
     {
         **{char: f"\\{char}" for char in "&%$#_{}"},
@@ -84,7 +85,7 @@ def markdown(table: Table) -> str:
     return "\n".join(lines).rstrip() + "\n"
 
 
-def latex(table: Table, study: str) -> str:
+def latex(table: Table, study: str, label: str) -> str:
     """A `table` environment that needs the packages booktabs and graphicx."""
 
     def escape(text: str) -> str:
@@ -99,6 +100,7 @@ def latex(table: Table, study: str) -> str:
         r"\begin{table}",
         r"  \centering",
         rf"  \caption{{{caption}}}",
+        rf"  \label{{tab:{re.sub(r'[^A-Za-z0-9]+', '-', label)}}}",
         r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
         r"    \toprule",

@@ -7,19 +7,20 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.study.report import saved
-from unrollkit.study.report.kinds import KINDS
-from unrollkit.study.report.names import Row, each, name_rows
+from unrollkit.study.report.names import Row, each, name_rows, name_without
 from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, TRAINING, of_problem
 from unrollkit.study.report.words import plain, value_name
 from unrollkit.training.record import FIGURES, metric_name
 
 #: The method of the rows that hold the networks' first estimates. No trial has it.
 START = "start"
+_USUAL = (EXTERNAL, TRAINING, "voxels_seen", "reconstruct_seconds", "passes", "stages")
 _SHARED = ["label", "method_label", "trains", "equal", "dims", "memory_kind", "start_id"]
 
 
@@ -31,7 +32,7 @@ class Results:
     """
 
     def __init__(self, study: dict[str, Any], trials: list[dict[str, Any]]) -> None:
-        self.study, self.kind = study, KINDS[study["plot"]["kind"]]
+        self.study, self.kind = study, study["plot"]["kind"]
         self.names: dict[str, str] = study["plot"].get("names") or {}
         self.budget: float = study.get("budget_bytes") or math.inf
         data = [Path(word).name for flag, word in pairwise(study["command"]) if flag == "--data"]
@@ -46,6 +47,7 @@ class Results:
         self._done = dict(list(frame[frame.status == "done"].groupby("row")))
         self.trials = frame[frame.trial_id != ""]
         self.rows = self._ordered(self._marked(rows.set_index("name")))
+        self.memory_kinds = sorted(set(rows.memory_kind) - {""})
         functions = (f for settings in rows.settings for f in settings.get("metrics", ()))
         #: The columns of the user's metrics.
         self.metrics = list(dict.fromkeys(map(metric_name, functions)))
@@ -77,11 +79,11 @@ class Results:
         problems, methods = list(rows.problem.unique()), list(rows.method.unique())
 
         def place(row: Row) -> tuple[Any, ...]:
-            if self.kind.ranked:
+            if self.kind == "search":
                 return (math.inf if math.isnan(row.val_psnr) else -row.val_psnr,)
             if row.label:
                 return (len(methods),)
-            if self.kind.pairs == "changes":  # As in the paper: from neither change to both.
+            if self.kind == "ablation":  # As in the paper: from neither change to both.
                 changes = row.settings.get("patch") != "full", row.settings.get("approximation", 0)
                 return methods.index(row.method), *changes
             return methods.index(row.method), row.dims, row.equal
@@ -118,6 +120,13 @@ def pareto_front(rows: pd.DataFrame) -> list[str]:
     return list(front.index[front[MEMORY] == front.groupby("val_psnr")[MEMORY].transform("min")])
 
 
+def voxel_partner(rows: pd.DataFrame, row: Row) -> Row | None:
+    """The row at equal steps whose voxels a row at equal voxels matches: the curves meet there."""
+    same = rows[(rows.equal == "steps") & np.isclose(rows.voxels_seen, row.voxels_seen, rtol=0.02)]
+    curve = name_without(row, "patch", "voxels")
+    return next((one for one in each(same) if name_without(one, "patch", "voxels") == curve), None)
+
+
 def _starts(trials: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each first estimate that a network starts from, in the form of a baseline's trial."""
     starts: dict[str, dict[str, Any]] = {}
@@ -135,7 +144,7 @@ def _starts(trials: list[dict[str, Any]]) -> list[dict[str, Any]]:
             "dims": 0,
             "settings": kept | {"method": START},
             "figures": {k.replace("start_", ""): v for k, v in figures.items() if "start_" in k},
-            "by_volume": {"psnr": trial["by_volume"].get("start_psnr", {})},
+            "by_volume": {k: trial["by_volume"].get(f"start_{k}", {}) for k in ("psnr", "ssim")},
         }  # fmt: skip
     return list(starts.values())
 
@@ -156,7 +165,7 @@ def _grouped(trials: pd.DataFrame) -> pd.DataFrame:
 def _means(trials: pd.DataFrame) -> pd.DataFrame:
     """Over the seeds that are done. A forecast also holds for those that are not."""
     figures = pd.DataFrame(list(trials.figures), index=trials.index, dtype=float)
-    columns = dict.fromkeys([*FIGURES, EXTERNAL, TRAINING, "voxels_seen", "passes", *figures])
+    columns = dict.fromkeys([*FIGURES, *_USUAL, *figures])
     figures = figures.reindex(columns=list(columns)).replace([math.inf, -math.inf], math.nan)
     done = trials.status == "done"
     figures.loc[~done, figures.columns != FORECAST] = math.nan

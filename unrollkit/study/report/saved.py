@@ -14,6 +14,7 @@ from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
 EXTERNAL, TRAINING, FINGERPRINT = "external_psnr", "train_seconds", "data_fingerprint"
+_PAIRED = ("psnr", "ssim", "start_psnr", "start_ssim")
 
 
 def of_problem(key: str) -> bool:
@@ -78,11 +79,8 @@ def _trial(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
             if value is not None and not math.isnan(value)
             if done or not name.startswith(("psnr", "ssim", "start_"))
         },
-        "by_volume": {
-            "psnr": _by_volume(scans["test"], "psnr"),
-            "start_psnr": _by_volume(scans["test"], "start_psnr"),
-            EXTERNAL: _by_volume(scans["external"], "psnr"),
-        },
+        "by_volume": {key: _by_volume(scans["test"], key) for key in _PAIRED}
+        | {EXTERNAL: _by_volume(scans["external"], "psnr")},
         "hardware": record.hardware,
         "versions": record.versions,
         "scans": [scan | {"split": split} for split in scans for scan in scans[split]],

@@ -17,6 +17,7 @@ from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report.csv import RESULTS_FILE, write_csv
+from unrollkit.study.report.words import memory_name, unit_of
 from unrollkit.training.device import capacity, choose_device
 from unrollkit.training.forecast import BlankScan, fake_denoiser
 from unrollkit.training.memory import TensorMeter
@@ -91,7 +92,8 @@ def plot(table: pd.DataFrame) -> Figure:
     """Solid lines and full markers for measurements; dashes and hollow ones for forecasts."""
     figure = figures.new_figure(10, 4.2, "Cost of one step, forward and backward, by volume size")
     memory, speed = figure.subplots(1, 2)
-    unit = figures.memory_axis(memory.yaxis, table.memory_kind.iloc[0], table.memory_bytes)
+    name, unit = unit_of("memory", table.memory_bytes)
+    memory.set_ylabel(f"Peak {memory_name(table.memory_kind.iloc[0])} ({name})")
     legend: figures.Legend = {}
     for (name, rows), colour in zip(table.groupby("component"), figures.PALETTE, strict=False):
         measured = rows[~rows.forecast]

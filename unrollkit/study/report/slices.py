@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from unrollkit.study.report.figure import new_figure, wrapped
 from unrollkit.study.report.names import each
 from unrollkit.study.report.results import START, Results, best
+from unrollkit.study.report.words import sampling_name
 from unrollkit.training.record import SLICES_FILE
 
 #: Error maps run from zero to this share of the window's width.
@@ -51,14 +52,16 @@ def load_slices(trial_folder: Path) -> Slices | None:
 def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
     """The slices to show, by row, and the names of the finished rows that are left out.
 
-    Of many rows, the best of each method come first, and then the front.
+    The best baseline and the chosen model come first, then the best of each kind, then the front.
     """
     rows = results.rows[(results.rows.seeds > 0) & (results.rows.method != START)]
+    leading = best(rows[rows.competes & (rows.problem == rows.problem.head(1).max())], "trains")
     ranked = rows.sort_values(["on_front", "val_psnr"], ascending=False)
-    wanted = [*dict.fromkeys([*best(rows, "family", "network").index, *ranked.index])][:_MOST_ROWS]
+    order = [leading.sort_values("trains"), best(rows, "family", "network"), ranked]
+    wanted = list(dict.fromkeys(name for some in order for name in some.index))[:_MOST_ROWS]
     loaded = {
         str(row.name): slices
-        for row in each(rows[rows.index.isin(wanted)])
+        for row in each(rows.loc[wanted])
         if (slices := load_slices(results.done(row).folder.iloc[0]))
     }
     # One window is fair only on one object.
@@ -66,17 +69,23 @@ def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
     return shown, [name for name in rows.index if name not in shown]
 
 
-def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figure:
-    """The estimates above their errors, in columns beside the ground truth, or in `places` such.
+def scan_name(scans: list[dict[str, Any]]) -> str:
+    """That of the scan whose slices a trial keeps: the first that it scored."""
+    names = (f"{scan['volume']}, {sampling_name(scan['sampling'])}" for scan in scans)
+    return next(names, "the first test volume")
+
+
+def draw_slices(columns: dict[str, Slices], title: str, side: float = 0) -> Figure:
+    """The estimates above their errors, in columns `side` inches wide beside the ground truth.
 
     Each half is one picture, since an axes for each slice would take seconds to draw.
     """
-    truth, count = next(iter(columns.values())), 1 + (places or len(columns))
-    side = 0.8 if places else max(1, min(1.9, 12 / count))
+    truth, count = next(iter(columns.values())), 1 + len(columns)
+    side = side or max(1, min(1.9, 12 / count))
     pitch = 1 + max(picture.shape[1] for picture in truth.references)
     bottoms = np.cumsum([len(picture) + 1 for picture in truth.references])
     greys, errors = np.full((2, bottoms[-1], count * pitch), np.nan)
-    height = 2 * side * min(bottoms[-1] / pitch, 5) + 0.8 + 0.4 * bool(title)
+    height = 2 * side * min(bottoms[-1] / pitch, 5) + 1.1 + 0.4 * bool(title)
     figure = new_figure(side * count + 1.3, height, title)
     upper, lower = figure.subplots(2)
     for axis, reference in enumerate(truth.references):
@@ -92,7 +101,8 @@ def draw_slices(columns: dict[str, Slices], title: str, places: int = 0) -> Figu
                 lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
     for place, name in enumerate(["Ground truth", *columns]):
         name = wrapped(name, max(12, int(side * 13)), 6)
-        upper.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8 - bool(places))
+        for axes in (upper, lower)[: 1 + bool(place)]:
+            axes.text((place + 0.5) * pitch, -1, name, ha="center", va="bottom", size=8)
     for axes, values, colours, window, label in (
         (upper, greys, "gray", (truth.low, truth.high), "Value"),
         (lower, errors, "magma", (0, ERROR_SHARE * (truth.high - truth.low)), "Absolute error"),

@@ -1,4 +1,4 @@
-"""The paired difference of two rows' PSNR, its 95% interval, and what that allows to say.
+"""The paired difference of two rows' scores, its 95% interval, and what that allows to say.
 
 Seeds and volumes are crossed random effects. The margin over seeds is Student's, from each seed's
 mean gain, and that over volumes is Student's, from each volume's. The interval's margin is the
@@ -7,6 +7,7 @@ are. Satterthwaite's degrees of freedom do not when there are few volumes.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,33 +17,51 @@ from unrollkit.study.report.names import Row
 from unrollkit.study.report.results import Results
 from unrollkit.study.report.words import signed
 
-#: A row's PSNR on each volume, by seed. A method that has no seed has the one key None.
+#: A row's score on each volume, by seed. A method that has no seed has the one key None.
 Scores = dict[int | None, np.ndarray]
+#: A row, and the one that it is compared with.
+Pair = tuple[Row, Row]
+#: With one seed, an interval must clear its mark by so many dB, which stands for the unknown rest.
+ONE_SEED = 0.5
 
 
 class Difference(NamedTuple):
-    #: The gain on each volume in dB, or only their mean if a record has no more.
+    #: The gain on each volume, or only their mean if a record has no more.
     by_volume: np.ndarray
-    #: The interval's half-width. NaN with one seed or one volume.
-    margin: float
-    one_seed: bool
+    #: The two margins. Each is NaN if there is only one seed, or one volume.
+    over_seeds: float
+    over_volumes: float
 
     @property
     def gain(self) -> float:
         return float(self.by_volume.mean())
 
     @property
-    def significant(self) -> bool:
-        return abs(self.gain) - self.margin >= 0.005  # It leaves out zero as it is printed.
+    def one_seed(self) -> bool:
+        return math.isnan(self.over_seeds)
+
+    @property
+    def margin(self) -> float:
+        return math.hypot(0 if self.one_seed else self.over_seeds, self.over_volumes)
+
+    def clears(self, mark: float = 0) -> bool:
+        """Whether the gain is surely above or below `mark`, also as the interval is printed."""
+        return abs(self.gain - mark) - self.margin >= (ONE_SEED if self.one_seed else 0.005)
+
+    def needs(self, mark: float = 0) -> str:
+        """What to add so that the interval may clear `mark`."""
+        rival = abs(self.gain - mark) if self.one_seed else self.over_seeds
+        return "more seeds" if self.over_volumes < rival else "more volumes"
 
     @property
     def verdict(self) -> str:
-        return ("better" if self.gain > 0 else "worse") if self.significant else "no verdict"
+        sure = "better" if self.gain > 0 else "worse"
+        return sure if self.clears() else f"needs {self.needs()}"
 
     @property
     def interval(self) -> str:
         if math.isnan(self.margin):
-            return "none: one seed" if self.one_seed else "none: one score"
+            return "none: one volume"
         return f"{signed(self.gain - self.margin)} to {signed(self.gain + self.margin)}"
 
     @property
@@ -52,22 +71,7 @@ class Difference(NamedTuple):
 
     @property
     def starred(self) -> str:
-        return signed(self.gain) + "*" * (not self.significant)
-
-    def sentence(self, first: str, second: str, volumes: str = "test") -> str:
-        """Who beats whom, by how much, and how sure that is. The higher row is the subject."""
-        if self.gain < 0:
-            return self._replace(by_volume=-self.by_volume).sentence(second, first, volumes)
-        lead = f" and is ahead on {self.ahead} {volumes} volumes"
-        lead = lead if len(self.by_volume) > 1 else f" on the {volumes} set"
-        above = f"{first} scores {self.gain:.2f} dB above {second}{lead}"
-        if math.isnan(self.margin):
-            basis = "one seed" if self.one_seed else "a single score"
-            return f"{above}, but {basis} cannot tell whether that is chance."
-        interval = f"(95% interval {self.interval})"
-        if self.significant:
-            return f"{first} beats {second} by {self.gain:.2f} dB {interval}{lead}."
-        return f"{above}, but that may be chance {interval}."
+        return signed(self.gain) + "*" * (not self.clears())
 
 
 def difference(first: Scores, second: Scores) -> Difference:
@@ -78,28 +82,37 @@ def difference(first: Scores, second: Scores) -> Difference:
         samples = [np.array([(first[seed] - second[seed]).mean() for seed in first])]
     else:
         samples = [np.mean([*scores.values()], axis=1) for scores in seeded]
-    margin = math.hypot(*map(_margin, [*samples, by_volume]))
-    return Difference(by_volume, margin, 1 in map(len, seeded))
+    return Difference(by_volume, math.hypot(*map(_margin, samples)), _margin(by_volume))
 
 
-def compare(results: Results, row: Row, other: Row, key: str = "psnr") -> Difference:
-    """The difference of two rows of one problem that both have the figure `key`."""
-    sides = [
-        [t for t in results.done(one).itertuples() if math.isfinite(t.figures.get(key, math.nan))]
-        for one in (row, other)
-    ]
-    sets = {tuple(sorted(trial.by_volume.get(key, ()))) for side in sides for trial in side}
+def compare(results: Results, pairs: Sequence[Pair], key: str = "psnr") -> Difference:
+    """The mean difference in the figure `key` over pairs of rows of one problem."""
+    names = {row.name: row for pair in pairs for row in pair}
+    trials = {
+        name: [
+            t for t in results.done(row).itertuples() if math.isfinite(t.figures.get(key, np.nan))
+        ]
+        for name, row in names.items()
+    }
+    sets = {tuple(sorted(t.by_volume.get(key, ()))) for row in trials.values() for t in row}
     volumes = sets.pop() if len(sets) == 1 else ()
-    first, second = (
-        {
+
+    def scores(row: Row) -> Scores:
+        return {
             t.settings.get("seed"): np.array(
-                [t.by_volume[key][v] for v in volumes] or [t.figures[key]]
+                [t.by_volume[key][volume] for volume in volumes] or [t.figures[key]]
             )
-            for t in side
+            for t in trials[row.name]
         }
-        for side in sides
-    )
-    return difference(first, second)
+
+    return difference(*(_pooled([*map(scores, side)]) for side in zip(*pairs, strict=True)))
+
+
+def _pooled(rows: list[Scores]) -> Scores:
+    """Each seed's mean over the rows. Unless they all ran the same seeds, these count as one."""
+    if any(row.keys() != rows[0].keys() for row in rows):
+        return {-1: np.mean([np.mean([*row.values()], axis=0) for row in rows], axis=0)}
+    return {seed: np.mean([row[seed] for row in rows], axis=0) for seed in rows[0]}
 
 
 def _margin(sample: np.ndarray) -> float:

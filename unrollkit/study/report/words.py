@@ -2,8 +2,10 @@
 
 import json
 import re
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from pathlib import PurePath
+from statistics import median_low
 from typing import Any
 
 #: For each kind of measurement: its short name, and what it counts.
@@ -17,8 +19,8 @@ _NAMES = {
     "ssim": "Test SSIM",
     "val_psnr": "Validation PSNR (dB)",
     "external_psnr": "External PSNR (dB)",
-    "seconds_per_step": "Seconds per training step",
-    "train_seconds": "Training time (s)",
+    "seconds_per_step": "Time of a step",
+    "train_seconds": "Training time",
     "unroll_depth": "unrolled iterations, K",
     "lr": "learning rate",
     "final_lr": "final learning rate",
@@ -27,11 +29,36 @@ _NAMES = {
     "network.factory": "network",
     "operator.factory": "operator",
 }
+#: The folders of an absolute path. Each one's name may have up to three words.
+_FOLDERS = re.compile(
+    r"""(?:(?<![^\s'"`=(\[,“])|(?<=://))/+(?:(?:[^\s/'"]+ ){0,2}[^\s/'"]+/)+(?=[^\s/])"""
+)
+#: For the figures whose key holds the word: the units, from the smallest, and their sizes.
+_UNITS = {
+    "memory": [("KiB", 2**10), ("MiB", 2**20), ("GiB", 2**30)],
+    "seconds": [("s", 1), ("min", 60), ("h", 3600)],
+    "voxels": [("thousand voxels", 10**3), ("million voxels", 10**6), ("billion voxels", 10**9)],
+}
+
+
+def without_folders(text: str) -> str:
+    """What people share names a file as "…/NAME", and so tells nothing of this machine."""
+    if text.startswith("/") and ": " not in text:  # It is all one path, whatever its spaces.
+        return f"…/{PurePath(text).name}"
+    return _FOLDERS.sub("…/", text)
 
 
 def plain(text: str) -> str:
-    """One line, with no control characters."""
-    return re.sub(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+", " ", text).strip()
+    """One line, with no control characters and no absolute path."""
+    return without_folders(re.sub(r"[\x00-\x20\x7f-\x9f\u2028\u2029]+", " ", text).strip())
+
+
+def cut(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[: length - 8]} … [cut]"
+
+
+def command_text(command: Iterable[str]) -> str:
+    return shlex.join(map(without_folders, command))
 
 
 def status_name(status: str) -> str:
@@ -59,6 +86,11 @@ def setting_name(key: str, names: Mapping[str, str]) -> str:
     return plain(names.get(key) or _NAMES.get(key, words))
 
 
+def axis_name(key: str, names: Mapping[str, str]) -> str:
+    name = setting_name(key, names)
+    return name if key in names else name[:1].upper() + name[1:]
+
+
 def value_name(key: str, value: Any, names: Mapping[str, str], *, short: bool = True) -> str:
     """A setting's value in words. If not `short`, no two values read alike."""
     if named := names.get(f"{key}={value_text(value)}"):
@@ -74,15 +106,19 @@ def value_name(key: str, value: Any, names: Mapping[str, str], *, short: bool = 
     if key in ("patch", "tile"):
         return text.replace("x", "×")
     if key == "data.path":
-        return PurePath(text).name if short else text
+        return plain("/".join(PurePath(value).parts[1:][-1 if short else -2 :]))
     if code := re.fullmatch(r"(.+?)(?:\.py)?:([^\W\d][\w.]*)", text):  # A user's function.
         file, function = code.groups()
         text = file if function in ("make", "build", "create") else function
         text = text if short else f"{function} from {file}"
+    if (key, text) == ("start", "tv"):
+        return "quick TV"
     return text.upper() if text in ("tv", "fdk", "mse") else text.replace("_", " ")
 
 
-def setting_text(key: str, value: Any, names: Mapping[str, str], *, short: bool = True) -> str:
+def setting_text(
+    key: str, value: Any, names: Mapping[str, str], method: str, *, short: bool = True
+) -> str:
     """A setting and its value, as short as is still clear."""
     text = value_name(key, value, names, short=short)
     if f"{key}={value_text(value)}" in names:
@@ -93,7 +129,7 @@ def setting_text(key: str, value: Any, names: Mapping[str, str], *, short: bool 
         case "approximation":
             return "approximated" if value else "exact"
         case "unroll_depth":
-            return f"K={text}"
+            return counted(value, "stage") if method == "staged" else f"K={text}"
         case "voxels":
             return "equal voxels" if short else f"{value:,} voxels"
         case "network.weights" if short and is_shipped(value):
@@ -115,10 +151,11 @@ def is_shipped(weights: Any) -> bool:
     return str(weights).partition(":")[0] == "shipped"
 
 
-def memory_unit(count: float) -> tuple[str, int]:
-    """The unit in which `count` bytes read well, and its size."""
-    units = [("GiB", 2**30), ("MiB", 2**20)]
-    return next((unit for unit in units if count >= unit[1]), ("KiB", 2**10))
+def unit_of(key: str, values: Iterable[float]) -> tuple[str, int]:
+    """The one unit in which these values of a figure read well, and its size."""
+    units = next((units for word, units in _UNITS.items() if word in key), [("", 1)])
+    typical = median_low(list(values) or [0]) / (10 if "seconds" in key else 1)
+    return next((unit for unit in reversed(units) if typical >= unit[1]), units[0])
 
 
 def three_digits(value: float) -> str:
@@ -126,19 +163,12 @@ def three_digits(value: float) -> str:
 
 
 def bytes_text(count: float) -> str:
-    unit, size = memory_unit(count)
+    unit, size = unit_of("memory", [count])
     return f"{three_digits(count / size)} {unit}"
 
 
-def count_text(count: float) -> str:
-    """Such as "6.55 M"."""
-    units = [(" T", 1e12), (" G", 1e9), (" M", 1e6), (" k", 1e3)]
-    unit, size = next((unit for unit in units if count >= unit[1]), ("", 1))
-    return three_digits(count / size) + unit
-
-
 def seconds_text(seconds: float) -> str:
-    unit, size = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 600 else ("s", 1)
+    unit, size = unit_of("seconds", [seconds])
     return f"{three_digits(seconds / size)} {unit}"
 
 

@@ -44,7 +44,7 @@ def connect(out: Path, tracking_uri: str | None) -> MlflowClient:
 
 def _follow_move(out: Path) -> None:
     """Point the database at the artifacts beside it. MLflow stores their full paths for good."""
-    here = {"uri": (out / ARTIFACTS).as_uri(), "out": str(out)}
+    here = {"uri": (out / ARTIFACTS).as_uri()}
     moved = """experiment_id IN (
         SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id)
         WHERE key = 'out_id' AND artifact_location != :uri)"""
@@ -57,7 +57,6 @@ def _follow_move(out: Path) -> None:
         if database.execute(f"SELECT 1 FROM experiments WHERE {moved}", here).fetchone():
             for change in (
                 "runs SET artifact_uri = :uri || '/' || run_uuid || '/artifacts' WHERE",
-                "experiment_tags SET value = :out WHERE key = 'out' AND",
                 "experiments SET artifact_location = :uri WHERE",
             ):
                 database.execute(f"UPDATE {change} {moved}", here)
@@ -86,11 +85,7 @@ def experiment(client: MlflowClient, out: Path) -> str:
     return client.create_experiment(
         name,
         artifact_location=None if served else (out / ARTIFACTS).as_uri(),
-        tags={
-            "out": str(out),
-            "out_id": _out_id(out),
-            "mlflow.experimentKind": "custom_model_development",
-        },
+        tags={"out_id": _out_id(out), "mlflow.experimentKind": "custom_model_development"},
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unrollkit.study.environment import configure_mlflow, time_to_upload
+from unrollkit.study.report.words import cut
 from unrollkit.study.state import Study
 from unrollkit.study.tracking.store import connect, creation_lock
 from unrollkit.study.trials import Trial
@@ -67,10 +68,10 @@ class Tracker:
         self._attempt(self._files(), retry_after=0)
 
     def finish(self, files: Sequence[Path], status: str) -> None:
-        """Mark the chosen trials, end the study's run, and attach the report to it."""
+        """Name and mark the trials as the report does, end the study's run, and attach `files`."""
         if runs := self._runs:
             work = [("end", partial(runs.end, status))]
-            work += [("choice", partial(runs.mark_chosen))] if files else []
+            work += [("choice", runs.follow_report)] if files else []
             work += [(file.name, partial(runs.attach, file)) for file in files]
             self._attempt(iter(work), retry_after=0)
 
@@ -90,7 +91,7 @@ class Tracker:
                 self._failures.pop(name, None)
                 lost.clear()
             except Exception as error:  # MLflow passes on the errors of HTTP, SQL and the disk.
-                reason = " ".join(str(error).split())[:300] or type(error).__name__
+                reason = cut(" ".join(str(error).split()), 300) or type(error).__name__
                 self._failures[name] = reason, time.monotonic()
                 lost.append(time.monotonic() - began)
                 if len(lost) > 1 and sum(lost) > _PATIENCE_SECONDS:

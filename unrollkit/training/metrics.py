@@ -43,7 +43,8 @@ PROTOCOLS = {
 def middle(image: np.ndarray, sides: Sequence[int]) -> np.ndarray:
     """The central part of the last axes."""
     starts = [(n - side) // 2 for n, side in zip(image.shape[-len(sides) :], sides, strict=True)]
-    return image[..., *(slice(a, a + side) for a, side in zip(starts, sides, strict=True))]
+    parts = [slice(a, a + side) for a, side in zip(starts, sides, strict=True)]
+    return image[tuple([slice(None)] * (image.ndim - len(sides)) + parts)]
 
 
 def _psnr(estimate: np.ndarray, reference: np.ndarray, peak: float) -> float:

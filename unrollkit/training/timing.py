@@ -19,8 +19,8 @@ from unrollkit.settings.run import Settings
 from unrollkit.training.evaluate import score_scan
 from unrollkit.training.forecast import forecast
 from unrollkit.training.loop import WARM_UP_STEPS, Loop, validations
-from unrollkit.training.methods.base import Context, Reconstruct, build
-from unrollkit.training.trial import network_method
+from unrollkit.training.methods.base import Reconstruct, build
+from unrollkit.training.trial import network_method, tuning_on
 
 #: Steps, and a reconstruction, are watched for so long. The rest is extrapolated.
 _SECONDS = 3.0
@@ -44,9 +44,9 @@ def time_trial(
     count = {side: len(catalog.side(side)) for side in ("validation", "test", "external")}
     training = tuning = 0.0
 
-    def validate(method: Reconstruct, label: str, _: str) -> float:
+    def validate(_: str, method: Reconstruct, samples: list[Sample]) -> float:
         nonlocal tuning
-        psnr, seconds = _time_scan(method, next(s for s in validation if s.label == label))
+        psnr, seconds = _time_scan(method, samples[0])
         tuning += seconds * count["validation"]
         return psnr
 
@@ -55,10 +55,10 @@ def time_trial(
             training, denoiser = _time_steps(settings, catalog, train, device, Path(name))
             method = network_method(denoiser, 1 if settings.inference.passes == 1 else 2)
         else:
-            prior, labels = Path(name, "prior"), [sample.label for sample in test]
+            prior = Path(name, "prior")
             if needed := settings.method_impl.prerequisite(settings):  # Any weights take as long.
                 save_denoiser(Denoiser(needed, test[0].channels), prior, settings.modality, 1, {})
-            method = build(settings, Context(device, labels, validate, prior=prior))
+            method = build(settings, tuning_on(validation, validate, device, prior))
         first = _time_scan(method, validation[0])[1]
         scans = [_time_scan(method, sample)[1] for sample in test]
     volume = sum(scans)

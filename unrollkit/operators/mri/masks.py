@@ -42,7 +42,7 @@ def whole_lines(
     The lines within `centre_radius` of DC are kept, as far as they are two thirds of all that are.
     The others are drawn evenly, as in fastMRI's random masks.
     """
-    offered = acquired.any(readout)
+    offered = np.asarray(acquired.any(readout))
     count, offset = round(offered.sum() / rate), np.arange(len(offered)) - len(offered) // 2
     if count < LEAST_LINES:
         raise UnrollkitError(

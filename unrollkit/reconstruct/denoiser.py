@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from unrollkit.operators.arrays import Operator
 from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import Settings
 from unrollkit.settings.shipped import SHIPPED, shipped_path
+from unrollkit.stored.models import read_header
 
 #: The factor on a correction. An optimiser moves every weight by about the learning rate, which at
 #: full scale is large beside the small correction that is to be learned.
@@ -110,12 +112,16 @@ class Denoiser(nn.Module):
     def initialise(self) -> None:
         """Give the network any weights that training starts from."""
         factory, source = self.settings.network.factory, self.settings.network.weights
-        if source is not None and not factory:
-            path = shipped_path(self.settings.modality) if source == SHIPPED else source
-            load_pretrained(self.network, str(path), self.channels)
-        elif source is not None:
+        if source is None:
+            return
+        path = shipped_path(self.settings.modality) if source == SHIPPED else Path(source)
+        header = read_header(path) if path.is_file() else None
+        first_stage = "0." if header and header.settings.get("method") == "staged" else ""
+        if not factory:
+            load_pretrained(self.network, str(path), self.channels, first_stage)
+        else:
             try:
-                self.network.load_state_dict(read_weights(source, "network.weights"))
+                self.network.load_state_dict(read_weights(source, "network.weights", first_stage))
             except RuntimeError as error:
                 cause = " ".join(str(error).split())[:300]
                 raise UnrollkitError(

@@ -12,7 +12,6 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.stored.models import read_header
 
 
 def inflate(kernel: Tensor) -> Tensor:
@@ -29,12 +28,6 @@ def flatten(kernel: Tensor, name: str) -> Tensor:
     return kernel.mean(2) if upsamples else kernel.sum(2)
 
 
-def _first_stage(path: Path, weights: dict[str, Tensor]) -> dict[str, Tensor]:
-    if (header := read_header(path)) is None or header.settings.get("method") != "staged":
-        return weights
-    return {name[2:]: weight for name, weight in weights.items() if name.startswith("0.")}
-
-
 def _with_channels(weights: dict[str, Tensor], own: int, wanted: int) -> dict[str, Tensor]:
     """The weights of a network that is given a data step, or is not, for one of the other kind."""
     head, tail = weights.get("m_head.weight"), weights.get("m_tail.weight")
@@ -45,11 +38,15 @@ def _with_channels(weights: dict[str, Tensor], own: int, wanted: int) -> dict[st
     return weights | {"m_head.weight": head, "m_tail.weight": tail}
 
 
-def read_weights(path: str, setting: str) -> dict[str, Tensor]:
-    """A state dict from a safetensors or torch file. Only tensors are read; no code is run."""
+def read_weights(path: str, setting: str, prefix: str = "") -> dict[str, Tensor]:
+    """A state dict from a safetensors or torch file. Only tensors are read; no code is run.
+
+    Of a model file, it is the part under `prefix`.
+    """
     try:
         if Path(path).suffix.lower() == ".safetensors":
-            return _first_stage(Path(path), load_file(path))
+            weights = load_file(path).items()
+            return {key.removeprefix(prefix): w for key, w in weights if key.startswith(prefix)}
         return dict(torch.load(path, map_location="cpu", weights_only=True))
     except (OSError, EOFError, RuntimeError, TypeError, pickle.UnpicklingError, SafetensorError):
         raise UnrollkitError(f"{setting}: {path} is not a readable file of weights.") from None
@@ -69,12 +66,12 @@ def _download(channels: int) -> dict[str, Tensor]:
         ) from error
 
 
-def load_pretrained(unet: DRUNet, source: str, channels: int = 1) -> None:
+def load_pretrained(unet: DRUNet, source: str, channels: int = 1, prefix: str = "") -> None:
     """Fill `unet`, for images of `channels`, from `deepinv` or a file of 2D or 3D weights."""
     if source == "deepinv":
         weights = _download(channels)
     else:
-        weights = read_weights(source, "network.weights")
+        weights = read_weights(source, "network.weights", prefix)
     if unet.dim == 3:
         weights = {
             name: inflate(kernel) if getattr(kernel, "ndim", 0) == 4 else kernel

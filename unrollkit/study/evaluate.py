@@ -288,7 +288,7 @@ class _Evaluation:
         if not rows:
             raise UnrollkitError("Nothing could be scored.")
         table = pd.DataFrame(rows)
-        table.attrs["notes"] = list(dict.fromkeys(found.notes + notes))
+        table.attrs["notes"] = list(dict.fromkeys(notes + found.notes))
         return table
 
 

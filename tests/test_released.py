@@ -87,6 +87,20 @@ def test_it_keeps_its_trials_when_it_is_saved_again(study):
     assert "keeps the settings" in again.notes[0]
 
 
+def test_a_study_that_is_run_by_name_keeps_the_space_that_it_began_with(tmp_path, monkeypatch):
+    out = shutil.copytree(Path(__file__).parent / "released/v3-demo-cbct", tmp_path / "out")
+    began = Path(shutil.copy(out / "space.yaml", out / "released")).read_text()
+    (tmp_path / "today.yaml").write_text(began.replace("8x8x8", "8x16x16"))
+    for module in ("space", "plan"):
+        shipped = {"released": tmp_path / "today.yaml"}
+        monkeypatch.setattr(f"unrollkit.study.{module}.shipped_spaces", shipped.copy)
+    request = StudyRequest("released", out=str(out))
+    study, renewed = (plan_study(replace(request, rerun=rerun))[0] for rerun in (False, True))
+    assert [len(study.having(status)) for status in ("done", "waiting")] == [2, 1]
+    assert study.having("waiting")[0].resumes and "keeps the trials" in study.notes[-1]
+    assert {t.settings.patch for t in renewed.trials.values() if t.settings.trains} == {"8x16x16"}
+
+
 def test_a_study_of_today_outlasts_a_change_of_its_preset(tmp_path, monkeypatch):
     request = StudyRequest("patch_size", "smoke-mri", out=str(tmp_path))
     first = plan_study(request)[0]

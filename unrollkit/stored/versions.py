@@ -4,7 +4,7 @@ from pathlib import Path
 
 from unrollkit.errors import UnrollkitError
 
-VERSIONS = {"model": 3, "checkpoint": 2, "result": 4, "slices": 1, "study": 3, "approximation": 1}
+VERSIONS = {"model": 3, "checkpoint": 2, "result": 4, "slices": 1, "study": 3}
 VERSIONS["own model"] = 1
 
 

@@ -20,7 +20,7 @@ from unrollkit.study.axes import (
     split_overrides,
 )
 from unrollkit.study.folder import SPACE_FILE, folder_name
-from unrollkit.study.preset import StudyPreset
+from unrollkit.study.preset import StudyPreset, kept_space
 from unrollkit.study.ray.session import ray_session
 from unrollkit.study.report.saved import of_problem
 from unrollkit.study.request import StudyRequest
@@ -94,6 +94,14 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         folder = path.parent if same else folder
     file = str(path if request.space is None else folder / SPACE_FILE)
     named = request.study in shipped_spaces() and request.space is None
+    if named and not request.rerun and (kept := kept_space(folder, path)):
+        study, search = plan_study(replace(request, study=str(kept), preset=preset))
+        study.kept_space = kept
+        study.notes.append(
+            f"This study keeps the trials that it began with, which its {SPACE_FILE} lists. "
+            "--rerun takes today's."
+        )
+        return study, search
     study = Study(
         name=space.name,
         description=space.description,

@@ -1,15 +1,31 @@
-"""The preset of one study, which stays as it was when the study began."""
+"""The preset and the shipped search space of one study, which stay as they were when it began."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from unrollkit.io.text import load_yaml
 from unrollkit.settings.declared import CONSTANTS
 from unrollkit.settings.resolve import preset_settings, resolve, with_given
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.stored.settings import renamed
 from unrollkit.stored.studies import STUDY_FILE, read_study_file, released_preset
+from unrollkit.study.folder import SPACE_FILE
+from unrollkit.training.record import RESULT_FILE
+
+
+def kept_space(folder: Path, shipped: Path) -> Path | None:
+    """The study's own copy of a shipped space that has changed, if the study must go on from it.
+
+    It must if it is unfinished, or if a release with other presets began it.
+    """
+    kept, file = folder / SPACE_FILE, folder / STUDY_FILE
+    if not (kept.is_file() and file.is_file()) or load_yaml(kept) == load_yaml(shipped):
+        return None
+    study = read_study_file(file)
+    results = (folder.parent / "trials" / one["trial_id"] / RESULT_FILE for one in study["trials"])
+    return kept if study["release"] or not all(map(Path.is_file, results)) else None
 
 
 @dataclass

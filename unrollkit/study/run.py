@@ -4,6 +4,7 @@ import contextlib
 import shlex
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Console
@@ -39,6 +40,8 @@ def execute(request: StudyRequest) -> tuple[Study, int]:
     started = time.time()
     console = Console(highlight=False, markup=False, emoji=False)
     study, plan = plan_study(request)
+    if study.kept_space:
+        request = replace(request, study=str(study.kept_space), preset=study.preset)
     groups = groups_to_run(study, plan)
     for group in groups:
         rehearse(group.settings, group.catalog)

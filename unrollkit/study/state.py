@@ -39,6 +39,8 @@ class Study:
     rerun: bool = False
     #: The versions of the code that its results may come from, once they have been checked.
     versions: set[str] = field(default_factory=set)
+    #: Its own copy of a shipped search space that has changed since, if it goes on from that.
+    kept_space: Path | None = None
     #: The folder of the external test set.
     external: Path | None = None
     #: Where the trials compute, as far as is known yet: `cpu` or `cuda`.

@@ -117,6 +117,19 @@ def test_a_pickled_partition_needs_no_whole_volume_and_its_step_reads_no_value(k
     close(net(copies[0].y, copies[0].physics), out[0])
 
 
+@pytest.mark.parametrize("kind", ["ct", "mri", "radial", "plain"])
+def test_partitions_from_the_cpu_run_on_the_networks_device(kind):
+    """Meta tensors stand in for a GPU's: they hold no value to read, and mix with no others."""
+    truth, y, physics = scene(kind)
+    if kind == "plain":
+        y = (physics := Blur(torch.rand(1, 1, 3, 3, 3), padding="circular"))(truth)
+    H = uk.fit_normal(physics, truth.shape[1:], probes=2)
+    parts = [uk.partition(y, physics, BOX, truth, normal=normal) for normal in (None, H)]
+    net = uk.Unrolled(network(truth.shape[1]), 2, learn_steps=True).to("meta")
+    net(parts).sum().backward()
+    assert net.step_logits.grad.is_meta and not physics.A(truth).is_meta
+
+
 def test_a_loader_with_workers_gives_lists_of_partitions_of_deepinvs_own_operator():
     blur, x = Blur(torch.rand(1, 1, 3, 3, 3), padding="circular"), torch.rand(1, 1, *SHAPE)
     parts = [uk.partition(blur(n * x), blur, BOX, n * x) for n in (1, 2)]

@@ -100,8 +100,6 @@ def test_round_trip_through_memory_mapped_arrays(tmp_path):
     assert loaded.fingerprint() == mri.fingerprint()
     assert CartesianMRI(~mri.mask, mri.coil_maps).fingerprint() != mri.fingerprint()
     assert CartesianMRI(mri.mask, mri.coil_maps.conj()).fingerprint() != mri.fingerprint()
-    with pytest.raises(UnrollkitError, match="format version 99"):
-        CartesianMRI.from_arrays({**arrays, "format_version": np.array(99)})
 
 
 def test_any_physics_can_be_restricted():

@@ -1,7 +1,6 @@
 """Checkpoints: the backward pass runs the network again, at once or tile by tile."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -12,31 +11,28 @@ from unrollkit.core.tiling import Tiling
 from unrollkit.operators.arrays import Operator, has_values
 
 
-def _as_it_is_now(module: nn.Module) -> AbstractContextManager[None]:
+class _AsItIsNow(AbstractContextManager[None]):
     """A context in which `module` has a copy of the buffers that it has now.
 
     So a second run computes what the first did, and leaves no trace in them. BatchNorm would
     otherwise count each batch twice, and a spectral norm would have moved on.
     """
-    copies = [
-        (layer, {name: b.clone() for name, b in layer.named_buffers(recurse=False)})
-        for layer in module.modules()
-    ]
 
-    def swap() -> None:
-        for layer, buffers in copies:
-            for name, buffer in buffers.items():
-                buffers[name], layer._buffers[name] = getattr(layer, name), buffer
+    def __init__(self, module: nn.Module) -> None:
+        self._now = {layer: _copied(layer._buffers) for layer in module.modules() if layer._buffers}
 
-    @contextmanager
-    def context() -> Iterator[None]:
-        swap()
-        try:
-            yield
-        finally:
-            swap()
+    def __enter__(self) -> None:
+        self._later = {layer: layer._buffers for layer in self._now}
+        for layer, buffers in self._now.items():
+            layer._buffers = _copied(buffers)
 
-    return context()
+    def __exit__(self, *_: object) -> None:
+        for layer, buffers in self._later.items():
+            layer._buffers = buffers
+
+
+def _copied(buffers: dict[str, Tensor | None]) -> dict[str, Tensor | None]:
+    return {name: None if buffer is None else buffer.clone() for name, buffer in buffers.items()}
 
 
 def at_once(network: Operator, module: nn.Module, x: Tensor, random: bool = True) -> Tensor:
@@ -46,7 +42,7 @@ def at_once(network: Operator, module: nn.Module, x: Tensor, random: bool = True
         x,
         use_reentrant=False,
         preserve_rng_state=random,
-        context_fn=lambda: (nullcontext(), _as_it_is_now(module)),
+        context_fn=lambda: (nullcontext(), _AsItIsNow(module)),
     )
 
 
@@ -67,7 +63,7 @@ def by_tiles(
         del tiling.batches[2:]
     # The first iterate needs no gradient, and the weights do all the same.
     anchor = x.new_zeros((), requires_grad=True).expand_as(x[:, :channels])
-    return _ByTiles.apply(x, anchor, network, tiling, _as_it_is_now(module))
+    return _ByTiles.apply(x, anchor, network, tiling, _AsItIsNow(module))
 
 
 class _ByTiles(torch.autograd.Function):

@@ -4,7 +4,6 @@ import hashlib
 
 import torch
 from deepinv.physics import LinearPhysics
-from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 
@@ -14,16 +13,9 @@ def device_of(physics: LinearPhysics) -> torch.device:
     return next(iter([*physics.parameters(), *physics.buffers()]), torch.empty(0)).device
 
 
-def _digest(*responses: Tensor) -> str:
-    return hashlib.sha256(b"".join(r.cpu().numpy().tobytes() for r in responses)).hexdigest()
-
-
 @torch.no_grad()
-def response_fingerprints(physics: LinearPhysics, shape: tuple[int, ...]) -> tuple[str, str]:
-    """Digests of what the operator does to a fixed random x of `shape` (channels, z, y, x).
-
-    The first covers A, Aᵀ and AᵀA. The second covers A alone, as some stored trials' ids do.
-    """
+def response_fingerprint(physics: LinearPhysics, shape: tuple[int, ...]) -> str:
+    """A digest of what A, Aᵀ and AᵀA do to a fixed random x of `shape` (channels, z, y, x)."""
     if not isinstance(physics, LinearPhysics):
         raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
     probe = torch.randn((1, *shape), generator=torch.Generator().manual_seed(0))
@@ -41,4 +33,5 @@ def response_fingerprints(physics: LinearPhysics, shape: tuple[int, ...]) -> tup
             f"The adjoint of {type(physics).__name__} gives {tuple(returned.shape[1:])}, "
             f"but the volumes have shape {shape}."
         )
-    return _digest(response, returned, normal), _digest(response)
+    values = b"".join(each.cpu().numpy().tobytes() for each in (response, returned, normal))
+    return hashlib.sha256(values).hexdigest()

@@ -140,7 +140,11 @@ class Denoiser(nn.Module):
         box = [min(side, 64) for side in settings.seen(settings.box_shape(settings.data.shape))]
         noise = torch.randn(2, self.channels, *box, generator=generator)
         smooth = F.interpolate(noise[..., :2, :2, :2].sigmoid(), box, mode="trilinear")
-        network = Prior(self.network, dims=self.at_once.dims, padding=settings.padding)
+        bare = Prior(self.network, dims=self.at_once.dims, padding=settings.padding)
+
+        def network(x: Tensor) -> Tensor:  # A stage's further channels are its guide.
+            return bare(F.pad(x, [0] * 7 + [self.inputs - self.channels]))[:, : self.channels]
+
         with torch.random.fork_rng(devices=[]), evaluating(self.network):
             slope = (network(noise + 3) * (noise - noise.mean())).mean()
             keeps = settings.network.weights and network(smooth).dist(smooth) < smooth.norm() / 5

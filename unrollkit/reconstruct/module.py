@@ -177,7 +177,7 @@ class Unrolled(Reconstructor):
     @torch.compiler.disable
     def _pose(self, y: Any, physics: LinearPhysics | None) -> list[_Posed]:
         """The operators are not compiled, and keep their precision under autocast."""
-        with torch.autocast((self._device() or torch.device("cpu")).type, enabled=False):
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
             if physics is None:
                 parts = [y] if isinstance(y, Partition) else y
                 kinds = {type(part) for part in parts} if isinstance(parts, Sequence) else None

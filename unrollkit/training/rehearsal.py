@@ -9,7 +9,6 @@ from unrollkit.data.modalities import simulator
 from unrollkit.errors import UnrollkitError, describe
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
-from unrollkit.training.methods.base import Context, build
 
 _SIDE = 32
 
@@ -77,6 +76,8 @@ def _start(settings: Settings, catalog: Catalog) -> None:
 
 
 def _method(settings: Settings, catalog: Catalog) -> None:
+    from unrollkit.training.methods.base import Context, build
+
     scan, _ = _small_scan(settings, catalog)
     list(build(settings, Context(str(scan.y.device)))(scan))
 

@@ -60,7 +60,7 @@ class Custom(modalities.Custom, Linear):
         return item.physics
 
     def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
-        from unrollkit.operators.response import response_fingerprints
+        from unrollkit.operators.response import response_fingerprint
 
         shapes = {(item.channels, *item.shape) for item in items}
         if len(shapes) != 1:
@@ -70,7 +70,7 @@ class Custom(modalities.Custom, Linear):
             _build.cache_clear()
             try:
                 physics = self.operator(settings, items[0], 1, "cpu")
-                found.add(response_fingerprints(physics, min(shapes))[0])
+                found.add(response_fingerprint(physics, min(shapes)))
             except Exception as error:
                 if not name or str(error).startswith(name):
                     raise

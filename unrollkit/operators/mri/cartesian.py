@@ -22,7 +22,6 @@ from unrollkit.operators.mri.sense import (
     MultiCoil,
     coil_groups,
     coil_normal,
-    stored_maps,
 )
 
 
@@ -120,11 +119,11 @@ class CartesianMRI(MultiCoil):
         return self._digest("CartesianMRI", self._mask)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return self._stored(mask=self._mask)
+        return {"mask": self._mask, "coil_maps": self._maps}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CartesianMRI:
-        return cls(arrays["mask"], stored_maps(arrays))
+        return cls(arrays["mask"], arrays["coil_maps"])
 
     def _check_kspace(self, y: Tensor) -> None:
         check_batch(y, (2, *self._maps.shape), "The k-space")

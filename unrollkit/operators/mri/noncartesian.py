@@ -22,12 +22,12 @@ from unrollkit.operators.mri.sense import (
     MultiCoil,
     coil_groups,
     coil_normal,
-    stored_maps,
 )
 from unrollkit.operators.solvers import conjugate_gradient
 
 #: Iterations that take what gridding leaves of the density out of a coil's image.
 _GRIDDING_ITERATIONS = 4
+_KERNELS = (False, "kernel"), (True, "weighted_kernel")
 
 
 class NonCartesianMRI(MultiCoil):
@@ -141,16 +141,15 @@ class NonCartesianMRI(MultiCoil):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """With the weights and kernels, so that a process that trains computes none of them."""
-        plain, weighted = self._point_spread(False).kernel, self._point_spread(True).kernel
-        return self._stored(
-            trajectory=self._points, weights=self._weights, kernel=plain, weighted_kernel=weighted
-        )
+        derived = {name: self._point_spread(weighted).kernel for weighted, name in _KERNELS}
+        derived["weights"] = self._weights
+        return {"trajectory": self._points, "coil_maps": self._maps} | derived
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
-        mri = cls(arrays["trajectory"], stored_maps(arrays), centre_only=True)
+        mri = cls(arrays["trajectory"], arrays["coil_maps"], centre_only=True)
         mri._nufft.weights = arrays["weights"]
-        for weighted, name in ((False, "kernel"), (True, "weighted_kernel")):
+        for weighted, name in _KERNELS:
             mri._point_spreads[weighted] = Circulant(arrays[name])
         return mri
 

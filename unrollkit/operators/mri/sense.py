@@ -1,7 +1,7 @@
 """What both MRI operators do with their coil maps."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,6 @@ from unrollkit.operators.restrict import Restriction
 # cache, and a GPU needs larger ones to be kept busy.
 CPU_GROUP_VOXELS = 2**16
 _GPU_GROUP_VOXELS = 2**24
-FORMAT_VERSION = 1
 
 
 class MultiCoil(Physics):
@@ -51,9 +50,6 @@ class MultiCoil(Physics):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
-    def _stored(self, **arrays: np.ndarray) -> dict[str, np.ndarray]:
-        return {"format_version": np.array(FORMAT_VERSION), "coil_maps": self._maps, **arrays}
-
 
 class BoxOfCoils(Restriction):
     """A Sᵀ, whose normal operator reads the maps on the box alone."""
@@ -70,15 +66,6 @@ class BoxOfCoils(Restriction):
         if self._maps[0] is not self.physics._maps:  # They have been updated.
             self._maps = self.physics._maps, self.box.crop(self.physics._maps)
         return coil_normal(x, self._maps[1], self.physics._point_spread(weighted))
-
-
-def stored_maps(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    if (version := np.asarray(arrays.get("format_version")).item()) != FORMAT_VERSION:
-        raise UnrollkitError(
-            f"The stored MRI operator has format version {version}, and this unrollkit "
-            f"reads version {FORMAT_VERSION}: delete it so that it is made again"
-        )
-    return arrays["coil_maps"]
 
 
 def coil_normal(x: Tensor, maps: np.ndarray, point_spread: Circulant) -> Tensor:

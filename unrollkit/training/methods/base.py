@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from torch import Tensor
+
+from unrollkit.core.data_term import DataTerm
+from unrollkit.data.sample import Measurements
+from unrollkit.reconstruct.starts import user_solution
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from unrollkit.data.sample import Measurements
-
 #: From one scan to its estimates, one for each pass. The last is the reconstruction.
-Reconstruct = Callable[["Measurements"], Iterable["Tensor"]]
+Reconstruct = Callable[[Measurements], Iterable[Tensor]]
 
 
 @dataclass
@@ -31,7 +31,7 @@ class Context:
     labels: Sequence[str] = ()
     validate: Callable[[Reconstruct, str, str], float] | None = None
     #: The validation scans at one of the samplings.
-    scans: Callable[[str], Iterable["Measurements"]] = lambda label: ()
+    scans: Callable[[str], Iterable[Measurements]] = lambda label: ()
     #: A relative weight to use where there is no validation, and the noise that it was tuned at.
     weight: float | None = None
     noise: float | None = None
@@ -42,4 +42,9 @@ class Context:
 
 
 def build(settings: Settings, context: Context) -> Reconstruct:
-    return import_module(f"{__package__}.{settings.method_impl.name}").build(settings, context)
+    name = settings.method
+    if isinstance(name, UserFunction):
+        return lambda s: [user_solution(name, s.y, s.physics, *DataTerm.of(s.physics, s.y).shape)]
+    if name in ("fdk", "rss"):
+        return lambda scan: [getattr(scan.physics, name)(scan.y)]
+    return import_module(f"{__package__}.{name}").build(settings, context)

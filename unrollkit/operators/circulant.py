@@ -66,7 +66,8 @@ class Circulant:
     def _cut_spectrum(self, box: Sequence[int]) -> np.ndarray:
         size = self._size(box)
         if not any(self.kernel.strides):  # A stand-in that holds no data, and may be of any size.
-            return np.broadcast_to(np.float32(0), size)
+            last = size[-1] if np.iscomplexobj(self.kernel) else size[-1] // 2 + 1
+            return np.broadcast_to(np.float32(0), (*size[:-1], last))
         kernel = self.cut(box)
         transform = scipy.fft.fftn if np.iscomplexobj(kernel) else scipy.fft.rfftn
         spectrum = transform(kernel, axes=range(-len(size), 0))

@@ -1,4 +1,4 @@
-"""What keeps a large reconstruction quick: TV's passes, and the network's time for each voxel.
+"""What keeps a large reconstruction quick: TV's sweeps, and the network's time for each voxel.
 
 python benchmarks/scaling.py passes CT_VOLUME...
 python benchmarks/scaling.py network
@@ -23,7 +23,7 @@ from unrollkit.operators.cone_beam.subsets import OrderedSubsets
 from unrollkit.reconstruct.inference import tile_prior, tiling_of
 from unrollkit.reconstruct.search import climb
 
-PASSES = (10, 15, 90)
+SWEEPS = (10, 15, 90)
 SHAPES = [(48,) * 3, (64,) * 3, (75,) * 3, (103, 87, 87), (51, 150, 67), (128,) * 3, (160,) * 3]
 
 
@@ -37,12 +37,12 @@ def convergence(path: Path) -> list[str]:
     subsets = OrderedSubsets(ct, "cpu")
 
     @cache
-    def psnr(passes: int, weight: float) -> float:
-        error = region.crop(subsets.total_variation(y, passes, weight)) - truth
+    def psnr(sweeps: int, weight: float) -> float:
+        error = region.crop(subsets.total_variation(y, sweeps, weight)) - truth
         return 10 * math.log10(truth.max() ** 2 / error.square().mean())
 
-    weight, _ = climb(partial(psnr, PASSES[1]), 1e-4, 2.5)
-    return [path.name.split(".")[0], *(f"{psnr(passes, weight):.2f}" for passes in PASSES)]
+    weight, _ = climb(partial(psnr, SWEEPS[1]), 1e-4, 2.5)
+    return [path.name.split(".")[0], *(f"{psnr(sweeps, weight):.2f}" for sweeps in SWEEPS)]
 
 
 @torch.no_grad()
@@ -65,7 +65,7 @@ if __name__ == "__main__":
     parser.add_argument("volumes", nargs="*", type=Path)
     flags = parser.parse_args()
     if flags.what == "passes":
-        print_table(["Volume", *(f"{n} passes" for n in PASSES)], map(convergence, flags.volumes))
+        print_table(["Volume", *(f"{n} sweeps" for n in SWEEPS)], map(convergence, flags.volumes))
     else:
         print(f"{hardware()}\n")
         precisions = dict.fromkeys(["fp32", resolve_precision("auto", torch.device("cpu"))])

@@ -89,9 +89,9 @@ class Declared(Section):
     """The voxels that training sees in all. It replaces `steps`, so that patches compare at equal
     data."""
     batch_size: Count = setting(2, "training")
-    """Patches per forward and backward pass."""
+    """The patches that go through the network together."""
     accumulation: Count = setting(1, "training")
-    """Passes per step."""
+    """The batches whose gradients are added up in each step."""
     loss: Annotated[str, name_or("mse", "charbonnier", "log_mse")] = setting("log_mse", "training")
     """On the scaled image: `mse`; `charbonnier`, a smoothed absolute error; `log_mse`, the log of
     each patch's MSE, so that easy and hard patches count alike; or

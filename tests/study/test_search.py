@@ -41,7 +41,7 @@ def drive(search, test_sign=1):
     """Run the search to its end, and return the ids of the trials that it had trained."""
     trained = []
     while search.study.having("waiting") or search.propose():
-        trial = search.study.next_trial(search.study.ready(), ())
+        trial = search.study.ready()[0]
         score = trial.settings.unroll_depth + 100 * trial.settings.lr
         finish(trial, score, psnr=test_sign * score)
         trained.append(trial.id)
@@ -81,10 +81,8 @@ def test_test_scores_do_not_steer_it(tmp_path):
 def test_cells_over_the_budget_do_not_count_and_cannot_go_on_for_ever(tmp_path):
     search = start(tmp_path, WIDE, budget="1kB")
     while search.propose():
-        search.study.next_trial(search.study.ready(), ()).forecast = 5000
-        end_unfinished(
-            search.study.next_trial(search.study.ready(), ()), "skipped", "over the budget"
-        )
+        search.study.ready()[0].forecast = 5000
+        end_unfinished(search.study.ready()[0], "skipped", "over the budget")
     assert len(search.proposed) == 20
 
 
@@ -96,12 +94,12 @@ def test_median_rule_spares_what_leads_or_needs_less_memory(tmp_path, score, for
     for peer_score in (18, 20, 25):
         search.propose()
         finish(
-            search.study.next_trial(search.study.ready(), ()),
+            search.study.ready()[0],
             30,
             curve=[{"step": 5, "val_psnr": peer_score}],
         )
     search.propose()
-    trial = search.study.next_trial(search.study.ready(), ())
+    trial = search.study.ready()[0]
     assert trial.settings.validate_every == 5
     trial.forecast = forecast
     trial.progress = Progress("train", 6, 20, [{"step": 5, "val_psnr": score}])
@@ -121,7 +119,7 @@ def test_real_search_prunes_and_contains_a_failure(finished, tmp_path):
     peers = Search(*plan_study(request))
     while peers.propose():
         curve = [{"step": step, "loss": 0.0, "val_psnr": 99.0} for step in range(10, 2000, 10)]
-        finish(peers.study.next_trial(), 99.0, curve=curve, memory_kind="cpu_tensors")
+        finish(peers.study.ready()[0], 99.0, curve=curve, memory_kind="cpu_tensors")
     peers.study.save()
 
     words = ["study", "search.yaml", "--set", "lr=[2e-3,3e-3,1e-3,1e30]", "--trials", "4"]

@@ -58,7 +58,8 @@ def preview(study: Study, groups: list[Group], request: StudyRequest, console: C
     table.columns[0].no_wrap, table.columns[1].overflow = True, "fold"
     for trial, row in rows.items():
         table.add_row(trial.id, Text(study.title(trial)), *(row.get(name, "") for name in names))
-    console.print(table, width=None if console.is_terminal else 200, crop=False)
+    console.width = console.width if console.is_terminal else 1000  # A log has one line a trial.
+    console.print(table)
     console.print("\n".join(lines), soft_wrap=True)
 
 

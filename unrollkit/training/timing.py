@@ -1,6 +1,7 @@
 """How long a trial will take, from a few of its steps and one scan of each sampling."""
 
 import contextlib
+import copy
 import tempfile
 import time
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from unrollkit.training.evaluate import score_scan
 from unrollkit.training.forecast import forecast
 from unrollkit.training.loop import WARM_UP_STEPS, Loop, validations
 from unrollkit.training.methods.base import Reconstruct, build
+from unrollkit.training.stages import Stages
 from unrollkit.training.trial import network_method, tuning_on
 
 #: Steps, and a reconstruction, are watched for so long. The rest is extrapolated.
@@ -53,6 +55,11 @@ def time_trial(
     with tempfile.TemporaryDirectory(dir=cache) as name:
         if settings.trains:
             training, denoiser = _time_steps(settings, catalog, train, device, Path(name))
+            if settings.method_impl.staged:
+                each = _time_stages(denoiser, train[::3], Path(name, "stages"))
+                training += each * len(scan_specs(settings, catalog, cache, "train"))
+                stages = [copy.deepcopy(denoiser.network) for _ in range(settings.unroll_depth)]
+                denoiser = denoiser.of_stages(stages)
             method = network_method(denoiser, 1 if settings.inference.passes == 1 else 2)
         else:
             prior = Path(name, "prior")
@@ -64,7 +71,8 @@ def time_trial(
     volume = sum(scans)
     if settings.trains:
         checked = volume * count["validation"] if settings.validate_every else scans[0]
-        training += len(validations(settings)) * checked
+        # On the way, a staged model has half of its stages on average.
+        training += len(validations(settings)) * checked / (1 + settings.method_impl.staged)
     scoring = tuning + max(0, first - scans[0]) + volume * (count["validation"] + count["test"])
     return training, scoring, volume * count["external"]
 
@@ -85,11 +93,24 @@ def _time_steps(
     with contextlib.suppress(Interrupted):
         loop.run(lambda *_: 0.0, lambda _: None, enough)
     seconds, saving = time.perf_counter() - began, time.perf_counter() - polled
+    if settings.method_impl.staged:  # Its passes over the scans are timed apart.
+        seconds -= loop.history.seconds - sum(loop.history.durations)
     if left := settings.steps - loop.history.step:
         rest = left * fmean(loop.history.durations[WARM_UP_STEPS:])
         saves = min(left, len(validations(settings)) + rest / max(settings.save_interval, 1e-9))
         seconds += rest + saves * saving
     return seconds, denoiser
+
+
+def _time_stages(denoiser: Denoiser, scans: list[Sample], folder: Path) -> float:
+    """The mean seconds of taking one training scan through all the stages."""
+    stages, seconds = Stages(denoiser, scans, folder, []), 0.0
+    for times in (1, denoiser.settings.unroll_depth - 1):
+        began = time.perf_counter()
+        stages.advance(lambda: None)
+        seconds += times * (time.perf_counter() - began)
+        stages.finish()
+    return seconds / len(scans)
 
 
 def _time_scan(method: Reconstruct, sample: Sample) -> tuple[float, float]:

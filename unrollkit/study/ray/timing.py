@@ -106,7 +106,7 @@ def _sample(group: Group, cache: Path, device: str) -> list[Job]:
     """The jobs of a few volumes of each kind."""
     data = group.catalog
     few = [*data.side("train")[:2], data.side("validation")[0], data.side("test")[0]]
-    few += data.generated[:: len(data.generated) // 4 or 1][:4]
+    few += data.generated[:6]
     volumes = {item.content for item in few}
     jobs = chain(*preparation(_short(group.settings), data, cache, device))
     return [job for job in jobs if job.spec.item.content in volumes]
@@ -114,7 +114,7 @@ def _sample(group: Group, cache: Path, device: str) -> list[Job]:
 
 def _kind(job: Job) -> tuple[str, str]:
     """Jobs of one kind take about as long. Each generated object has a sampling of its own."""
-    return job.product, "generated" if job.spec.item.kind else job.spec.label
+    return job.product, "generated" if job.spec.item.changes else job.spec.label
 
 
 def _extrapolated(jobs: Sequence[Job], sample: Sequence[Job], seconds: dict[str, float]) -> float:

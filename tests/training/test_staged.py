@@ -18,11 +18,13 @@ from unrollkit.core.partition import Problem
 from unrollkit.data.catalog import catalog
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import Interrupted
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.resolve import resolve
 from unrollkit.training.checkpoint import ESTIMATES
 from unrollkit.training.forecast import forecast
 from unrollkit.training.optimiser import learning_rate
-from unrollkit.training.stages import Stages
+from unrollkit.training.stages import StagedScan, Stages
+from unrollkit.training.step import Trainer
 from unrollkit.training.trial import run_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Given but unused")
@@ -111,6 +113,17 @@ def test_it_resumes_from_anywhere_with_one_estimate_for_each_scan(tmp_path):
                 kept[0].rename(kept[0].with_suffix("").with_suffix(".of-other-weights.npy"))
     assert stops > 4 and weights(tmp_path / "a") == weights(tmp_path / "b")
     assert record.psnr == whole.psnr
+
+
+def test_patches_are_drawn_where_the_error_is(tmp_path):
+    settings = tiny(**STAGED | {"patch": "8x4x4", "batch_size": 200})
+    scan = StagedScan(samples(settings, tmp_path, "train")[0], tmp_path)
+    pair = scan.sample.load("target").repeat(1, 2, 1, 1, 1)
+    pair[..., :4] += 1
+    np.save(tmp_path / "pair.npy", pair)
+    scan.use(tmp_path / "pair.npy")
+    (batch,) = Trainer(Denoiser(settings, 1), [scan])._draw(0)
+    assert np.mean([box.origin[2] < 4 for _, box in batch]) > 0.85, "4 in 13 by chance"
 
 
 def test_the_passes_count_in_the_training_time(tmp_path, monkeypatch):

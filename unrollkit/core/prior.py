@@ -17,7 +17,7 @@ FLIPS = 16
 #: The width of the box filter that is applied twice to find the smooth phase.
 _PHASE_BLUR = 7
 #: Brings a data step to about the size of the sharpened detail.
-_GUIDE_GAIN = 100
+_GUIDE_GAIN = 50
 
 
 def resolve_precision(precision: str, device: torch.device) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from skimage.measure import block_reduce
 from torch import Tensor, nn
 
 from unrollkit.core.data_term import DataTerm
@@ -20,6 +21,8 @@ from unrollkit.reconstruct.inference import through_stage
 from unrollkit.training.checkpoint import ESTIMATES
 
 Weights = dict[str, Tensor]
+#: The side of the blocks of voxels whose error is kept in memory.
+_BLOCK = 4
 
 
 @dataclass
@@ -31,6 +34,18 @@ class StagedScan:
 
     def __post_init__(self) -> None:
         self.known, self.scale, self.noise = self.sample.known, self.sample.scale, self.sample.noise
+        self._squares: np.ndarray | None = None
+
+    def use(self, path: Path) -> None:
+        self.path, target = path, self.sample.load("target")
+        z = self.load("pair", Box((0, 0, 0), self.sample.volume_shape))[:, : target.shape[1]]
+        squares = ((z - target) / self.scale).square().sum(1).numpy()[0]
+        self._squares = block_reduce(squares, _BLOCK)
+
+    def error(self, box: Box) -> float:
+        """In proportion to the root mean square of z's error in the box, once there is a z."""
+        blocks = tuple(slice(part.start // _BLOCK, -(-part.stop // _BLOCK)) for part in box.slices)
+        return 0.0 if self._squares is None else float(self._squares[blocks].mean()) ** 0.5
 
     def load(self, name: str, box: Box) -> Tensor:
         if name != "pair":
@@ -69,11 +84,11 @@ class Stages:
         names = self._names()
         for index, scan in enumerate(self.scans):
             paths = [self.folder / f"{index}.{name}.npy" for name in names]
-            scan.path = paths[-1]
-            if not scan.path.exists():
+            if not paths[-1].exists():
                 pair = self._pair(scan.sample, paths, tick).cpu().numpy()
-                with atomic_path(scan.path) as temporary:
+                with atomic_path(paths[-1]) as temporary:
                     np.save(temporary, pair)
+            scan.use(paths[-1])
             for outdated in set(self.folder.glob(f"{index}.*.npy")) - {scan.path}:
                 outdated.unlink()
             tick()

@@ -20,6 +20,8 @@ from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import Optimiser
 
 _SURVEYED_BOXES = 200
+#: A stage takes one of this many boxes, by the error that is left in each.
+_CANDIDATES = 8
 
 
 class TrainingScan(Protocol):
@@ -126,12 +128,18 @@ class Trainer:
         settings = self.settings
         rng = np.random.default_rng([settings.seed, index])
 
-        def one() -> _Draw:
-            scan = self.scans[int(rng.integers(len(self.scans)))]
-            known = scan.known
+        def box_in(known: Box) -> Box:
             shape = as_shape([*map(min, settings.box_shape(known.shape), known.shape)], "A box")
             z, y, x = (rng.integers(np.subtract(known.shape, shape) + 1) + known.origin).tolist()
-            return scan, Box((z, y, x), shape)
+            return Box((z, y, x), shape)
+
+        def one() -> _Draw:
+            scan = self.scans[int(rng.integers(len(self.scans)))]
+            if not settings.method_impl.staged:
+                return scan, box_in(scan.known)
+            boxes = [box_in(scan.known) for _ in range(_CANDIDATES)]
+            errors = np.array([*map(getattr(scan, "error", lambda _: 0), boxes)]) + 1e-30
+            return scan, boxes[rng.choice(_CANDIDATES, p=errors / errors.sum())]
 
         return [[one() for _ in range(settings.batch_size)] for _ in range(settings.accumulation)]
 

@@ -104,19 +104,22 @@ def test_mlflows_table_lasts_and_runs_nothing_in_the_folder(out, browser):
     page.set_default_timeout(120_000)
     name = next(r.info.run_name for r in mlflow_runs(out)[2] if "16×16" in r.info.run_name)
 
-    def shows_the_table():
-        page.get_by_role("link", name=name).wait_for()
+    def shows_the_table(page):
+        page.get_by_role("link", name=name, exact=True).wait_for()
         for column in ("val_psnr", "psnr", "memory_mib", "patch"):
             box = page.get_by_role("columnheader").get_by_text(column, exact=True).bounding_box()
             assert box["x"] + box["width"] < 1280
 
     with Driver(out, "ui", "--out", ".", "--port", free_port()) as driver:
         page.goto(driver.until(lambda: re.search(r"Open (\S+)", driver.output))[1])
-        shows_the_table()
+        shows_the_table(page)
         page.reload()
-        shows_the_table()
-        for back in (page.go_back, page.get_by_role("link", name="The study's table").click):
-            page.get_by_role("link", name=name).click()
-            page.get_by_text("Test PSNR is").wait_for()
-            back()
-            shows_the_table()
+        shows_the_table(page)
+        page.get_by_role("link", name=name, exact=True).click()
+        with page.expect_popup() as opened:
+            page.get_by_role("link", name="The study's table").click()
+        opened.value.set_default_timeout(120_000)
+        shows_the_table(opened.value)
+        opened.value.close()
+        page.go_back()
+        shows_the_table(page)

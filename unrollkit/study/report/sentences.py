@@ -74,6 +74,7 @@ def _sentence(results: Results, row: Row, other: Row, key: str = "psnr") -> str:
         ssim = compare(results, [(other, row)], "ssim")
         if ssim.gain >= 0.0005 or (ssim.by_volume > 0).mean() > 0.5:
             where = f" on {ssim.ahead} volumes" * (len(ssim.by_volume) > 1)
+            where = " on average" + f", and{where}" * bool(where) if ssim.gain > 0 else where
             text += f" The scores disagree: {second} has the better SSIM{where}."
     return text
 

@@ -71,7 +71,7 @@ def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
 
 def scan_name(scans: list[dict[str, Any]]) -> str:
     """That of the scan whose slices a trial keeps: the first that it scored."""
-    names = (f"{scan['volume']}, {sampling_name(scan['sampling'])}" for scan in scans)
+    names = (f"volume “{scan['volume']}” at {sampling_name(scan['sampling'])}" for scan in scans)
     return next(names, "the first test volume")
 
 

@@ -115,7 +115,7 @@ class Runs:
         client.set_tag(run_id, "files", version)
 
     def follow_report(self) -> None:
-        """Give the study's own runs the report's names, and mark those that any study chooses."""
+        """Give the study's runs the report's names, and mark those that any study chooses."""
         results = load_results(self._study.folder)
         trials = {trial.trial_id: trial for trial in results.trials.itertuples()}
         for run in self._find(f"tags.`in_study.{self._key}` = 'true'"):
@@ -124,9 +124,8 @@ class Runs:
             if trial := trials.get(tags["trial_id"]):
                 row = results.rows.loc[trial.row]
                 studies |= {self._key} if row.chosen and trial.status == "done" else set()
-                if tags.get("mlflow.parentRunId") == self._parent:
-                    seed = f", seed {trial.settings.get('seed')}" * int(row.planned > 1)
-                    name = trial.row.removesuffix(row.survivors) + seed
+                seed = f", seed {trial.settings.get('seed')}" * int(row.planned > 1)
+                name = trial.row.removesuffix(row.survivors) + seed
             new = {
                 "chosen_by": ", ".join(sorted(studies)),
                 "mlflow.runName": _MARK * bool(studies) + name,

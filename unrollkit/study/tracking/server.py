@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from unrollkit.study.tracking.views import save_view, view_address, view_key
 #: storage. So this puts the view there, as its button "Override saved view" does.
 _KEEP_VIEW = """<script>
 localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
+localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
 function keepView() {
   const [, experiment, key] = location.hash.match(/experiments.(\\d+).*ShareKey=(\\w+)/) || [];
   const view = (%s)[key], store = `ExperimentPage-["${experiment}"]-ReactComponentState`;
@@ -36,6 +38,8 @@ def prepare(out: Path) -> tuple[Any, dict[str, str]]:
         pages[name] = view_address(experiment, name) if view else pictures
 
     import uvicorn  # Before MLflow's server, which then guards against other sites' pages.
+
+    warnings.filterwarnings("ignore", module="mlflow")  # They are about its own dependencies.
     from mlflow.server import app, constants, fastapi_app
 
     os.environ[constants.BACKEND_STORE_URI_ENV_VAR] = local_uri(out)

@@ -159,7 +159,7 @@ def importances(results: Results) -> pd.DataFrame:
 
     ranks = points.apply(lambda x: x.rank() if x.dtype.kind in "if" else x.map(repr))
     kinds = optuna.distributions
-    space = {
+    space: dict[str, Any] = {
         key: kinds.FloatDistribution(x.min(), x.max())
         if x.dtype.kind == "f"
         else kinds.CategoricalDistribution(list(x.unique()))

@@ -78,7 +78,7 @@ def findings(results: Results) -> pd.DataFrame:
         for (name, claims), (row, other) in zip(FINDINGS.items(), _cells(rows), strict=True):
             claim = claims[mri]
             paper = [signed(claim.gain)] * math.isfinite(claim.gain) + [claim.words]
-            line = {"finding": name, "paper": ", ".join(filter(None, paper))}
+            line: dict[str, object] = {"finding": name, "paper": ", ".join(filter(None, paper))}
             line |= {"published": claim.gain, "problem": rows.problem_name.iloc[0]}
             lines.append(line | _judged(results, claim, row, other))
     return pd.DataFrame(lines, columns=COLUMNS)

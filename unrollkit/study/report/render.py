@@ -11,8 +11,8 @@ from rich.text import Text
 from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Line, Table
 from unrollkit.study.report.words import plain
 
-_ASCII = str.maketrans(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""')
-_ASCII |= str.maketrans({"±": "+-", "→": "->", "…": "..."})
+_SIGNS = dict(zip(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""', strict=True))
+_ASCII = str.maketrans(_SIGNS | {"±": "+-", "→": "->", "…": "..."})
 _LATEX = str.maketrans(
     {
         **{char: f"\\{char}" for char in "&%$#_{}"},

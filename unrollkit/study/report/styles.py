@@ -12,7 +12,7 @@ from unrollkit.study.report.names import Row, each, name_without
 from unrollkit.study.report.saved import of_problem
 from unrollkit.study.report.words import setting_name
 
-_PLAIN = {"c": PALETTE[0], "marker": "o", "ms": 6.5, "ls": "-"}
+_PLAIN: dict[str, Any] = {"c": PALETTE[0], "marker": "o", "ms": 6.5, "ls": "-"}
 _CHANNELS: dict[str, list[dict[str, Any]]] = {
     "fill": [{}, {"mfc": "white", "ls": (0, (3, 1.5))}],
     "colour": [{"c": colour} for colour in PALETTE],
@@ -57,7 +57,8 @@ def styles(
         for text, option in zip(firsts.index, options, strict=False):
             for name in texts.index[texts[key] == text]:
                 looks[name] |= option
-            legends[-1][text] = Line2D([], [], **_PLAIN | {"c": GREY} | _SIGNS[channel] | option)
+            sign: dict[str, Any] = {**_PLAIN, "c": GREY, **_SIGNS[channel], **option}
+            legends[-1][text] = Line2D([], [], **sign)
     keys = [along, *(key for named in rows.details for key in named if of_problem(key))]
     curves = [name_without(row, *keys) + row.family for row in each(rows)]
     return rows.assign(look=list(looks.values()), curve=curves), legends

@@ -71,7 +71,7 @@ class Tracker:
         """Name and mark the trials as the report does, end the study's run, and attach `files`."""
         if runs := self._runs:
             work = [("end", partial(runs.end, status))]
-            work += [("choice", runs.follow_report)] if files else []
+            work += [("choice", partial(runs.follow_report))] if files else []
             work += [(file.name, partial(runs.attach, file)) for file in files]
             self._attempt(iter(work), retry_after=0)
 

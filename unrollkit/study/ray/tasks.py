@@ -12,6 +12,7 @@ from unrollkit.errors import describe
 from unrollkit.files import is_disk_full
 from unrollkit.study.ray.resources import Share, gpus_by_node, share
 from unrollkit.study.ray.worker import run_jobs
+from unrollkit.study.report.words import cut
 from unrollkit.study.signals import Stop
 
 Name = TypeVar("Name")
@@ -37,7 +38,7 @@ def outcomes(tasks: Mapping[Any, Name], stop: Stop) -> Iterator[tuple[Name, Any]
 
 
 def reason(error: BaseException | None) -> str:
-    return " ".join(describe(error).split())[:1000]
+    return cut(" ".join(describe(error).split()), 1000)
 
 
 def prepare(

@@ -62,7 +62,8 @@ def test_each_stage_has_its_share_of_the_steps_and_its_own_decay():
     assert [len([*group]) for _, group in itertools.groupby(shares)] == [11, 10, 10]
     assert all(step in steps for step, (_, steps) in enumerate(shares))
     rates = [learning_rate(settings, step) for step in range(31)]
-    assert rates[11:21] == rates[21:] and rates[0] == rates[11] == settings.lr > 5 * rates[20]
+    assert [rates[k] / settings.lr for k in (0, 11, 21)] == pytest.approx([1, 2**-0.5, 3**-0.5])
+    assert all(rates[first] > 5 * rates[last] for first, last in ((0, 10), (11, 20), (21, 30)))
     with pytest.raises(uk.UnrollkitError, match="each needs at least one"):
         tiny(**STAGED | {"steps": 2})
 

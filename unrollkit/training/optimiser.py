@@ -12,6 +12,8 @@ from unrollkit.settings.run import Settings
 
 #: Muon's updates have a spectral norm of 1, and take this many times the rate that Adam's do.
 _MUON_RATE, _MOMENTUM = 10, 0.9
+#: Without it the weights grow from stage to stage, until the network learns nothing more.
+_WEIGHT_DECAY = 0.1
 
 
 def constant_steps(settings: Settings, step: int = 0) -> int:
@@ -20,12 +22,16 @@ def constant_steps(settings: Settings, step: int = 0) -> int:
 
 
 def learning_rate(settings: Settings, step: int) -> float:
-    """Constant, and then a cosine decay from `lr` to `final_lr`. Each stage begins anew."""
-    decaying = settings.stage_at(step)[1][constant_steps(settings, step) :]
+    """Constant, and then a cosine decay from `lr` to `final_lr`.
+
+    Each stage begins anew, at a lower rate than the last, as less is left for it to correct.
+    """
+    stage, steps = settings.stage_at(step)
+    rate, decaying = settings.lr / math.sqrt(1 + stage), steps[constant_steps(settings, step) :]
     if step < decaying.start:
-        return settings.lr
+        return rate
     share = (1 + math.cos(math.pi * (step - decaying.start) / len(decaying))) / 2
-    return settings.final_lr + (settings.lr - settings.final_lr) * share
+    return settings.final_lr + (rate - settings.final_lr) * share
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
@@ -112,6 +118,8 @@ class Optimiser:
                 ahead = weight.grad.lerp(momentum.lerp_(weight.grad, 1 - _MOMENTUM), _MOMENTUM)
                 update = orthogonalised(ahead.flatten(1))
                 tall = math.sqrt(max(1, len(update) / update.shape[1]))
+                if settings.method_impl.staged:
+                    weight.mul_(1 - _MUON_RATE * rate * _WEIGHT_DECAY)
                 weight.sub_(update.view(weight.shape) * (_MUON_RATE * rate * tall))
         for average, weight in zip(self._average, self._averaged(), strict=False):
             average.lerp_(weight, max(1 - settings.average, 1 / (index + 1)))

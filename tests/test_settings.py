@@ -21,8 +21,8 @@ from unrollkit.settings.declared import COMMON, DEFAULTS, EFFECTS, FIELDS, effec
 from unrollkit.settings.resolve import of_model, remarks, resolve
 from unrollkit.settings.shipped import shipped_path
 from unrollkit.stored.models import read_header
-from unrollkit.training.loss import box_losses
 from unrollkit.training.optimiser import Optimiser, hidden_layers
+from unrollkit.training.step import box_losses
 
 PARTS = """
 from torch import nn

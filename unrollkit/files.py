@@ -1,4 +1,4 @@
-"""Stored files: atomic writes and content digests."""
+"""Stored files: atomic writes, content digests, and text with no full paths."""
 
 import errno
 import hashlib
@@ -24,6 +24,10 @@ _NO_NUMBERS = (
     "io/preview.py", "io/summary.py", "io/write.py", "data/cost.py", "training/budget.py",
     "training/gpus.py", "training/preflight.py", "training/rehearsal.py", "training/timing.py",
 )  # fmt: skip
+#: The folders of an absolute path. Each one's name may have up to three words.
+_FOLDERS = re.compile(
+    r"""(?:(?<![^\s'"`=(\[,“])|(?<=://))/+(?:(?:[^\s/'"]+ ){0,2}[^\s/'"]+/)+(?=[^\s/])"""
+)
 
 
 @contextmanager
@@ -63,6 +67,22 @@ def write_json(path: Path, value: Any) -> None:
 
 def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def without_folders(text: str) -> str:
+    """What people share names a file as "…/NAME", and so tells nothing of this machine."""
+    if text.startswith("/") and not re.search(r": |\.$", text):  # One path, whatever its spaces.
+        return f"…/{Path(text).name}"
+    return _FOLDERS.sub("…/", text)
+
+
+def shareable(value: Any) -> Any:
+    """A record's content with no absolute path."""
+    if isinstance(value, dict):
+        return {key: shareable(one) for key, one in value.items()}
+    if isinstance(value, list):
+        return [shareable(one) for one in value]
+    return without_folders(value) if isinstance(value, str) else value
 
 
 def digest(value: Any) -> str:

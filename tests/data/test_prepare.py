@@ -10,7 +10,7 @@ import unrollkit as uk
 from tests.data.layouts import write_calgary, write_walnuts
 from tests.tiny import TINY, samples, tiny
 from unrollkit.data.catalog import catalog
-from unrollkit.data.resample import resample
+from unrollkit.data.resample import resample_file
 from unrollkit.training.evaluate import score_scan
 
 
@@ -21,10 +21,11 @@ def volumes(folder, count=3):
     return folder
 
 
-def test_resampling_restores_a_ball_with_thick_slices():
+def test_resampling_restores_a_ball_with_thick_slices(tmp_path):
     z, y, x = np.ogrid[-9.5:10, -29.5:30, -29.5:30]
     ball = np.where((3 * z) ** 2 + y**2 + x**2 < 24**2, 0, -1000).astype("f4")
-    fine, region = resample(ball, (3, 1, 1), (40, 30, 30), 1, keep_middle_slices=False)
+    nibabel.save(nibabel.Nifti1Image(ball.T, np.diag([1, 1, 3, 1])), tmp_path / "ball.nii")
+    fine, region, _ = resample_file(tmp_path / "ball.nii", (40, 30, 30), 1, False)
     inside = fine > 500
     assert [int(inside.any(dim=d).sum()) for d in ((1, 2), (0, 2), (0, 1))] == [24, 24, 24]
     assert region == uk.Box((5, 0, 0), (30, 30, 30)) and fine.min() == 0

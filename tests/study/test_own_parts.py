@@ -197,14 +197,13 @@ class Slices(Modality):
 MODALITIES["slices"] = Slices()
 """
 TOY = """
-from unrollkit.data.modalities.linear import Linear
-from unrollkit.settings import modalities
+import torch
+from deepinv.physics import LinearPhysics
 
-class Slices(modalities.Slices, Linear):
+from unrollkit.data.modalities.base import Simulator
+
+class Slices(Simulator):
     def operator(self, settings, item, amount, device):
-        import torch
-        from deepinv.physics import LinearPhysics
-
         kept = (torch.arange(item.shape[0], device=device) % amount == 0)[:, None, None]
         return LinearPhysics(A=lambda x, **_: x * kept, A_adjoint=lambda y, **_: y * kept)
 

@@ -22,7 +22,8 @@ from unrollkit.training.methods.dpir import dpir, load_ram
 from unrollkit.training.methods.encodings import HashedGrid
 from unrollkit.training.methods.inr import integrate, voxel_means
 from unrollkit.training.methods.pnp import plug_and_play
-from unrollkit.training.trial import run_trial, saved_method
+from unrollkit.training.selection import saved_method
+from unrollkit.training.trial import run_trial
 
 
 @pytest.fixture(scope="module")

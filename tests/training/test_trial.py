@@ -10,7 +10,7 @@ from tests.tiny import RECIPE, samples, tiny
 from unrollkit.data.catalog import catalog
 from unrollkit.data.items import Item
 from unrollkit.data.sample import Sample
-from unrollkit.errors import Interrupted
+from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.training import device as _device
 from unrollkit.training import evaluate
@@ -19,8 +19,9 @@ from unrollkit.training.forecast import BlankScan
 from unrollkit.training.identity import trial_id
 from unrollkit.training.optimiser import learning_rate
 from unrollkit.training.record import Record
+from unrollkit.training.selection import network_method
 from unrollkit.training.step import Trainer
-from unrollkit.training.trial import network_method, run_trial
+from unrollkit.training.trial import run_trial
 
 
 @pytest.fixture(scope="module")
@@ -160,6 +161,16 @@ def test_a_non_finite_loss_fails_the_trial(out):
     record = trial(tiny(lr=1e30), out)
     assert (record.status, record.psnr) == ("failed", None)
     assert "The loss is" in record.reason
+
+
+def test_a_failure_is_stored_without_the_folders_that_its_text_names(out, monkeypatch):
+    def load(*_):
+        raise UnrollkitError(f"{out}/my scans/a.npy is damaged. See '{out}/b.txt', or 1/2 of it.")
+
+    monkeypatch.setattr(Sample, "load", load)
+    folder = out / "trials" / trial(tiny(seed=7), out).trial_id
+    assert Record.load(folder).reason == "…/a.npy is damaged. See '…/b.txt', or 1/2 of it."
+    assert str(out) not in (folder / "result.json").read_text()
 
 
 def test_out_of_memory_is_a_result(out, monkeypatch):

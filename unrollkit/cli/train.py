@@ -25,16 +25,8 @@ def run(preset: str | None, data: str | None, overrides: list[str], out: str, re
     from unrollkit.training.run import run_here
 
     with stop_on_signals() as stop, progress_bars() as show:
-        record = run_here(
-            settings,
-            found,
-            folder,
-            choose_device(settings.device),
-            rerun,
-            on_prepare=lambda done, total: show("prepare", done, total),
-            on_progress=lambda progress: show(progress.phase, progress.step, progress.total),
-            should_stop=lambda: bool(stop),
-        )
+        device = choose_device(settings.device)
+        record = run_here(settings, found, folder, device, rerun, show, lambda: bool(stop))
     print(f"Test PSNR        {record.psnr:.2f} dB, SSIM {record.ssim:.3f}")
     for name in filter(record.metrics.__contains__, record.metric_names):
         print(f"Test {name:<11} {record.metrics[name]:.4g}")

@@ -1,7 +1,6 @@
 """Folders that are built once, by whoever needs them first, and never seen half-written."""
 
 import errno
-import os
 import shutil
 import uuid
 from collections.abc import Callable
@@ -66,30 +65,11 @@ class Entry:
             shutil.rmtree(drafts if self.done else draft, ignore_errors=True)
 
     def _publish(self, draft: Path) -> None:
-        """A rename replaces an empty folder, and never one that holds anything."""
+        """A rename never replaces a folder that holds anything, such as another builder's."""
+        if self.folder.is_dir() and not (self.folder / _FACTS).exists():  # It was deleted in part.
+            shutil.rmtree(self.folder)
         try:
             draft.rename(self.folder)
         except OSError as error:
             if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
-            if _empty_unless_complete(self.folder):
-                draft.rename(self.folder)
-
-
-def _empty_unless_complete(folder: Path) -> bool:
-    """Clear an entry that lacks its facts, and say whether it did.
-
-    The handle stays on the folder that was judged, even if a complete one takes its name.
-    """
-    handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        children = list(os.scandir(handle))
-        if any(child.name == _FACTS for child in children):
-            return False
-        for child in children:
-            with suppress(FileNotFoundError):
-                remove = shutil.rmtree if child.is_dir(follow_symlinks=False) else os.unlink
-                remove(child.name, dir_fd=handle)
-        return True
-    finally:
-        os.close(handle)

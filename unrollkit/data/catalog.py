@@ -12,7 +12,7 @@ from unrollkit.data import marks
 from unrollkit.data.items import Item, find_items, generated_items, source_notes
 from unrollkit.data.marks import Sides
 from unrollkit.data.modalities import simulator
-from unrollkit.data.scanner import describe_scanner
+from unrollkit.data.scanner import describe_scanner, own_scanner, read_scanner
 from unrollkit.data.split import Split, recall, remember, split_volumes
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
@@ -38,7 +38,7 @@ class Catalog:
     items: dict[str, Item]
     split: Split
     notes: list[str]
-    #: What the modality adds to the fingerprint: a user's scanner, or their operator's response.
+    #: What the operator adds to the fingerprint: a user's scanner, or their operator's response.
     physics_fingerprint: str = ""
     #: Objects that join the training set. `data.generated` stands for them in a trial's identity.
     generated: list[Item] = field(default_factory=list)
@@ -144,6 +144,19 @@ def check_patch(settings: Settings, shape: Shape, name: str) -> None:
         )
 
 
+def physics_fingerprint(settings: Settings, items: Sequence[Item]) -> str:
+    """A digest of whatever decides the operator besides the settings and the data."""
+    if "factory" in settings.modality_impl.offers:
+        return simulator(settings.modality).fingerprint(settings, items)
+    if not settings.data.geometry:
+        return ""
+    path = Path(settings.data.geometry)
+    own_scanner(path, settings.data.shape, max(settings.data.views))  # It may have too few.
+    whole = read_scanner(path)  # A scan description may take its geometry from other files.
+    lengths = [round(n, 7) + 0.0 for n in (whole.voxel_size, *whole.vectors.ravel().tolist())]
+    return digest([whole.detector_shape, lengths])
+
+
 def _shares(settings: Settings) -> dict[str, Any]:
     return {"test": settings.data.test, "validation": settings.data.validation}
 
@@ -195,13 +208,13 @@ def catalog(
     `physics` and `volumes` are those of `uk.train`, and `out` has the earlier splits. `split` is a
     finished run's, and `seen` takes the place of what `network.weights` has seen.
     """
-    modality, items = simulator(settings.modality), find_items(settings, cache, physics, volumes)
+    items = find_items(settings, cache, physics, volumes)
     seen = _inherited(settings) if seen is None else seen
     found = Catalog(
         {item.name: item for item in items},
         split or {},
         source_notes(items),
-        modality.fingerprint(settings, items),
+        physics_fingerprint(settings, items),
         generated_items(settings, items[0].readout),
         inherited=seen,
         patterns=(*settings.data.groups, *marks.patterns_in(seen)),

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from unrollkit.data.modalities import simulator
+from unrollkit.data.items import Item
 from unrollkit.data.prepare import Job
+from unrollkit.data.scanner import read_scanner
 from unrollkit.operators.cost import ERROR_PROBES, SHARING_CALLS, fit_cost, norm_cost
+from unrollkit.settings.run import Settings
 
 #: The TV start's evaluations besides its `iterations`, and the volumes that a start holds.
 #: Any other start, such as a user's, is taken to hold two.
@@ -32,6 +35,30 @@ class Preparation:
         )
 
 
+def _pixels(settings: Settings, item: Item, views: float) -> int:
+    """Those of the projections that one evaluation of AᵀA forms, if it forms any."""
+    if "rays" not in settings.modality_impl.offers:
+        return 0
+    own = settings.data.geometry
+    simulated = read_scanner(Path(own)).detector_shape if own else settings.data.detector
+    return int(views) * math.prod(item.source and item.source.detector or simulated)
+
+
+def _cached_numbers(settings: Settings, item: Item) -> int:
+    """How many float32 numbers an item's measurements, operators and targets take on disk."""
+    voxels, amounts = math.prod(item.shape), settings.modality_impl.samplings(settings).values()
+    coils = item.source and item.source.coils or settings.data.coils
+    if settings.modality == "cbct":
+        return voxels + sum(_pixels(settings, item, views) for views in amounts)
+    if settings.modality == "mri":  # At each rate, the complex k-space, maps and target.
+        return voxels * (1 + 2 * (2 * coils + 1) * len(amounts))
+    if settings.modality == "radial":
+        # The maps, the target, two kernels of eight volumes, and each sample's values and place.
+        samples = sum(settings.data.spokes) * 2 * max(item.shape)
+        return voxels * (1 + 2 * (coils + 1 + 16) * len(amounts)) + (2 * coils + 4) * samples
+    return voxels * (1 + len(amounts))  # As if there were as many measurements as voxels.
+
+
 def preparation_cost(jobs: Iterable[Job]) -> Preparation:
     total, seen = Preparation(), set()
 
@@ -42,17 +69,17 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
 
     for job in {job.key: job for job in jobs}.values():
         spec, settings, item = job.spec, job.spec.settings, job.spec.item
-        modality, shape = simulator(settings.modality), (item.channels, *item.shape)
+        modality, shape = settings.modality_impl, (item.channels, *item.shape)
         volume, amount = 4 * math.prod(shape), modality.samplings(settings)[spec.label]
         if job.product == "scans":
-            total.cache_bytes += 4 * modality.cached_numbers(settings, item)
+            total.cache_bytes += 4 * _cached_numbers(settings, item)
             # A simulation holds the volume on its finer grid, at the least.
             finer = settings.data.oversampling if item.array is None and not item.measured else 1
             total.peak_bytes = max(total.peak_bytes, 4 * math.prod(item.shape) * finer**3)
             continue
-        pixels = modality.workspace(settings, item, amount)
+        pixels = _pixels(settings, item, amount)
         start = settings.method_impl.start(settings)
-        own = shape if modality.shares_operator and not item.measured else item.content
+        own = item.content if modality.has_coils or item.measured else shape
         operator = own, spec.label, pixels, spec.physics_fingerprint, spec.backend
         ramp = settings.start_ramp if job.product == "start" else settings.ramp
         sizes: dict[str, Any] = {
@@ -75,11 +102,11 @@ def preparation_cost(jobs: Iterable[Job]) -> Preparation:
             total.cache_bytes += volume
         elif once("fit", operator, ramp, settings.cache_key("fit")):
             fit = fit_cost(
-                shape, **sizes, two_sided=modality.two_sided, **settings.fit.model_dump()
+                shape, **sizes, two_sided=modality.has_coils, **settings.fit.model_dump()
             )
             calls += fit.calls + ERROR_PROBES + (SHARING_CALLS if spec.leader else 0)
             peak, spared = max(peak, fit.peak_bytes), fit.calls if spec.leader else 0
-            total.cache_bytes += settings.fit.factors * volume * (1 if modality.two_sided else 2)
+            total.cache_bytes += settings.fit.factors * volume * (1 if modality.has_coils else 2)
         total.peak_bytes = max(total.peak_bytes, peak + modality.scratch_volumes * volume)
         total.most_calls += calls
         total.fewest_calls += calls - spared

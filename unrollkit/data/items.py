@@ -16,8 +16,7 @@ import numpy as np
 
 from unrollkit.data import marks
 from unrollkit.data.marks import Sides
-from unrollkit.data.modalities import simulator
-from unrollkit.data.scanner import read_scanner
+from unrollkit.data.scanner import most_views, read_scanner
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
 from unrollkit.io.discover import LATEST_REVISION, Source, discover, find_masks, revision
@@ -80,6 +79,12 @@ class Item:
     def measured(self) -> bool:
         return self.source is not None and self.source.kind != "volume"
 
+    @property
+    def fair_views(self) -> float:
+        """The most views that a CT scan may keep: a quarter of those that make its ground truth."""
+        source = self.source
+        return (source.views or 0) // 4 if source and source.kind == "cone_beam" else math.inf
+
 
 def _stamp(files: Sequence[Path]) -> str:
     """Changes whenever a file does: unlike its modification time, ctime cannot be set back."""
@@ -110,7 +115,7 @@ def _content(source: Source, stamp: str, cache: Path | None) -> tuple[str, str]:
 
 
 def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Path | None) -> Item:
-    takers = (name for name in MODALITIES if source.kind in simulator(name).scan_kinds)
+    takers = (name for name, part in MODALITIES.items() if source.kind in part.scan_kinds)
     if (modality := next(takers, settings.modality)) != settings.modality:
         raise UnrollkitError(
             f"{source.path} is a {modality} scan, and the preset is for {settings.modality}. "
@@ -120,6 +125,11 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
         raise UnrollkitError(
             f"{source.path} has no ground truth to train or score on. {source.no_target_reason} "
             "Move it out of the data; `unrollkit reconstruct` takes such scans."
+        )
+    if source.views and source.views < max(settings.data.views):
+        raise UnrollkitError(
+            f"{source.path} has {source.views} views, fewer than "
+            f"data.views={list(settings.data.views)} asks for."
         )
     shape = settings.data.shape if source.kind == "volume" else as_shape(source.shape, "A scan")
     own = {
@@ -136,7 +146,7 @@ def _item(source: Source, settings: Settings, masks: dict[Any, Path], cache: Pat
 
 def generated_items(settings: Settings, readout: int | None) -> list[Item]:
     """Each has its own kind, sampling and noise, which follow from `data.seed`."""
-    data, modality, items = settings.data, simulator(settings.modality), []
+    data, modality, items = settings.data, settings.modality_impl, []
     if data.generated and not modality.objects:
         raise UnrollkitError(
             f"There are no generated objects for {modality.label}: set data.generated=0."
@@ -146,7 +156,11 @@ def generated_items(settings: Settings, readout: int | None) -> list[Item]:
         level = min(4 * data.noise, max(data.noise, 0.1)) if index % 5 == 4 else data.noise
         noise = float(f"{level * math.exp(rng.uniform(-0.8, 0.8)):.3g}")
         kind = modality.objects[index % len(modality.objects)]
-        changes = {"data.noise": noise} | modality.vary(settings, rng)
+        # The simulated scanner draws each scan's noise itself.
+        noise = data.noise if data.simulation == "scanner" else noise
+        changes = {"data.noise": noise} | modality.vary(data, rng)
+        if data.geometry:
+            changes["data.views"] = [min(*changes["data.views"], most_views(Path(data.geometry)))]
         cropped, zoomed = (rng.random(2) < (data.cropped, data.zoomed)).tolist()
         cuts = ["cropped"] * cropped + ["zoomed"] * zoomed
         content = digest(["object", _OBJECTS_VERSION, data.seed, index, kind, *cuts])
@@ -166,7 +180,7 @@ def source_notes(items: list[Item]) -> list[str]:
 
 
 def _items(settings: Settings, cache: Path | None) -> list[Item]:
-    data, kinds = settings.data, simulator(settings.modality).objects
+    data, kinds = settings.data, settings.modality_impl.objects
     if data.path is None and data.varied and kinds:
         return [
             Item(f"{kind}_{i:02}", digest(["varied", data.seed, i]), data.shape, kind=kind)
@@ -189,7 +203,7 @@ def find_items(
     volumes: Sequence[Any] | None = None,
 ) -> list[Item]:
     """All the volumes of the settings' data, checked."""
-    modality = simulator(settings.modality)
+    data, modality = settings.data, settings.modality_impl
     read_scanner.cache_clear()  # The file of `data.geometry` may have been edited.
     items = _items(settings, cache) if volumes is None else _array_items(volumes)
     items = [
@@ -200,8 +214,23 @@ def find_items(
         depths = item.shape[0], item.source and item.source.shape[0]
         if modality.slice_wise and not item.measured and 1 in depths:
             items[index] = replace(item, readout=0)  # A lone slice is a 2D scan.
-        modality.check(settings, item)
+        if settings.modality == "mri" and 1 in data.rates and (item.measured or not data.noise):
+            raise UnrollkitError(
+                f"A rate of 1 keeps all of {item.name}'s k-space. Its ground truth is made from "
+                "that very k-space, so a method would be scored against itself. Raise data.rates."
+            )
     return items
+
+
+def check_fair_views(settings: Settings, items: Iterable[Item]) -> None:
+    """Refuse to keep so many views of a dense scan that they share its ground truth's noise."""
+    item = min(items, key=lambda item: item.fair_views)
+    if max(settings.data.views) > item.fair_views:
+        raise UnrollkitError(
+            f"data.views={list(settings.data.views)} keeps over a quarter of the views that the "
+            f"ground truth of {item.name} is made from, so a method would be scored against "
+            f"itself in part. Give data.views={item.fair_views}, or fewer."
+        )
 
 
 def _array_items(volumes: Sequence[Any]) -> list[Item]:

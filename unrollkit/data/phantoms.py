@@ -83,6 +83,3 @@ def brain(shape: Shape, rng: np.random.Generator) -> Tensor:
     volume[ventricles + 0.2 * smooth_field(shape, 0.1, rng) < 1] = fluid
     shading = 0.06 * smooth_field(shape, 0.4, rng) + 0.03 * smooth_field(shape, 0.04, rng)
     return volume * (1 + shading)
-
-
-PHANTOMS = {"walnut": walnut, "brain": brain}

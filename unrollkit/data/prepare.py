@@ -1,7 +1,7 @@
 """Which cache entries a run needs, as jobs. Planning them needs no torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -10,12 +10,11 @@ from typing import Literal
 from unrollkit.data.cache import Entry
 from unrollkit.data.catalog import Catalog
 from unrollkit.data.items import Item
-from unrollkit.data.modalities import simulator
-from unrollkit.files import preparation_version
+from unrollkit.data.marks import SIDES
+from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.settings.run import Settings
 
 Product = Literal["scans", "start", "residual", "fit"]
-SIDES = ("train", "validation", "test")
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,10 @@ class ScanSpec:
     @property
     def backend(self) -> list[str]:
         """What sets this device's operator apart from the CPU's, for the cache's keys."""
-        return list(
-            filter(None, [simulator(self.settings.modality).backend(self.settings, self.device)])
-        )
+        offers, backend = self.settings.modality_impl.offers, self.settings.operator.backend
+        if "factory" in offers:  # A user's may be another operator there, as with ASTRA.
+            return ["gpu"] * self.device.startswith("cuda")
+        return ["astra"] * ("rays" in offers and resolve_backend(backend, self.device) == "astra")
 
     def entry(self, product: Product) -> Entry:
         settings, ramp = self.settings, str(self.settings.ramp)
@@ -52,9 +52,6 @@ class ScanSpec:
             key += [self.label, ramp, str(settings.cache_key("fit"))]
             key += [self.leader.content] if self.leader else []
         return Entry.named(self.cache, product, *key)
-
-    def of_leader(self) -> "ScanSpec":
-        return replace(self, item=self.leader or self.item, leader=None)
 
 
 def scan_specs(
@@ -90,21 +87,6 @@ class Job:
     @property
     def done(self) -> bool:
         return self.entry.done
-
-
-def stamp() -> dict[str, str]:
-    """The fact that says which version of unrollkit's code filled an entry."""
-    return {"by code": preparation_version()}
-
-
-def older_entries(cache: Path) -> list[Entry]:
-    """The entries that other code filled. Norms take no room, and are left out."""
-    entries = (Entry(facts.parent) for facts in cache.glob("*/*/facts.json"))
-    return [
-        entry
-        for entry in entries
-        if entry.folder.parent.name != "norm" and not stamp().items() <= entry.facts.items()
-    ]
 
 
 def preparation(

@@ -11,36 +11,22 @@ from torch import Tensor
 from unrollkit.io.checks import Spacing
 from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import read_volume_file
-from unrollkit.io.volumes.levels import Levels, find_levels
+from unrollkit.io.volumes.levels import find_levels
 from unrollkit.operators.box import Box, Shape, as_shape
 
 
 def resample_file(
     path: Path, shape: Shape, oversampling: int, keep_middle_slices: bool
 ) -> tuple[Tensor, Box, tuple[str, ...]]:
-    """As `resample`, by all that the file and its layout state; with notes on what was assumed."""
-    values, file = read_volume_file(path)
-    levels = find_levels(values, path, file.air, file.padding)
-    fine, region = resample(values, file.spacing, shape, oversampling, keep_middle_slices, levels)
-    return fine, region, file.notes + levels.notes
-
-
-def resample(
-    volume: np.ndarray,
-    spacing: tuple[float, float, float] | None,
-    shape: Shape,
-    oversampling: int,
-    keep_middle_slices: bool,
-    levels: Levels | None = None,
-) -> tuple[Tensor, Box]:
     """The volume at its true proportions, as large as fits, centred in `shape` × `oversampling`.
 
     Air and padding become zero. With `keep_middle_slices` only the last two axes must fit, and
     the first is cropped.
-    Returns the fine grid, and the box of `shape` that the volume fills.
+    Returns the fine grid, the box of `shape` that the volume fills, and notes on what was assumed.
     """
-    sides = _sides(volume.shape, spacing, shape, keep_middle_slices)
-    levels = levels or find_levels(volume, Path("volume"))
+    volume, file = read_volume_file(path)
+    sides = _sides(volume.shape, file.spacing, shape, keep_middle_slices)
+    levels = find_levels(volume, path, file.air, file.padding)
     fine = resize(levels.above_air(volume), sides * oversampling, order=1, mode="edge")
     kept = np.minimum(sides, shape)
     fine = _centred(kept * oversampling, fine.shape).crop(fine)
@@ -49,13 +35,13 @@ def resample(
         (part.start * oversampling, (n - part.stop) * oversampling)
         for part, n in zip(region.slices, shape, strict=True)
     ]
-    return torch.from_numpy(np.pad(fine, padding)).float(), region
+    return torch.from_numpy(np.pad(fine, padding)).float(), region, file.notes + levels.notes
 
 
 def resampled_affine(
     file: VolumeFile, shape: Shape, oversampling: int, keep_middle_slices: bool
 ) -> np.ndarray | None:
-    """From the voxels of the box that `resample` fills to the scanner's RAS coordinates."""
+    """From the voxels of the box that `resample_file` fills to the scanner's RAS space."""
     if file.affine is None:
         return None
     sides = _sides(file.shape, file.spacing, shape, keep_middle_slices)

@@ -1,7 +1,7 @@
 """One sampling of one volume, read from the cache and written to it where it is missing."""
 
 import time
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,15 @@ from unrollkit.core.approximation.sharing import fit_serves
 from unrollkit.core.data_term import DataTerm
 from unrollkit.core.partition import Problem
 from unrollkit.data.cache import Entry
+from unrollkit.data.catalog import Catalog
 from unrollkit.data.modalities import simulator
-from unrollkit.data.prepare import Job, Product, ScanSpec, stamp
+from unrollkit.data.prepare import Job, Product, ScanSpec, scan_specs
 from unrollkit.files import atomic_path
 from unrollkit.operators.arrays import scale_of
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.progress import OnProgress
 from unrollkit.reconstruct.problem import fitted, start_of, term_of
+from unrollkit.settings.run import Settings
 
 #: Each open operator holds a few files open, and their number is limited.
 _OPEN_OPERATORS = 64
@@ -35,9 +37,9 @@ def _save(path: Path, values: Tensor | np.ndarray) -> None:
 
 
 @lru_cache(_OPEN_OPERATORS)
-def _open_physics(folder: Path, modality: Any, backend: str) -> LinearPhysics | None:
+def _open_physics(folder: Path, modality: Any, backend: str) -> LinearPhysics:
     arrays = {path.stem: np.load(path, mmap_mode="r") for path in folder.glob("*.npy")}
-    return modality.restore(arrays, backend) if arrays else None
+    return modality.restore(arrays, backend)
 
 
 _open_approximation = lru_cache(_OPEN_OPERATORS)(NormalApproximation.load)
@@ -77,8 +79,7 @@ class Sample:
         if product not in self._entries:
             entry, build = self.spec.entry(product), getattr(self, f"_build_{product}")
             with torch.no_grad():
-                facts = entry.ensure(lambda folder: build(folder) | stamp())
-            self._entries[product] = entry.folder, facts
+                self._entries[product] = entry.folder, entry.ensure(build)
         return self._entries[product]
 
     def load(self, name: str, box: Box | None = None) -> Tensor:
@@ -133,10 +134,10 @@ class Sample:
     @property
     def physics(self) -> LinearPhysics:
         settings, modality = self.settings, simulator(self.settings.modality)
-        folder = self.ensure("scans")[0] / self.label
-        if (stored := _open_physics(folder, modality, settings.operator.backend)) is not None:
-            return stored
-        amount = modality.samplings(settings)[self.label]
+        if modality.stored:
+            folder = self.ensure("scans")[0] / self.label
+            return _open_physics(folder, modality, settings.operator.backend)
+        amount = settings.modality_impl.samplings(settings)[self.label]
         return modality.operator(settings, self.spec.item, amount, self.device)
 
     def term(self) -> DataTerm:
@@ -172,7 +173,7 @@ class Sample:
         term = DataTerm(self.physics, *sizes, device=self.device, norms=self._norms)
         for ramp in set(ramps) - set(self._norms):
             entry, own = self._of_operator("norm", ramp), term.with_ramp(ramp)
-            facts = entry.ensure(lambda _, own=own: {"norm": own.lipschitz} | stamp())  # type: ignore[misc]
+            facts = entry.ensure(lambda _, own=own: {"norm": own.lipschitz})  # type: ignore[misc]
             self._norms[ramp] = facts["norm"]
         return term_of(self.settings, term, None)
 
@@ -187,7 +188,7 @@ class Sample:
             for name, file in files.items():
                 if not (folder / file).exists():
                     _save(folder / file, getattr(scan, name))
-            arrays = modality.store(scan.physics)
+            arrays = scan.physics.to_arrays() if modality.stored else {}
             for name, array in arrays.items():
                 _save(folder / scan.label / f"{name}.npy", array)
             operator = spec.physics_fingerprint or f"{spec.entry('scans').folder.name} {scan.label}"
@@ -219,7 +220,7 @@ class Sample:
 
         def build(folder: Path) -> dict[str, Any]:
             fitted(self.settings, self._exact()).save(folder)
-            return stamp()
+            return {}
 
         options = self.settings.cache_key("fit")
         entry = self._of_operator("approximation", self.settings.ramp, options)
@@ -227,7 +228,7 @@ class Sample:
         return entry.folder
 
     def _build_fit(self, _: Path) -> dict[str, Any]:
-        leader = Sample(self.spec.of_leader())
+        leader = Sample(replace(self.spec, item=self.spec.leader or self.spec.item, leader=None))
         term, folder = self._exact(), leader._own_fit()
         if leader._facts["operator"] != self._facts["operator"]:
             theirs = leader._exact()
@@ -239,3 +240,9 @@ class Sample:
             "fit_error_probes": probe_error(found, term.normal, term.shape, self.device),
             "fit_error_volume": relative_error(found, term.normal, self.read("target")),
         }
+
+
+def samples_of(
+    settings: Settings, catalog: Catalog, cache: Path, side: str, device: str
+) -> list[Sample]:
+    return [Sample(spec) for spec in scan_specs(settings, catalog, cache, side, device)]

@@ -37,7 +37,7 @@ from unrollkit.study.space import (
 )
 from unrollkit.study.state import Study, end_unfinished
 from unrollkit.training.identity import Hardware, hardware_of
-from unrollkit.training.rehearsal import check_options
+from unrollkit.training.preflight import check_options
 
 #: How often early stopping looks at a trial when `validate_every` does not say.
 _CHECKS = 4

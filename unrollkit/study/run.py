@@ -9,7 +9,6 @@ from pathlib import Path
 
 from rich.console import Console
 
-from unrollkit.data.prepare import older_entries
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.study.folder import check_own, claimed, keep_report
 from unrollkit.study.plan import SearchPlan, plan_study
@@ -28,8 +27,8 @@ from unrollkit.study.workload import (
     skip_what_is_not_installed,
 )
 from unrollkit.training.gpus import capacity, has_gpu
+from unrollkit.training.preflight import rehearse
 from unrollkit.training.record import INVERSE_CRIME, MODEL_FILE
-from unrollkit.training.rehearsal import rehearse
 
 
 def execute(request: StudyRequest) -> tuple[Study, int]:
@@ -207,11 +206,6 @@ def _introduce(study: Study, console: Console) -> None:
     lines += study.notes
     if any(trial.catalog.inverse_crime(trial.settings) for trial in study.trials.values()):
         lines.append(INVERSE_CRIME)
-    if study.queued() and older_entries(study.out / "cache"):
-        lines.append(
-            "The cache holds data from another version of unrollkit. They are not used, and "
-            f"deleting {_shortest(study.out / 'cache')} between runs frees their room."
-        )
     console.print("\n".join(lines), soft_wrap=True)
 
 

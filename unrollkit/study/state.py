@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import Catalog, catalog
+from unrollkit.data.items import check_fair_views
 from unrollkit.files import code_version, write_json
 from unrollkit.settings.parts import method_traits
 from unrollkit.settings.run import Settings
@@ -76,8 +77,18 @@ class Study:
                 found = old
             if self.external:
                 found = found.with_external(settings, self.external, self.cache)
+            self._check_views(settings, found)
             self._catalogs[key] = found
         return self._catalogs[key]
+
+    def _check_views(self, settings: Settings, found: Catalog) -> None:
+        """A study that began with too many views of these scans goes on with them."""
+        entries, views = [] if self.rerun else self.saved_entries(), list(settings.data.views)
+        begun = [entry for entry in entries if entry["settings"].get("data.views") == views]
+        if not begun or found.fingerprint not in self._saved_data():
+            check_fair_views(settings, found.items.values())
+        if self.external and all(e.get("external_key") != found.external_key for e in begun):
+            check_fair_views(settings, found.external)
 
     def _saved_data(self) -> set[str]:
         """The fingerprints of the data that an earlier run of this study had."""

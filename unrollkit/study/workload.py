@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from unrollkit.data.catalog import Catalog
-from unrollkit.data.prepare import SIDES, Job, preparation
+from unrollkit.data.marks import SIDES
+from unrollkit.data.prepare import Job, preparation
 from unrollkit.errors import Unavailable, UnrollkitError
 from unrollkit.settings.run import Settings
 from unrollkit.study.axes import extremes

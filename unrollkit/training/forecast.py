@@ -77,10 +77,10 @@ class BlankScan:
 
     def __init__(self, settings: Settings, item: Item, amount: float) -> None:
         self.known, self.channels = Box((0, 0, 0), item.shape), item.channels
-        modality = simulator(settings.modality)
-        physics = modality.blank(settings, item, amount)
+        modality = settings.modality_impl
+        physics = simulator(settings.modality).blank(settings, item, amount)
         plain = DataTerm(physics, item.channels, item.shape, norms={settings.ramp: 1.0})
-        zero, rows = (np.complex64(0), 1) if modality.two_sided else (np.float32(0), item.channels)
+        zero, rows = (np.complex64(0), 1) if modality.has_coils else (np.float32(0), item.channels)
         blank = np.broadcast_to(zero, (settings.fit.factors, rows, *item.shape))
         kernels = blank[:, :, :1] if modality.slice_wise else blank
         self._term = term_of(

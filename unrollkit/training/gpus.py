@@ -34,10 +34,7 @@ def has_gpu() -> bool:
 
 def visible_gpus() -> list[Gpu]:
     """Those that CUDA_VISIBLE_DEVICES names. As in CUDA, the list ends at its first bad entry."""
-    wanted = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if wanted is not None and not wanted.strip():
-        return []
-    present = _present()
+    wanted, present = os.environ.get("CUDA_VISIBLE_DEVICES"), _present()
     if wanted is None:
         return present
     visible = []

@@ -1,11 +1,10 @@
-"""What can be known to fail before any work starts: too little memory or disk, or a missing file.
-
-The usual case needs no torch.
+"""What can be known to fail before any work starts: too little memory or disk, a missing file, or
+a fault in a user's function. The usual case needs no torch.
 """
 
 import math
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -14,8 +13,9 @@ from pathlib import Path
 from unrollkit.data.catalog import Catalog
 from unrollkit.data.cost import preparation_cost
 from unrollkit.data.modalities import simulator
-from unrollkit.data.prepare import Job, older_entries
-from unrollkit.errors import Unavailable, UnrollkitError
+from unrollkit.data.prepare import Job
+from unrollkit.errors import Unavailable, UnrollkitError, describe
+from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
 from unrollkit.training.gpus import capacity
 
@@ -32,10 +32,35 @@ _DISK_MARGIN = 0.9
 
 def preflight(settings: Settings, catalog: Catalog, jobs: list[Job], device: str) -> None:
     """Refuse a run that cannot finish on this device. `jobs` are those of its preparation."""
+    rehearse(settings, catalog)
     check_memory(settings, catalog, jobs, capacity(device))
     check_disk([job for job in jobs if not job.done])
     check_installed(settings, device)
     simulator(settings.modality).check_device(settings, device)
+
+
+def check_options(cells: Sequence[Settings]) -> None:
+    """Options that no factory takes would give equal results under different labels."""
+    for group in ("network", "operator"):
+        sections = [getattr(settings, group) for settings in cells]
+        if any(s.options for s in sections) and not any(s.factory for s in sections):
+            raise UnrollkitError(
+                f"{group}.options are passed to {group}.factory, which is not set."
+            )
+
+
+def rehearse(settings: Settings, catalog: Catalog) -> None:
+    """Try each of the user's functions that the run will call."""
+    for key in filter(settings.uses, ("network.factory", "loss", "start", "method")):
+        if isinstance(name := settings.flat()[key], UserFunction):
+            from unrollkit.training.rehearsal import attempt
+
+            try:
+                attempt(key, name, settings, catalog)
+            except Exception as error:
+                if isinstance(error, UnrollkitError) and name.partition(":")[0] in str(error):
+                    raise
+                raise UnrollkitError(f"{name}: {describe(error)}") from error
 
 
 def check_memory(
@@ -76,11 +101,9 @@ def check_disk(jobs: list[Job]) -> None:
     folder = jobs[0].spec.cache
     free = shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
     if _DISK_MARGIN * (need := preparation_cost(jobs).cache_bytes) > free:
-        older = " Deleting it frees what other versions of unrollkit prepared."
         raise UnrollkitError(
             f"The prepared data are forecast to take {_gib(need)}, and the disk has {_gib(free)} "
-            f"free for {folder}.{older if older_entries(folder) else ''} "
-            "Make room, or give another --out."
+            f"free for {folder}. Make room, as by deleting it, or give another --out."
         )
 
 
@@ -116,7 +139,7 @@ def _fetch(key: str) -> str:
         hub.load_state_dict_from_url(DOWNLOADS[key], map_location="cpu", weights_only=True)
     except Exception as error:  # Those of the network, the disk and a file that is cut short.
         state = "it is damaged" if downloaded_file(key).exists() else "the download failed"
-        return f"{state}: {str(error).partition('. ')[0][:200]}"
+        return f"{state}: {str(error).partition('. ')[0]}"
     return ""
 
 

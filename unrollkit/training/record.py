@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import code_version, read_json, write_json
+from unrollkit.files import code_version, read_json, shareable, write_json
 from unrollkit.settings.code import UserFunction
 from unrollkit.stored.trials import read_result
 from unrollkit.stored.versions import VERSIONS
@@ -156,6 +156,7 @@ class Record:
         }:
             write_json(folder / _PATHS_FILE, paths)
         content = asdict(self) | {"all_settings": shared}
+        content |= {name: shareable(content[name]) for name in ("reason", "notes", "external")}
         write_json(folder / RESULT_FILE, {"format_version": VERSIONS["result"], **content})
 
     @classmethod

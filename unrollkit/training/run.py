@@ -11,19 +11,20 @@ from typing import Any
 from deepinv.physics import LinearPhysics
 
 from unrollkit.data.catalog import Catalog, catalog
+from unrollkit.data.items import check_fair_views
 from unrollkit.data.prepare import preparation
 from unrollkit.data.sample import run_job
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.operators.response import device_of
+from unrollkit.progress import Show
 from unrollkit.settings.code import refuse_on_import
 from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.resolve import remarks, resolve
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.training.device import choose_device
 from unrollkit.training.identity import is_cut_short, set_aside
-from unrollkit.training.preflight import preflight
+from unrollkit.training.preflight import check_options, preflight
 from unrollkit.training.record import MODEL_FILE, Progress, Record
-from unrollkit.training.rehearsal import check_options, rehearse
 from unrollkit.training.trial import id_on, run_trial
 
 #: The settings, `physics` and `volumes` of each living `Run`, by its id, for `uk.evaluate`. They
@@ -73,8 +74,7 @@ def run_here(
     out: Path,
     device: str,
     rerun: bool = False,
-    on_prepare: Callable[[int, int], None] = lambda done, total: None,
-    on_progress: Callable[[Progress], None] = lambda progress: None,
+    show: Show = lambda phase, done, total: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Record:
     """Prepare and run one trial, after any that it needs. One that does not finish raises."""
@@ -84,6 +84,8 @@ def run_here(
     begun = out / "trials" / id_on(device, settings, old, out)
     if begun.exists() and not (rerun or folder.exists()):
         folder, data = begun, old
+    if rerun or not folder.exists():
+        check_fair_views(settings, data.items.values())
     saved = None if rerun else Record.load(folder)
     if saved is not None and saved.status == "done":
         if not is_cut_short(folder / MODEL_FILE):
@@ -91,20 +93,22 @@ def run_here(
         warnings.warn(f"{folder / MODEL_FILE} is cut short, so it is trained again.", stacklevel=3)
         set_aside(folder)
     jobs = [job for stage in preparation(settings, data, out / "cache", device) for job in stage]
-    rehearse(settings, data)
     preflight(settings, data, jobs, device)
     if (needed := settings.method_impl.prerequisite(settings)) is not None:
-        run_here(needed, data, out, device, rerun, on_prepare, on_progress, should_stop)
+        run_here(needed, data, out, device, rerun, show, should_stop)
     data.remember(settings, out)
     if rerun:
         set_aside(folder)
     for index, job in enumerate(jobs):
         if should_stop():
             raise Interrupted
-        on_prepare(index, len(jobs))
+        show("prepare", index, len(jobs))
         run_job(job)
-    watching: dict[str, Any] = {"on_progress": on_progress, "should_stop": should_stop}
-    record = run_trial(settings, data, out, device=device, key=folder.name, **watching)
+
+    def on_progress(progress: Progress) -> None:
+        show(progress.phase, progress.step, progress.total)
+
+    record = run_trial(settings, data, out, device, folder.name, on_progress, should_stop)
     if record.status != "done":
         raise UnrollkitError(f"The run ended as {record.status}. {record.reason}")
     return record
@@ -148,18 +152,13 @@ def train(
         resolved = resolve(preset, {"modality": "custom"} | settings)
         if resolved.operator.factory:
             raise UnrollkitError("Give physics or operator.factory, not both.")
-        found, device = (
-            catalog(resolved, None, physics, volumes, out=folder),
-            str(device_of(physics)),
-        )
+        found = catalog(resolved, None, physics, volumes, out=folder)
     elif volumes is not None:
         raise UnrollkitError("volumes needs physics. For CT or MRI, give a folder as data.")
     else:
         resolved = resolve(preset, settings)
-        found, device = (
-            catalog(resolved, folder / "cache", out=folder),
-            choose_device(resolved.device),
-        )
+        found = catalog(resolved, folder / "cache", out=folder)
+    device = choose_device(resolved.device) if physics is None else str(device_of(physics))
     for remark in remarks(preset, flatten(settings), [resolved], found.measured):
         warnings.warn(remark, stacklevel=2)
     record = run_here(resolved, found, folder, device, rerun)

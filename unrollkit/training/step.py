@@ -11,11 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unrollkit.core import loss as built_in
 from unrollkit.core.data_term import DataTerm
 from unrollkit.core.partition import Subproblem, partition
+from unrollkit.errors import UnrollkitError
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.reconstruct.denoiser import Denoiser
-from unrollkit.training.loss import box_losses
+from unrollkit.settings.code import UserFunction, call
+from unrollkit.settings.run import Settings
 from unrollkit.training.memory import TensorMeter
 from unrollkit.training.optimiser import Optimiser
 
@@ -48,6 +51,21 @@ class _Example:
     target: Tensor
     noise: float
     problem: Subproblem | None
+
+
+def box_losses(settings: Settings, x: Tensor, target: Tensor) -> Tensor:
+    """One loss for each box of (B, C, z, y, x). A user's loss is of the batch, and is repeated."""
+    if isinstance(name := settings.loss, UserFunction):
+        loss = call(name, name.load(), "loss(x, target)", x, target)
+        if not torch.is_tensor(loss) or loss.numel() != 1 or loss.is_complex():
+            found = f"{loss.dtype} {tuple(loss.shape)}" if torch.is_tensor(loss) else type(loss)
+            raise UnrollkitError(f"{name} must return one real number as a tensor, not {found}.")
+        if x.requires_grad and not loss.requires_grad:
+            raise UnrollkitError(f"{name} returns a value with no gradient: compute it in torch.")
+        return loss.reshape(1).expand(len(x))
+    if settings.loss == "mse":
+        return built_in.mse(x, target)
+    return getattr(built_in, settings.loss)(x, target, settings.loss_knee)
 
 
 class Trainer:

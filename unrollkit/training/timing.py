@@ -20,9 +20,10 @@ from unrollkit.settings.run import Settings
 from unrollkit.training.evaluate import score_scan
 from unrollkit.training.forecast import forecast
 from unrollkit.training.loop import WARM_UP_STEPS, Loop, validations
-from unrollkit.training.methods.base import Reconstruct, build
+from unrollkit.training.methods import build
+from unrollkit.training.methods.base import Context, Reconstruct
+from unrollkit.training.selection import network_method
 from unrollkit.training.stages import Stages
-from unrollkit.training.trial import network_method, tuning_on
 
 #: Steps, and a reconstruction, are watched for so long. The rest is extrapolated.
 _SECONDS = 3.0
@@ -65,7 +66,7 @@ def time_trial(
             prior = Path(name, "prior")
             if needed := settings.method_impl.prerequisite(settings):  # Any weights take as long.
                 save_denoiser(Denoiser(needed, test[0].channels), prior, settings.modality, 1, {})
-            method = build(settings, tuning_on(validation, validate, device, prior))
+            method = build(settings, Context(device, prior, validation, validate))
         first = _time_scan(method, validation[0])[1]
         scans = [_time_scan(method, sample)[1] for sample in test]
     volume = sum(scans)

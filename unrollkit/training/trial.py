@@ -4,25 +4,23 @@ import platform
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 from statistics import fmean, median
+from textwrap import shorten
 
 import torch
 from filelock import FileLock, Timeout
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.data.items import source_notes
-from unrollkit.data.prepare import preparation, scan_specs
-from unrollkit.data.sample import Sample, run_job
+from unrollkit.data.prepare import preparation
+from unrollkit.data.sample import Sample, run_job, samples_of
 from unrollkit.errors import Interrupted, Unavailable, UnrollkitError, is_gpu_fault
 from unrollkit.files import digest
-from unrollkit.reconstruct import inference
 from unrollkit.reconstruct.denoiser import Denoiser
-from unrollkit.reconstruct.model import load, save_denoiser
-from unrollkit.reconstruct.problem import refitted
-from unrollkit.settings.code import UserFunction
+from unrollkit.reconstruct.model import save_denoiser
 from unrollkit.settings.parts import modality_of
 from unrollkit.settings.run import Settings
 from unrollkit.training import device as devices
@@ -31,7 +29,8 @@ from unrollkit.training.evaluate import Scored, Scorer, save_slices, scored_imag
 from unrollkit.training.forecast import forecast
 from unrollkit.training.identity import claim, claimed_by, hardware_of, trial_id
 from unrollkit.training.loop import Loop
-from unrollkit.training.methods.base import Context, Reconstruct, build
+from unrollkit.training.methods import build
+from unrollkit.training.methods.base import Context, Reconstruct
 from unrollkit.training.metrics import PROTOCOLS, check_metrics
 from unrollkit.training.record import (
     INVERSE_CRIME,
@@ -42,57 +41,11 @@ from unrollkit.training.record import (
     Record,
     Status,
 )
-
-#: The dB that a second pass must gain on validation to be worth its time, with no scan harmed.
-_WORTH_A_PASS = 0.05
-#: Last stages that gain less than this on validation, all together, are dropped.
-_WORTH_A_STAGE = 0.01
+from unrollkit.training.selection import best_passes, best_stages, network_method, saved_method
 
 
 def id_on(device: str, settings: Settings, catalog: Catalog, out: Path) -> str:
     return trial_id(settings, catalog.fingerprint, out / "trials", lambda: [hardware_of(device)])
-
-
-def network_method(denoiser: Denoiser, passes: int) -> Reconstruct:
-    return lambda scan: (
-        refitted(denoiser.settings, scan.problem.term, scan.y, x)
-        for x in inference.passes(denoiser.eval(), scan.problem, passes, scan.progress)
-    )
-
-
-def saved_method(
-    settings: Settings, record: Record, folder: Path, device: str, prior: Path | None = None
-) -> Reconstruct:
-    """A finished trial's method: its saved network, or its weights as validation tuned them."""
-    if settings.trains:
-        code = {"network": settings.network.factory, "start": settings.start}
-        own = {key: name.load() for key, name in code.items() if isinstance(name, UserFunction)}
-        model = load(folder / MODEL_FILE, **own)
-        denoiser, asked = model._denoiser.to(device), settings.inference.passes
-        passes = denoiser.settings.inference.passes if asked == "auto" else asked
-        return network_method(denoiser.under(settings), 2 if passes == 2 else 1)
-    methods = {}
-    for label in settings.modality_impl.samplings(settings):
-        weight, noise = (record.metrics.get(f"tuned_{n}_{label}") for n in ("weight", "noise"))
-        methods[label] = build(settings, Context(device, weight=weight, noise=noise, prior=prior))
-    return lambda scan: methods[scan.label](scan)
-
-
-def tuning_on(
-    validation: list[Sample],
-    mean_psnr: Callable[[str, Reconstruct, list[Sample]], float],
-    device: str,
-    prior: Path | None,
-) -> Context:
-    """What lets a baseline tune itself on the validation scans."""
-    at = {one.label: [s for s in validation if s.label == one.label] for one in validation}
-    return Context(
-        device,
-        list(at),
-        lambda method, label, name: mean_psnr(name, method, at[label]),
-        lambda label: (sample.measurements() for sample in at[label]),
-        prior=prior,
-    )
 
 
 def _failure(error: Exception) -> tuple[Status, str]:
@@ -100,7 +53,7 @@ def _failure(error: Exception) -> tuple[Status, str]:
     if isinstance(error, UnrollkitError) and not is_gpu_fault(error):
         return "skipped" if isinstance(error, Unavailable) else "failed", str(error)
     if isinstance(error, RuntimeError | MemoryError) and devices.is_out_of_memory(error):
-        return "out_of_memory", str(error).partition("\n")[0][:300]
+        return "out_of_memory", shorten(str(error).partition("\n")[0], 300, placeholder=" … [cut]")
     raise error
 
 
@@ -112,7 +65,6 @@ def run_trial(
     settings: Settings,
     catalog: Catalog,
     out: Path,
-    *,
     device: str,
     key: str | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
@@ -165,7 +117,7 @@ class _Trial:
         self.record = record = Record.unfinished(self.folder.name, settings, catalog, "done")
         self.cache = self.out / "cache"
         self.train, self.validation, self.test, self.external = (
-            [Sample(spec) for spec in scan_specs(settings, catalog, self.cache, side, device)]
+            samples_of(settings, catalog, self.cache, side, device)
             for side in ("train", "validation", "test", "external")
         )
         protocol = f"{settings.protocol}: {PROTOCOLS[settings.protocol]}."
@@ -179,6 +131,11 @@ class _Trial:
             "precision": self.hardware.precision,
             "platform": f"{platform.system()} {platform.machine()}",
         }
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """It reads the folder, so not before the lock is held."""
+        return Scorer(self.folder, self.poll)
 
     def poll(self) -> None:
         if self.should_stop():
@@ -195,14 +152,14 @@ class _Trial:
 
     def run(self) -> None:
         settings, record = self.settings, self.record
-        self.scorer = Scorer(self.folder, self.poll)
         if settings.metrics:
             first = self.validation[0]
             check_metrics(settings, scored_image(first.load("reference"), first))
         loop = self._train() if settings.trains else None
         began = time.perf_counter()
         if loop is None:
-            method = build(settings, self._context())
+            context = Context(self.device, self._prior(), self.validation, self.scorer.mean_psnr)
+            method = build(settings, replace(context, metrics=record.metrics, notes=record.notes))
             self._evaluate(method, self._score("final", method, self.validation))
         else:
             with loop.result() as denoiser:
@@ -214,7 +171,7 @@ class _Trial:
         key = self.catalog.external_key
         if key is None or record.has_external(key):
             return record
-        self.record, self.scorer = record, Scorer(self.folder, self.poll)
+        self.record = record
         result = record.external[key] = External(self.catalog.external_name)
         try:
             method = saved_method(self.settings, record, self.folder, self.device, self._prior())
@@ -232,11 +189,6 @@ class _Trial:
             key = id_on(self.device, needed, self.catalog, self.out)
             return self.folder.parent / key / MODEL_FILE
         return None
-
-    def _context(self) -> Context:
-        context = tuning_on(self.validation, self.scorer.mean_psnr, self.device, self._prior())
-        context.metrics, context.notes = self.record.metrics, self.record.notes
-        return context
 
     def _train(self) -> Loop:
         settings, record = self.settings, self.record
@@ -294,41 +246,18 @@ class _Trial:
             )
 
     def _evaluate_network(self, denoiser: Denoiser) -> None:
-        passes = 1
-        if self.settings.method_impl.staged:
-            denoiser, validation = self._best_stages(denoiser)
+        metrics, passes = self.record.metrics, 1
+        staged = self.settings.method_impl.staged
+        most = 1 if self.settings.inference.passes == 1 and not staged else 2
+        validation = self._score("final", network_method(denoiser, most), self.validation)
+        if staged:
+            denoiser, validation = best_stages(denoiser, validation, metrics)
         else:
-            passes, validation = self._best_passes(denoiser)
-        self.record.metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
+            passes, validation = best_passes(self.settings, validation, metrics)
+        metrics["start_val_psnr"] = summarise(validation)["start_psnr"]
         operator = modality_of(self.train[0].physics)
         save_denoiser(denoiser, self.folder / MODEL_FILE, operator, passes, self.catalog.seen)
         self._evaluate(network_method(denoiser, passes), validation)
-
-    def _best_stages(self, denoiser: Denoiser) -> tuple[Denoiser, list[Scored]]:
-        """The stages that validation keeps, and their scores there."""
-        validation = self._score("final", network_method(denoiser, 2), self.validation)
-        stages = list(denoiser.network.children())
-        means = [fmean(one.passes[k][0] for one in validation) for k in range(len(stages))]
-        kept = 1 + next(k for k, mean in enumerate(means) if mean >= max(means) - _WORTH_A_STAGE)
-        self.record.metrics["stages"] = kept
-        self.record.metrics |= {f"stage_{k + 1}_val_psnr": mean for k, mean in enumerate(means)}
-        validation = [replace(one, passes=one.passes[:kept]) for one in validation]
-        return denoiser.of_stages(stages[:kept]), validation
-
-    def _best_passes(self, denoiser: Denoiser) -> tuple[int, list[Scored]]:
-        """With `inference.passes=auto`, validation decides on the second pass."""
-        asked = self.settings.inference.passes
-        passes = 1 if asked == 1 else 2
-        validation = self._score("final", network_method(denoiser, passes), self.validation)
-        gains = [one.psnr - one.passes[0][0] for one in validation]
-        if any(len(one.passes) > 1 for one in validation):
-            self.record.metrics["second_pass_gain"] = fmean(gains)
-        if asked == "auto" and (fmean(gains) < _WORTH_A_PASS or min(gains) < 0):
-            passes = 1
-            validation = [replace(one, passes=one.passes[:1]) for one in validation]
-        if self.settings.uses("inference.passes"):
-            self.record.metrics["passes"] = len(validation[0].passes)
-        return passes, validation
 
     def _score(self, name: str, method: Reconstruct, samples: list[Sample]) -> list[Scored]:
         scores, order = [], self.validation + self.test + self.external
@@ -347,13 +276,10 @@ class _Trial:
         record.val_psnr = summarise(validation)["psnr"]
         record.metrics |= summary
         record.scores = [one.row() for one in scores]
-        times = [
-            one.passes[-1][2] + start
+        record.metrics["reconstruct_seconds"] = median(
+            one.passes[-1][2] + sample.start_seconds
             for one, sample in zip(scores, self.test, strict=True)
-            if (start := sample.start_seconds) is not None
-        ]
-        if times:
-            record.metrics["reconstruct_seconds"] = median(times)
+        )
         used = self.test + self.validation + (self.train if self.settings.trains else [])
         record.notes += _notes([*used, *scores])
         if self.settings.approximates:

@@ -1,4 +1,4 @@
-"""The kinds of scan, one file each. Planning imports them, so they import torch in functions."""
+"""How each kind of scan is measured, one file each. Planning imports none of them."""
 
 from importlib import import_module
 from typing import Any

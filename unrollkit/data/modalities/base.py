@@ -1,59 +1,49 @@
 """What every modality's module provides, as its object `IMPL`."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
+import torch.nn.functional as F
+from deepinv.physics import LinearPhysics
+from torch import Tensor
 
-from unrollkit.settings.modalities import Modality
+from unrollkit.data.items import Item
+from unrollkit.data.objects import close_up, crop, generate
+from unrollkit.data.phantoms import walnut
+from unrollkit.data.resample import resample_file
+from unrollkit.data.simulate import add_noise
+from unrollkit.errors import UnrollkitError
+from unrollkit.io.scan import Scan
+from unrollkit.operators.box import Box, as_shape
 from unrollkit.settings.run import Settings
 
-if TYPE_CHECKING:
-    from deepinv.physics import LinearPhysics
-    from torch import Tensor
 
-    from unrollkit.data.items import Item
-    from unrollkit.data.measure import Measured
+@dataclass(frozen=True)
+class Measured:
+    """One sampling of one volume."""
+
+    label: str
+    y: Tensor
+    physics: LinearPhysics
+    #: What training aims at, (1, C, z, y, x).
+    target: Tensor
+    #: What scores are taken against, where that is not `target`: MRI's root sum of squares.
+    reference: Tensor | None = None
+    #: The part that is scored, where the rest is padding.
+    region: Box | None = None
+    notes: tuple[str, ...] = ()
 
 
-class Simulator(Modality):
-    """How a kind of scan is measured, stored, forecast and shown.
+class Simulator:
+    """Its scans are the operator applied to a volume, with noise. It needs only `operator`."""
 
-    One that extends `modalities.linear.Linear` needs only `operator`.
-    """
-
-    #: The kinds of measured scan that it takes, as `Source.kind` names them.
-    scan_kinds: tuple[str, ...] = ()
-    #: The kinds of generated object that resemble its volumes, taken in turn.
-    objects: tuple[str, ...] = ()
-    #: The phantom of a run with no data, as `data.phantoms.PHANTOMS` names it.
-    phantom = "walnut"
-    #: Whether H is fitted in the form for complex images.
-    two_sided = False
-    #: Whether the simulated scans of one size and sampling all have the same operator.
-    shares_operator = True
-    #: The volumes that one evaluation of AᵀA holds beyond what `operators.cost` allows any.
-    scratch_volumes = 0
-
-    def vary(self, settings: Settings, rng: np.random.Generator) -> dict[str, Any]:
-        """Changes to the settings that give a generated object a sampling of its own."""
-        return {}
-
-    def check(self, settings: Settings, item: Item) -> None:
-        """Refuse a volume or scan that these settings cannot be scored on."""
-
-    def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
-        """A digest of whatever decides the operator besides the settings and the data."""
-        return ""
-
-    def check_device(self, settings: Settings, device: str) -> None:
-        """Refuse a device on which the operator would be wrong."""
-
-    def backend(self, settings: Settings, device: str) -> str:
-        """A name for the operator on this device if it is not the CPU's operator, else empty."""
-        return ""
+    #: The object of a run with no data.
+    phantom = staticmethod(walnut)
+    #: The class of its operators, if the cache stores them. Otherwise `operator` makes them again.
+    stored: Any = None
 
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         """The operator of one sampling, from sizes alone."""
@@ -63,27 +53,48 @@ class Simulator(Modality):
         """An operator that takes as much memory, and runs on tensors that hold no data."""
         return self.operator(settings, item, amount, "cpu")
 
+    def check_device(self, settings: Settings, device: str) -> None:
+        """Refuse a device on which the operator would be wrong."""
+
     def measure(
         self, settings: Settings, item: Item, rng: np.random.Generator, device: str
     ) -> Iterator[Measured]:
         """Every sampling of one volume or scan."""
-        raise NotImplementedError
+        if item.array is None:
+            fine, region, notes = self.fine_volume(settings, item, rng)
+            target = F.avg_pool3d(fine[None, None], settings.data.oversampling)
+        else:
+            target, region, notes = torch.from_numpy(item.array)[None], None, ()
+        for label, amount in settings.modality_impl.samplings(settings).items():
+            physics = self.operator(settings, item, amount, device)
+            y = add_noise(physics.A(target.to(device)), settings.data.noise, rng)
+            yield Measured(label, y, physics, target, None, region, notes)
 
-    def store(self, physics: LinearPhysics) -> dict[str, np.ndarray]:
-        """What `restore` needs. With nothing stored, `operator` makes the operator again."""
-        return physics.to_arrays()
+    def fine_volume(
+        self, settings: Settings, item: Item, rng: np.random.Generator
+    ) -> tuple[Tensor, Box | None, tuple[str, ...]]:
+        """The item's volume on the finer grid, the box that a file's volume fills, and notes."""
+        finer, slab = settings.data.oversampling, settings.modality_impl.slice_wise
+        if item.source is not None:
+            return resample_file(item.source.path, item.shape, finer, slab)
+        shape = as_shape([n * finer for n in item.shape], "data.shape")
+        if not item.kind:
+            return self.phantom(shape, rng), None, ()
+        fine = (close_up if item.zoomed else generate)(item.kind, shape, finer, rng)
+        return crop(fine, finer, rng) if item.cropped else fine, None, ()
 
-    def restore(self, arrays: Mapping[str, np.ndarray], backend: str) -> LinearPhysics:
-        raise NotImplementedError
+    def restore(self, arrays: Mapping[str, np.ndarray], backend: Any) -> LinearPhysics:
+        return self.stored.from_arrays(arrays)
 
     def image(self, volume: Tensor) -> np.ndarray:
         """(1, C, z, y, x) as it is scored and shown: (z, y, x), or (C, z, y, x) for several."""
         return volume[0].squeeze(0).cpu().numpy()
 
-    def workspace(self, settings: Settings, item: Item, amount: float) -> int:
-        """The pixels that one evaluation of AᵀA forms at once, if it forms projections."""
-        return 0
 
-    def cached_numbers(self, settings: Settings, item: Item) -> int:
-        """How many float32 numbers an item's measurements, operators and targets take on disk."""
-        return 0
+def target_of(scan: Scan, item: Item) -> Tensor:
+    """Some scans turn out to have no ground truth only when all their values are read."""
+    if scan.target is None:
+        raise UnrollkitError(
+            f"{item.name} has no ground truth to train or score on. {' '.join(scan.notes)}"
+        )
+    return scan.target

@@ -1,27 +1,24 @@
 """The user's operator: `operator.factory`, or `uk.train(physics=...)`."""
 
-from __future__ import annotations
-
 import json
 import random
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
+from deepinv.physics import LinearPhysics
 
-from unrollkit.data.modalities.linear import Linear
+from unrollkit.data.items import Item
+from unrollkit.data.modalities.base import Simulator
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest
 from unrollkit.operators.box import Shape
-from unrollkit.settings import modalities
+from unrollkit.operators.cone_beam.check import check_gpu_projector
+from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.response import response_fingerprint
 from unrollkit.settings.code import UserFunction, call
 from unrollkit.settings.run import Settings
-
-if TYPE_CHECKING:
-    from deepinv.physics import LinearPhysics
-
-    from unrollkit.data.items import Item
 
 
 @lru_cache(4)
@@ -29,9 +26,6 @@ def _build(
     name: UserFunction, _version: str, shape: Shape, options: str, device: str
 ) -> LinearPhysics:
     """Under fixed seeds, so that every worker draws the same random mask or kernel."""
-    import torch
-    from deepinv.physics import LinearPhysics
-
     factory, states = name.load(), (random.getstate(), np.random.get_state())
     try:
         with torch.random.fork_rng(devices=[]):
@@ -47,7 +41,7 @@ def _build(
     return physics.to(device)
 
 
-class Custom(modalities.Custom, Linear):
+class Custom(Simulator):
     def operator(self, settings: Settings, item: Item, amount: float, device: str) -> LinearPhysics:
         name, options = settings.operator.factory, json.dumps(settings.operator.options)
         if isinstance(name, UserFunction):
@@ -60,8 +54,7 @@ class Custom(modalities.Custom, Linear):
         return item.physics
 
     def fingerprint(self, settings: Settings, items: Sequence[Item]) -> str:
-        from unrollkit.operators.response import response_fingerprint
-
+        """A digest of the operator's response, and of the user's code."""
         shapes = {(item.channels, *item.shape) for item in items}
         if len(shapes) != 1:
             raise UnrollkitError(f"One operator needs volumes of one shape, got {sorted(shapes)}.")
@@ -86,21 +79,12 @@ class Custom(modalities.Custom, Linear):
         """The factory may return a `ConeBeam`, whose projector on a GPU is not the CPU's."""
         name, options = settings.operator.factory, json.dumps(settings.operator.options)
         if device.startswith("cuda") and isinstance(name, UserFunction):
-            from unrollkit.operators.cone_beam.check import check_gpu_projector
-            from unrollkit.operators.cone_beam.physics import ConeBeam
-
             physics = _build(name, name.digest, settings.data.shape, options, "cpu")
             if isinstance(physics, ConeBeam):
                 check_gpu_projector(device, physics.backend)
 
-    def backend(self, settings: Settings, device: str) -> str:
-        """On a GPU it may be another operator, as `ConeBeam` is with ASTRA."""
-        return "gpu" if device.startswith("cuda") else ""
-
     def blank(self, settings: Settings, item: Item, amount: float) -> LinearPhysics:
         """A user's operator may not run on fake tensors, so the identity stands in for it."""
-        from deepinv.physics import LinearPhysics
-
         return LinearPhysics(A=lambda x, **_: x, A_adjoint=lambda y, **_: y)
 
 

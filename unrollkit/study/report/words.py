@@ -8,6 +8,8 @@ from pathlib import PurePath
 from statistics import median_low
 from typing import Any
 
+from unrollkit.files import without_folders as without_folders
+
 #: For each kind of measurement: its short name, and what it counts.
 MEMORY_KINDS = {
     "cuda": ("GPU memory", "the peak of CUDA's allocation counter"),
@@ -29,23 +31,12 @@ _NAMES = {
     "network.factory": "network",
     "operator.factory": "operator",
 }
-#: The folders of an absolute path. Each one's name may have up to three words.
-_FOLDERS = re.compile(
-    r"""(?:(?<![^\s'"`=(\[,“])|(?<=://))/+(?:(?:[^\s/'"]+ ){0,2}[^\s/'"]+/)+(?=[^\s/])"""
-)
 #: For the figures whose key holds the word: the units, from the smallest, and their sizes.
 _UNITS = {
     "memory": [("KiB", 2**10), ("MiB", 2**20), ("GiB", 2**30)],
     "seconds": [("s", 1), ("min", 60), ("h", 3600)],
     "voxels": [("thousand voxels", 10**3), ("million voxels", 10**6), ("billion voxels", 10**9)],
 }
-
-
-def without_folders(text: str) -> str:
-    """What people share names a file as "…/NAME", and so tells nothing of this machine."""
-    if text.startswith("/") and ": " not in text:  # It is all one path, whatever its spaces.
-        return f"…/{PurePath(text).name}"
-    return _FOLDERS.sub("…/", text)
 
 
 def plain(text: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from unrollkit.files import shareable as shareable
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import words
 from unrollkit.study.trials import Trial
@@ -82,15 +83,6 @@ def facts(record: Record, external: str | None) -> dict[str, Any]:
         **{f"hardware.{name}": value for name, value in record.hardware.items()},
         **{f"version.{name}": value for name, value in record.versions.items()},
     }
-
-
-def shareable(value: Any) -> Any:
-    """A record's content with no absolute path."""
-    if isinstance(value, dict):
-        return {key: shareable(one) for key, one in value.items()}
-    if isinstance(value, list):
-        return [shareable(one) for one in value]
-    return words.without_folders(value) if isinstance(value, str) else value
 
 
 def _code(text: str) -> str:

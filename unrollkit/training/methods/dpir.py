@@ -10,13 +10,13 @@ from torch import Tensor
 
 from unrollkit.core.networks.drunet.pretrained import read_weights
 from unrollkit.core.partition import Problem
+from unrollkit.data.sample import Measurements
 from unrollkit.errors import Unavailable, UnrollkitError
 from unrollkit.operators.solvers import conjugate_gradient
 from unrollkit.progress import OnProgress, ticker
 from unrollkit.settings.run import Settings
 from unrollkit.settings.schema import DpirOptions
-from unrollkit.training.methods.base import Context, Reconstruct
-from unrollkit.training.methods.weighted import with_weight
+from unrollkit.training.methods.base import Context, Reconstruct, with_weight
 
 #: From slices (B, C, y, x) of about unit brightness, and their noise level, to clean slices.
 SliceDenoiser = Callable[[Tensor, float], Tensor]
@@ -77,8 +77,8 @@ def dpir(
 def build(settings: Settings, context: Context) -> Reconstruct:
     ram = load_ram(settings.dpir.weights, context.device)
 
-    def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
-        return dpir(problem, weight, ram, settings.dpir, progress)
+    def solve(scan: Measurements, weight: float) -> Tensor:
+        return dpir(scan.problem, weight, ram, settings.dpir, scan.progress)
 
     power = -2 * settings.dpir.follow_noise  # The weight is the data term's.
     return with_weight(solve, context, settings.dpir.weight, 1 / 0.23, 4.0, noise_power=power)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from unrollkit.core.inference import tiled
 from unrollkit.core.partition import Problem
+from unrollkit.data.sample import Measurements
 from unrollkit.errors import Unavailable
 from unrollkit.operators.solvers import fista
 from unrollkit.progress import OnProgress, ticker
@@ -13,8 +14,7 @@ from unrollkit.reconstruct.model import load
 from unrollkit.reconstruct.problem import refitted
 from unrollkit.settings.code import UserFunction
 from unrollkit.settings.run import Settings
-from unrollkit.training.methods.base import Context, Reconstruct
-from unrollkit.training.methods.weighted import with_weight
+from unrollkit.training.methods.base import Context, Reconstruct, with_weight
 
 
 def plug_and_play(
@@ -44,10 +44,10 @@ def build(settings: Settings, context: Context) -> Reconstruct:
     model = load(context.prior, *(n.load() if isinstance(n, UserFunction) else None for n in own))
     denoiser = model._denoiser.to(context.device)
 
-    def solve(problem: Problem, weight: float, progress: OnProgress | None) -> Tensor:
-        x = plug_and_play(problem, weight, denoiser, options.iterations, progress)
+    def solve(scan: Measurements, weight: float) -> Tensor:
+        problem = scan.problem
+        relative = weight if options.weight == "auto" else weight / problem.lipschitz
+        x = plug_and_play(problem, relative, denoiser, options.iterations, scan.progress)
         return refitted(settings, problem.term, problem.y, x)
 
-    return with_weight(
-        solve, context, options.weight, 0.25, 2.0, lambda weight, p: weight / p.lipschitz
-    )
+    return with_weight(solve, context, options.weight, 0.25, 2.0)

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from unrollkit.files import shareable as shareable
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import words
 from unrollkit.study.trials import Trial

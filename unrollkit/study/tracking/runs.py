@@ -11,7 +11,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 
-from unrollkit.files import digest
+from unrollkit.files import digest, shareable
 from unrollkit.study.report import words
 from unrollkit.study.report.results import load_results
 from unrollkit.study.report.slices import draw_slices, load_slices, scan_name
@@ -100,7 +100,7 @@ class Runs:
             title = f"{self._study.title(trial)}: {scan_name(record.scores)}"
             figure = draw_slices({"Reconstruction": slices}, title)
             uploads.append(partial(client.log_figure, run_id, figure, "slices/centre.png"))
-        stored = contents.shareable(json.loads((trial.folder / RESULT_FILE).read_bytes()))
+        stored = shareable(json.loads((trial.folder / RESULT_FILE).read_bytes()))
         uploads.append(partial(client.log_dict, run_id, stored, RESULT_FILE))
         if (model := trial.folder / MODEL_FILE).is_file():
             uploads.append(partial(client.log_artifact, run_id, str(model)))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+import unrollkit as uk
 from tests.operators.cone_scenes import (
     askew,
     batch,
@@ -70,13 +71,23 @@ def test_pixels_finer_than_voxels_are_averaged_not_skipped():
 
 
 @pytest.mark.parametrize("sense", [1, -1])
-def test_a_short_scan_is_announced_and_true_to_scale(sense):
+def test_a_short_scan_is_true_to_scale(sense):
     geometry = circle(sense * np.arange(250, 475, 3))
-    with pytest.warns(UserWarning, match="cover 225°, not a full circle"):
-        estimate = reconstruct(geometry)
-    truth = blob_volume(geometry)
+    estimate, truth = reconstruct(geometry), blob_volume(geometry)
     assert error(estimate[:, :, 13:15], truth[:, :, 13:15]) < 0.025  # exact only in this plane
     assert scale(estimate, truth) == pytest.approx(1, abs=0.025)
+
+
+@pytest.mark.parametrize("arc", [120, 180])
+def test_too_short_an_arc_is_refused_as_a_result_and_taken_as_a_start(arc):
+    ct = ConeBeam(circle(np.arange(0, arc, 10)))
+    y = blob_integrals(ct.geometry)
+    for ask in (lambda: ct.fdk(y), lambda: uk.reconstruct(uk.Scan(y, ct), "fdk")):
+        with pytest.raises(UnrollkitError, match=f"cover {arc}°.*here 207°"):
+            ask()
+    box = uk.Box((0, 0, 0), ct.volume_shape)
+    part = uk.partition(y, ct, box, blob_volume(ct.geometry), start="fdk")
+    assert part.physics.start.equal(ct.fdk(y, any_arc=True))
 
 
 def test_a_helix_is_refused():
@@ -93,10 +104,9 @@ def test_laminography_is_refused():
         reconstruct(with_vectors(circle(), vectors))
 
 
-@pytest.mark.filterwarnings("ignore:The views")
 @pytest.mark.parametrize("views", [1, 2, 3, [10, 10]])
 def test_very_few_views_give_finite_values(views):
-    x = reconstruct(circle(views))
+    x = ConeBeam(circle(views)).fdk(blob_integrals(circle(views)), any_arc=True)
     assert x.isfinite().all()
     assert x.max() > 0
 

@@ -57,7 +57,6 @@ def test_each_scan_of_a_batch_is_treated_alone_and_has_a_gradient():
     assert both.grad.isfinite().all() and both.grad[0].any()
 
 
-@pytest.mark.filterwarnings("ignore:The views")
 @pytest.mark.parametrize("seed", range(12))
 def test_simulated_scans_are_neither_continued_nor_enlarged(seed):
     rng = np.random.default_rng(seed)

@@ -54,7 +54,7 @@ class Start:
         if isinstance(self.kind, UserFunction):
             return user_solution(self.kind, y, term.physics, *term.shape)
         if self.kind == "fdk":
-            return term.physics.fdk(y)
+            return term.physics.fdk(y, any_arc=True)
         if self.kind == "adjoint":
             return term.back_project(y) / term.lipschitz
         if self.kind == "tv":

@@ -8,7 +8,6 @@ the detector.
 """
 
 import math
-import warnings
 from functools import partial
 
 import numpy as np
@@ -29,30 +28,28 @@ from unrollkit.operators.threads import run_in_parts
 
 _VIEWS_AT_ONCE = 8
 _VOXELS_AT_ONCE = 2**24
+#: The degrees that an arc may lack, as scanners round theirs.
+_SLACK = 5
 
 
-def fdk(geometry: ConeBeamGeometry, y: Tensor) -> Tensor:
+def fdk(geometry: ConeBeamGeometry, y: Tensor, any_arc: bool) -> Tensor:
     """(B, 1, rows, views, cols) line integrals -> (B, 1, nz, ny, nx), in their unit per length."""
     geometry, y = upright(geometry, y)  # the filter must run across the rotation axis
     orbit = Orbit(geometry)
-    _check(orbit)
+    if flaw := orbit.flaw():
+        raise Unavailable(f"{flaw}. FDK is wrong there: use TV for this scan.")
+    arc, needed = np.degrees([orbit.arc, np.pi + orbit.fan])
+    if arc < needed - _SLACK and not any_arc:
+        raise Unavailable(
+            f"The views cover {arc:.0f}°, and FDK needs 180° plus the fan angle, here "
+            f"{needed:.0f}°. Use TV for this scan. As a first estimate, take fdk(y, any_arc=True)."
+        )
     scans = y[:, 0] if has_values(y) else ()
     overhangs = [find_overhang(Silhouettes(geometry, scan), orbit) for scan in scans]
     if not any(overhangs):
         return _reconstruct(geometry, orbit, y, None)
     parts = zip(y.split(1), overhangs, strict=True)
     return torch.cat([_reconstruct(geometry, orbit, *part) for part in parts])
-
-
-def _check(orbit: Orbit) -> None:
-    if flaw := orbit.flaw():
-        raise Unavailable(f"{flaw}. FDK is wrong there: use TV for this scan.")
-    if not orbit.closed and not (orbit.is_parallel and orbit.arc > np.radians(179)):
-        warnings.warn(
-            f"The views cover {np.degrees(orbit.arc):.0f}°, not a full circle. FDK uses "
-            "short-scan weights, and is true to scale only from 180° plus the fan angle on",
-            stacklevel=4,
-        )
 
 
 def _reconstruct(

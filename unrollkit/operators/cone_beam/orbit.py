@@ -78,8 +78,13 @@ class Orbit:
         return bool(near > 0 and far - near > max(1, 0.1 * near))
 
     @property
+    def fan(self) -> float:
+        """The angle between the detector's sides, from the source."""
+        return float(np.abs(np.diff(self._edges)).max())
+
+    @property
     def is_parallel(self) -> bool:
-        return bool(np.abs(np.diff(self._edges)).max() < _PARALLEL)
+        return self.fan < _PARALLEL
 
     @property
     def is_helix(self) -> bool:

@@ -117,9 +117,13 @@ class ConeBeam(_ProjectorPhysics):
         """W y with a largest response of 1, for any number of views."""
         return ramp(y, self._cap).div_(self._cap)
 
-    def fdk(self, y: Tensor) -> Tensor:
-        """The Feldkamp-Davis-Kress reconstruction, at the true scale of the volume."""
-        return fdk(self.geometry, _as_projections(y, self.geometry))
+    def fdk(self, y: Tensor, any_arc: bool = False) -> Tensor:
+        """The Feldkamp-Davis-Kress reconstruction, at the true scale of the volume.
+
+        It refuses an arc under 180° plus the fan angle, where it is no more than a first estimate,
+        unless `any_arc` is set.
+        """
+        return fdk(self.geometry, _as_projections(y, self.geometry), any_arc)
 
     def restrict(self, box: Box) -> ConeBeamBox:
         """A Sᵀ: the operator of a volume that is zero outside the box."""

@@ -84,8 +84,8 @@ def test_ffts_are_at_most_twice_the_box(monkeypatch):
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_round_trip(two_sided, tmp_path):
     approximation, m, _ = random_form(two_sided, symmetric=True)
-    approximation.save(tmp_path / "H")
-    loaded, x = NormalApproximation.load(tmp_path / "H"), torch.randn(1, 2, *SHAPE)
+    approximation.save(tmp_path)
+    loaded, x = NormalApproximation.load(tmp_path), torch.randn(1, 2, *SHAPE)
     assert torch.equal(loaded(x), approximation(x))
     assert np.allclose(loaded.modulation.numpy(), m[0, 0])
 
@@ -93,16 +93,6 @@ def test_round_trip(two_sided, tmp_path):
 def test_spectrum_is_centred():
     approximation, _, spectra = random_form(two_sided=True)
     assert np.allclose(approximation.spectrum.numpy(), np.fft.fftshift(spectra[0, 0]), atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("name", "text"), [("kernels.npy", ""), ("approximation.json", '{"format_version": 99}')]
-)
-def test_a_damaged_folder_is_named(name, text, tmp_path):
-    random_form()[0].save(tmp_path)
-    (tmp_path / name).write_text(text)
-    with pytest.raises(UnrollkitError, match="no readable approximation"):
-        NormalApproximation.load(tmp_path)
 
 
 def test_wrong_shapes_are_refused():

@@ -198,7 +198,7 @@ def test_arrays_rebuild_the_operator(tmp_path):
 
 def test_wrong_inputs_are_named():
     ct = ConeBeam(circle(8))
-    with pytest.raises(UnrollkitError, match=r"28, 32, 36\), got \(28, 32, 36\)"):
+    with pytest.raises(UnrollkitError, match=r"28, 32, 36\), got .* \(28, 32, 36\)"):
         ct.A(torch.zeros(28, 32, 36))
     for method in (ct.A_adjoint, ct.fdk, ct.ramp, ct.restrict(Box((0, 0, 0), (2, 2, 2))).A_adjoint):
         with pytest.raises(UnrollkitError, match="rows, views, cols"):

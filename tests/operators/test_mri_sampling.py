@@ -71,7 +71,7 @@ def test_the_rate_counts_only_what_was_acquired():
 
 @pytest.mark.parametrize(
     ("rate", "radius", "message"),
-    [(10, 8, "lower the radius"), (0.5, 2, "at least 1"), (5, -1, "at least 0")],
+    [(10, 8, "lower the radius"), (0.5, 2, "at least 1")],
 )
 def test_impossible_masks_are_refused(rate, radius, message):
     with pytest.raises(UnrollkitError, match=message):

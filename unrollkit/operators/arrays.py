@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,11 +42,23 @@ def needs_gradient(*values: object) -> bool:
 
 def check_batch(x: Tensor, shape: Sequence[int], name: str) -> None:
     """Refuse anything but a real batch of `shape`, which broadcasting could let through."""
-    if tuple(x.shape[1:]) != tuple(shape) or x.is_complex():
-        raise UnrollkitError(
-            f"{name} must be a real tensor of shape (batch, {', '.join(map(str, shape))}), "
-            f"got {x.dtype} of shape {tuple(x.shape)}"
-        )
+    if not torch.is_tensor(x) or x.shape[1:] != tuple(shape) or x.is_complex():
+        found = f"{x.dtype} of shape {tuple(x.shape)}" if torch.is_tensor(x) else type(x).__name__
+        sides = ", ".join(map(str, shape))
+        raise UnrollkitError(f"{name} must be a real tensor of shape (batch, {sides}), got {found}")
+
+
+class LinearMap(torch.autograd.Function):
+    """A linear map outside torch. Its backward pass is its adjoint, and nothing is saved for it."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, forward: Operator, adjoint: Operator) -> Tensor:
+        ctx.pair = adjoint, forward
+        return forward(x.detach())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return LinearMap.apply(gradients[0], *ctx.pair), None, None
 
 
 def brightness(start: Tensor) -> Tensor:

@@ -10,6 +10,11 @@ from torch import nn
 from unrollkit.errors import UnrollkitError
 
 
+def check_linear(physics: object) -> None:
+    if not isinstance(physics, LinearPhysics):
+        raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
+
+
 class Physics(LinearPhysics):
     """It pickles, and follows deepinv's protocol: `A(x, mask=m)` is `update(mask=m)`, then A."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,15 +16,18 @@ Shape = tuple[int, int, int]
 Array = TypeVar("Array", bound=Any)
 
 
-def as_shape(values: Sequence[int], name: str, least: int = 1) -> Shape:
-    """Three whole numbers (z, y, x), none below `least`."""
+def as_shape(
+    values: Iterable[int], name: str, least: int = 1, axes: Sequence[str] = "zyx"
+) -> tuple[Any, ...]:
+    """A whole number for each axis, none below `least`."""
     try:
-        z, y, x = (operator.index(value) for value in values)
+        shape = tuple(operator.index(value) for value, _ in zip(values, axes, strict=True))
     except (TypeError, ValueError):
-        raise UnrollkitError(f"{name} needs three whole numbers (z, y, x), got {values}") from None
-    if min(z, y, x) < least:
-        raise UnrollkitError(f"{name} must be at least {least} on every axis, got {(z, y, x)}")
-    return z, y, x
+        order = ", ".join(axes)
+        raise UnrollkitError(f"{name} needs whole numbers ({order}), got {values}") from None
+    if min(shape) < least:
+        raise UnrollkitError(f"{name} must be at least {least} on every axis, got {shape}")
+    return shape
 
 
 @dataclass(frozen=True)

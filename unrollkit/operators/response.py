@@ -6,6 +6,7 @@ import torch
 from deepinv.physics import LinearPhysics
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.base import check_linear
 
 
 def device_of(physics: LinearPhysics) -> torch.device:
@@ -16,8 +17,7 @@ def device_of(physics: LinearPhysics) -> torch.device:
 @torch.no_grad()
 def response_fingerprint(physics: LinearPhysics, shape: tuple[int, ...]) -> str:
     """A digest of what A, Aᵀ and AᵀA do to a fixed random x of `shape` (channels, z, y, x)."""
-    if not isinstance(physics, LinearPhysics):
-        raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
+    check_linear(physics)
     probe = torch.randn((1, *shape), generator=torch.Generator().manual_seed(0))
     probe = probe.to(device_of(physics))
     try:

@@ -1,15 +1,15 @@
 """The operator A Sᵀ of a subproblem, for any linear physics."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import Operator
-from unrollkit.operators.base import Physics
-from unrollkit.operators.box import Box, as_shape
+from unrollkit.operators.base import Physics, check_linear
+from unrollkit.operators.box import Box, Shape, as_shape
 
 
 class Restriction(Physics):
@@ -69,21 +69,13 @@ def restrict(
         >>> part.A_adjoint_A(torch.ones(1, 2, 4, 16, 8)).shape
         torch.Size([1, 2, 4, 16, 8])
     """
-    if not isinstance(physics, LinearPhysics):
-        raise UnrollkitError(
-            f"restrict needs a deepinv LinearPhysics, got {type(physics).__name__}"
-        )
-    own_shape = getattr(physics, "volume_shape", None)
-    if volume_shape is None and own_shape is None:
-        raise UnrollkitError(
-            f"{type(physics).__name__} does not state the size of its volume: "
-            "pass volume_shape=(nz, ny, nx) to restrict"
-        )
-    shape = as_shape(volume_shape if volume_shape is not None else own_shape or (), "volume_shape")
-    if own_shape is not None and shape != tuple(own_shape):
-        raise UnrollkitError(
-            f"volume_shape is {shape}, but {type(physics).__name__} acts on {tuple(own_shape)}"
-        )
+    check_linear(physics)
+    name, own = type(physics).__name__, getattr(physics, "volume_shape", None)
+    if own is None and volume_shape is None:
+        raise UnrollkitError(f"{name} does not state its size: pass volume_shape=(nz, ny, nx).")
+    shape = as_shape(cast(Shape, volume_shape) if own is None else own, "volume_shape")
+    if volume_shape is not None and tuple(volume_shape) != shape:
+        raise UnrollkitError(f"volume_shape is {tuple(volume_shape)}, but {name} acts on {shape}")
     if hasattr(physics, "restrict"):
         return physics.restrict(box)
     return Restriction(physics, box, shape)

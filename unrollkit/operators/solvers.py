@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
+from unrollkit.operators.arrays import Operator
 from unrollkit.operators.cost import ARNOLDI_CALLS, LANCZOS_CALLS, arnoldi_basis
 
 # Rounding leaves a symmetric operator a hundredth of this.
@@ -21,7 +22,7 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 
 def operator_norm(
-    normal: Callable[[Tensor], Tensor],
+    normal: Operator,
     shape: Sequence[int],
     device: torch.device | str,
     dtype: torch.dtype = torch.float32,
@@ -35,10 +36,7 @@ def operator_norm(
 
 @torch.no_grad()
 def largest_eigenvalue(
-    operator: Callable[[Tensor], Tensor],
-    probe: Tensor,
-    tolerance: float = 1e-3,
-    most: int = LANCZOS_CALLS,
+    operator: Operator, probe: Tensor, tolerance: float = 1e-3, most: int = LANCZOS_CALLS
 ) -> float:
     """Lanczos' estimate, from below. It stops early once the Ritz pair's residual is small.
 
@@ -67,9 +65,7 @@ def largest_eigenvalue(
     return float(values[-1])
 
 
-def _spectral_radius(
-    operator: Callable[[Tensor], Tensor], probe: Tensor, tolerance: float
-) -> float:
+def _spectral_radius(operator: Operator, probe: Tensor, tolerance: float) -> float:
     """Arnoldi's estimate. When its basis is full, it starts again from the best vector in it."""
     size = arnoldi_basis(probe.nbytes)
     basis = [probe / math.sqrt(_dot(probe, probe))]
@@ -94,7 +90,7 @@ def _spectral_radius(
 
 
 def fista(
-    step: Callable[[Tensor], Tensor],
+    step: Operator,
     start: Tensor,
     iterations: int,
     tick: Callable[[], None] = lambda: None,
@@ -117,9 +113,7 @@ def fista(
 
 
 @torch.no_grad()
-def conjugate_gradient(
-    positive: Callable[[Tensor], Tensor], right: Tensor, start: Tensor, iterations: int
-) -> Tensor:
+def conjugate_gradient(positive: Operator, right: Tensor, start: Tensor, iterations: int) -> Tensor:
     """Approach the x with positive(x) = right."""
     x = start.clone()
     residual = right - positive(x)

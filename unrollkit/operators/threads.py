@@ -22,17 +22,6 @@ def run_in_parts(
     """
     threads = max(1, min(torch.get_num_threads(), size, samples // _SAMPLES_PER_THREAD))
     count = threads * -(-size // (threads * longest))
-    ranges = iter([(size * i // count, size * (i + 1) // count) for i in range(count)])
-
-    def drain() -> None:
-        for part in ranges:
-            work(part)
-
-    if threads == 1:
-        drain()
-        return
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(drain) for _ in range(threads - 1)]
-        drain()
-        for other in others:
-            other.result()
+    ranges = [(size * i // count, size * (i + 1) // count) for i in range(count)]
+    with ThreadPoolExecutor(threads) as pool:  # It starts no thread until it is given work.
+        list((pool.map if threads > 1 else map)(work, ranges))

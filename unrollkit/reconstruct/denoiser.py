@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from unrollkit.core.checkpoints import at_once, by_tiles
 from unrollkit.core.iteration import Problems, unroll, unroll_proximal
-from unrollkit.core.networks.drunet.pretrained import load_pretrained, read_weights
+from unrollkit.core.networks.drunet.pretrained import fill, load_pretrained, read_weights
 from unrollkit.core.networks.drunet.unet import UNet
 from unrollkit.core.prior import Prior, draw_flips
 from unrollkit.errors import UnrollkitError
@@ -115,19 +115,14 @@ class Denoiser(nn.Module):
         if source is None:
             return
         path = shipped_path(self.settings.modality) if source == SHIPPED else Path(source)
-        header = read_header(path) if path.is_file() else None
+        header = read_header(path)
         first_stage = "0." if header and header.settings.get("method") == "staged" else ""
         if not factory:
             load_pretrained(self.network, str(path), self.channels, first_stage)
-        else:
-            try:
-                self.network.load_state_dict(read_weights(source, "network.weights", first_stage))
-            except RuntimeError as error:
-                cause = " ".join(str(error).split())[:300]
-                raise UnrollkitError(
-                    f"network.weights={source} does not fit {factory}: {cause}"
-                ) from None
-        if factory and self.settings.outer_skip and self._returns_an_image():
+            return
+        weights = read_weights(source, "network.weights", first_stage)
+        fill(self.network, weights, f"network.weights={source} does not fit {factory}")
+        if self.settings.outer_skip and self._returns_an_image():
             raise UnrollkitError(
                 f"{factory} returns an image, and outer_skip=true would add that to its input as "
                 "a correction. Set outer_skip=false, or return the correction alone."

@@ -18,6 +18,7 @@ from unrollkit.core.approximation.normal import NormalApproximation
 from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
 from unrollkit.operators.arrays import Operator, brightness, needs_gradient, scale_of
+from unrollkit.operators.base import check_linear
 from unrollkit.operators.box import Box
 from unrollkit.operators.contents import checksum, is_ours, operator_key, shelf, snapshot
 from unrollkit.operators.restrict import Restriction
@@ -30,13 +31,12 @@ First = tuple[Tensor, Any, float]
 
 def best_ramp(physics: LinearPhysics) -> float | None:
     """The data step's weighting, if nothing else is asked for."""
-    return 1.0 if hasattr(physics, "filtered_normal") else None
+    return 1.0 if hasattr(physics, "ramp") and hasattr(physics, "filtered_normal") else None
 
 
 def known_scan(y: Tensor, physics: LinearPhysics, holder: Tensor) -> tuple[DataTerm, dict]:
     """The plain term of one scan, and the shelf for all that has been computed from its values."""
-    if not isinstance(physics, LinearPhysics):
-        raise UnrollkitError(f"physics must be a deepinv LinearPhysics, got {type(physics)}.")
+    check_linear(physics)
     if needs_gradient(*physics.parameters(), *physics.buffers()):
         raise UnrollkitError(
             "The operator has a parameter that requires a gradient, and its norm passes none on. "

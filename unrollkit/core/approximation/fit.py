@@ -9,11 +9,13 @@ from typing import Literal
 import torch
 from deepinv.physics import LinearPhysics
 
-from unrollkit.core.approximation.normal import NormalApproximation, check_form
-from unrollkit.core.approximation.probes import Prober, ProbeSet, gaussian
+from unrollkit.core.approximation.normal import NormalApproximation
+from unrollkit.core.approximation.probes import Prober, gaussian, probe_set
 from unrollkit.core.approximation.solvers import Parameters, adam, alternate
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.operators.arrays import Operator
+from unrollkit.operators.base import check_linear
+from unrollkit.operators.box import as_shape
 from unrollkit.operators.cost import ERROR_PROBES, FIT_NORM_CALLS, default_probes
 from unrollkit.operators.response import device_of
 from unrollkit.operators.restrict import normal_operator
@@ -67,17 +69,19 @@ def fit_normal(
     """
     mri, by_slice = (getattr(physics, trait, False) for trait in ("_complex", "_by_slice"))
     two_sided = mri if two_sided is None else two_sided
-    _check_operator(physics, shape, factors, two_sided)
+    check_linear(physics)
+    shape = as_shape(shape, "shape", axes=("channels", "nz", "ny", "nx"))
+    own = (getattr(physics, "channels", shape[0]), *getattr(physics, "volume_shape", shape[1:]))
+    if shape != own:
+        raise UnrollkitError(f"shape is {shape}, but this {type(physics).__name__} acts on {own}")
+    if two_sided and shape[0] != 2:
+        raise UnrollkitError(f"two_sided needs 2 channels (real and imaginary), got shape {shape}")
     if solver not in SOLVERS:
-        raise UnrollkitError(f"Unknown solver {solver!r}; choose from {', '.join(SOLVERS)}")
+        raise unknown("solver", solver, SOLVERS)
     probes = default_probes(factors, mri) if probes is None else probes
     lr = (2.5e-2 if mri else 2e-2) if lr is None else lr
-    for name, value in {
-        "probes": probes,
-        "steps": steps,
-        "batch_size": batch_size,
-        "lr": lr,
-    }.items():
+    amounts = {"factors": factors, "probes": probes, "steps": steps, "batch_size": batch_size}
+    for name, value in (amounts | {"lr": lr}).items():
         if not 0 < value < math.inf:
             raise UnrollkitError(f"{name} must be positive, got {value}")
     if seed < 0:
@@ -101,11 +105,9 @@ def fit_normal(
             adam(model, prober, steps, batch_size, lr)
         else:
             with tempfile.TemporaryDirectory(prefix="unrollkit-fit-") as folder:
-                alternate(model, ProbeSet(prober, probes, Path(folder)))
-            _limit_norm(model, normal, prober, seed)
-    fitted = model.approximation(prober.gain, symmetric)
-    fitted.filtered = filtered
-    return fitted
+                alternate(model, probe_set(prober, probes, Path(folder)), probes)
+            _limit_norm(model, prober)
+    return model.approximation(prober.gain, symmetric, filtered)
 
 
 @torch.no_grad()
@@ -125,26 +127,14 @@ def probe_error(
     return math.sqrt(error / total)
 
 
-def _check_operator(
-    physics: LinearPhysics, shape: Sequence[int], factors: int, two_sided: bool
-) -> None:
-    name = type(physics).__name__
-    if not isinstance(physics, LinearPhysics):
-        raise UnrollkitError(f"fit_normal needs a deepinv LinearPhysics, got {name}")
-    check_form(shape, factors, two_sided)
-    own = (getattr(physics, "channels", shape[0]), *getattr(physics, "volume_shape", shape[1:]))
-    if tuple(shape) != own:
-        raise UnrollkitError(f"shape is {tuple(shape)}, but this {name} acts on {own}")
-
-
-def _limit_norm(model: Parameters, normal: Operator, prober: Prober, seed: int) -> None:
+def _limit_norm(model: Parameters, prober: Prober) -> None:
     """Scale H down if its largest eigenvalue is over _NORM_MARGIN times the operator's.
 
     The best H in the Frobenius norm can overshoot by a tenth on smooth images, so that a step
     which is stable with AᵀA would not be with H.
     """
-    probe = gaussian((1, *prober.shape), (seed, 0, 3), prober.device).add_(1)
-    exact = largest_eigenvalue(lambda x: normal(x) / prober.gain, probe, most=FIT_NORM_CALLS)
+    probe = gaussian((1, *prober.shape), (prober.seed, 0, 3), prober.device).add_(1)
+    exact = largest_eigenvalue(lambda x: prober.normal(x) / prober.gain, probe, most=FIT_NORM_CALLS)
     fitted = largest_eigenvalue(model.symmetric_part, probe, tolerance=0)
     if fitted > _NORM_MARGIN * exact:
         model.spectra[0] *= _NORM_MARGIN * exact / fitted

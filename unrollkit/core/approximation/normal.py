@@ -11,16 +11,12 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from unrollkit.errors import UnrollkitError
-from unrollkit.files import atomic_path, read_json, write_json
+from unrollkit.files import read_json, write_json
 from unrollkit.operators.arrays import Operator, as_tensor, check_batch
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import at_least_fp32, to_channels, to_complex
 from unrollkit.operators.kept import on_device
-
-FORMAT_VERSION = 1
-_HEADER = "approximation.json"
 
 Factor = tuple[Tensor, Operator]
 
@@ -39,19 +35,6 @@ def apply_factors(x: Tensor, factors: Sequence[Factor], symmetric: bool) -> Tens
     for m, circulant in factors:
         x = m.conj() * circulant(m * x) if two_sided else circulant(m * x)
     return (result + x) / 2
-
-
-def check_form(shape: Sequence[int], factors: int, two_sided: bool) -> None:
-    """Refuse a (channels, nz, ny, nx) and options that describe no approximation."""
-    if len(shape) != 4 or shape[0] < 1:
-        raise UnrollkitError(f"shape must be (channels, nz, ny, nx), got {tuple(shape)}")
-    as_shape(shape[1:], "The volume in shape")
-    if factors < 1:
-        raise UnrollkitError(f"factors must be at least 1, got {factors}")
-    if two_sided and shape[0] != 2:
-        raise UnrollkitError(
-            f"The two-sided form needs 2 channels (real and imaginary), got shape {tuple(shape)}"
-        )
 
 
 class NormalApproximation:
@@ -125,34 +108,22 @@ class NormalApproximation:
         centred = scipy.fft.fftshift(scipy.fft.fftn(self._kernels[0, 0]).real)
         return as_tensor(centred).expand(self.volume_shape)
 
-    def save(self, folder: str | Path) -> None:
-        """Write the arrays and then the header, so that a folder with a header is complete."""
-        folder = Path(folder)
-        (folder / _HEADER).unlink(missing_ok=True)
-        for name, array in (("modulations", self._modulations), ("kernels", self._kernels)):
-            with atomic_path(folder / f"{name}.npy") as path:
-                np.save(path, array)
-        header: dict = {"format_version": FORMAT_VERSION, "symmetric": self.symmetric}
-        header["filtered"] = self.filtered
-        write_json(folder / _HEADER, header)
+    def save(self, folder: Path) -> None:
+        """Into an entry of the cache, which is never seen half-written."""
+        np.save(folder / "modulations.npy", self._modulations)
+        np.save(folder / "kernels.npy", self._kernels)
+        options = {"symmetric": self.symmetric, "filtered": self.filtered}
+        write_json(folder / "approximation.json", options)
 
     @classmethod
-    def load(cls, folder: str | Path) -> NormalApproximation:
+    def load(cls, folder: Path) -> NormalApproximation:
         """Memory-map a saved approximation, so that a box reads only its own part."""
-        folder = Path(folder)
-        try:
-            header = read_json(folder / _HEADER)
-            if header["format_version"] != FORMAT_VERSION:
-                raise ValueError(f"format version {header['format_version']}, not {FORMAT_VERSION}")
-            modulations, kernels = (
-                np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r"))
-                for name in ("modulations", "kernels")
-            )
-            return cls(modulations, kernels, header["symmetric"], header.get("filtered"))
-        except (FileNotFoundError, EOFError, KeyError, ValueError) as error:
-            raise UnrollkitError(
-                f"{folder} holds no readable approximation ({error}): delete it and fit again"
-            ) from error
+        modulations, kernels = (
+            np.asarray(np.load(folder / name, mmap_mode="r"))
+            for name in ("modulations.npy", "kernels.npy")
+        )
+        options = read_json(folder / "approximation.json")
+        return cls(modulations, kernels, options["symmetric"], options.get("filtered"))
 
     def _apply_padded(self, box: Box, patch: Tensor) -> Tensor:
         check_batch(patch, (self.channels, *box.shape), "The input of H")

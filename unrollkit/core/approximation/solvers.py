@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unrollkit.core.approximation.normal import Factor, NormalApproximation, apply_factors
-from unrollkit.core.approximation.probes import Pair, Prober, ProbeSet
+from unrollkit.core.approximation.probes import Batches, Prober
 from unrollkit.operators.circulant import convolve
 from unrollkit.operators.fourier import to_channels, to_complex
 
@@ -49,20 +49,20 @@ class Parameters:
         return list(zip(self.modulations, circulants, strict=True))
 
     @torch.no_grad()
-    def approximation(self, gain: float, symmetric: bool) -> NormalApproximation:
+    def approximation(self, gain: float, symmetric: bool, filtered: bool) -> NormalApproximation:
         """gain · H."""
         inverse = torch.fft.ifftn if self.two_sided else torch.fft.irfftn
         kernels = inverse(torch.stack(self.spectra), s=self.size).contiguous()
         kernels[0] *= gain
         modulations = torch.stack(self.modulations).numpy(force=True)
-        return NormalApproximation(modulations, kernels.numpy(force=True), symmetric)
+        return NormalApproximation(modulations, kernels.numpy(force=True), symmetric, filtered)
 
 
-def alternate(model: Parameters, probes: ProbeSet) -> None:
-    """Update λ and m in turn, on the same probes, until the error stops falling."""
+def alternate(model: Parameters, probes: Batches, count: int) -> None:
+    """Update λ and m in turn, on the same `count` probes, until the error stops falling."""
     # By chance some voxels hold twice the mean energy of a few probes. Full steps would swing
     # their m ever further out, and a single such voxel sets the norm of H.
-    damping = 1 / (1 + 2 / probes.count**0.5)
+    damping = 1 / (1 + 2 / count**0.5)
     previous = float("inf")
     for _ in range(_MOST_SWEEPS):
         for spectrum, modulation in zip(model.spectra, model.modulations, strict=True):
@@ -80,7 +80,7 @@ def adam(model: Parameters, prober: Prober, steps: int, batch_size: int, lr: flo
     steps of size `lr` would take long to cover.
     """
     pair = prober.pair(0, batch_size)
-    _update(model, model.spectra[0], [pair])
+    _update(model, model.spectra[0], [lambda: pair])
     blocks = [block.requires_grad_() for block in model.spectra + model.modulations]
     optimiser = torch.optim.Adam(blocks, lr=lr)
     for step in range(steps):
@@ -91,9 +91,7 @@ def adam(model: Parameters, prober: Prober, steps: int, batch_size: int, lr: flo
         optimiser.step()
 
 
-def _update(
-    model: Parameters, block: Tensor, probes: ProbeSet | list[Pair], damping: float = 1
-) -> float:
+def _update(model: Parameters, block: Tensor, probes: Batches, damping: float = 1) -> float:
     """Move one λ or m to its least-squares value, and return the mean squared error before.
 
     H is linear in the block, and white probes weigh all its entries alike: the Hessian is a
@@ -103,7 +101,7 @@ def _update(
     """
     descent, error, values = torch.zeros_like(block), 0.0, 0
     block.requires_grad_()
-    for x, response in probes:
+    for x, response in (batch() for batch in probes):
         estimate = model(x)
         residual = response - estimate.detach()
         descent += torch.autograd.grad(estimate, block, residual)[0]
@@ -123,16 +121,14 @@ def _update(
     return error / values
 
 
-def _curvature(
-    model: Parameters, block: Tensor, direction: Tensor, probes: ProbeSet | list[Pair]
-) -> float:
+def _curvature(model: Parameters, block: Tensor, direction: Tensor, probes: Batches) -> float:
     """The mean of |J d|², from an eighth of the probes.
 
     H is at most quadratic in a block, so the central difference is its derivative.
     """
     centre, total, values = block.clone(), 0.0, 0
-    for index in range(0, len(probes), 8):
-        x = probes[index][0]
+    for batch in probes[::8]:
+        x = batch()[0]
         torch.add(centre, direction, out=block)
         change = model(x)
         torch.sub(centre, direction, out=block)

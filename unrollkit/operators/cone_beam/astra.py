@@ -1,6 +1,6 @@
 """The cone-beam projector of ASTRA, which reads and writes torch tensors in place."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from types import ModuleType
 from typing import Any
 
@@ -70,26 +70,22 @@ def astra_project(
         _wait_for(volumes)
         for volume, projection in zip(volumes, projections, strict=True):
             job = projector, link("-vol", grid, volume[0]), link("-sino", views, projection[0])
+            with suppress(astra.log.AstraError):
+                run(*job)
+                continue
+            _wait_for(volumes)  # If the GPU itself is at fault, this raises.
+            # The blocks that torch holds for later are not free memory to ASTRA.
+            release_constants()
+            torch.cuda.empty_cache()
             try:
                 run(*job)
-            except astra.log.AstraError:
-                _make_room(volumes)
-                try:
-                    run(*job)
-                except astra.log.AstraError as error:
-                    raise torch.OutOfMemoryError(
-                        f"ASTRA found no GPU memory to {'back-' * transpose}project a volume of "
-                        f"{geometry.volume_shape}, even with torch's cache released ({error}). "
-                        "Use a smaller patch, or operator.backend=triton, which needs no buffers."
-                    ) from None
+            except astra.log.AstraError as error:
+                raise torch.OutOfMemoryError(
+                    f"ASTRA found no GPU memory to {'back-' * transpose}project a volume of "
+                    f"{geometry.volume_shape}, even with torch's cache released ({error}). "
+                    "Use a smaller patch, or operator.backend=triton, which needs no buffers."
+                ) from None
         _wait_for(volumes)
-
-
-def _make_room(tensor: Tensor) -> None:
-    """The blocks that torch holds for later are not free memory to ASTRA."""
-    _wait_for(tensor)  # If the GPU itself is at fault, this raises.
-    release_constants()
-    torch.cuda.empty_cache()
 
 
 def _wait_for(tensor: Tensor) -> None:

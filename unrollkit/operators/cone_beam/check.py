@@ -1,17 +1,16 @@
 """Holds the projector on a GPU to the CPU projector, before any result depends on it."""
 
 import warnings
-from collections.abc import Callable
 from functools import cache
 from typing import cast
 
 import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.operators.arrays import Operator
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.astra import load_astra
 from unrollkit.operators.cone_beam.backends import CHOICES, Backend, failed, resolve_backend
@@ -31,8 +30,6 @@ def check_gpu_projector(device: torch.device | str, backend: Backend = "auto") -
     Returns the relative differences, and raises UnrollkitError if one is too large. Where `backend`
     leaves a choice, one that fails gives way to the next for the rest of this process.
     """
-    if torch.device(device).type != "cuda":
-        raise UnrollkitError(f"The GPU projector can be checked on a cuda device, not on {device}")
     used = resolve_backend(backend, "cuda")
     try:
         return _check(device, used)
@@ -61,9 +58,12 @@ def _check(device: torch.device | str, used: str) -> dict[str, float]:
     y = cpu.A(_blobs(cpu.volume_shape))
     pairs = {"volume": (cpu, gpu), "box": (cpu.restrict(_BOX), gpu.restrict(_BOX))}
     errors = {}
-    for name, pair in pairs.items():
-        for direction, error in _differences(*pair, y, device).items():
-            errors[f"{name}_{direction}"] = error
+    for name, (ours, theirs) in pairs.items():
+        x = _blobs(ours.volume_shape)
+        cases = ("forward", ours.A, theirs.A, x), ("adjoint", ours.A_adjoint, theirs.A_adjoint, y)
+        for direction, reference, apply, data in cases:
+            expected = reference(data)
+            error = float((_on_device(apply, data, device) - expected).norm() / expected.norm())
             allowed = _TOLERANCES.get(used, {}).get(direction, _ROUNDING)
             if not error <= allowed:
                 raise UnrollkitError(
@@ -72,23 +72,11 @@ def _check(device: torch.device | str, used: str) -> dict[str, float]:
                     f"{allowed:.2%} is allowed. Results on this GPU would be wrong. "
                     "Check its installation, or set another operator.backend, or device=cpu"
                 )
+            errors[f"{name}_{direction}"] = error
     return errors
 
 
-def _differences(
-    cpu: LinearPhysics, gpu: LinearPhysics, y: Tensor, device: torch.device | str
-) -> dict[str, float]:
-    x = _blobs(cpu.volume_shape)
-    cases = {"forward": (cpu.A(x), gpu.A, x), "adjoint": (cpu.A_adjoint(y), gpu.A_adjoint, y)}
-    return {
-        direction: float((_on_device(apply, data, device) - expected).norm() / expected.norm())
-        for direction, (expected, apply, data) in cases.items()
-    }
-
-
-def _on_device(
-    apply: Callable[[Tensor], Tensor], data: Tensor, device: torch.device | str
-) -> Tensor:
+def _on_device(apply: Operator, data: Tensor, device: torch.device | str) -> Tensor:
     return apply(data.to(device)).cpu()
 
 

@@ -15,7 +15,7 @@ from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit, upright
 from unrollkit.operators.cone_beam.overhang import find_overhang
-from unrollkit.operators.cone_beam.projector import as_batch
+from unrollkit.operators.cone_beam.projector import as_views
 from unrollkit.operators.cone_beam.silhouette import Silhouettes
 
 #: Under this share of the usual peak, a ray has crossed only air.
@@ -32,10 +32,9 @@ def enclosing(geometry: ConeBeamGeometry, y: Tensor) -> tuple[ConeBeamGeometry, 
     `y` is (B, 1, rows, views, cols). The new volume has the same centre and voxels, and the box is
     the given volume within it. None if the measurements fit an object within the given volume.
     """
-    y = as_batch(y, geometry.projection_shape, "rows, views, cols")
     if not has_values(y):
         return None
-    turned, y = upright(geometry, y)
+    turned, y = upright(geometry, as_views(y, geometry))
     needed = np.max([_margins(turned, scan[0]) for scan in y], axis=0)
     shape = np.array(geometry.volume_shape)
     most = max(_MOST_GROWTH * shape.prod(), _SMALL)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ _CORNERS = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
 #: The source of a parallel beam is this many detector sizes away. Further off, single precision
 #: on a GPU would misplace the rays by more than their divergence does.
 FAR = 2000
+_as_detector_shape = partial(as_shape, name="detector_shape", axes=("rows", "cols"))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -225,18 +226,6 @@ def _as_vectors(values: ArrayLike) -> np.ndarray:
         )
     vectors.flags.writeable = False
     return vectors
-
-
-def _as_detector_shape(values: Sequence[int]) -> tuple[int, int]:
-    try:
-        rows, cols = (operator.index(value) for value in values)
-    except (TypeError, ValueError):
-        rows = cols = 0
-    if min(rows, cols) < 1:
-        raise UnrollkitError(
-            f"detector_shape needs two positive whole numbers (rows, cols), got {values}"
-        )
-    return rows, cols
 
 
 def _as_length(value: float, name: str) -> float:

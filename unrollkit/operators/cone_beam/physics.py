@@ -19,7 +19,7 @@ from unrollkit.operators.cone_beam.backends import Backend, check_backend
 from unrollkit.operators.cone_beam.fdk import fdk
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.norm import norm_bound
-from unrollkit.operators.cone_beam.projector import Projector, as_batch
+from unrollkit.operators.cone_beam.projector import Projector, as_views
 from unrollkit.operators.cone_beam.ramp import NYQUIST, ramp
 from unrollkit.operators.cost import LARGE_VOLUME
 from unrollkit.operators.kept import on_device
@@ -29,12 +29,11 @@ class _ProjectorPhysics(Physics):
     """The normal operators, which for a box never leave its window of the detector."""
 
     channels = 1
-    _cap = NYQUIST
 
-    def __init__(self, geometry: ConeBeamGeometry, backend: Backend) -> None:
+    def __init__(self, geometry: ConeBeamGeometry, backend: Backend, cap: float = NYQUIST) -> None:
         super().__init__(img_size=(1, *geometry.volume_shape))
         self.volume_shape = geometry.volume_shape
-        self.backend = backend
+        self.backend, self._cap = backend, cap
         self._projector = Projector(geometry, backend)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
@@ -94,7 +93,7 @@ class ConeBeam(_ProjectorPhysics):
 
     def ramp(self, y: Tensor) -> Tensor:
         """W y: the symmetric, positive definite ramp filter along the columns."""
-        return ramp(_as_projections(y, self.geometry), self._cap)
+        return ramp(as_views(y, self.geometry), self._cap)
 
     def _with_capped_ramp(self, factor: float) -> ConeBeam:
         """This operator with a W that is flat above `factor` × views / (π × columns).
@@ -123,13 +122,11 @@ class ConeBeam(_ProjectorPhysics):
         It refuses an arc under 180° plus the fan angle, where it is no more than a first estimate,
         unless `any_arc` is set.
         """
-        return fdk(self.geometry, _as_projections(y, self.geometry), any_arc)
+        return fdk(self.geometry, as_views(y, self.geometry), any_arc)
 
     def restrict(self, box: Box) -> ConeBeamBox:
         """A Sᵀ: the operator of a volume that is zero outside the box."""
-        part = ConeBeamBox(self.geometry, box, self.backend)
-        part._cap = self._cap
-        return part
+        return ConeBeamBox(self, box)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The geometry, as `from_arrays` takes it."""
@@ -159,10 +156,10 @@ class ConeBeamBox(_ProjectorPhysics):
     the pixels that see it is exact. The cost of the normal operators follows the box.
     """
 
-    def __init__(self, whole: ConeBeamGeometry, box: Box, backend: Backend = "auto") -> None:
-        window, starts = whole.window(box)
-        super().__init__(window, backend)
-        self._whole, self._starts = whole, starts
+    def __init__(self, whole: ConeBeam, box: Box) -> None:
+        window, starts = whole.geometry.window(box)
+        super().__init__(window, whole.backend, whole._cap)
+        self._whole, self._starts = whole.geometry, starts
         #: More rows see a box that is far from the orbit's plane.
         self.window_pixels = math.prod(window.projection_shape)
 
@@ -175,14 +172,10 @@ class ConeBeamBox(_ProjectorPhysics):
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
         self.update_parameters(**kwargs)
-        return self._projector.adjoint(_as_projections(y, self._whole)[self._pixels(y.device)])
+        return self._projector.adjoint(as_views(y, self._whole)[self._pixels(y.device)])
 
     def _pixels(self, device: torch.device) -> tuple[Any, ...]:
         """The index that cuts every view's window out of the whole scan."""
         rows, views, cols = np.ogrid[tuple(map(slice, self._projector.geometry.projection_shape))]
         index = rows + self._starts[:, :1], views, cols + self._starts[:, 1:]
         return (..., *(on_device(self, axis, index[axis].copy, device) for axis in range(3)))
-
-
-def _as_projections(y: Tensor, geometry: ConeBeamGeometry) -> Tensor:
-    return as_batch(y, geometry.projection_shape, "rows, views, cols")

@@ -5,12 +5,10 @@ from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators.arrays import has_values
-from unrollkit.operators.box import Shape
+from unrollkit.operators.arrays import LinearMap, check_batch, has_values
 from unrollkit.operators.cone_beam.astra import astra_project
 from unrollkit.operators.cone_beam.backends import CHOICES, Backend, resolve_backend
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -25,17 +23,9 @@ _ROWS_AT_ONCE = 48
 _PLANES_AT_ONCE = 16
 
 
-def as_batch(tensor: Tensor, shape: Shape, axes: str) -> Tensor:
-    """The tensor in float32, after checking that it is (batch, 1, *shape)."""
-    if not isinstance(tensor, Tensor) or tensor.is_complex():
-        kind = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
-        raise UnrollkitError(f"The cone-beam operator takes real torch tensors, got {kind}")
-    if tuple(tensor.shape[1:]) != (1, *shape):
-        raise UnrollkitError(
-            f"Expected shape (batch, 1, {axes}) = (batch, 1, {', '.join(map(str, shape))}), "
-            f"got {tuple(tensor.shape)}"
-        )
-    return tensor.float()
+def as_views(y: Tensor, geometry: ConeBeamGeometry) -> Tensor:
+    check_batch(y, (1, *geometry.projection_shape), "y, with the axes (rows, views, cols),")
+    return y.float()
 
 
 class Projector:
@@ -45,16 +35,17 @@ class Projector:
         self.geometry, self.backend = geometry, backend
 
     def forward(self, x: Tensor) -> Tensor:
-        return _Projection.apply(as_batch(x, self.geometry.volume_shape, "nz, ny, nx"), self, False)
+        check_batch(x, (1, *self.geometry.volume_shape), "The volume")
+        return LinearMap.apply(x.float(), self.run, partial(self.run, transpose=True))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y = as_batch(y, self.geometry.projection_shape, "rows, views, cols")
-        return _Projection.apply(y, self, True)
+        y = as_views(y, self.geometry)
+        return LinearMap.apply(y, partial(self.run, transpose=True), self.run)
 
-    def run(self, data: Tensor, transpose: bool) -> Tensor:
+    def run(self, data: Tensor, transpose: bool = False) -> Tensor:
         """A or Aᵀ of a float32 batch, outside autograd."""
         shape = self.geometry.volume_shape if transpose else self.geometry.projection_shape
-        data = data.detach().contiguous()
+        data = data.contiguous()
         out = data.new_zeros((len(data), 1, *shape))
         if not has_values(out):
             return out
@@ -127,16 +118,3 @@ class Projector:
             else:
                 work = partial(kernel, (0, shape[0]), transpose=False)
                 run_in_parts(work, rows, samples, _ROWS_AT_ONCE)
-
-
-class _Projection(torch.autograd.Function):
-    """Each direction is the other's backward pass, and nothing is saved for it."""
-
-    @staticmethod
-    def forward(ctx: Any, data: Tensor, projector: Projector, transpose: bool) -> Tensor:
-        ctx.projector, ctx.transpose = projector, transpose
-        return projector.run(data, transpose)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
-        return _Projection.apply(gradient, ctx.projector, not ctx.transpose), None, None

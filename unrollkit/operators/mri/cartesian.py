@@ -7,20 +7,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from unrollkit.operators.arrays import as_array, as_tensor, check_batch
-from unrollkit.operators.box import Box
+from unrollkit.operators.arrays import Operator, as_array, as_tensor, check_batch
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.masks import as_mask
 from unrollkit.operators.mri.sense import (
     CPU_GROUP_VOXELS,
-    BoxOfCoils,
     MultiCoil,
-    coil_groups,
     coil_normal,
 )
 
@@ -55,15 +51,20 @@ class CartesianMRI(MultiCoil):
 
     def _set(self, mask: Any = None, coil_maps: Any = None) -> None:  # type: ignore[override]
         plane = np.shape(self._maps if coil_maps is None else coil_maps)[-2:]
-        values = self._mask if mask is None else as_array(mask)
+        values = self._sampling if mask is None else as_array(mask)
         if values.ndim > 2:  # As deepinv's generators give it, with a batch and two channels.
             first, *others = values.reshape(-1, *values.shape[-2:])
             values = first if all(np.array_equal(first, other) for other in others) else values
         checked = as_mask(values, plane)
         if coil_maps is not None:
             self._set_maps(coil_maps)
+        self._sampling, self._kspace_shape = checked, (2, *self._maps.shape)
         # Circulants commute with the shifts of the centred FFT, so Fᴴ M F needs none.
-        self._mask, self._kernel = checked, Circulant(np.fft.ifft2(np.fft.ifftshift(checked))[None])
+        self._kernel = Circulant(np.fft.ifft2(np.fft.ifftshift(checked))[None])
+
+    def _transforms(self, device: torch.device) -> tuple[Operator, Operator]:
+        mask = on_device(self._sampling, "mask", self._sampling.view, device)
+        return lambda x: to_channels(fft2c(x) * mask), lambda y: ifft2c(to_complex(y) * mask)
 
     def _point_spread(self, weighted: bool) -> Circulant:
         return self._kernel
@@ -71,27 +72,7 @@ class CartesianMRI(MultiCoil):
     @property
     def mask(self) -> Tensor:
         """(ny, nz), boolean, on the CPU."""
-        return as_tensor(self._mask)
-
-    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        """A x: (B, 2, nx, ny, nz) -> (B, 2, coils, nx, ny, nz), zero where nothing is sampled."""
-        self.update_parameters(**kwargs)
-        check_batch(x, (2, *self.volume_shape), "The image")
-        image, mask = to_complex(x)[:, None], self._mask_on(x.device)
-        y = image.real.new_empty((len(x), 2, *self._maps.shape))
-        for coils, maps in coil_groups(self._maps, x):
-            y[:, :, coils] = to_channels(fft2c(maps * image) * mask)
-        return y
-
-    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        """Aᴴ y: (B, 2, coils, nx, ny, nz) -> (B, 2, nx, ny, nz)."""
-        self.update_parameters(**kwargs)
-        self._check_kspace(y)
-        parts = (
-            (maps.conj() * self._zero_filled(y[:, :, coils])).sum(1)
-            for coils, maps in coil_groups(self._maps, y)
-        )
-        return to_channels(sum(parts, next(parts)))
+        return as_tensor(self._sampling)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         self.update_parameters(**kwargs)
@@ -99,37 +80,21 @@ class CartesianMRI(MultiCoil):
             return coil_normal(x, self._maps, self._kernel)
         # Slices are independent, and a few of them stay in the cache for all the coils.
         check_batch(x, (2, *self.volume_shape), "The image")
-        step = max(1, CPU_GROUP_VOXELS // self._mask.size)
+        step = max(1, CPU_GROUP_VOXELS // self._sampling.size)
         cuts = (slice(first, first + step) for first in range(0, x.shape[2], step))
         parts = [coil_normal(x[:, :, cut], self._maps[:, cut], self._kernel) for cut in cuts]
         return torch.cat(parts, 2)
 
     def rss(self, y: Tensor) -> Tensor:
         """The root sum of squares of the zero-filled coil images: (B, 1, nx, ny, nz)."""
-        self._check_kspace(y)
-        parts = (self._zero_filled(coil).abs().square() for coil in y.unbind(2))
+        check_batch(y, self._kspace_shape, "The k-space")
+        _, zero_filled = self._transforms(y.device)
+        parts = (zero_filled(coil).abs().square() for coil in y.unbind(2))
         return sum(parts, next(parts)).sqrt()[:, None]
 
-    def restrict(self, box: Box) -> LinearPhysics:
-        """A Sᵀ, whose `A_adjoint_A` transforms at most twice the box along each axis."""
-        return BoxOfCoils(self, box)
-
-    def fingerprint(self) -> str:
-        """A digest of the mask and the maps."""
-        return self._digest("CartesianMRI", self._mask)
-
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"mask": self._mask, "coil_maps": self._maps}
+        return {"mask": self._sampling, "coil_maps": self._maps}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> CartesianMRI:
         return cls(arrays["mask"], arrays["coil_maps"])
-
-    def _check_kspace(self, y: Tensor) -> None:
-        check_batch(y, (2, *self._maps.shape), "The k-space")
-
-    def _zero_filled(self, y: Tensor) -> Tensor:
-        return ifft2c(to_complex(y) * self._mask_on(y.device))
-
-    def _mask_on(self, device: torch.device) -> Tensor:
-        return on_device(self._mask, "mask", self._mask.view, device)

@@ -69,12 +69,8 @@ def poisson_disc(
 
     :param acquired: where the scan has data (default: everywhere). The rate counts only these.
     """
-    if len(shape) != 2 or min(shape) < 1:
-        raise UnrollkitError(f"A mask's shape must be (ny, nz), got {tuple(shape)}")
     if not 1 <= rate < math.inf:
         raise UnrollkitError(f"The acceleration rate must be at least 1, got {rate}")
-    if not centre_radius >= 0:
-        raise UnrollkitError(f"The centre's radius must be at least 0, got {centre_radius}")
     allowed = np.ones(shape, bool) if acquired is None else as_mask(acquired, shape)
     ky, kz = centred_grid(shape)
     mask = allowed & (np.hypot(ky, kz) <= centre_radius)

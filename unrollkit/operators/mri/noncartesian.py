@@ -7,22 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from deepinv.physics import LinearPhysics
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators.arrays import as_array, as_tensor, check_batch, needs_gradient
-from unrollkit.operators.box import Box
+from unrollkit.operators.arrays import Operator, as_array, as_tensor, check_batch, needs_gradient
 from unrollkit.operators.circulant import Circulant
 from unrollkit.operators.fourier import to_channels, to_complex
 from unrollkit.operators.kept import on_device
 from unrollkit.operators.mri.nufft import Nufft
-from unrollkit.operators.mri.sense import (
-    BoxOfCoils,
-    MultiCoil,
-    coil_groups,
-    coil_normal,
-)
+from unrollkit.operators.mri.sense import MultiCoil, coil_normal
 from unrollkit.operators.solvers import conjugate_gradient
 
 #: Iterations that take what gridding leaves of the density out of a coil's image.
@@ -65,7 +58,7 @@ class NonCartesianMRI(MultiCoil):
         self._set(trajectory, coil_maps)
 
     def _set(self, trajectory: Any = None, coil_maps: Any = None) -> None:  # type: ignore[override]
-        points = self._points if trajectory is None else _as_points(trajectory)
+        points = self._sampling if trajectory is None else _as_points(trajectory)
         (samples, dims), before = points.shape, self.volume_shape
         side = max(np.shape(self._maps if coil_maps is None else coil_maps)[-dims:], default=0)
         if np.ptp(points, axis=0).max() < 2.01 * np.pi < side / 2 and not self._centre_only:
@@ -79,7 +72,7 @@ class NonCartesianMRI(MultiCoil):
             self._set_maps(coil_maps)
         self._kspace_shape = (2, *self._maps.shape[:-dims], samples)
         if trajectory is not None or self.volume_shape != before:
-            self._points, self._by_slice = points, dims == 2
+            self._sampling, self._by_slice = points, dims == 2
             self._nufft = Nufft(points, self.volume_shape[-dims:])
             #: The kernels of AᴴA and AᴴWA for one coil, as far as they have been needed.
             self._point_spreads: dict[bool, Circulant] = {}
@@ -87,26 +80,7 @@ class NonCartesianMRI(MultiCoil):
     @property
     def trajectory(self) -> Tensor:
         """(samples, 2 or 3), on the CPU."""
-        return as_tensor(self._points)
-
-    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        """A x, by the non-uniform FFT."""
-        self.update_parameters(**kwargs)
-        check_batch(x, (2, *self.volume_shape), "The image")
-        image, (transform, _) = to_complex(x)[:, None], self._nufft.transforms(x.device)
-        parts = [to_channels(transform(maps * image)) for _, maps in coil_groups(self._maps, x)]
-        return torch.cat(parts, dim=2)
-
-    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        """Aᴴ y."""
-        self.update_parameters(**kwargs)
-        check_batch(y, self._kspace_shape, "The k-space")
-        _, adjoint = self._nufft.transforms(y.device)
-        parts = (
-            (maps.conj() * adjoint(to_complex(y[:, :, coils]))).sum(1)
-            for coils, maps in coil_groups(self._maps, y)
-        )
-        return to_channels(sum(parts, next(parts)))
+        return as_tensor(self._sampling)
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         """AᴴA x. For each coil it is Toeplitz, so it takes plain FFTs of twice the volume."""
@@ -115,7 +89,7 @@ class NonCartesianMRI(MultiCoil):
 
     def ramp(self, y: Tensor) -> Tensor:
         """W y, with the density weights, which take the place of CT's ramp filter."""
-        return y * on_device(self._weights, "weights", self._weights.view, y.device)
+        return y * on_device(self._nufft, "weights", self._nufft.weights.view, y.device)
 
     def filtered_normal(self, x: Tensor) -> Tensor:
         """AᴴWA x."""
@@ -132,18 +106,11 @@ class NonCartesianMRI(MultiCoil):
         )
         return sum(parts, next(parts)).sqrt()
 
-    def restrict(self, box: Box) -> LinearPhysics:
-        """A Sᵀ. Its normal operators take no NUFFT, and FFTs of twice the box."""
-        return _BoxNonCartesian(self, box)
-
-    def fingerprint(self) -> str:
-        return self._digest(f"NonCartesianMRI {self._points.shape}", self._points)
-
     def to_arrays(self) -> dict[str, np.ndarray]:
         """With the weights and kernels, so that a process that trains computes none of them."""
         derived = {name: self._point_spread(weighted).kernel for weighted, name in _KERNELS}
-        derived["weights"] = self._weights
-        return {"trajectory": self._points, "coil_maps": self._maps} | derived
+        derived["weights"] = self._nufft.weights
+        return {"trajectory": self._sampling, "coil_maps": self._maps} | derived
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> NonCartesianMRI:
@@ -153,30 +120,26 @@ class NonCartesianMRI(MultiCoil):
             mri._point_spreads[weighted] = Circulant(arrays[name])
         return mri
 
-    @property
-    def _weights(self) -> np.ndarray:
-        return self._nufft.weights
+    def _transforms(self, device: torch.device) -> tuple[Operator, Operator]:
+        transform, adjoint = self._nufft.transforms(device)
+        return lambda x: to_channels(transform(x)), lambda y: adjoint(to_complex(y))
 
     def _point_spread(self, weighted: bool) -> Circulant:
         if weighted not in self._point_spreads:
-            kernel = self._nufft.kernel(self._weights if weighted else np.ones(len(self._points)))
+            weights = self._nufft.weights if weighted else np.ones(len(self._sampling))
+            kernel = self._nufft.kernel(weights)
             self._point_spreads[weighted] = Circulant(kernel[None] if self._by_slice else kernel)
         return self._point_spreads[weighted]
 
     def _gridded(self, coil: Tensor) -> Tensor:
         """One coil's image (1, 2, n₀, n₁, n₂), with zeros where k-space was not sampled."""
-        _, adjoint = self._nufft.transforms(coil.device)
-        image = to_channels(adjoint(to_complex(self.ramp(coil))))
+        _, adjoint = self._transforms(coil.device)
+        image = to_channels(adjoint(self.ramp(coil)))
 
         def normal(x: Tensor) -> Tensor:
             return to_channels(self._point_spread(True)(to_complex(x)))
 
         return conjugate_gradient(normal, image, torch.zeros_like(image), _GRIDDING_ITERATIONS)
-
-
-class _BoxNonCartesian(BoxOfCoils):
-    def filtered_normal(self, x: Tensor) -> Tensor:
-        return self._normal(x, True)
 
 
 def _as_points(trajectory: Tensor | np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The non-uniform FFT of FINUFFT, or of cuFINUFFT on a GPU, as a differentiable torch function."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,13 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unrollkit.operators.arrays import as_tensor
+from unrollkit.operators.arrays import LinearMap, Operator, as_tensor
 
 #: The relative error asked for, which single precision can still give.
 _TOLERANCE = 1e-5
 _DENSITY_ITERATIONS = 20
-
-Transform = Callable[[Tensor], Tensor]
 
 
 class Nufft:
@@ -30,12 +28,12 @@ class Nufft:
         self.points, self.shape = points, tuple(shape)
         self._voxels = math.prod(self.shape)
 
-    def transforms(self, device: torch.device) -> tuple[Transform, Transform]:
+    def transforms(self, device: torch.device) -> tuple[Operator, Operator]:
         """The transform and its adjoint. Each is planned at its first call, and then reused."""
         forward, adjoint = (self._planned(kind, device) for kind in (2, 1))
         return (
-            lambda x: _Linear.apply(x, forward, adjoint),
-            lambda y: _Linear.apply(y, adjoint, forward),
+            lambda x: LinearMap.apply(x, forward, adjoint),
+            lambda y: LinearMap.apply(y, adjoint, forward),
         )
 
     def kernel(self, weights: np.ndarray) -> np.ndarray:
@@ -72,11 +70,11 @@ class Nufft:
         plan.setpts(*(self._radians() if radians is None else radians))
         return plan
 
-    def _planned(self, kind: int, device: torch.device) -> Transform:
+    def _planned(self, kind: int, device: torch.device) -> Operator:
         """Type 2 is the transform, and type 1 its adjoint."""
 
         @cache
-        def executor() -> Transform:
+        def executor() -> Operator:
             if not _has_cufinufft(device):
                 on_host = self._plan(kind, self.shape, eps=_TOLERANCE)
                 return lambda one: torch.from_numpy(on_host.execute(one.numpy(force=True)))
@@ -105,16 +103,3 @@ def _has_cufinufft(device: torch.device) -> bool:
 def _torchs_stream(device: torch.device) -> dict[str, int]:
     stream = torch.cuda.current_stream(device)
     return {"gpu_device_id": stream.device.index, "gpu_stream": stream.cuda_stream}
-
-
-class _Linear(torch.autograd.Function):
-    """A linear map, whose backward pass is its adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, forward: Transform, adjoint: Transform) -> Tensor:
-        ctx.pair = adjoint, forward
-        return forward(x.detach())
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradients[0], *ctx.pair), None, None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.operators.arrays import as_array, as_tensor, check_batch
+from unrollkit.operators.arrays import Operator, as_array, as_tensor, check_batch
 from unrollkit.operators.base import Physics
 from unrollkit.operators.box import Box, as_shape
 from unrollkit.operators.circulant import Circulant
@@ -29,6 +29,17 @@ class MultiCoil(Physics):
     channels = 2
     #: Whether its images are complex, and its slices sampled alike. They set a fit's defaults.
     _complex = _by_slice = True
+    #: The mask or the trajectory, and the shape of one scan's measurements.
+    _sampling: np.ndarray
+    _kspace_shape: tuple[int, ...]
+
+    def _transforms(self, device: torch.device) -> tuple[Operator, Operator]:
+        """From complex coil images to their samples as real channels, and the adjoint."""
+        raise NotImplementedError
+
+    def _point_spread(self, weighted: bool) -> Circulant:
+        """AᴴA, or AᴴWA, for one coil whose map is 1."""
+        raise NotImplementedError
 
     def _set_maps(self, coil_maps: Tensor | np.ndarray) -> None:
         maps = as_array(coil_maps)
@@ -44,9 +55,35 @@ class MultiCoil(Physics):
         """(coils, *volume_shape), complex, on the CPU."""
         return as_tensor(self._maps)
 
-    def _digest(self, title: str, sampling: np.ndarray) -> str:
-        digest = hashlib.sha256(f"{title} {self._maps.shape}".encode())
-        for array in (sampling, *self._maps):
+    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """A x: the k-space of each coil."""
+        self.update_parameters(**kwargs)
+        check_batch(x, (2, *self.volume_shape), "The image")
+        image, (sample, _) = to_complex(x)[:, None], self._transforms(x.device)
+        y = image.real.new_empty((len(x), *self._kspace_shape))
+        for coils, maps in coil_groups(self._maps, x):
+            y[:, :, coils] = sample(maps * image)
+        return y
+
+    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        """Aᴴ y."""
+        self.update_parameters(**kwargs)
+        check_batch(y, self._kspace_shape, "The k-space")
+        _, adjoint = self._transforms(y.device)
+        parts = (
+            (maps.conj() * adjoint(y[:, :, coils])).sum(1)
+            for coils, maps in coil_groups(self._maps, y)
+        )
+        return to_channels(sum(parts, next(parts)))
+
+    def restrict(self, box: Box) -> Restriction:
+        """A Sᵀ, whose normal operators take plain FFTs of at most twice the box along each axis."""
+        return BoxOfCoils(self, box)
+
+    def fingerprint(self) -> str:
+        """A digest of the sampling and the maps."""
+        digest = hashlib.sha256(f"{self._kspace_shape} {self._maps.shape}".encode())
+        for array in (self._sampling, *self._maps):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -60,9 +97,9 @@ class BoxOfCoils(Restriction):
 
     def A_adjoint_A(self, x: Tensor, **kwargs: Any) -> Tensor:
         self.update_parameters(**kwargs)
-        return self._normal(x, False)
+        return self.filtered_normal(x, weighted=False)
 
-    def _normal(self, x: Tensor, weighted: bool) -> Tensor:
+    def filtered_normal(self, x: Tensor, weighted: bool = True) -> Tensor:
         if self._maps[0] is not self.physics._maps:  # They have been updated.
             self._maps = self.physics._maps, self.box.crop(self.physics._maps)
         return coil_normal(x, self._maps[1], self.physics._point_spread(weighted))

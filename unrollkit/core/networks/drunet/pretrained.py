@@ -9,7 +9,7 @@ from deepinv.models import DRUNet
 from deepinv.utils import DownloadError
 from safetensors import SafetensorError
 from safetensors.torch import load_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from unrollkit.errors import UnrollkitError
 
@@ -52,6 +52,14 @@ def read_weights(path: str, setting: str, prefix: str = "") -> dict[str, Tensor]
         raise UnrollkitError(f"{setting}: {path} is not a readable file of weights.") from None
 
 
+def fill(network: nn.Module, weights: dict[str, Tensor], misfit: str) -> None:
+    """`misfit` begins the error for weights of another network."""
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        raise UnrollkitError(f"{misfit}: {' '.join(str(error).split())[:300]}") from None
+
+
 def _download(channels: int) -> dict[str, Tensor]:
     if channels != 1:
         raise UnrollkitError(
@@ -72,21 +80,12 @@ def load_pretrained(unet: DRUNet, source: str, channels: int = 1, prefix: str = 
         weights = _download(channels)
     else:
         weights = read_weights(source, "network.weights", prefix)
-    if unet.dim == 3:
-        weights = {
-            name: inflate(kernel) if getattr(kernel, "ndim", 0) == 4 else kernel
-            for name, kernel in weights.items()
-        }
-    else:
-        weights = {
-            name: flatten(kernel, name) if getattr(kernel, "ndim", 0) == 5 else kernel
-            for name, kernel in weights.items()
-        }
-    try:
-        unet.load_state_dict(_with_channels(weights, channels, unet.m_tail.out_channels))
-    except RuntimeError as error:
-        cause = str(error).splitlines()[1].strip()[:200]
-        raise UnrollkitError(
-            f"network.weights={source} does not fit network.channels and network.blocks "
-            f"(deepinv's need [64, 128, 256, 512] and 4): {cause}"
-        ) from None
+    for name, kernel in weights.items():
+        if getattr(kernel, "ndim", 0) == (4 if unet.dim == 3 else 5):
+            weights[name] = inflate(kernel) if unet.dim == 3 else flatten(kernel, name)
+    fill(
+        unet,
+        _with_channels(weights, channels, unet.m_tail.out_channels),
+        f"network.weights={source} does not fit network.channels and network.blocks "
+        "(deepinv's need [64, 128, 256, 512] and 4)",
+    )

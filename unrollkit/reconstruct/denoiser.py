@@ -112,17 +112,16 @@ class Denoiser(nn.Module):
     def initialise(self) -> None:
         """Give the network any weights that training starts from."""
         factory, source = self.settings.network.factory, self.settings.network.weights
-        if source is None:
-            return
-        path = shipped_path(self.settings.modality) if source == SHIPPED else Path(source)
-        header = read_header(path)
-        first_stage = "0." if header and header.settings.get("method") == "staged" else ""
-        if not factory:
-            load_pretrained(self.network, str(path), self.channels, first_stage)
-            return
-        weights = read_weights(source, "network.weights", first_stage)
-        fill(self.network, weights, f"network.weights={source} does not fit {factory}")
-        if self.settings.outer_skip and self._returns_an_image():
+        if source is not None:
+            path = shipped_path(self.settings.modality) if source == SHIPPED else Path(source)
+            header = read_header(path)
+            first_stage = "0." if header and header.settings.get("method") == "staged" else ""
+            if factory:
+                weights = read_weights(source, "network.weights", first_stage)
+                fill(self.network, weights, f"network.weights={source} does not fit {factory}")
+            else:
+                load_pretrained(self.network, str(path), self.channels, first_stage)
+        if factory and self.settings.outer_skip and self._returns_an_image():
             raise UnrollkitError(
                 f"{factory} returns an image, and outer_skip=true would add that to its input as "
                 "a correction. Set outer_skip=false, or return the correction alone."

@@ -8,6 +8,7 @@ import torch
 from deepinv.physics import Blur, Inpainting, LinearPhysics
 
 from unrollkit.core.approximation import probes as _probes
+from unrollkit.core.approximation import solvers
 from unrollkit.core.approximation.fit import fit_normal, probe_error
 from unrollkit.core.approximation.normal import relative_error
 from unrollkit.errors import UnrollkitError
@@ -127,7 +128,8 @@ def test_a_second_factor_fits_what_one_cannot():
 
 
 @pytest.mark.parametrize("factors", [1, 3])
-def test_the_default_needs_at_most_128_evaluations(factors):
+def test_the_default_needs_at_most_128_evaluations(factors, monkeypatch):
+    monkeypatch.setattr(solvers, "_MOST_SWEEPS", 1)  # Sweeps evaluate only H.
     batches, weight = [], torch.rand(SHAPE)
     physics = LinearPhysics(
         A=lambda x: batches.append(len(x)) or weight * x, A_adjoint=lambda y: weight * y

@@ -10,6 +10,7 @@ import pytest
 triton = pytest.importorskip("triton")
 
 
+@pytest.mark.slow
 def test_the_pair_in_the_interpreter():
     """Triton reads the switch when it is imported, so this takes a new process."""
     checks = Path(__file__).with_name("triton_checks.py")

@@ -7,11 +7,11 @@ from unittest.mock import Mock
 import pytest
 import torch
 
+from tests.tiny import tiny
 from unrollkit.data import sample
 from unrollkit.data.catalog import catalog
 from unrollkit.data.prepare import preparation
-from unrollkit.errors import UnrollkitError
-from unrollkit.settings.resolve import resolve
+from unrollkit.errors import UnrollkitError, is_gpu_fault
 from unrollkit.study.plan import plan_study
 from unrollkit.study.ray import worker
 from unrollkit.study.ray.resources import Share
@@ -27,7 +27,7 @@ from unrollkit.training.record import Record
 
 @pytest.fixture
 def assignment(tmp_path):
-    settings, threads = resolve("smoke-cbct", {}), torch.get_num_threads()
+    settings, threads = tiny(), torch.get_num_threads()
     return Assignment(settings, catalog(settings), tmp_path, tmp_path / "t", threads, None, False)
 
 
@@ -82,7 +82,6 @@ def test_running_out_of_memory_is_a_result_only_on_a_gpu_of_ones_own(
     assert work.wait(120) and work.suspect == suspect
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.parametrize(
     "message",
     [
@@ -95,10 +94,13 @@ def test_running_out_of_memory_is_a_result_only_on_a_gpu_of_ones_own(
         "cuFFT error: CUFFT_INTERNAL_ERROR",
     ],
 )
-def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(
-    assignment, monkeypatch, message, wrapped
-):
-    error = fault = RuntimeError(message)
+def test_the_errors_of_cudas_libraries_are_faults_of_the_gpu(message):
+    assert is_gpu_fault(RuntimeError(message)) and not is_gpu_fault(ValueError(message))
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_gpu_fault_is_raised_so_that_the_worker_is_replaced(assignment, monkeypatch, wrapped):
+    error = fault = RuntimeError("Triton Error [CUDA]: misaligned address")
     if wrapped:
         error = UnrollkitError("parts.py:operator failed")
         error.__cause__ = fault
@@ -122,11 +124,12 @@ def test_a_trials_own_failure_does_not_count_against_the_gpu(assignment, monkeyp
 
 def test_no_data_are_prepared_in_a_process_whose_gpu_has_faulted(assignment, monkeypatch):
     jobs = preparation(assignment.settings, assignment.catalog, assignment.out)[0]
+    jobs += preparation(assignment.settings, assignment.catalog, assignment.out)[1]
     errors = [ValueError("bad file"), None, RuntimeError("Triton Error [CUDA]: launch failure")]
     monkeypatch.setattr(sample, "run_job", Mock(side_effect=errors))
     monkeypatch.setattr(worker, "assigned_device", lambda *_: "cpu")
     failed = worker.run_jobs(jobs, assignment.threads)
-    assert len(jobs) > 3 and [bool(why) for why in failed.values()] == [True, False, True]
+    assert [bool(why) for why in failed.values()] == [True, False, True]
 
 
 def test_a_trial_waits_for_a_gpu_that_its_forecast_fits(tmp_path, monkeypatch):

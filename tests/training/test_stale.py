@@ -60,11 +60,11 @@ def test_a_result_from_other_code_is_said_to_be_and_rerun_keeps_it(tmp_path):
     path.write_text(json.dumps(stored | {"psnr": 1.0, "versions": {"code": "older"}}))
     with pytest.warns(UserWarning, match="another version"):
         assert uk.train("smoke-cbct", out=tmp_path, **TINY).psnr == 1.0
-    for start in tmp_path.glob("cache/start/*/start.npy"):
-        np.save(start, np.load(start) / 2)
-        start.with_name("facts.json").write_text('{"scale": 1}')
+    (older := tmp_path / "cache/start/older/facts.json").parent.mkdir()
+    older.write_text('{"scale": 1}')
     assert uk.train("smoke-cbct", out=tmp_path, rerun=True, **TINY).psnr == first.psnr
     assert json.loads((path.parent / "replaced/1/result.json").read_text())["psnr"] == 1.0
+    assert older.exists(), "another version may be at work on its cache"
 
 
 def test_a_users_channels_are_scored_each_and_not_by_their_norm(tmp_path):

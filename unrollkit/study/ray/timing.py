@@ -24,9 +24,9 @@ from unrollkit.study.workload import Group
 
 #: A fit by Adam is timed on so many steps.
 _FIT_STEPS = 8
-#: The time that a study takes besides its work, in imports of torch: those of the workers that
-#: prepare and that train, and about as much again for Tune, MLflow and the report.
-_IMPORTS = 4
+#: The time that a study takes besides its work, in imports of torch: one each for the workers that
+#: prepare and that train, and about three for Tune, MLflow and the report.
+_IMPORTS = 5
 
 
 @dataclass
@@ -145,7 +145,8 @@ def _work(settings: Settings, work: Any, threads: int, expected: str) -> tuple[f
     device, seconds = assigned_device([settings], expected), {}
     imports = time.perf_counter() - began
     if isinstance(work, tuple):
-        return imports, time_trial(_short(settings), *work, device)
+        catalog, cache, volumes = work
+        return imports, time_trial(_short(settings), catalog, cache, volumes, device)
     for job in work:
         began = time.perf_counter()
         run_job(replace(job, spec=replace(job.spec, device=device)))

@@ -48,7 +48,7 @@ def test_each_format_gives_the_object_in_its_orientation_and_scale(tmp_path, nam
     assert error(scan.target, body(), 0.9) < 0.1
     (source,) = discover(tmp_path)
     assert source.has_target and source.shape == scan.target.shape[2:]
-    assert open_ct_scan(path).facts["Format"] == name.split(",")[0]
+    assert open_ct_scan(path).facts["format"] == name.split(",")[0]
 
 
 def test_a_description_states_keys_for_a_scanners_file(tmp_path):
@@ -66,8 +66,8 @@ def test_a_description_states_keys_for_a_scanners_file(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"Projections": 9}, "gives 9 Projections, but .* holds 4"),
-        ({"DetectorPixelsX": 22}, "describes images of 22×22"),
+        ({"Projections": 9}, "describes 9 images .* holds 4"),
+        ({"DetectorPixelsX": 22}, "describes 4 images of 22×22, but .* of 22×34"),
         ({"WhiteLevel": "high"}, "WhiteLevel must be a number"),
         ({"SrcToObject": 0}, "SrcToObject must be positive"),
         ({"ObjectTilt": 30}, "laminography"),
@@ -98,8 +98,8 @@ def test_a_skyscan_folder_is_one_scan_and_its_reconstruction_a_volume(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"Number Of Files": 9}, "gives 9 files, but .* holds 5"),
-        ({"Number Of Rows": 34}, "describes images of 34×34"),
+        ({"Number Of Files": 9}, "describes 9 images .* holds 5"),
+        ({"Number Of Rows": 34}, "describes 5 images of 34×34"),
         ({"Scanning Trajectory": "SPIRAL"}, "only ROUND"),
         ({"Optical Axis (line)": 99}, "Optical Axis.* outside"),
         ({"Image Pixel Size (um)": ""}, "Pixel Size .um. must be a number"),
@@ -187,4 +187,4 @@ def test_a_scanners_own_nikon_file(real_data):
     lengths = np.linalg.norm([source, centre - source, u], axis=1)
     assert lengths == pytest.approx([76.75120, 1127.464, 0.2])
     assert np.degrees(np.arctan2(u[1], u[0])) == pytest.approx(3.365 + 0.1145767)
-    assert not scan.has_target
+    assert "None of its" in scan.no_target_reason

@@ -54,7 +54,7 @@ def test_where_fdk_cannot_be_right_there_is_no_target(tmp_path, vectors, reason)
     images = counts(project(body(), vectors, DETECTOR))
     path = write_images(tmp_path, images, vectors=vectors.tolist(), **NO_CIRCLE)
     opened = open_ct_scan(path)
-    assert not opened.has_target and reason in opened.no_target_reason
+    assert reason in opened.no_target_reason
     assert read_scan(path).target is None
 
 
@@ -63,7 +63,8 @@ def test_a_parallel_beam_needs_half_a_turn(tmp_path):
     keys = NO_CIRCLE | {"beam": "parallel", "pixel_size": 0.9, "axis_offset": "auto"}
     scan = read_scan(write_images(tmp_path, images, angles={"step": 4}, **keys))
     assert error_of(scan, body()) < 0.09 and scan.voxel_size == pytest.approx((0.9,) * 3)
-    assert not open_ct_scan(write_images(tmp_path, images, angles={"step": 3}, **keys)).has_target
+    short = open_ct_scan(write_images(tmp_path, images, angles={"step": 3}, **keys))
+    assert "cover 135°" in short.no_target_reason
 
 
 @pytest.mark.parametrize("arc", [180, 190, 220, 360])
@@ -148,6 +149,12 @@ def test_angles_as_people_save_them(tmp_path, text):
     assert read_angles(tmp_path / "a.txt").tolist() == [-0.5, 8.25, 19]
 
 
+@pytest.mark.parametrize("text", ["0\n1\n2", "Angle (deg)\n0\n1\n2", "0,1,2", "1 0\n2 1\n3 2"])
+def test_steps_of_one_degree_are_not_taken_for_view_numbers(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    assert read_angles(tmp_path / "a.txt").tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -157,6 +164,13 @@ def test_angles_as_people_save_them(tmp_path, text):
         ("(0.5)\n9\n18\n", "line 1"),
         ("0\n9\n#N/A\n", "line 3"),
         ("# nothing\n", "holds no numbers"),
+        ("view,angle\n0,\n1,\n2,\n", "views' numbers"),
+        ("1\t\n2\t\n3\t\n", "views' numbers.*start: 1, step: 1"),
+        ('0.0;""\n1.0;""\n2.0;""', "views' numbers"),
+        ("step,theta\n0\n1\n2\n", "views' numbers"),
+        ("# view angle\n0\n1\n2\n", "views' numbers"),
+        ("Projection\n1\n2\n3\n", "views' numbers"),
+        ("view,angle,time\n0,,0.5\n1,,1.0\n2,,1.5\n", "empty cell"),
     ],
 )
 def test_unclear_angles_are_refused(tmp_path, text, message):

@@ -37,7 +37,8 @@ def test_the_shared_faults(real_data, name, most, note):
 def test_the_molar_needs_no_repair(real_data):
     opened = open_ct_scan(real_data / "molar_scan/scan.yaml")
     scan = opened.read()
-    assert opened.has_target and scan.values.shape == (75, 400, 75) and not scan.marks.any()
+    assert opened.no_target_reason is None
+    assert scan.values.shape == (75, 400, 75) and not scan.marks.any()
 
 
 def test_the_lattice_loses_its_collimator_and_keeps_its_dense_plate(real_data, tmp_path):

@@ -25,7 +25,7 @@ from tests.data.writers import (
     write_matlab_73,
 )
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.kspace import open_kspace
+from unrollkit.io.kspace import KSpaceFile
 from unrollkit.io.volumes import read_volume
 
 BODY = body((5, 8, 11)).astype("i2")
@@ -112,7 +112,7 @@ def test_cut_and_altered_files(tmp_path, name, seed=0, count=30):
     write(path)
 
     def read():
-        return read_volume(path) if name in VOLUMES else open_kspace(path).read()[0][:, 0]
+        return read_volume(path) if name in VOLUMES else KSpaceFile(path).read()[0][:, 0]
 
     truth, whole, refused = BODY if name in VOLUMES else KSPACE, victim.read_bytes(), 0
     np.testing.assert_array_equal(read(), truth)

@@ -158,7 +158,7 @@ def test_one_layout_file_serves_a_folder_and_picks_a_frame(tmp_path):
         ("axes: [coil, real_imag, ky, kx]", "values are complex"),
         ("axes: [coil, spoke, ky, kx]", "axes must be a list"),
         ("axis: [coil]", "Did you mean axes"),
-        ("air: 0", "Keys for k-space"),
+        ("air: 0", "Unknown key .*'air'.*Valid choices: .*axes"),
         ("format_version: 2", "the only version"),
         ("voxel_size: [1, 0, 1]", "three positive"),
     ],

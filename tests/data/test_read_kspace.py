@@ -5,7 +5,8 @@ from scipy import ndimage
 
 from tests.data.layouts import centred_fft, coil_images, write_calgary
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.discover import discover, find_masks, read_masks
+from unrollkit.io.discover import discover
+from unrollkit.io.kspace.sampling import find_masks, read_masks
 from unrollkit.io.scans import read_scan
 
 IMAGES, MAGNITUDE = coil_images(shape=(9, 14, 11), coils=3)
@@ -140,7 +141,7 @@ def test_bad_headers(tmp_path):
     for line, message in {
         "9 14 11 1 3": "bart slice",
         "9 14 11 2": "declares",
-        "9999": "4,096",
+        "9999": "truncated",
     }.items():
         (tmp_path / "k.hdr").write_text(f"# Dimensions\n{line}\n")
         with pytest.raises(UnrollkitError, match=message):

@@ -142,11 +142,11 @@ def test_vectors_describe_the_images_as_stored(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"pixelsize": 1}, "unknown key 'pixelsize'. Did you mean pixel_size"),
+        ({"pixelsize": 1}, "'pixelsize'. Did you mean pixel_size"),
         ({"pixel_size": "0,37"}, "pixel_size must be a positive number.*'0,37'"),
         ({"pixel_size": None}, "pixel_size is missing"),
         ({"source_to_detector": 60}, "measure both from the source"),
-        ({"rotation_axis": "z"}, "vertical or horizontal"),
+        ({"rotation_axis": "z"}, "'vertical' or 'horizontal'"),
         ({"air": True}, "air must be a positive level, or auto"),
         ({"air": None}, "either flats or air"),
         ({"angles": [0, 90]}, "gives 2 angles, but projections matches 6 images"),

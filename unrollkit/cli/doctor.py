@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-import time
+import timeit
 from typing import Any
 
 import torch
@@ -106,12 +106,9 @@ def _times(backend: Backend, device: str) -> str:
 
 def _seconds(physics: LinearPhysics, device: str) -> float:
     """The shortest of four calls, so not the one that compiles."""
-    x, times = torch.ones((1, 1, *physics.volume_shape), device=device), []
-    for _ in range(4):
-        began = time.perf_counter()
-        physics.A_adjoint_A(x).flatten()[0].item()  # Reading a value waits for the GPU.
-        times.append(time.perf_counter() - began)
-    return min(times)
+    x = torch.ones((1, 1, *physics.volume_shape), device=device)
+    # Reading a value waits for the GPU.
+    return min(timeit.repeat(lambda: physics.A_adjoint_A(x).ravel()[0].item(), number=1, repeat=4))
 
 
 def _forecast_and_step(settings: dict[str, Any]) -> str:

@@ -19,7 +19,8 @@ from unrollkit.data.marks import Sides
 from unrollkit.data.scanner import most_views, read_scanner
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import digest, file_digest, read_json, write_json
-from unrollkit.io.discover import LATEST_REVISION, Source, discover, find_masks, revision
+from unrollkit.io.discover import LATEST_REVISION, Source, discover, revision
+from unrollkit.io.kspace.sampling import find_masks
 from unrollkit.io.volumes import read_volume
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.settings.modalities import MODALITIES

@@ -12,7 +12,7 @@ from unrollkit.files import digest
 from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.ct.walnut import Walnut
 from unrollkit.io.discover import Source
-from unrollkit.io.kspace import open_kspace
+from unrollkit.io.kspace import KSpaceFile
 from unrollkit.io.volumes import read_volume
 
 SIDES = ("train", "validation", "test")
@@ -43,7 +43,7 @@ def values_mark(source: Source) -> str:
     if source.kind == "volume":
         return volume_mark(read_volume(source.path))
     if source.kind == "kspace":
-        stored = open_kspace(source.path).stored
+        stored = KSpaceFile(source.path).stored
         values = stored.take((slice(None),) * len(stored.shape))
         parts: Iterable[np.ndarray] = (
             p for row in np.atleast_2d(values) for p in (row.real, row.imag)

@@ -11,7 +11,7 @@ from torch import Tensor
 from unrollkit.io.checks import Spacing
 from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import read_volume_file
-from unrollkit.io.volumes.levels import find_levels
+from unrollkit.io.volumes.levels import Levels
 from unrollkit.operators.box import Box, Shape, as_shape
 
 
@@ -26,7 +26,7 @@ def resample_file(
     """
     volume, file = read_volume_file(path)
     sides = _sides(volume.shape, file.spacing, shape, keep_middle_slices)
-    levels = find_levels(volume, path, file.air, file.padding)
+    levels = Levels(volume, path, file.air, file.padding)
     fine = resize(levels.above_air(volume), sides * oversampling, order=1, mode="edge")
     kept = np.minimum(sides, shape)
     fine = _centred(kept * oversampling, fine.shape).crop(fine)

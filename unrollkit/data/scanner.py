@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from unrollkit.errors import UnrollkitError, unknown
+from unrollkit.errors import UnrollkitError
 from unrollkit.io.ct.coverage import spread_views
+from unrollkit.io.ct.described import DescribedScan
 from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
 from unrollkit.io.ct.frames import MAX_VIEWS, Frames, StoredViews
-from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.scans import open_ct_scan
-from unrollkit.io.layout import validated
+from unrollkit.io.layout import read_keys, validated
 from unrollkit.io.text import load_yaml
 from unrollkit.operators.box import Shape
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -24,14 +24,13 @@ def read_scanner(path: Path) -> ConeBeamGeometry:
     """All the views of a scan description. Of its images, only the headers are read."""
     keys = load_yaml(path) if path.suffix.lower() in YAML_SUFFIXES else None
     if isinstance(keys, dict) and "projections" not in keys:
-        return _without_images(path, keys).geometry
+        return _without_images(path).geometry
     return open_ct_scan(path).geometry
 
 
-def _without_images(path: Path, keys: dict) -> OwnScan:
+def _without_images(path: Path) -> DescribedScan:
+    keys = read_keys(path, [*Description.model_fields, "detector_shape"])
     shape = keys.pop("detector_shape", None)
-    for key in keys.keys() - Description.model_fields.keys():
-        raise unknown(f"key in {path}:", str(key), [*Description.model_fields, "detector_shape"])
     values = {} if keys.keys() & {"air", "flats"} else {"values": "line_integrals"}
     given = validated(Description, path, {"projections": "", **values, **keys})
     angles = given.angles
@@ -45,7 +44,7 @@ def _without_images(path: Path, keys: dict) -> OwnScan:
             "angles as {start: 0, step: 1} or as a list."
         )
     frames = Frames([""] * len(angles), (sides[0], sides[1]), lambda: iter(()))
-    return OwnScan(path, given, StoredViews("", (path,), frames), np.array(angles), None)
+    return DescribedScan(path, given, StoredViews("", [path], frames), np.array(angles), None)
 
 
 def _turned(view: np.ndarray, angles: np.ndarray) -> np.ndarray:

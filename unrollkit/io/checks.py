@@ -73,11 +73,11 @@ def as_spacing(steps: Iterable[float], units: Sequence[str] = ()) -> Spacing | N
     return found[0], found[1], found[2]
 
 
-def check_size(path: Path, shape: Sequence[int], itemsize: int = 4, most: int = MAX_SIDE) -> None:
+def check_size(path: Path, shape: Sequence[int], itemsize: int = 4) -> None:
     """Refuse a declared shape that is absurd or too large, before anything is allocated."""
-    if not all(1 <= side <= most for side in shape):
+    if not all(1 <= side <= MAX_SIDE for side in shape):
         raise UnrollkitError(
-            f"{path} declares a size of {sizes(shape)}; a side must be 1 to {most:,}."
+            f"{path} declares a size of {sizes(shape)}; a side must be 1 to {MAX_SIDE:,}."
         )
     check_memory(path, shape, itemsize)
 
@@ -100,10 +100,9 @@ def _free_memory() -> int:
     return free
 
 
-def check_length(path: Path, needed: int, exact: bool = False, length: int | None = None) -> None:
+def check_length(path: Path, needed: int, exact: bool = False) -> None:
     """`exact` also refuses bytes to spare, which mean that a size in the header is wrong."""
-    length = path.stat().st_size if length is None else length
-    if length < needed:
+    if (length := path.stat().st_size) < needed:
         raise UnrollkitError(
             f"{path} is truncated: it holds {length:,} bytes and its header needs {needed:,}."
         )
@@ -117,20 +116,18 @@ def check_real(path: Path, dtype: np.dtype) -> None:
 
 
 def check_finite(path: Path, array: np.ndarray) -> None:
-    count = sum(int(np.count_nonzero(~np.isfinite(part))) for part in array)
-    if count:
+    if count := sum(int(np.count_nonzero(~np.isfinite(part))) for part in np.atleast_2d(array)):
         raise UnrollkitError(f"{path} holds {count:,} NaN or infinite values. Replace them.")
 
 
-def npy_header(path: Path, most: int = MAX_SIDE) -> tuple[tuple[int, ...], np.dtype]:
-    """Shape and type of a .npy file that is whole and small enough to load."""
-    with reading(path):
+def mapped_npy(path: Path) -> np.ndarray:
+    """The values of a .npy file that is whole, which are read only when they are used."""
+    with reading(path), path.open("rb") as file:
         array = np.lib.format.open_memmap(path, "r")
-    check_size(path, array.shape, max(array.itemsize, 4), most)
-    with path.open("rb") as file:  # Numbers to spare mean that a size in the header is wrong.
+        # Numbers to spare mean that a size in the header is wrong.
         end = file.seek(array.offset + array.nbytes)
         check_length(path, end, exact=not file.read(32).startswith(b"\x93NUMPY"))
-    return array.shape, array.dtype
+    return array
 
 
 def suffix(path: Path) -> str:

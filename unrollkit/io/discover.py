@@ -7,31 +7,31 @@ from pathlib import Path
 from typing import Literal
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import entries, existing, natural_key, npy_header, stem, suffix
+from unrollkit.io.checks import entries, existing, mapped_npy, natural_key, stem, suffix
 from unrollkit.io.ct.coverage import spread_views
 from unrollkit.io.ct.scans import CT_FORMATS, ct_scans_in, is_ct_scan, open_ct_scan
 from unrollkit.io.images import STRAYS, group_by_name, images_in, open_slices, series
-from unrollkit.io.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, open_kspace
-from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
-from unrollkit.io.kspace.masks import MASK_NAME, find_masks, read_masks
-from unrollkit.io.kspace.matlab import may_hold_kspace
-from unrollkit.io.kspace.repairs import read_repaired
-from unrollkit.io.kspace.sampling import no_target_reason, sampling_notes
-from unrollkit.io.layout import is_layout, stated_layout
-from unrollkit.io.outputs import is_own_output
+from unrollkit.io.kspace import KSPACE_FORMATS, KSPACE_SUFFIXES, KSpaceFile
+from unrollkit.io.kspace.arrays import may_hold_kspace
+from unrollkit.io.kspace.ismrmrd import has_own_trajectory
+from unrollkit.io.kspace.repairs import RepairedKSpace
+from unrollkit.io.kspace.sampling import MASK_NAME, no_target_reason, sampling_notes
+from unrollkit.io.layout import stated_layout
 from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
 from unrollkit.io.volume import VolumeFile
 from unrollkit.io.volumes import VOLUME_FORMATS, VOLUME_READERS, open_volume, read_volume_file
 from unrollkit.io.volumes.dicom import dicom_images, open_dicom
 from unrollkit.io.volumes.dicom_file import is_dicom
-from unrollkit.io.volumes.levels import find_levels, seems_hounsfield
+from unrollkit.io.volumes.levels import Levels, seems_hounsfield
+from unrollkit.io.write import is_own_output
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
-
-__all__ = ["SCAN_FORMATS", "Source", "discover", "find_masks", "kind_of", "read_masks", "revision"]
 
 Kind = Literal["volume", "walnut", "cone_beam", "kspace"]
 
-SCAN_FORMATS = f"{CT_FORMATS}, {KSPACE_FORMATS}"
+FORMATS = (
+    f"A volume is {VOLUME_FORMATS}. A scan is {CT_FORMATS}, {KSPACE_FORMATS}. "
+    "Convert Siemens raw data with `siemens_to_ismrmrd -f FILE.dat -o FILE.h5`."
+)
 _FAMILIES = {"volume": "a volume", "kspace": "k-space"}
 _MAX_DEPTH = 6
 #: Folders such as Train, val and multicoil_test, by the side that they hold.
@@ -97,12 +97,7 @@ def discover(path: Path | str) -> list[Source]:
     else:
         sources = [_source(path)]
     if not sources:
-        for file in entries(path):
-            _refuse_siemens(file)
-        raise UnrollkitError(
-            f"{path} holds no data that can be read. A volume is {VOLUME_FORMATS}. "
-            f"A scan is {SCAN_FORMATS}."
-        )
+        raise UnrollkitError(f"{path} holds no data that can be read. {FORMATS}")
     named: dict[str, Source] = {}
     for source in sorted(sources, key=lambda source: natural_key(source.path)):
         folders = source.path.relative_to(path).parts[:-1]
@@ -137,14 +132,14 @@ def revision(source: Source) -> int:
     What was cached or scored from those numbers must not be reused. This reads all the values.
     """
     if source.kind == "kspace":
-        kspace = open_kspace(source.path)
-        if kspace.stored.format == "ISMRMRD" or read_repaired(kspace).is_repaired:
+        kspace = KSpaceFile(source.path)
+        if kspace.stored.format == "ISMRMRD" or RepairedKSpace(kspace).repairs:
             return 3
         return 2 if "real_imag" in kspace.axes.names else 1
     if source.kind != "volume":
         return 3  # Which CT scans are repaired shows only when all their views are read.
     values, file = read_volume_file(source.path)
-    levels = find_levels(values, source.path, file.air, file.padding)
+    levels = Levels(values, source.path, file.air, file.padding)
     is_plain = (levels.air != 0) == seems_hounsfield(values) and (levels.padding or 0) <= 0
     return file.revision if is_plain else 2
 
@@ -153,31 +148,18 @@ def kind_of(path: Path) -> Kind:
     """The reader that one file or folder calls for."""
     if path.is_dir():
         return "walnut" if is_ct_scan(path) else "volume"
-    if is_layout(path):
-        raise UnrollkitError(f"{path} only describes data. Give the file that it lies beside.")
     if suffix(path) in (".yaml", ".yml") or is_ct_scan(path):
         return "cone_beam"
     if suffix(path) == ".npy":
-        shape, dtype = npy_header(path)
-        long = [side for side in shape if side > 1]
+        array = mapped_npy(path)
+        long = array.squeeze().shape
         in_pairs = len(long) > 3 and 2 in long or stated_layout(path, None)[0].axes
-        return "kspace" if dtype.kind == "c" or in_pairs else "volume"
+        return "kspace" if array.dtype.kind == "c" or in_pairs else "volume"
     if suffix(path) in KSPACE_SUFFIXES:
         return "kspace"
     if suffix(path) in VOLUME_READERS or is_dicom(path):
         return "volume"
-    _refuse_siemens(path)
-    raise UnrollkitError(
-        f"{path} is of no known format. A volume is {VOLUME_FORMATS}. A scan is {SCAN_FORMATS}."
-    )
-
-
-def _refuse_siemens(path: Path) -> None:
-    if suffix(path) == ".dat":
-        raise UnrollkitError(
-            f"{path} cannot be read. If it is Siemens raw data (TWIX), convert it to ISMRMRD with "
-            "`siemens_to_ismrmrd -f FILE.dat -o FILE.h5`, and give that file."
-        )
+    raise UnrollkitError(f"{path} is of no known format. {FORMATS}")
 
 
 def _source(path: Path, volume: VolumeFile | None = None) -> Source:
@@ -193,11 +175,12 @@ def _source(path: Path, volume: VolumeFile | None = None) -> Source:
         return replace(found, views=scan.geometry.views, detector=scan.geometry.detector_shape)
     if has_own_trajectory(path):  # Its size shows only when the trajectory is read.
         return source((path,), (0, 0, 0), (), "Studies cannot train on non-Cartesian k-space.")
-    file = open_kspace(path)
+    file = KSpaceFile(path)
     mask = file.mask()
-    notes, reason = file.stored.notes + sampling_notes(mask), no_target_reason(mask)
-    found = source(file.stored.files, file.shape, notes, reason, coils=file.coils)
-    return replace(found, subjects=file.stored.subjects, readout=file.readout, shown=file.shown)
+    notes, reason = file.notes + sampling_notes(mask), no_target_reason(mask)
+    found = source(file.files, file.shape, notes, reason, coils=file.coils)
+    subjects = file.stored.patient, file.stored.header.patient
+    return replace(found, subjects=subjects, readout=file.readout, shown=file.shown)
 
 
 def _search(folder: Path, depth: int, with_outputs: bool = False) -> list[Source]:

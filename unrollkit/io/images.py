@@ -108,7 +108,6 @@ def open_slices(files: list[Path]) -> VolumeFile:
 
     tiff = open_tiff(files[0]) if suffix(files[0]) in TIFF_SUFFIXES else None
     notes, revision = (tiff.notes, tiff.revision) if tiff else ((), 1)
-    notes = _sign_notes(files) + notes
     return VolumeFile("slices", tuple(files), shape, None, load, notes, revision=revision)
 
 
@@ -156,15 +155,6 @@ def check_no_gap(files: Sequence[Path], what: str) -> None:
             f"{files[index].parent}: {what} {numbers[index] + step:g} is missing, between "
             f"{files[index].name} and {files[index + 1].name}."
         )
-
-
-def _sign_notes(files: Sequence[Path]) -> tuple[str, ...]:
-    """Says how an ordered series was read if a minus in its names could turn it round."""
-    numbers = _numbers(files)
-    if numbers is None or numbers[0] >= 0 and not re.search(r"-[0-9]+\.[0-9]", stem(files[0])):
-        return ()
-    verdict = "a sign" if numbers[0] < 0 else "no sign"
-    return (f"The minus in the names is taken for {verdict}: {files[0].name} is the first slice.",)
 
 
 def _numbers(files: Sequence[Path]) -> list[float] | None:

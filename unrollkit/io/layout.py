@@ -1,6 +1,5 @@
 """The YAML file in which a user states what a volume's or a k-space file's header does not."""
 
-import difflib
 import itertools
 import re
 from collections.abc import Collection
@@ -9,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from unrollkit.errors import UnrollkitError
+from unrollkit.errors import UnrollkitError, unknown
 from unrollkit.io.checks import MAX_SIDE, stem
 from unrollkit.io.text import load_yaml
 
@@ -24,7 +23,6 @@ Side = Annotated[int, Field(ge=1, le=MAX_SIDE)]
 Model = TypeVar("Model", bound=BaseModel)
 STRICT = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-_NAME = re.compile(r"(.+\.)?layout\.ya?ml", re.IGNORECASE)
 _EXTENSIONS = (".yaml", ".yml", ".YAML", ".YML")
 _SPELLINGS = {"center": "centre"} | {f"{w}s": w for w in ("coil", "slice", "frame", "sample")}
 _KEYS = {
@@ -39,9 +37,7 @@ class Layout(BaseModel):
 
     model_config = STRICT
 
-    format_version: Literal[1, "1"] = Field(
-        default=1, description="1, the only version that this release reads"
-    )
+    format_version: Literal[1, "1"] = Field(default=1, description="1, the only version so far")
     voxel_size: tuple[Length, Length, Length] | None = Field(
         default=None, description="three positive numbers of mm, as [2.5, 0.8, 0.8]"
     )
@@ -56,7 +52,7 @@ class Layout(BaseModel):
     matrix: tuple[Side, Side] | tuple[Side, Side, Side] | None = Field(
         default=None, description="the image's two or three sides, up to 4096, as [192, 192]"
     )
-    dc: Place = Field(default="centre", description="centre or corner")
+    dc: Place = "centre"
     origin: Place | tuple[Literal["kx", "ky", "kz"], ...] | None = Field(
         default=None, description="centre, corner, or the axes that have it in the corner, as [ky]"
     )
@@ -64,7 +60,7 @@ class Layout(BaseModel):
     subject: Literal[False] | str | None = Field(
         default=None, description='a name, in quotes if it is a number, or false for "not known"'
     )
-    ground_truth: bool = Field(default=False, description="true or false")
+    ground_truth: bool = False
 
     @field_validator(
         "voxel_size", "air", "padding", "axes", "matrix", "dc", "origin", mode="before"
@@ -84,10 +80,6 @@ def plain_word(value: Any) -> Any:
         return value
     word = value.strip().lower().replace("−", "-")
     return _SPELLINGS.get(word, word)
-
-
-def is_layout(path: Path) -> bool:
-    return bool(_NAME.fullmatch(path.name))
 
 
 def how_to_state(path: Path, *lines: str) -> str:
@@ -110,26 +102,22 @@ def stated_layout(path: Path, kind: str | None) -> tuple[Layout, tuple[Path, ...
     starts += [f"{folder}/" for folder in (path, path.parent)]
     for start, word, end in itertools.product(starts, ("layout", "Layout", "LAYOUT"), _EXTENSIONS):
         if (file := Path(start + word + end)).is_file():
-            content = read_keys(file, keys, f"Keys for {kind or 'a layout'}")
-            return validated(Layout, file, content), (file,)
+            return validated(Layout, file, read_keys(file, keys)), (file,)
     return Layout(), ()
 
 
-def read_keys(path: Path, keys: Collection[str], heading: str = "Keys") -> dict[str, Any]:
+def read_keys(path: Path, keys: Collection[str]) -> dict[str, Any]:
     """The lines of a YAML file that may hold only these keys."""
-    content, known = load_yaml(path), f"{heading}: {', '.join(keys)}."
-    if not isinstance(content, dict):
-        raise UnrollkitError(f"{path} must hold lines of key: value. {known}")
+    if not isinstance(content := load_yaml(path), dict):
+        raise UnrollkitError(f"{path} must hold lines of key: value. Keys: {', '.join(keys)}.")
     for key in content:
         if key not in keys:
-            close = difflib.get_close_matches(str(key).lower(), keys, 1)
-            hint = f" Did you mean {close[0]}?" if close else ""
-            raise UnrollkitError(f"{path}: unknown key {key!r}.{hint} {known}")
+            raise unknown(f"key in {path}:", str(key), keys)
     return content
 
 
 def validated(model: type[Model], path: Path, content: dict[str, Any]) -> Model:
-    """A field's description completes the message "KEY must be ..."."""
+    """A field's description completes the message "KEY must be ...". A choice needs none."""
     try:
         return model(**content)
     except ValidationError as error:
@@ -138,5 +126,6 @@ def validated(model: type[Model], path: Path, content: dict[str, Any]) -> Model:
             raise UnrollkitError(f"{path}: {first['ctx']['error']}.") from error
         key = str(first["loc"][0])
         value, expected = content.get(key), model.model_fields[key].description
+        expected = expected or first["msg"].removeprefix("Input should be ")
         found = "but it is missing" if value is None else f"not {str(value)[:60]!r}"
         raise UnrollkitError(f"{path}: {key} must be {expected}, {found}.") from error

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from unrollkit.files import atomic_path
 from unrollkit.io.checks import Spacing
-from unrollkit.io.outputs import SIGNATURE, is_signed
+from unrollkit.io.write import SIGNATURE, is_signed
 
 
 @dataclass(frozen=True)

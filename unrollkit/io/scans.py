@@ -13,11 +13,11 @@ from unrollkit.io.checks import existing, stem
 from unrollkit.io.ct.coverage import no_target_reason, spread_views
 from unrollkit.io.ct.scans import is_ct_scan, open_ct_scan
 from unrollkit.io.ct.walnut import Walnut
-from unrollkit.io.discover import SCAN_FORMATS, kind_of
-from unrollkit.io.kspace import open_kspace
-from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
+from unrollkit.io.discover import FORMATS, kind_of
+from unrollkit.io.kspace import KSpaceFile
+from unrollkit.io.kspace.ismrmrd import has_own_trajectory
 from unrollkit.io.kspace.noncartesian import read_noncartesian
-from unrollkit.io.kspace.repairs import read_repaired
+from unrollkit.io.kspace.repairs import RepairedKSpace
 from unrollkit.io.scan import Scan
 from unrollkit.operators.arrays import as_array
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
@@ -67,7 +67,7 @@ def read_scan(
     gridless = trajectory is not None or has_own_trajectory(path)
     kind = "kspace" if gridless else kind_of(path)
     if kind == "volume" and not path.is_dir():
-        raise UnrollkitError(f"{path} holds a volume, not measurements. A scan is {SCAN_FORMATS}.")
+        raise UnrollkitError(f"{path} holds a volume, not measurements. {FORMATS}")
     if kind != "kspace":
         return read_ct_scan(path, views, target)[0]
     if views is not None:
@@ -87,8 +87,8 @@ def files_of(path: Path | str, trajectory: str | None) -> Iterator[Path]:
 
 
 def _read_kspace(path: Path, target: bool) -> Scan:
-    file = open_kspace(path)
-    read = read_repaired(file)
+    file = KSpaceFile(path)
+    read = RepairedKSpace(file)
     try:
         maps = estimate_coil_maps(*map(torch.from_numpy, read.calibration))
         physics = CartesianMRI(read.mask, maps)
@@ -103,8 +103,8 @@ def read_ct_scan(path: Path, views: int | None, target: bool) -> tuple[Scan, np.
     """The scan, and the detector's pixels (rows, columns) that were repaired in some view."""
     opened = open_ct_scan(path)
     spread_views(opened.path, opened.geometry.views, views)  # Refused before the slow part.
-    # An own scan's alignment and ground truth come from every view, however few are kept.
-    read = opened.read(views) if isinstance(opened, Walnut) else opened.read()
+    # Any other scan's alignment and ground truth come from every view, however few are kept.
+    read = (Walnut(opened.path, views) if isinstance(opened, Walnut) else opened).read()
     y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
     truth: torch.Tensor | partial[torch.Tensor] | None = None
     if isinstance(opened, Walnut):
@@ -112,17 +112,17 @@ def read_ct_scan(path: Path, views: int | None, target: bool) -> tuple[Scan, np.
             truth = torch.from_numpy(opened.truth.load())[None, None]
     else:
         found, doubt = _at_the_sides(geometry, y)
-        if not doubt and opened.has_target:
+        if not doubt and not opened.no_target_reason:
             doubt = no_target_reason(geometry, opened.geometry.views - geometry.views)
         notes += (*found, f"{doubt} The scan has no ground truth.") if doubt else (*found,)
-        if target and opened.has_target and not doubt:
+        if target and not opened.no_target_reason and not doubt:
             whole = y.clone() if views is None else y  # The caller may change the scan's own y.
             truth = partial(ground_truth, geometry, whole, opened.description.target)
         if views is not None:
             chosen = spread_views(opened.path, geometry.views, min(views, geometry.views))
             y, geometry = y[:, :, :, torch.from_numpy(chosen)], geometry.select(chosen)
     voxel = geometry.voxel_size
-    spacing = (voxel, voxel, voxel) if isinstance(opened, Walnut) or opened.has_units else None
+    spacing = (voxel, voxel, voxel) if opened.has_units else None
     return Scan(y, ConeBeam(geometry), truth, stem(opened.path), spacing, notes), read.marks
 
 

@@ -7,20 +7,19 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
-from unrollkit.io.checks import Spacing, sizes, suffix
+from unrollkit.io.checks import Spacing, sizes
 from unrollkit.io.ct.scans import open_ct_scan
 from unrollkit.io.discover import Source
-from unrollkit.io.kspace import centred, open_kspace
-from unrollkit.io.kspace.ismrmrd_trajectory import has_own_trajectory
-from unrollkit.io.kspace.repairs import read_repaired
+from unrollkit.io.kspace import KSpaceFile, centred
+from unrollkit.io.kspace.ismrmrd import has_own_trajectory
+from unrollkit.io.kspace.repairs import RepairedKSpace
 from unrollkit.io.preview import Panel, centre_cuts, window_of
 from unrollkit.io.volumes import open_volume, read_volume
-from unrollkit.io.volumes.levels import find_levels
+from unrollkit.io.volumes.levels import Levels
 
 # Finding a CT scan's axis reads every view, which takes minutes beyond this many values.
 _MAX_CT_VALUES = 2**27
 _WALNUT_VIEWS = 60
-_DESCRIPTIONS = (".xtekct", ".yaml", ".yml", ".txt", ".ang")
 
 
 @dataclass
@@ -60,7 +59,7 @@ def _volume(source: Source, with_values: bool) -> Summary:
     if not with_values:
         return Summary(facts, [])
     values = read_volume(source.path)
-    levels = find_levels(values, source.path, file.air, file.padding)
+    levels = Levels(values, source.path, file.air, file.padding)
     unit = "Hounsfield units" if levels.air == -1000 else "the file's own units"
     facts["values"] = f"{values.min():.6g} to {values.max():.6g}, in {unit}; air is {levels.air:g}"
     if not np.ptp(values):
@@ -73,8 +72,8 @@ def _kspace(source: Source, with_values: bool) -> Summary:
     if has_own_trajectory(source.path):
         unread = Summary({"kind": "non-Cartesian k-space"}, [])
         return summarise_noncartesian(source.path, None) if with_values else unread
-    file = open_kspace(source.path)
-    read = read_repaired(file) if with_values else None
+    file = KSpaceFile(source.path)
+    read = RepairedKSpace(file) if with_values else None
     stored, mask = file.stored, read.mask if read else file.mask()
     reason = read.no_target_reason if read else source.no_target_reason
     long = [side for side in stored.shape if side > 1]
@@ -131,13 +130,11 @@ def summarise_noncartesian(path: Path, trajectory: str | None) -> Summary:
 
 def _ct(source: Source, with_values: bool) -> Summary:
     opened = open_ct_scan(source.path)
-    facts = {"kind": "CT scan"} | {label.lower(): text for label, text in opened.facts.items()}
-    geometry = opened.geometry
+    facts, geometry = {"kind": "CT scan"} | opened.facts, opened.geometry
     facts["volume"] = f"(z, y, x) = {sizes(geometry.volume_shape)}"
     facts["target"] = "yes" if source.has_target else f"no. {source.no_target_reason}"
-    has_images = not all(suffix(file) in _DESCRIPTIONS for file in opened.files)
     views = min(geometry.views, _WALNUT_VIEWS) if source.kind == "walnut" else geometry.views
-    if not with_values or not has_images:
+    if not with_values or opened.stored.missing:
         return Summary(facts, [])
     if views * math.prod(geometry.detector_shape) > _MAX_CT_VALUES:
         return Summary(facts, ["Its images are too many for a quick look, and were not read."])

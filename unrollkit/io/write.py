@@ -1,7 +1,9 @@
-"""Reconstructions on disk: the volume, and a picture of it."""
+"""Writing volumes, and knowing what unrollkit wrote, so that it never counts as data."""
 
+import gzip
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +12,16 @@ import tifffile
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
 from unrollkit.io.checks import Spacing, stem, suffix
-from unrollkit.io.outputs import SIGNATURE
-from unrollkit.io.preview import centre_cuts, draw, free_name
+from unrollkit.io.layout import stated_layout
 from unrollkit.io.tiff import TIFF_SUFFIXES
 from unrollkit.io.volumes.nifti import NIFTI_SUFFIXES
 from unrollkit.progress import reporter
 
+#: In NIfTI's description, in the software tag of TIFF and PNG, and as a comment in a .npy header.
+SIGNATURE = "written by unrollkit"
+_NIFTI_HEADER = 348
+#: The folders under `--out`, by something that each of them holds.
+_FOLDERS = {"cache": "*/*/facts.json", "trials": "*/trial.lock", "mlflow-artifacts": "*/artifacts"}
 _SUFFIXES = (*NIFTI_SUFFIXES, *TIFF_SUFFIXES, ".npy")
 #: From here to its end at byte 128, the header of a .npy volume is blank.
 _NPY_PADDING = 100
@@ -106,10 +112,31 @@ def _write_tiff(path: Path, array: np.ndarray, voxel_size: Spacing | None) -> No
     )
 
 
+def is_own_output(path: Path) -> bool:
+    """Whether it is a folder of results or a reconstruction, or the preview of one."""
+    if path.is_dir():
+        return any(path.glob(_FOLDERS.get(path.name, "study.json")))
+    return is_signed(path) and not stated_layout(path, None)[0].ground_truth
+
+
+def is_signed(path: Path) -> bool:
+    kind = suffix(path) if path.is_file() else ""
+    with suppress(Exception):  # A damaged file is for its reader to refuse.
+        if kind in TIFF_SUFFIXES:
+            with tifffile.TiffFile(path) as tiff:
+                return tiff.pages.first.software == SIGNATURE
+        if kind in (".nii", ".nii.gz", ".npy", ".png"):
+            with (gzip.open if kind == ".nii.gz" else open)(path, "rb") as file:
+                return SIGNATURE.encode() in file.read(_NIFTI_HEADER)
+    return False
+
+
 def write_preview(
     path: Path | str, array: np.ndarray, voxel_size: Spacing | None, overwrite: bool = False
 ) -> Path:
     """Draw the centre slices of the volume at `path` under one window; return the PNG's path."""
+    from unrollkit.io.preview import centre_cuts, draw, free_name  # Matplotlib is slow to import.
+
     picture = free_name(Path(path).with_name(stem(Path(path))), overwrite)
     draw(picture, {"": centre_cuts(array, "zyx", voxel_size)})
     return picture

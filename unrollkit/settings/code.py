@@ -62,16 +62,17 @@ class UserFunction(str):
         if not place or not all(part.isidentifier() for part in attribute.split(".")):
             raise UnrollkitError(f"{name!r} names no function: write file.py:name or module:name.")
         sources: Sources = {}
+        local = [p for p in (Path(p).absolute() for p in sys.path) if not _INSTALLED & {*p.parts}]
         if place.endswith(".py"):
             path = _find_file(place, folders)
             module, place, root = f"{_MAIN}_{digest(str(path))[:8]}", path.name, path.parent
-            _collect(module, path, [root, *folders, *_local_paths()], sources)
+            _collect(module, path, [root, *folders, *local], sources)
         else:
             within, _, place = place.rpartition("/")  # As `location` and `save` name a module.
             homes = [folder / within for folder in folders] if within else folders
             module, root = place, _find_root(place, homes)
             if not _INSTALLED & set(root.parts):
-                _follow(module, [root, *folders, *_local_paths()], sources)
+                _follow(module, [root, *folders, *local], sources)
                 if module not in sources:
                     raise UnrollkitError(f"There is no module {module} in {root}.")
         self = cls(f"{place}:{attribute}")
@@ -89,7 +90,10 @@ class UserFunction(str):
             if name == module or source[0].parents[_depth(name, source[0])] in (root, *folders)
         }
         contents = [source for _, (_, source) in sorted(sources.items())]
-        contents = contents or [file.read_bytes() for file in _package_files(root, module)]
+        if not contents:  # An installed package counts as a whole.
+            top = module.partition(".")[0]
+            files = sorted([*root.glob(f"{top}.py"), *(root / top).rglob("*.py")])
+            contents = [file.read_bytes() for file in files]
         self.digest = digest([hashlib.sha256(content).hexdigest() for content in contents])[:16]
         return self
 
@@ -186,17 +190,6 @@ def _find_root(module: str, folders: Sequence[Path]) -> Path:
     return Path(places[0]).parent
 
 
-def _package_files(root: Path, module: str) -> list[Path]:
-    top = module.partition(".")[0]
-    return sorted([*root.glob(f"{top}.py"), *(root / top).rglob("*.py")])
-
-
-def _local_paths() -> list[Path]:
-    """The folders on Python's path that hold neither Python's own nor installed packages."""
-    paths = (Path(entry).absolute() for entry in sys.path)
-    return [path for path in paths if not _INSTALLED & set(path.parts)]
-
-
 def _depth(name: str, path: Path) -> int:
     """How many folders lie between a module's file and the folder that it is imported from."""
     return name.count(".") + (path.name == "__init__.py")
@@ -224,14 +217,13 @@ def _collect(name: str, path: Path, roots: list[Path], sources: Sources) -> None
 @lru_cache
 def _imports(path: Path, source: bytes) -> list[tuple[int, str]]:
     try:
-        nodes = [
-            n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.Import | ast.ImportFrom)
-        ]
+        nodes = ast.walk(ast.parse(source))
     except (SyntaxError, ValueError) as error:
         raise UnrollkitError(f"{path} is not valid Python: {error}.") from None
     return [
         (getattr(node, "level", 0), f"{getattr(node, 'module', '') or ''}.{alias.name}".strip("."))
         for node in nodes
+        if isinstance(node, ast.Import | ast.ImportFrom)
         for alias in node.names
     ]
 

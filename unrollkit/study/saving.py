@@ -9,7 +9,7 @@ from unrollkit.data.resample import resampled_affine
 from unrollkit.data.sample import Sample
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing
-from unrollkit.io.kspace import open_kspace
+from unrollkit.io.kspace import KSpaceFile
 from unrollkit.io.volumes import open_volume
 from unrollkit.io.write import write_volume
 
@@ -40,7 +40,7 @@ def _affine(sample: Sample, scored: tuple[int, ...]) -> np.ndarray | None:
     if item.source and item.source.kind == "volume":
         finer, slab = settings.data.oversampling, settings.modality_impl.slice_wise
         return resampled_affine(open_volume(item.source.path), item.shape, finer, slab)
-    affine = open_kspace(item.source.path).affine if item.source and item.source.coils else None
+    affine = KSpaceFile(item.source.path).affine if item.source and item.source.coils else None
     if affine is not None:  # Only its middle may be scored.
         affine[:, 3] += affine[:, :3] @ (np.subtract(item.shape, scored) // 2)
     return affine

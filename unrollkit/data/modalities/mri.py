@@ -12,7 +12,7 @@ from unrollkit.data.items import Item
 from unrollkit.data.modalities.base import Measured, Simulator, target_of
 from unrollkit.data.phantoms import brain
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.discover import read_masks
+from unrollkit.io.kspace.sampling import read_masks
 from unrollkit.io.scans import read_scan
 from unrollkit.operators.fourier import ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.cartesian import CartesianMRI

@@ -1,18 +1,18 @@
 """The YAML file that describes a user's own CT scan."""
 
 import re
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
-from unrollkit.io.layout import STRICT, Repairs, plain_word, read_keys
+from unrollkit.io.layout import STRICT, Repairs, plain_word
 
 YAML_SUFFIXES = (".yaml", ".yml")
 
 Number = Annotated[float, BeforeValidator(plain_word), Field(gt=-1e12, lt=1e12)]
 Positive = Annotated[Number, Field(gt=1e-9)]
 Count = Annotated[int, BeforeValidator(plain_word), Field(gt=0)]
+Patterns = str | Annotated[list[str], Field(min_length=1)]
 Row = Annotated[list[Number], Field(min_length=12, max_length=12)]
 
 
@@ -24,20 +24,16 @@ class AngleSteps(BaseModel):
 
 
 class Description(BaseModel):
-    """The keys of a scan file. Each description completes "KEY must be ..." in messages."""
+    """The keys of a scan file. See `validated` for their descriptions."""
 
     model_config = STRICT
 
-    format_version: Literal[1] = Field(1, description="1, the only version that this release reads")
+    format_version: Literal[1] = 1
     projections: str = Field(description="a pattern such as 'views/*.tif', or a scanner's file")
-    values: Literal["intensities", "line_integrals"] | None = Field(
-        None, description="intensities or line_integrals"
-    )
-    beam: Literal["cone", "parallel"] = Field("cone", description="cone or parallel")
+    values: Literal["intensities", "line_integrals"] | None = None
+    beam: Literal["cone", "parallel"] = "cone"
     source_to_axis: Positive | None = Field(None, description="a positive number of mm, as 308.7")
-    source_to_detector: Positive | None = Field(
-        None, description="a positive number of mm, as 457.7"
-    )
+    source_to_detector: Positive | None = Field(None, description="a positive number of mm")
     pixel_size: Positive | None = Field(None, description="a positive number of mm, as 0.37")
     angles: AngleSteps | list[Number] | str | None = Field(
         None, description="{start: 0, step: 1.5}, a list or the name of a text file, in degrees"
@@ -45,18 +41,16 @@ class Description(BaseModel):
     vectors: str | list[Row] | None = Field(
         None, description="the name of a text file, or a list, with 12 numbers a view"
     )
-    rotation_axis: Literal["vertical", "horizontal"] = Field(
-        "vertical", description="vertical or horizontal"
-    )
+    rotation_axis: Literal["vertical", "horizontal"] = "vertical"
     axis_offset: Number | Literal["auto"] = Field(0.0, description="a number of pixels, or auto")
     axis_tilt: Number = Field(0.0, gt=-45, lt=45, description="degrees, between -45 and 45")
-    flats: str | list[str] | None = Field(None, description="a pattern or a list of files")
-    darks: str | list[str] | None = Field(None, description="a pattern or a list of files")
+    flats: Patterns | None = Field(None, description="a pattern or a list of files")
+    darks: Patterns | None = Field(None, description="a pattern or a list of files")
     air: Positive | Literal["auto"] | None = Field(None, description="a positive level, or auto")
     bin: Count = Field(1, description="a whole number from 1")
     volume_shape: tuple[Count, Count, Count] | None = Field(None, description="[nz, ny, nx]")
     voxel_size: Positive | None = Field(None, description="a positive number of mm, as 0.25")
-    target: Literal["auto", "fdk"] = Field("auto", description="auto or fdk")
+    target: Literal["auto", "fdk"] = "auto"
     repairs: Repairs = Field(True, description="true, false, proven or all")
 
     _any_case = field_validator(
@@ -99,7 +93,3 @@ class Description(BaseModel):
                 "measure both from the source"
             )
         return self
-
-
-def read_description(path: Path) -> dict[str, Any]:
-    return read_keys(path, Description.model_fields)

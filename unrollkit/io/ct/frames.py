@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import entries, sizes, suffix
-from unrollkit.io.images import IMAGE_SUFFIXES, check_no_gap, common_shape, read_image, series
+from unrollkit.io.checks import entries, suffix
+from unrollkit.io.images import IMAGE_SUFFIXES, read_image
 
 MAX_VIEWS = 100_000
 
@@ -28,49 +28,28 @@ class Frames:
         return len(self.names)
 
 
-@dataclass(frozen=True)
+@dataclass
 class StoredViews:
-    """A scan as its files hold it.
-
-    Attributes:
-        keys: what the files state, as the keys of a YAML description.
-        aspect: the pitch of the rows over that of the columns.
-        missing: why the views cannot be read, if they cannot.
-        central_row: the row that the plane of the orbit meets, minus the middle one.
-    """
+    """A scan as its files hold it."""
 
     format: str
-    files: tuple[Path, ...]
+    files: list[Path]
     views: Frames
     flats: Frames | None = None
     darks: Frames | None = None
+    #: What the files state, as the keys of a YAML description.
     keys: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    #: The pitch of the rows over that of the columns.
     aspect: float = 1.0
+    #: Why the views cannot be read, if they cannot.
     missing: str | None = None
+    #: The row that the plane of the orbit meets, minus the middle one.
     central_row: float = 0.0
 
 
 def image_frames(files: Sequence[Path], shape: tuple[int, int]) -> Frames:
     return Frames(files, shape, lambda: (read_image(path, shape, is_view=True) for path in files))
-
-
-def numbered_views(
-    path: Path, files: list[Path], shape: tuple[int, int], count: int, what: str, used: int
-) -> Frames:
-    """The first `used` of the `count` images of `shape` that a scanner's file speaks of."""
-    files = series(files)
-    check_no_gap(files, "view")
-    if len(files) - count not in (0, 1):
-        raise UnrollkitError(
-            f"{path} gives {count} {what}, but {files[0].parent} holds {len(files)}, "
-            f"{files[0].name} to {files[-1].name}."
-        )
-    if (found := common_shape(files[:used])) != shape:
-        raise UnrollkitError(
-            f"{path} describes images of {sizes(shape)}, but {files[0].name} has {sizes(found)}."
-        )
-    return image_frames(files[:used], shape)
 
 
 def matches(path: Path, key: str, patterns: str | list[str] | None) -> list[Path]:
@@ -87,8 +66,6 @@ def matches(path: Path, key: str, patterns: str | list[str] | None) -> list[Path
                 f"{path}: {key} ({pattern!r}) matches no TIFF or PNG image in {path.parent}."
             )
         found += images
-    if patterns == []:
-        raise UnrollkitError(f"{path}: {key} is an empty list. Name the images.")
     return found
 
 

@@ -1,10 +1,8 @@
 """From detector intensities to line integrals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, reduce
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -12,9 +10,9 @@ from scipy import ndimage
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_finite, check_memory
 from unrollkit.io.ct.defects import STARVED, dead_pixels, fill, fill_transmissions
-from unrollkit.io.ct.frames import Frames
+from unrollkit.io.ct.description import Description
+from unrollkit.io.ct.frames import Frames, StoredViews
 from unrollkit.io.ct.repairs import MOST_ATTENUATION, WHERE, Projections
-from unrollkit.io.layout import Repairs
 from unrollkit.progress import tracked
 
 # A pixel whose open-beam signal is under this share of the detector's median is dead, or dim.
@@ -25,86 +23,72 @@ _BLANK = (
 )
 
 
-@dataclass(frozen=True)
-class Detector:
-    """How to correct the images of a scan: by `flats`, or else by the level of `air`."""
+def line_integrals(stored: StoredViews, given: Description, upright: Callable) -> Projections:
+    """−log((I − dark) / (flat − dark)). `upright` turns images so that the axis is vertical."""
+    views, is_raw = stored.views, given.values != "line_integrals"
+    rows, columns = upright(np.broadcast_to(0, np.floor_divide(views.shape, given.bin))).shape
+    check_memory(Path(views.names[0]), (rows, len(views), columns), 8)  # With room for a copy.
+    values, levels = np.zeros((rows, len(views), columns), np.float32), np.zeros(len(views))
+    dark = _mean(stored.darks) if stored.darks else np.zeros(views.shape, np.float32)
+    beam = _open_beam(stored, given.air, dark) if is_raw else dark + 1
+    filled, total = np.zeros(views.shape, bool), np.zeros(views.shape, np.float32)
+    count, last, (repeats, in_shade) = 0, None, np.zeros((2, *views.shape), np.int32)
+    zero = np.full(views.shape, is_raw) & np.isfinite(beam)
+    fixed = cache(lambda: reduce(np.logical_and, (~(each > dark) for each in views.read())))
+    images = tracked("Reading views", views.read(), len(views))
+    for index, (name, image) in enumerate(zip(views.names, images, strict=True)):
+        if not given.repairs:
+            check_finite(Path(name), image[None])
+        if last is None and given.values is None:
+            _check_intensities(name, upright(image), given.air is None)
+        ratio = (image - dark) / beam
+        dead = ~np.isfinite(ratio) | (ratio <= (0 if is_raw else -np.inf))
+        if 2 * (found := int(dead.sum())) > dead.size:
+            if given.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
+                continue
+            raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")
+        zero &= ratio <= 0
+        fill_transmissions(ratio, dead, fixed) if is_raw else fill(ratio, dead)
+        filled, count = filled | dead, count + found
+        levels[index] = level = _air_level(ratio) if given.air == "auto" else 1.0
+        ratio /= level
+        if given.repairs and last is not None:
+            repeats += (same := image == last)
+            passed = ratio if is_raw else np.exp(-ratio.clip(-1))
+            in_shade += same & (np.abs(passed - 1) > 0.05) & (passed > STARVED)
+        last = image
+        total += ratio
+        ratio = block_means(ratio, given.bin)
+        values[:, index] = upright(-np.log(ratio) if is_raw else ratio)
+    if not is_raw:
+        _check_line_integrals(views.names[0], values.swapaxes(0, 1))
+    stuck = _stuck(repeats, in_shade, int(np.count_nonzero(levels))) & ~filled
+    # Binning dilutes a dead pixel until it passes for detail of the object.
+    dead = dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
+    dim = ~(beam > _DIM_GAIN * np.nanmedian(beam))
+    masks = {"filled": filled, "stuck": stuck, "dead": dead, "dim": dim}
+    masks = {name: upright(block_means(mask, given.bin) > 0) for name, mask in masks.items()}
+    masks["zero"] = upright(block_means(zero, given.bin) == 1)
+    scan = Projections(values, masks["filled"])
+    scan.note(count, "dead, NaN or non-positive readings were filled from their neighbours")
+    if given.repairs:
+        scan.start(views, levels, masks)
+    if given.air == "auto":
+        low, high = np.sort(levels[scan.kept])[[0, -1]]
+        scan.notes += (f"air: auto found levels from {low:.5g} to {high:.5g}.",)
+    return scan
 
-    darks: Frames | None = None
-    flats: Frames | None = None
-    air: float | Literal["auto"] | None = None
-    bin: int = 1
-    #: What the images hold. None means intensities, unless they look otherwise.
-    values: Literal["intensities", "line_integrals"] | None = "intensities"
-    repairs: Repairs = True
 
-    def line_integrals(self, views: Frames, upright: Callable) -> Projections:
-        """−log((I − dark) / (flat − dark)). `upright` turns images so that the axis is vertical."""
-        rows, columns = upright(np.broadcast_to(0, np.floor_divide(views.shape, self.bin))).shape
-        check_memory(Path(views.names[0]), (rows, len(views), columns), 8)  # With room for a copy.
-        values, levels = np.zeros((rows, len(views), columns), np.float32), np.zeros(len(views))
-        is_raw = self.values != "line_integrals"
-        dark = _mean(self.darks) if self.darks else np.zeros(views.shape, np.float32)
-        beam = self._open_beam(views, dark) if is_raw else dark + 1
-        filled, total = np.zeros(views.shape, bool), np.zeros(views.shape, np.float32)
-        count, last, (repeats, in_shade) = 0, None, np.zeros((2, *views.shape), np.int32)
-        zero = np.full(views.shape, is_raw) & np.isfinite(beam)
-        fixed = cache(lambda: reduce(np.logical_and, (~(each > dark) for each in views.read())))
-        images = tracked("Reading views", views.read(), len(views))
-        for index, (name, image) in enumerate(zip(views.names, images, strict=True)):
-            if not self.repairs:
-                check_finite(Path(name), image[None])
-            if last is None and self.values is None:
-                _check_intensities(name, upright(image), self.air is None)
-            ratio = (image - dark) / beam
-            dead = ~np.isfinite(ratio) | (ratio <= (0 if is_raw else -np.inf))
-            if 2 * (found := int(dead.sum())) > dead.size:
-                if self.repairs and 2 * (index + 1 - np.count_nonzero(levels)) < len(views):
-                    continue
-                raise UnrollkitError(f"{name}: {found / dead.size:.0%} of the pixels {_BLANK}")
-            zero &= ratio <= 0
-            fill_transmissions(ratio, dead, fixed) if is_raw else fill(ratio, dead)
-            filled, count = filled | dead, count + found
-            levels[index] = level = _air_level(ratio) if self.air == "auto" else 1.0
-            ratio /= level
-            if self.repairs and last is not None:
-                repeats += (same := image == last)
-                passed = ratio if is_raw else np.exp(-ratio.clip(-1))
-                in_shade += same & (np.abs(passed - 1) > 0.05) & (passed > STARVED)
-            last = image
-            total += ratio
-            ratio = block_means(ratio, self.bin)
-            values[:, index] = upright(-np.log(ratio) if is_raw else ratio)
-        if not is_raw:
-            _check_line_integrals(views.names[0], values.swapaxes(0, 1))
-        stuck = _stuck(repeats, in_shade, int(np.count_nonzero(levels))) & ~filled
-        # Binning dilutes a dead pixel until it passes for detail of the object.
-        dead = dead_pixels((-np.log(total) if is_raw else total / len(views))[None])
-        dim = ~(beam > _DIM_GAIN * np.nanmedian(beam))
-        masks = {"filled": filled, "stuck": stuck, "dead": dead, "dim": dim}
-        masks = {name: upright(block_means(mask, self.bin) > 0) for name, mask in masks.items()}
-        masks["zero"] = upright(block_means(zero, self.bin) == 1)
-        scan = Projections(values, masks["filled"])
-        scan.note(count, "dead, NaN or non-positive readings were filled from their neighbours")
-        if self.repairs:
-            scan.start(views, levels, masks)
-        if self.air == "auto":
-            low, high = np.sort(levels[scan.kept])[[0, -1]]
-            scan.notes += (f"air: auto found levels from {low:.5g} to {high:.5g}.",)
-        return scan
-
-    def _open_beam(self, views: Frames, dark: np.ndarray) -> np.ndarray:
-        """The signal without an object, NaN at dead pixels; 1 if each view finds its own."""
-        if self.air == "auto":
-            return np.ones_like(dark)
-        if self.air is None:
-            assert self.flats, "a description has flats or air"
-            what, beam = self.flats.names[0], _mean(self.flats) - dark
-        else:
-            what, beam = f"The air level given for {views.names[0]}", self.air - dark
-        typical = np.nanmedian(beam)
-        if not typical > 0:
-            raise UnrollkitError(f"{what} is no brighter than the dark image. Are they swapped?")
-        return np.where(beam > _DEAD_GAIN * typical, beam, np.nan)
+def _open_beam(stored: StoredViews, air: float | str | None, dark: np.ndarray) -> np.ndarray:
+    """The signal without an object, NaN at dead pixels; 1 if each view finds its own."""
+    if isinstance(air, str):
+        return np.ones_like(dark)
+    beam = (_mean(stored.flats) if stored.flats and air is None else air) - dark
+    if not (typical := np.nanmedian(beam)) > 0:
+        raise UnrollkitError(
+            f"{stored.files[0]}: air or the flats are no brighter than the darks. Are they swapped?"
+        )
+    return np.where(beam > _DEAD_GAIN * typical, beam, np.nan)
 
 
 def _stuck(repeats: np.ndarray, in_shade: np.ndarray, views: int) -> np.ndarray:

@@ -55,7 +55,7 @@ def open_rtk(path: Path) -> StoredViews:
     views = Frames(names, shape, lambda: iter(stack.load()))
     held = "whole numbers, taken as intensities" if is_integer else "line integrals"
     note = f"{file.name} holds {held}. The volume's (x, y, z) is RTK's (x, −z, y)."
-    return StoredViews("RTK", (path, *stack.files), views, keys=keys, notes=(note,))
+    return StoredViews("RTK", [path, *stack.files], views, keys=keys, notes=[note])
 
 
 def _read_table(path: Path) -> np.ndarray:

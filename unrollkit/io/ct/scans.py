@@ -1,7 +1,6 @@
 """Recognising and opening CT scans: a YAML description, a scanner's own file, or both."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,16 @@ import numpy as np
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import check_size, entries, existing, suffix
-from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description, read_description
+from unrollkit.io.ct.described import DescribedScan
+from unrollkit.io.ct.description import YAML_SUFFIXES, AngleSteps, Description
 from unrollkit.io.ct.frames import StoredViews, image_frames, matches
-from unrollkit.io.ct.nikon import open_nikon
-from unrollkit.io.ct.own_scan import OwnScan
 from unrollkit.io.ct.rtk import is_rtk, open_rtk
-from unrollkit.io.ct.skyscan import is_skyscan, open_skyscan, projections_of
+from unrollkit.io.ct.scanners import is_skyscan, open_nikon, open_skyscan, skyscan_images
 from unrollkit.io.ct.synchrotron import HDF5_SUFFIXES, is_tomography, open_tomography
 from unrollkit.io.ct.vectors import check_vectors, read_angles, read_vectors
-from unrollkit.io.ct.walnut import Walnut, is_walnut, open_walnut
+from unrollkit.io.ct.walnut import Walnut, is_walnut
 from unrollkit.io.images import check_no_gap, common_shape, series
-from unrollkit.io.layout import validated
+from unrollkit.io.layout import read_keys, validated
 from unrollkit.io.text import load_yaml
 
 CT_FORMATS = (
@@ -33,6 +31,7 @@ SCANNER_FILES: dict[str, tuple[Callable[[Path], bool], Callable[[Path], StoredVi
     ".log": (is_skyscan, open_skyscan),
     **dict.fromkeys(HDF5_SUFFIXES, (is_tomography, open_tomography)),
 }
+_KEYS = tuple(Description.model_fields)
 _GRID = ("volume_shape", "voxel_size")
 #: What a user's key takes the place of, among the keys that a scanner's file states.
 _REPLACES = {
@@ -63,15 +62,15 @@ def _is_description(path: Path) -> bool:
             raise
         return False
     keys = set(content) if isinstance(content, dict) else set()
-    return "projections" in keys or len(keys & set(Description.model_fields)) > 3
+    return "projections" in keys or len(keys & set(_KEYS)) > 3
 
 
 def ct_scans_in(folder: Path) -> list[Path]:
     """The CT scans directly in `folder`. A scanner's file yields to a YAML file that names it."""
     found = [path for path in entries(folder) if not path.is_dir() and is_ct_scan(path)]
-    named = [scanner_file(p, read_description(p)) for p in found if suffix(p) in YAML_SUFFIXES]
+    named = [scanner_file(p, read_keys(p, _KEYS)) for p in found if suffix(p) in YAML_SUFFIXES]
     # A SkyScan log yields to any description, and also lies among reconstructed slices.
-    found = [p for p in found if suffix(p) != ".log" or not named and projections_of(p)]
+    found = [p for p in found if suffix(p) != ".log" or not named and skyscan_images(p)]
     taken, scans = {_measurements(path) for path in named if path}, []
     for path in found:
         if (measurements := _measurements(path)) not in taken:
@@ -83,7 +82,7 @@ def ct_scans_in(folder: Path) -> list[Path]:
 def _measurements(path: Path) -> Path:
     """Equal for files of one scan: scanners save such a file for each reconstruction."""
     if suffix(path) == ".log":
-        return (projections_of(path) or [path])[-1].resolve()
+        return (skyscan_images(path) or [path])[-1].resolve()
     return (open_nikon(path).files[-1] if suffix(path) == ".xtekct" else path).resolve()
 
 
@@ -93,57 +92,40 @@ def scanner_file(path: Path, keys: dict[str, Any]) -> Path | None:
     return path.parent / named if suffix(named) in SCANNER_FILES else None
 
 
-def open_ct_scan(path: Path) -> Walnut | OwnScan:
+def open_ct_scan(path: Path) -> DescribedScan:
     """Check the headers of a scan, or of the only one in a folder."""
     if is_walnut(path):
-        return open_walnut(path)
+        return Walnut(path)
     if path.is_dir():
-        found = ct_scans_in(path)
-        if len(found) != 1:
+        if len(found := ct_scans_in(path)) != 1:
             raise UnrollkitError(f"{path} is not one scan. A CT scan is {CT_FORMATS}.")
         path = found[0]
-    keys = {"projections": path.name} if suffix(path) in SCANNER_FILES else read_description(path)
-    if file := scanner_file(path, keys):
-        description, stored = _scanner_scan(path, existing(file), keys)
-    else:
-        description = validated(Description, path, keys)
-        stored = _image_scan(path, description)
-    shape, count = stored.views.shape, len(stored.views)
-    if count < 2:
-        raise UnrollkitError(f"{path} has {count} views; a scan needs at least two.")
-    if description.bin > (most := max(1, min(shape) // 2)):
-        raise UnrollkitError(f"{path}: bin must be 1 to {most}, not {description.bin}.")
-
-    given = description.vectors if description.angles is None else description.angles
-    if isinstance(given, AngleSteps):
-        table = given.start + given.step * np.arange(count)
-    elif isinstance(given, str):
-        text = path.parent / given.replace("\\", "/")
-        table = read_vectors(text) if description.angles is None else read_angles(text)
-        stored = replace(stored, files=(stored.files[0], text, *stored.files[1:]))
-    else:
-        table = np.array(given)
-    _check_count(path, "vectors" if description.angles is None else "angles", len(table), stored)
-    if description.angles is None:
-        vectors = _upright(path, description, check_vectors(path, table))
-        scan = OwnScan(path, description, stored, None, vectors)
-    elif count > 8 and 2.5 < np.ptp(table) < 6.5:
+    keys = {"projections": path.name} if suffix(path) in SCANNER_FILES else read_keys(path, _KEYS)
+    file = scanner_file(path, keys)
+    given, stored = _scanner_scan(path, existing(file), keys) if file else _image_scan(path, keys)
+    if len(stored.views) < 2:
+        raise UnrollkitError(f"{path} has {len(stored.views)} views; a scan needs at least two.")
+    if given.bin > (most := max(1, min(stored.views.shape) // 2)):
+        raise UnrollkitError(f"{path}: bin must be 1 to {most}, not {given.bin}.")
+    table = _table(path, given, stored)
+    if given.angles is None:
+        angles, vectors = None, _upright(path, given, check_vectors(path, table))
+    elif len(table) > 8 and 2.5 < np.ptp(table) < 6.5:
         raise UnrollkitError(
             f"{path}: the angles span {np.ptp(table):.3g}, and seem to be in radians. Give degrees."
         )
     else:
-        scan = OwnScan(path, description, stored, table, None)
+        angles, vectors = table, None
+    scan = DescribedScan(path, given, stored, angles, vectors)
     try:
         check_size(path, scan.grid[0], 0 if stored.missing else 4)
     except UnrollkitError as error:
-        raise UnrollkitError(f"{error}{_hint(path, 'bin: 4')}") from None
+        raise UnrollkitError(f"{error} {_hint(file, 'bin: 4') if file else ''}".strip()) from None
     return scan
 
 
-def _hint(path: Path, line: str) -> str:
-    """How to state a key for a scanner's file."""
-    advice = f" Read a YAML file with the lines `projections: {path.name}` and, say, `{line}`."
-    return advice * (suffix(path) in SCANNER_FILES)
+def _hint(file: Path, line: str) -> str:
+    return f"Read a YAML file with the lines `projections: {file.name}` and, say, `{line}`."
 
 
 def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Description, StoredViews]:
@@ -153,30 +135,47 @@ def _scanner_scan(path: Path, file: Path, given: dict[str, Any]) -> tuple[Descri
         dropped |= {"air", "flats"}
     keys = {key: value for key, value in stored.keys.items() if key not in dropped} | given
     if not keys.keys() & {"angles", "vectors"}:
-        raise UnrollkitError(f"{file} states no angles.{_hint(file, 'angles: {step: 0.5}')}")
+        raise UnrollkitError(f"{file} states no angles. {_hint(file, 'angles: {step: 0.5}')}")
     description = validated(Description, path, keys)
-    files = [path, *stored.files]
-    for key in given.keys() & {"flats", "darks"}:
-        images = matches(path, key, getattr(description, key))
-        stored = replace(stored, **{key: image_frames(images, stored.views.shape)})  # type: ignore[arg-type]
-        files += images
-    return description, replace(stored, files=tuple(dict.fromkeys(files)))
+    stored.files = list(dict.fromkeys([path, *stored.files]))
+    for key in ("flats", "darks"):
+        if key in given:
+            stored.files += (images := matches(path, key, given[key]))
+            setattr(stored, key, image_frames(images, stored.views.shape))
+    return description, stored
 
 
-def _image_scan(path: Path, description: Description) -> StoredViews:
-    flats, darks = (matches(path, key, getattr(description, key)) for key in ("flats", "darks"))
-    matched = matches(path, "projections", description.projections)
-    matched = [file for file in matched if file not in flats and file not in darks]
-    if len(matched) < 2:
-        raise UnrollkitError(f"{path}: projections must match one image per view, and two or more.")
+def _image_scan(path: Path, keys: dict[str, Any]) -> tuple[Description, StoredViews]:
+    given = validated(Description, path, keys)
+    flats, darks = matches(path, "flats", given.flats), matches(path, "darks", given.darks)
+    matched = matches(path, "projections", given.projections)
+    if not (matched := [file for file in matched if file not in flats and file not in darks]):
+        raise UnrollkitError(f"{path}: projections matches only the flats and darks.")
     views = series(matched)
-    if isinstance(description.angles, AngleSteps):
+    if isinstance(given.angles, AngleSteps):
         check_no_gap(views, "view")
     notes = [f"{file.name} is not of the series of views." for file in set(matched) - set(views)]
     shape = common_shape([*views, *flats, *darks])
-    files, kind = (path, *darks, *flats, *views), "images with a YAML description"
+    files, kind = [path, *darks, *flats, *views], "images with a YAML description"
     seen, flat, dark = (image_frames(each, shape) for each in (views, flats, darks))
-    return StoredViews(kind, files, seen, flat, dark, notes=tuple(notes))
+    return given, StoredViews(kind, files, seen, flat, dark, notes=notes)
+
+
+def _table(path: Path, description: Description, stored: StoredViews) -> np.ndarray:
+    """An angle, or twelve numbers, for each view. A file that holds them joins the scan's files."""
+    key, views = "vectors" if description.angles is None else "angles", stored.views.names
+    if isinstance(given := getattr(description, key), AngleSteps):
+        return given.start + given.step * np.arange(len(views))
+    if isinstance(given, str):
+        stored.files.insert(1, file := path.parent / given.replace("\\", "/"))
+        given = read_vectors(file) if key == "vectors" else read_angles(file)
+    if len(given) != len(views):
+        raise UnrollkitError(
+            f"{path} gives {len(given)} {key}, but projections matches {len(views)} images, "
+            f"{Path(views[0]).name} to {Path(views[-1]).name}. "
+            f"A view or one of the {key} is missing."
+        )
+    return np.array(given)
 
 
 def _upright(path: Path, description: Description, vectors: np.ndarray) -> np.ndarray:
@@ -198,15 +197,3 @@ def _upright(path: Path, description: Description, vectors: np.ndarray) -> np.nd
                 f"{path}: {key} is {given:g}, but the vectors give {length:.5g}. Remove the key."
             )
     return np.hstack([source, centre, u, v])
-
-
-def _check_count(path: Path, key: str, count: int, stored: StoredViews) -> None:
-    views = stored.views.names
-    if count > len(views) and isinstance(views[0], Path):
-        check_no_gap([Path(view) for view in views], "view")
-    if count != len(views):
-        raise UnrollkitError(
-            f"{path} gives {count} {key}, but projections matches {len(views)} images, "
-            f"{Path(views[0]).name} to {Path(views[-1]).name}. "
-            f"A view or one of the {key} is missing."
-        )

@@ -11,12 +11,16 @@ from unrollkit.io.text import read_text
 # A spreadsheet's #VALUE! or #N/A is a failed number, not the start of a comment.
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|%|//).*")
 _TITLE = r'(?![\s"]*(nan|inf|n/?a)\b)([ \t";,]*[^\W\d].*|[^\d#\n]*)\n'
+# A separator outside a comment, or a title such as "view": a column of angles was meant to follow.
+_NUMBERED = r'(?im)^[^#%/\n]*[,;:\t]|^[ "#%/]*(view|proj|frame|image|ind|idx|num|(i|n|no|nr)\b)'
 
 
 def _read_table(path: Path, max_bytes: int) -> np.ndarray:
     """The numbers below any titles. Commas are decimal if no number has a point, or two."""
     text = _COMMENT.sub("", read_text(path, max_bytes)).replace("−", "-") + "\n"
     text = re.sub(rf"(?i)\A({_TITLE})*+", lambda titles: "\n" * titles[0].count("\n"), text)
+    if re.search(r'[0-9][ "]*[,;][ "]*[,;][ ",;]*[-+.0-9]', text):
+        raise UnrollkitError(f"{path} has an empty cell between two numbers.")
     text = re.sub(r'[;:"°[\]]', " ", text)
     if not re.search(r"\.|[0-9],\S*,[-0-9]", text):
         text = re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text)
@@ -47,13 +51,19 @@ def read_angles(path: Path) -> np.ndarray:
         return table[:, 1]
     if 1 not in table.shape:
         raise UnrollkitError(f"{path} must hold one angle a line, alone or after its number.")
-    counts = (np.diff(table.ravel() // 1) == 1).all() and np.ptp(table % 1) > 1e-9
-    if counts and "." not in read_text(path, 4_000_000):
+    angles, text = table.ravel(), read_text(path, 4_000_000)
+    counts = (np.diff(angles // 1) == 1).all()
+    if counts and np.ptp(angles % 1) > 1e-9 and "." not in text:
         raise UnrollkitError(
             f"{path}: a line such as 1,9 may be a decimal number, or a view and its angle. "
             "Write one angle a line, with a decimal point."
         )
-    return table.ravel()
+    if counts and len(table) > 1 and not (angles % 1).any() and re.search(_NUMBERED, text):
+        raise UnrollkitError(
+            f"{path} seems to hold the views' numbers, and an empty column of angles or none. "
+            f"If these are the angles, write `angles: {{start: {angles[0]:g}, step: 1}}`."
+        )
+    return angles
 
 
 def check_vectors(path: Path, vectors: np.ndarray) -> np.ndarray:

@@ -1,53 +1,47 @@
 """Multi-coil Cartesian k-space, from any format into (coils, x, ky, kz)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy import fft
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import Spacing, check_finite, reading, sizes, suffix
+from unrollkit.io.checks import check_finite, reading, sizes
+from unrollkit.io.kspace.arrays import BART_SUFFIXES, HDF5_SUFFIXES, open_array
 from unrollkit.io.kspace.choice import choose_axes
-from unrollkit.io.kspace.hdf5 import HDF5_SUFFIXES, open_hdf5
 from unrollkit.io.kspace.header import Placement
-from unrollkit.io.kspace.matlab import open_matlab
-from unrollkit.io.kspace.plain import BART_SUFFIXES, open_bart, open_npy
 from unrollkit.io.kspace.sampling import check_one_mask, sampled_points
-from unrollkit.io.kspace.stored import IMAGE_AXES, K_AXES, STACKS, Axes, StoredKspace
+from unrollkit.io.kspace.stored import FRAMES_NOTE, IMAGE_AXES, K_AXES, STACKS, Axes, StoredKspace
 from unrollkit.io.layout import how_to_state, stated_layout
 
 KSPACE_SUFFIXES = (*HDF5_SUFFIXES, *BART_SUFFIXES, ".mat")
 KSPACE_FORMATS = "Calgary-Campinas, fastMRI or ISMRMRD .h5, BART .cfl, MATLAB .mat, or complex .npy"
 
 
-@dataclass(frozen=True)
 class KSpaceFile:
     """A file whose header has been checked, and whose axes are settled."""
 
-    stored: StoredKspace
-    axes: Axes
-    #: The stored axes that become x, ky and kz. One plane has no x.
-    order: tuple[int | None, int, int]
-    repairs: bool
-    spacing: Spacing | None = None
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        nx, ny, nz = (1 if axis is None else self.stored.shape[axis] for axis in self.order)
-        return nx, ny, nz
-
-    @property
-    def names(self) -> list[str]:
-        return ["slice" if axis is None else str(self.axes.names[axis]) for axis in self.order]
-
-    @property
-    def readout(self) -> int | None:
-        """The axis of the last two along which a scanner can only sample whole lines. None in a 3D
-        scan that encodes both by phase."""
+    def __init__(self, path: Path) -> None:
+        layout, stated = stated_layout(path, "k-space")
+        with reading(path):
+            self.stored = stored = open_array(path, layout.variable)
+            self.axes, notes = choose_axes(path, stored, layout)
+        self.files, self.repairs = stored.files + stated, layout.repairs
+        #: The stored axes that become x, ky and kz. One plane has no x.
+        self.order = _order(path, stored, self.axes)
+        nx, ny, nz = (1 if axis is None else stored.shape[axis] for axis in self.order)
+        self.shape = nx, ny, nz
+        self.names = ["slice" if a is None else str(self.axes.names[a]) for a in self.order]
+        sides = dict(zip(self.axes.names, stored.shape, strict=True))
+        self.coils = sides.get("coil", sides.get("coil_pairs", 2) // 2)
+        self.notes = notes + stored.notes + (FRAMES_NOTE,) * (self.names[0] == "frame")
+        step = stored.placement.slice_step if stored.placement else None
+        self.spacing = layout.voxel_size or stored.header.spacing(self.names, self.shape, step)
         along = [axis for axis, name in enumerate(self.names[1:]) if name in ("kx", "x")]
-        return along[0] if along else 0 if self.names[0] in STACKS else None
+        #: The axis of the last two along which a scanner can only sample whole lines. None in a 3D
+        #: scan that encodes both by phase.
+        self.readout = along[0] if along else 0 if self.names[0] in STACKS else None
 
     @property
     def shown(self) -> tuple[int, int] | None:
@@ -57,11 +51,6 @@ class KSpaceFile:
         if self.readout is None or len(sides) != 2 or not all(side > 0 for side in sides):
             return None
         return int(min(sides[0], self.shape[1])), int(min(sides[1], self.shape[2]))
-
-    @property
-    def coils(self) -> int:
-        sides = dict(zip(self.axes.names, self.stored.shape, strict=True))
-        return sides.get("coil", sides.get("coil_pairs", 2) // 2)
 
     @property
     def affine(self) -> np.ndarray | None:
@@ -140,24 +129,6 @@ class KSpaceFile:
 def centred(transform: Callable[..., np.ndarray], values: np.ndarray, axis: int) -> np.ndarray:
     """An orthonormal FFT or its inverse, with index n // 2 as the origin on both sides."""
     return fft.fftshift(transform(fft.ifftshift(values, axis), axis=axis, norm="ortho"), axis)
-
-
-def open_kspace(path: Path) -> KSpaceFile:
-    layout, stated = stated_layout(path, "k-space")
-    with reading(path):
-        if suffix(path) in HDF5_SUFFIXES:
-            stored = open_hdf5(path, layout.variable)
-        elif suffix(path) == ".mat":
-            stored = open_matlab(path, layout.variable)
-        else:
-            stored = open_npy(path) if suffix(path) == ".npy" else open_bart(path)
-        axes, notes = choose_axes(path, stored, layout)
-    file = KSpaceFile(stored, axes, _order(path, stored, axes), bool(layout.repairs))
-    notes += stored.notes + ("Its frames take the place of slices.",) * (file.names[0] == "frame")
-    stored = replace(stored, files=stored.files + stated, notes=notes)
-    slice_step = stored.placement.slice_step if stored.placement else None
-    recorded = stored.header.spacing(file.names, file.shape, slice_step)
-    return replace(file, stored=stored, spacing=layout.voxel_size or recorded)
 
 
 def _order(path: Path, stored: StoredKspace, axes: Axes) -> tuple[int | None, int, int]:

@@ -27,11 +27,11 @@ def choose_axes(path: Path, stored: StoredKspace, layout: Layout) -> tuple[Axes,
     places = {"dc": layout.dc, "origin": layout.origin}
     if layout.axes is not None:
         axes = Axes(_stated_names(path, stored, layout.axes), layout.dc, layout.origin)
-        doubt = None if stored.is_certain else _objection(Survey(stored, axes), axes)
+        doubt = stored.convention and _objection(Survey(stored, axes), axes)
         doubt = None if doubt == _WRAPPED else doubt  # The repairs report that.
         return axes, (f"It is read as its layout file says, but seems {doubt}.",) if doubt else ()
     usual = [replace(axes, **places) for axes in stored.usual]  # type: ignore[arg-type]
-    if stored.is_certain:
+    if not stored.convention:
         return usual[0], ()
     fit = [axes for axes in usual if not _objection(Survey(stored, axes), axes)]
     if not fit:

@@ -6,7 +6,6 @@ the other way round, or both are wide.
 """
 
 import math
-from dataclasses import dataclass
 from statistics import geometric_mean
 
 import numpy as np
@@ -17,44 +16,33 @@ from unrollkit.io.kspace.stored import K_AXES, PAIRS, Axes, StoredKspace
 _MAX_VALUES = 2**21
 
 
-@dataclass(frozen=True)
 class Profile:
     """The energy along one axis. A width is the number of samples that share it."""
 
-    side: int
-    peak: int
-    width: float
-    transformed_width: float
-    #: 0 if one sample has all the energy, and 1 if all that were sampled have the same.
-    spread: float
-    #: The share of the energy that lies more than a quarter of the axis from its middle.
-    outer: float
-    #: The energy falls off clearly from index side // 2, as it does from DC.
-    is_pointed: bool
-    #: As an axis of k-space, it would put the object on the image's border and not in its middle.
-    wraps: bool
-
-    @property
-    def is_central(self) -> bool:
-        return abs(self.peak - self.side // 2) <= max(self.side // 8, self.side >= 4)
-
-    @property
-    def is_at_edge(self) -> bool:
-        return min(self.peak, self.side - self.peak) <= (self.side >= 8)
-
-    @property
-    def is_peaked(self) -> bool:
-        """Clearly k-space, wherever its DC lies."""
-        return self.side >= 8 and self.spread < 0.35 and self.width < 2 * self.transformed_width
-
-    @property
-    def is_not_kspace(self) -> bool:
-        """Clearly not centred k-space. With partial Fourier a sharp peak may lie off centre."""
+    def __init__(self, values: np.ndarray, energies: np.ndarray, axis: int) -> None:
+        others = tuple(other for other in range(values.ndim) if other != axis)
+        # A mean over what was sampled, so that a mask with a dense centre makes no peak.
+        energy = energies.sum(others, float) / np.maximum(np.count_nonzero(energies, others), 1)
+        transformed = (np.abs(fft.ifft(values, axis=axis)) ** 2).sum(others, float)
+        self.side, self.peak = side, peak = len(energy), int(energy.argmax())
+        self.width, self.transformed_width = _width(energy), _width(transformed)
+        #: 0 if one sample has all the energy, and 1 if all that were sampled have the same.
+        self.spread = (self.width - 1) / (max(int(np.count_nonzero(energy)), min(side, 8)) - 1)
+        #: The share of the energy that lies more than a quarter of the axis from its middle.
+        self.outer = energy[abs(np.arange(side) - side // 2) > side / 4].sum() / energy.sum()
+        #: As an axis of k-space, it would put the object on the image's border.
+        self.wraps = side >= 8 and transformed[side // 2] > 4 * transformed[0]
+        self.is_central = abs(peak - side // 2) <= max(side // 8, side >= 4)
+        self.is_at_edge = min(peak, side - peak) <= (side >= 8)
         ratio = self.width / self.transformed_width
-        is_blunt = ratio > 1 and not self.is_pointed or ratio > 2
+        #: Clearly k-space, wherever its DC lies.
+        self.is_peaked = side >= 8 and self.spread < 0.35 and ratio < 2
+        is_pointed = peak == side // 2 and energy[peak - 1 : peak + 2].mean() < 0.85 * energy[peak]
+        is_blunt = ratio > 1 and not is_pointed or ratio > 2
         is_smooth = ratio > 4 or is_blunt and self.spread > 0.25 and self.transformed_width < 3
         is_astray = self.is_at_edge or not self.is_central and self.spread > 0.35
-        return self.spread > 0.6 or is_smooth or is_astray
+        #: Clearly not centred k-space. With partial Fourier a sharp peak may lie off centre.
+        self.is_not_kspace = self.spread > 0.6 or is_smooth or is_astray
 
     def is_kspace_and_not(self, name: str | int) -> bool:
         """Whether it is too much like k-space for the axis that `name` makes of it."""
@@ -81,24 +69,7 @@ class Survey:
         self._energy = values.real**2 + values.imag**2
         for axis, side in enumerate(values.shape):
             if side > 1 and axis not in parts:
-                self.profiles[axis] = self._profile(axis)
-
-    def _profile(self, axis: int) -> Profile:
-        others = tuple(other for other in range(self._values.ndim) if other != axis)
-        # A mean over what was sampled, so that a mask with a dense centre makes no peak.
-        energy = self._energy.sum(others, float)
-        energy /= np.maximum(np.count_nonzero(self._energy, others), 1)
-        transformed = (np.abs(fft.ifft(self._values, axis=axis)) ** 2).sum(others, float)
-        side, width = len(energy), _width(energy)
-        sampled = max(int(np.count_nonzero(energy)), min(side, 8))
-        wraps = side >= 8 and transformed[side // 2] > 4 * transformed[0]
-        spread = (width - 1) / (sampled - 1)
-        peak = int(energy.argmax())
-        outer = energy[abs(np.arange(side) - side // 2) > side / 4].sum() / energy.sum()
-        is_pointed = peak == side // 2 and energy[peak - 1 : peak + 2].mean() < 0.85 * energy[peak]
-        return Profile(
-            side, peak, width, _width(transformed), spread, outer, bool(is_pointed), bool(wraps)
-        )
+                self.profiles[axis] = Profile(values, self._energy, axis)
 
     def has_central_peak(self, axes: list[int]) -> bool:
         plane = self._energy.sum(tuple(set(range(self._energy.ndim)) - set(axes)))

@@ -3,15 +3,28 @@
 import math
 from pathlib import Path
 
+import h5py
 import numpy as np
 import torch
+from scipy import fft
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import as_spacing, check_size, stem
+from unrollkit.io.checks import (
+    MAX_SIDE,
+    as_spacing,
+    check_finite,
+    check_memory,
+    check_size,
+    reading,
+    stem,
+)
+from unrollkit.io.kspace import centred
 from unrollkit.io.kspace.delays import correct_delays
-from unrollkit.io.kspace.ismrmrd_trajectory import Readouts, read_readouts
+from unrollkit.io.kspace.header import Header
+from unrollkit.io.kspace.ismrmrd import Acquisitions, raw_group
 from unrollkit.io.kspace.paired import read_paired
 from unrollkit.io.kspace.repairs import whiten
+from unrollkit.io.kspace.stored import FRAMES_NOTE
 from unrollkit.io.kspace.trajectory import dense_radius, in_cycles
 from unrollkit.io.layout import stated_layout
 from unrollkit.io.scan import Scan
@@ -27,28 +40,33 @@ _COIL_BYTES, _VOXEL_BYTES = 24, 400
 
 def read_noncartesian(path: Path, trajectory: Path | np.ndarray | None, target: bool) -> Scan:
     layout, _ = stated_layout(path, "non-Cartesian k-space")
+    header, placement, noise = Header(None), None, None
     if trajectory is None:
-        read = read_readouts(path, layout.variable)
+        with reading(path), h5py.File(path, "r") as file:
+            raw, _, noise = Acquisitions(path, raw_group(file, layout.variable)).split()
+            values, points, notes = _readouts(raw)
+        header, placement = raw.header, raw.slices()[1]
     else:
         values, points, notes = read_paired(path, trajectory, layout)
-        read = Readouts(values, points, {}, math.nan, notes)
-    values, dims = read.values, read.points.shape[1]
-    _check(path, values, read.points)
+    _check(path, values, points)
+    dims, views = points.shape[1], _fields_of_view(header, points.shape[1])
     if layout.matrix and len(layout.matrix) != dims:
         raise UnrollkitError(f"{path} has a {dims}D trajectory, so `matrix` needs {dims} sides.")
-    matrices = [layout.matrix] if layout.matrix else list(read.spaces)
+    matrices = [layout.matrix] if layout.matrix else list(views)
+    slice_step = (placement.slice_step if placement else None) or header.step("encoded", "z")
 
     def spacing(matrix: tuple[int, ...]) -> tuple[float, float, float] | None:
-        steps = np.divide(read.spaces.get(matrix, math.nan), matrix)
-        return layout.voxel_size or as_spacing([read.slice_step, *steps][-3:])
+        steps = np.divide(views.get(matrix, math.nan), matrix)
+        return layout.voxel_size or as_spacing([slice_step, *steps][-3:])
 
     voxel = spacing(matrices[0]) if matrices else None
-    points, matrix, notes = in_cycles(path, read.points, matrices, voxel)
+    points, matrix, unit = in_cycles(path, points, matrices, voxel)
+    notes += unit
     shape = (values.shape[1], *matrix)[-3:]
     check_size(path, shape, len(values) * _COIL_BYTES + _VOXEL_BYTES)
     radius = dense_radius(points, matrix)
     if layout.repairs:
-        notes += whiten(read.noise, values)
+        notes += whiten(noise, values)
         points, delays = correct_delays(values, points)
         notes += delays
     kspace = torch.from_numpy(np.ascontiguousarray(values[:, 0] if dims == 3 else values, "c8"))
@@ -64,8 +82,8 @@ def read_noncartesian(path: Path, trajectory: Path | np.ndarray | None, target: 
         )
     truth = physics.rss(y) if target and radius == math.inf else None
     voxel, axes = spacing(matrix), (0, 1, 2) if dims == 3 else (2, 0, 1)
-    affine = read.placement.affine(axes, shape, voxel) if read.placement else None
-    return Scan(y, physics, truth, stem(path), voxel, read.notes + notes, affine=affine)
+    affine = placement.affine(axes, shape, voxel) if placement else None
+    return Scan(y, physics, truth, stem(path), voxel, notes, affine=affine)
 
 
 def _check(path: Path, values: np.ndarray, points: np.ndarray) -> None:
@@ -84,3 +102,53 @@ def _check(path: Path, values: np.ndarray, points: np.ndarray) -> None:
             f"{path} is not strongest where its trajectory is nearest to zero. Check that the "
             "trajectory is this scan's, is centred on zero, and lists the samples in their order."
         )
+
+
+def _fields_of_view(header: Header, dims: int) -> dict[tuple[int, ...], list[float]]:
+    """In mm, by the header's matrices."""
+    found = {}
+    for space in ("recon", "encoded"):
+        matrix, view = (
+            [header.number(f"{space}Space {what} {axis}") for axis in "xyz"[:dims]]
+            for what in ("matrixSize", "fieldOfView_mm")
+        )
+        if all(1 < side <= MAX_SIDE for side in matrix):
+            found[tuple(map(int, matrix))] = view
+    return found
+
+
+def _readouts(raw: Acquisitions) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """As `read_paired`, for ISMRMRD readouts that carry their own trajectory."""
+    path = raw.path
+    if (raw.heads["trajectory_dimensions"] < 2).any():
+        raise UnrollkitError(
+            f"{path} is {raw.header.text('trajectory')[:40]}, but its readouts carry no "
+            "trajectory. Save its samples and their trajectory as .npy files, and give both."
+        )
+    check_memory(path, [path.stat().st_size], 4)
+    lines = list(raw.read())
+    # Gadgetron keeps density weights, which are never negative, in the place of kz.
+    dims = 3 if any((line[1][2:3] < 0).any() for line in lines) else 2
+    stacks = {"slices": raw.slices()[0], "frames": raw.frames()}
+    if dims == 2:
+        stacks["partitions"] = raw.heads["idx"]["kspace_encode_step_2"]
+    kind, *others = [name for name, numbers in stacks.items() if np.ptp(numbers)] or ["slices"]
+    if others:
+        raise UnrollkitError(f"{path} holds both {kind} and {others[0]}. Save one volume.")
+    planes = [np.flatnonzero(stacks[kind] == number) for number in np.unique(stacks[kind])]
+    values, paths = ([np.hstack([lines[i][part] for i in p]) for p in planes] for part in (0, 1))
+    check_finite(path, paths[0][:dims])
+    if any(p.shape != paths[0].shape or not np.allclose(p, paths[0], atol=1e-4) for p in paths):
+        raise UnrollkitError(
+            f"{path}: its slices, partitions or frames have different trajectories, and one must "
+            "serve them all. Save each as .npy files, with its trajectory."
+        )
+    stacked = np.stack(values, axis=1)
+    check_finite(path, stacked)
+    if kind == "partitions":
+        partitions, side = raw.lines(2)
+        check_memory(path, (len(stacked), side, stacked.shape[2]), 24)
+        kspace = np.zeros((len(stacked), side, stacked.shape[2]), np.complex64)
+        kspace[:, np.unique(partitions)] = stacked
+        stacked = centred(fft.ifft, kspace, 1)
+    return stacked, paths[0][:dims].T.astype(float), (FRAMES_NOTE,) * (kind == "frames")

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +10,18 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_finite, npy_header, reading, sizes, suffix
+from unrollkit.io.checks import check_finite, check_memory, sizes, suffix
 from unrollkit.io.kspace import centred
-from unrollkit.io.kspace.matlab import TRAJECTORY_NAMES, matlab_arrays, matlab_kspace
-from unrollkit.io.kspace.plain import BART_SUFFIXES, bart_array
+from unrollkit.io.kspace.arrays import (
+    BART_SUFFIXES,
+    TRAJECTORY_NAMES,
+    load_array,
+    matlab_arrays,
+    matlab_kspace,
+)
 from unrollkit.io.kspace.stored import Axes
 from unrollkit.io.layout import Layout, how_to_state
 
-_MOST_SAMPLES = 2**31
 _BART_AXES = {1: "sample", 2: "sample", 3: "coil", 13: "slice"}
 #: The samples nearest to the centre, on which a pairing is judged.
 _JUDGED = 2000
@@ -30,16 +34,18 @@ def read_paired(
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Complex values (coils, slices, samples), their points (samples, 2 or 3), and a note."""
     source = trajectory if isinstance(trajectory, Path) else Path("The trajectory")
-    stored = _load(source, _trajectory_in) if isinstance(trajectory, Path) else trajectory
-    data = _load(path, lambda file: matlab_kspace(file, layout.variable, paired=True))
+    stored = _load_trajectory(source) if isinstance(trajectory, Path) else trajectory
+    is_matlab = suffix(path) == ".mat"
+    data = matlab_kspace(path, layout.variable, paired=True) if is_matlab else load_array(path)
+    check_memory(path, [data.size + stored.size], 24)
     if data.dtype.kind != "c":
         raise UnrollkitError(f"{path} holds {data.dtype} values, and k-space must be complex.")
-    check_finite(path, np.atleast_2d(data))
+    check_finite(path, data)
     names: Names | None = layout.axes
     if names is None and suffix(path) in BART_SUFFIXES and len(data) == 1:
         bart = tuple(_BART_AXES.get(axis, "") for axis, side in enumerate(data.shape) if side > 1)
         names = bart if all(bart) else None
-    data = data.squeeze()
+    data = np.array(data).squeeze()
     found = [
         (_mismatch(values, points), values, points, named)
         for grid in _coordinates(source, stored)
@@ -65,22 +71,9 @@ def read_paired(
     return values, points, (f"Its axes are taken as {axes}.",)
 
 
-def _load(path: Path, from_matlab: Callable[[Path], np.ndarray]) -> np.ndarray:
-    with reading(path):
-        if suffix(path) == ".npy":
-            npy_header(path, _MOST_SAMPLES)
-            return np.load(path)
-        if suffix(path) in BART_SUFFIXES:
-            return np.array(bart_array(path, _MOST_SAMPLES)[0])
-        if suffix(path) != ".mat":
-            raise UnrollkitError(
-                f"{path}: non-Cartesian k-space and its trajectory are read from .npy, BART .cfl "
-                "and MATLAB .mat files. An ISMRMRD file must hold its own trajectory."
-            )
-    return from_matlab(path)
-
-
-def _trajectory_in(path: Path) -> np.ndarray:
+def _load_trajectory(path: Path) -> np.ndarray:
+    if suffix(path) != ".mat":
+        return load_array(path)
     arrays = matlab_arrays(path)
     found = [name for name in arrays if name.lower() in TRAJECTORY_NAMES] or list(arrays)
     if len(found) != 1:
@@ -90,10 +83,10 @@ def _trajectory_in(path: Path) -> np.ndarray:
 
 def _coordinates(path: Path, stored: np.ndarray) -> list[np.ndarray]:
     """Each reading of a trajectory as (..., 2 or 3). BART's is complex with no imaginary part."""
-    stored = stored.squeeze()
+    stored = np.asarray(stored).squeeze()
     if stored.dtype.kind not in "fiuc" or not stored.ndim:
         raise UnrollkitError(f"{path} holds {stored.dtype} values, not a trajectory.")
-    check_finite(path, np.atleast_2d(stored))
+    check_finite(path, stored)
     if stored.imag.any():
         return [np.stack([stored.real, stored.imag], -1).astype(float)]
     ends = [axis for axis in (-1, 0) if stored.ndim > 1 and stored.shape[axis] in (2, 3)]

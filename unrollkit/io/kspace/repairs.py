@@ -1,6 +1,6 @@
 """Faults of measured k-space that no header states: coloured noise, and a misplaced echo."""
 
-from dataclasses import dataclass, replace
+from copy import copy
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -15,50 +15,44 @@ from unrollkit.io.layout import how_to_state
 _FALSE_ALARM = 1e-6
 
 
-@dataclass(frozen=True)
-class KSpace:
+class RepairedKSpace:
     """Centred k-space (coils, x, ky, kz) with its mask, and the same pair for its coil maps."""
 
-    values: np.ndarray
-    mask: np.ndarray
-    calibration: tuple[np.ndarray, np.ndarray]
-    no_target_reason: str | None
-    notes: tuple[str, ...]
-    is_repaired: bool
+    def __init__(self, file: KSpaceFile) -> None:
+        self.values, self.mask = self.calibration = file.read()
+        self.no_target_reason = no_target_reason(self.mask)
+        notes, scans = file.notes + sampling_notes(self.mask), [self.calibration]
+        if self.no_target_reason and file.stored.calibration:
+            separate = copy(file)
+            separate.stored = file.stored.calibration
+            values, mask = separate.read()
+            own, other = (_depth(m)[len(m) // 2, m.shape[1] // 2] for m in (self.mask, mask))
+            if other > own:
+                self.calibration = values, mask
+                scans.append(self.calibration)
+                notes += ("The coil maps come from the separate calibration scan.",)
+        self.repairs = _repair(file, scans) if file.repairs else ()
+        self.notes = notes + self.repairs
 
 
-def read_repaired(file: KSpaceFile) -> KSpace:
-    values, mask = file.read()
-    reason, notes = no_target_reason(mask), file.stored.notes + sampling_notes(mask)
-    scans = [(values, mask)]
-    if reason and file.stored.calibration:
-        separate = replace(file, stored=file.stored.calibration).read()
-        own, other = (_depth(m)[len(m) // 2, m.shape[1] // 2] for m in (mask, separate[1]))
-        if other > own:
-            scans.append(separate)
-            notes += ("The coil maps come from the separate calibration scan.",)
-    repairs = [*whiten(file.stored.noise, *(each for each, _ in scans))] if file.repairs else []
-    if file.repairs and {*file.names[1:]} <= {*K_AXES}:
-        offsets = [_centre_echo(*scan) for scan in scans]
-        if any(offsets[0]):
-            repairs.append(
-                f"The peak of k-space lay {offsets[0]} samples from its centre, along "
-                f"{' and '.join(file.names[1:])}. K-space is shifted back."
-            )
-    axes = [(axis, name) for axis, name in enumerate(file.names, 1) if name in K_AXES]
-    if file.repairs and file.axes.origin is None:
-        _refuse_shift(file, ", ".join(name for axis, name in axes if _wraps(*scans[-1], axis)))
-    return KSpace(values, mask, scans[-1], reason, (*notes, *repairs), bool(repairs))
-
-
-def _refuse_shift(file: KSpaceFile, names: str) -> None:
-    if names:
+def _repair(file: KSpaceFile, scans: list[tuple[np.ndarray, np.ndarray]]) -> tuple[str, ...]:
+    """In place, with a note for each repair."""
+    notes = whiten(file.stored.noise, *(values for values, _ in scans))
+    offsets = [_centre_echo(*scan) for scan in scans if {*file.names[1:]} <= {*K_AXES}]
+    if offsets and any(offsets[0]):
+        notes += (
+            f"The peak of k-space lay {offsets[0]} samples from its centre, along "
+            f"{' and '.join(file.names[1:])}. K-space is shifted back.",
+        )
+    axes = {a: n for a, n in enumerate(file.names, 1) if n in K_AXES and file.axes.origin is None}
+    if names := ", ".join(name for axis, name in axes.items() if _wraps(*scans[-1], axis)):
         raise UnrollkitError(
-            f"The image of {file.stored.files[0]} is bright at its border and has a gap near its "
+            f"The image of {file.files[0]} is bright at its border and has a gap near its "
             f"middle, along {names}. It may be shifted by half the field of view. "
-            f"{how_to_state(file.stored.files[0], f'origin: [{names}]')} If the object does lie "
+            f"{how_to_state(file.files[0], f'origin: [{names}]')} If the object does lie "
             "at the border, as two limbs may, write `origin: centre` there."
         )
+    return notes
 
 
 def whiten(noise: np.ndarray | None, *arrays: np.ndarray) -> tuple[str, ...]:

@@ -1,12 +1,16 @@
-"""Which points of k-space were sampled, from where its values are zero."""
+"""Which points of k-space were sampled, from its zeros or from Calgary-Campinas's mask files."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 from unrollkit.errors import UnrollkitError
+from unrollkit.io.checks import existing, mapped_npy, sizes
+
+MASK_NAME = re.compile(r"R([0-9]+)_([0-9]+)x([0-9]+)\.npy", re.IGNORECASE)
 
 
 def sampled_points(values: np.ndarray) -> np.ndarray:
@@ -82,3 +86,32 @@ def check_one_mask(path: Path, values: np.ndarray, x_is_kspace: bool) -> None:
             f"{path} is undersampled with another mask for each slice or frame. One mask is "
             "needed: keep one of them, by its index in a layout file's `axes`."
         )
+
+
+def find_masks(path: Path | str) -> dict[tuple[int, int, int], Path]:
+    """Calgary mask files such as R5_218x170.npy, by (rate, ny, nz).
+
+    They may lie in the data folder or beside it, directly or in a folder whose name holds "mask"
+    or "sampling". The nearest wins.
+    """
+    path = existing(path)
+    folder = path if path.is_dir() else path.parent
+    found: dict[tuple[int, int, int], Path] = {}
+    for place in (folder, folder.parent):
+        inner = [p for p in place.glob("*/") if re.search("mask|sampling", p.name.lower())]
+        for file in (file for each in (place, *sorted(inner)) for file in sorted(each.glob("*"))):
+            if match := MASK_NAME.fullmatch(file.name):
+                found.setdefault((int(match[1]), int(match[2]), int(match[3])), file)
+    return found
+
+
+def read_masks(path: Path | str) -> np.ndarray:
+    """The centred masks of one file, as bool (count, ny, nz)."""
+    masks = mapped_npy(path := existing(path))
+    shape = masks.shape
+    if len(shape) not in (2, 3) or not np.isin(masks, (0, 1)).all():
+        raise UnrollkitError(f"{path} must hold masks of 0 and 1, as (count, ny, nz).")
+    named = MASK_NAME.fullmatch(path.name)
+    if named and shape[-2:] != (int(named[2]), int(named[3])):
+        raise UnrollkitError(f"{path} holds masks of size {sizes(shape[-2:])}, unlike its name.")
+    return np.array(masks, bool).reshape(-1, *shape[-2:])

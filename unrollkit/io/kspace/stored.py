@@ -1,24 +1,25 @@
 """An array as a file stores it, and what its axes may mean."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from unrollkit.io.checks import MAX_SIDE, check_size
+from unrollkit.io.checks import check_size
 from unrollkit.io.kspace.header import Header, Placement
 
 K_AXES = ("kx", "ky", "kz")
 IMAGE_AXES = ("x", "y", "z")
 STACKS = ("slice", "frame")
 PAIRS = ("real_imag", "coil_pairs")
+FRAMES_NOTE = "Its frames take the place of slices."
 NEEDS_TRAJECTORY = (
     "Give `--trajectory FILE` to `unrollkit inspect` or `reconstruct`, or call "
     "`uk.read_scan(path, trajectory=...)`. Studies cannot train on such a scan."
 )
-# Bytes for each complex value while a scan is read: k-space, its two channels and the coil maps.
-_BYTES_PER_VALUE = 24
+#: Bytes for each complex value while a scan is read: k-space, its two channels and the coil maps.
+BYTES_PER_VALUE = 24
 
 Index = tuple[slice, ...]
 
@@ -43,18 +44,17 @@ class Axes:
         return f"[{', '.join(kept)}]"
 
 
-@dataclass(frozen=True)
+@dataclass
 class StoredKspace:
     format: str
     files: tuple[Path, ...]
     shape: tuple[int, ...]
     is_complex: bool
     take: Callable[[Index], np.ndarray]
-    #: The readings that are usual in this format, and the same in words.
+    #: The readings that are usual in this format, and the same in words. Without the words, a
+    #: header states the first, and the values need not be asked.
     usual: tuple[Axes, ...]
     convention: str
-    #: Whether a header states the first of them, so that the values need not be asked.
-    is_certain: bool = False
     column_major: bool = False
     mask: np.ndarray | None = None
     header: Header = Header(None)
@@ -67,9 +67,8 @@ class StoredKspace:
     patient: str = ""
     target_plane: tuple[int, ...] = ()
 
-    @property
-    def subjects(self) -> tuple[str, ...]:
-        return self.patient, self.header.patient
+    def __post_init__(self) -> None:
+        check_size(self.files[0], self.shape, BYTES_PER_VALUE // (1 if self.is_complex else 2))
 
     def values(self, axes: Axes, parts: dict[int, slice]) -> np.ndarray:
         """Complex values with every stored axis, of which `parts` cuts some short."""
@@ -87,34 +86,3 @@ class StoredKspace:
             # The factor moves the head from the corners to the centre.
             values *= (1 - 2 * (np.add.outer(range(ny), range(nz)) % 2)).astype("f4")[..., None]
         return values
-
-
-def check_kspace_size(
-    path: Path, shape: tuple[int, ...], is_complex: bool = True, most: int = MAX_SIDE
-) -> None:
-    check_size(path, shape, _BYTES_PER_VALUE if is_complex else _BYTES_PER_VALUE // 2, most)
-
-
-def in_memory(
-    name: str, files: tuple[Path, ...], array: np.ndarray, readings: Iterable[str], convention: str
-) -> StoredKspace:
-    """An array that is loaded or mapped. If it is complex, it may have one of the `readings`."""
-    is_complex, order = array.dtype.kind == "c", np.isfortran(array)
-    check_kspace_size(files[0], array.shape, is_complex)
-    usual = fitting(array.shape, *readings) if is_complex else ()
-    layout = array.shape, is_complex, array.__getitem__
-    return StoredKspace(name, files, *layout, usual, convention, column_major=order)
-
-
-def fitting(shape: tuple[int, ...], *readings: str) -> tuple[Axes, ...]:
-    """Those of `readings`, such as "coil ky kx", that have a name for each axis of `shape`.
-
-    If none has, axes of size 1 go without a name: those at the end, or else all of them.
-    """
-    long = [axis for axis, side in enumerate(shape) if side > 1]
-    for named in (range(len(shape)), range(max(long, default=0) + 1), long):
-        found = [words for words in map(str.split, readings) if len(words) == len(named)]
-        if found:
-            names = (dict(zip(named, words, strict=True)) for words in found)
-            return tuple(Axes(tuple(each.get(a, 0) for a in range(len(shape)))) for each in names)
-    return ()

@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import check_finite, check_real, existing, npy_header, reading, suffix
+from unrollkit.io.checks import (
+    check_finite,
+    check_real,
+    check_size,
+    existing,
+    mapped_npy,
+    reading,
+    suffix,
+)
 from unrollkit.io.images import images_in, open_slices, series
 from unrollkit.io.layout import stated_layout
 from unrollkit.io.tiff import TIFF_SUFFIXES, open_tiff
@@ -92,9 +100,12 @@ def _open_file(path: Path) -> VolumeFile:
     if reader := VOLUME_READERS.get(suffix(path)):
         return reader(path)
     if suffix(path) == ".npy":
-        shape, dtype = npy_header(path)
-        check_real(path, dtype)
-        return VolumeFile("NumPy", (path,), three_axes(path, shape), None, lambda: np.load(path))
+        array = mapped_npy(path)
+        check_size(path, array.shape, max(array.itemsize, 4))
+        check_real(path, array.dtype)
+        return VolumeFile(
+            "NumPy", (path,), three_axes(path, array.shape), None, lambda: np.load(path)
+        )
     if is_dicom(path):
         file = open_dicom_file(path)
         return open_dicom(path, [file] if file else [])

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,7 @@ from unrollkit.errors import UnrollkitError
 from unrollkit.io.checks import as_spacing, check_size, entries, sizes
 from unrollkit.io.images import IMAGE_SUFFIXES, STRAYS, name_pattern
 from unrollkit.io.volume import LPS, VolumeFile, placed
-from unrollkit.io.volumes.dicom_file import (
-    DicomFile,
-    Frame,
-    is_dicom,
-    open_dicom_file,
-    read_frames,
-)
+from unrollkit.io.volumes.dicom_file import DicomFile, Frame, is_dicom, open_dicom_file, read_frames
 
 # How far a slice may lie from its place on an even grid, in steps: positions are rounded.
 _SLACK = 0.15
@@ -41,24 +36,23 @@ def open_dicom(path: Path, images: list[DicomFile]) -> VolumeFile:
     first = files[0].frames[0]
     for file in files:
         _check_alike(file, files[0])
-    slices = [(file, frame) for file in files for frame in file.frames]
+    slices = [frame for file in files for frame in file.frames]
     shape = (len(slices), *files[0].plane)
     check_size(path, shape)
     order, step, placing = _order(slices)
-    places, frames = np.argsort(order), [slices[index][1] for index in order]
+    places, frames = np.argsort(order), [slices[index] for index in order]
 
     def load() -> np.ndarray:
-        values, start = np.empty(shape, np.float32), 0
-        for file in files:
-            values[places[start : start + len(file.frames)]] = read_frames(file)
-            start += len(file.frames)
+        values = np.empty(shape, np.float32)
+        for place, plane in zip(places, chain.from_iterable(map(read_frames, files)), strict=True):
+            values[place] = plane
         return values
 
     # Some scanners say CT and store other units. This intercept is what makes air −1000.
     hounsfield = files[0].modality == "CT" and -1100 <= first.intercept <= -1000
     return VolumeFile(
         f"DICOM {files[0].modality}".strip(),
-        tuple(dict.fromkeys(slices[index][0].path for index in order)),
+        tuple(dict.fromkeys(frame.path for frame in frames)),
         shape,
         as_spacing((step, *first.pixel)),
         load,
@@ -124,34 +118,28 @@ def _check_alike(file: DicomFile, model: DicomFile) -> None:
                 )
 
 
-def _order(slices: list[tuple[DicomFile, Frame]]) -> tuple[np.ndarray, float, list[str]]:
+def _order(slices: list[Frame]) -> tuple[np.ndarray, float, list[str]]:
     """Which slice comes first, second and so on; the step between them; and notes."""
-    file, first = slices[0]
-    names = [file.path for file, _ in slices]
-    thickness = abs(first.thickness[0]) if first.thickness else math.nan
-    is_placed = len(first.orientation) == 6 and all(len(frame.position) == 3 for _, frame in slices)
+    first, names = slices[0], [frame.path for frame in slices]
     if len(slices) == 1:
-        return np.arange(1), thickness, []
-    if len(file.frames) == len(slices) and not (
-        is_placed and slices[1][1].position != first.position
-    ):
-        if is_placed and len({frame for _, frame in slices}) > 1 or math.isnan(thickness):
-            raise UnrollkitError(f"{file.path} does not place its frames: it may be a time series.")
-        return np.arange(len(slices)), thickness, ["The frames have no positions: kept in order."]
-    if len({len(frame.position) for _, frame in slices}) > 1:
-        lacking = min(slices, key=lambda pair: len(pair[1].position))[0]
+        return np.arange(1), first.thickness, []
+    is_placed = len(first.orientation) == 6 and all(len(frame.position) == 3 for frame in slices)
+    if len({*names}) == 1 and not (is_placed and slices[1].position != first.position):
+        if is_placed and any(vars(f) != vars(first) for f in slices) or math.isnan(first.thickness):
+            raise UnrollkitError(f"{names[0]} does not place its frames: it may be a time series.")
+        return np.arange(len(slices)), first.thickness, ["Its unplaced frames are kept in order."]
+    if len({len(frame.position) for frame in slices}) > 1:
+        lacking = min(slices, key=lambda frame: len(frame.position))
         raise UnrollkitError(f"{lacking.path} has no position, unlike the other slices.")
     if not is_placed:
-        if not all(file.number for file, _ in slices):
-            raise UnrollkitError(f"{file.path}: the slices have neither positions nor numbers.")
-        order, _ = _even(
-            np.array([file.number[0] for file, _ in slices]), names, "instance numbers"
-        )
-        return order, thickness, ["The slices have no positions: ordered by instance number."]
+        if not all(frame.number for frame in slices):
+            raise UnrollkitError(f"{names[0]}: the slices have neither positions nor numbers.")
+        order, _ = _even(np.array([frame.number[0] for frame in slices]), names, "instance numbers")
+        return order, first.thickness, ["The slices have no positions: ordered by instance number."]
     normal = np.cross(first.orientation[:3], first.orientation[3:])
     if not abs(np.linalg.norm(normal) - 1) < 0.01:
-        raise UnrollkitError(f"{file.path} is damaged: its orientation is not two unit vectors.")
-    positions = np.array([frame.position for _, frame in slices])
+        raise UnrollkitError(f"{names[0]} is damaged: its orientation is not two unit vectors.")
+    positions = np.array([frame.position for frame in slices])
     order, step = _even(positions @ normal, names, "mm")
     across = positions[order[-1]] - positions[order[0]]
     tilt = math.degrees(math.atan2(np.linalg.norm(np.cross(across, normal)), across @ normal))

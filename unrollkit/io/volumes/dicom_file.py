@@ -1,9 +1,9 @@
 """One DICOM file. pydicom reads its header and plain pixels, and SimpleITK compressed ones."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +14,58 @@ from unrollkit.io.checks import check_length, check_size, first_bytes, reading, 
 
 _SUFFIXES = (".dcm", ".dicom", ".ima")
 _UNDEFINED_LENGTH = 0xFFFFFFFF
-Numbers = tuple[float, ...]
 
 
-@dataclass(frozen=True)
 class Frame:
-    """One slice. What the header leaves out is empty."""
+    """One slice of a file. What the header leaves out is empty."""
 
-    position: Numbers
-    orientation: Numbers
-    #: Between rows, then between columns.
-    pixel: Numbers
-    thickness: Numbers
-    slope: float
-    intercept: float
+    def __init__(self, path: Path, data: Any, index: int) -> None:
+        # An enhanced file keeps in sequences what a plain one has at the top.
+        groups = [
+            *data.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1],
+            *data.get("SharedFunctionalGroupsSequence", []),
+        ]
+
+        def find(sequence: str, keyword: str) -> tuple[float, ...]:
+            places = [item for group in groups for item in group.get(f"{sequence}Sequence", [])]
+            for place in (*places, data):
+                if place.get(keyword) not in (None, ""):
+                    return tuple(np.array(place.get(keyword), float).reshape(-1).tolist())
+            return ()
+
+        self.path, self.number = path, find("FrameContent", "InstanceNumber")
+        self.position = find("PlanePosition", "ImagePositionPatient")
+        self.orientation = find("PlaneOrientation", "ImageOrientationPatient")
+        #: Between rows, then between columns.
+        self.pixel = find("PixelMeasures", "PixelSpacing")
+        between = find("PixelMeasures", "SpacingBetweenSlices")
+        self.thickness = abs((*between, *find("PixelMeasures", "SliceThickness"), math.nan)[0])
+        self.slope = (*find("PixelValueTransformation", "RescaleSlope"), 1.0)[0]
+        self.intercept = (*find("PixelValueTransformation", "RescaleIntercept"), 0.0)[0]
 
 
-@dataclass(frozen=True)
 class DicomFile:
-    path: Path
-    plane: tuple[int, int]
-    frames: tuple[Frame, ...]
-    series: str
-    subjects: tuple[str, ...]
-    number: Numbers
-    modality: str
-    is_localizer: bool
-    #: What it is, if that cannot be part of a volume.
-    unfit: str | None
+    """The header of a whole image."""
+
+    def __init__(self, path: Path, data: Any) -> None:
+        pixels = data.get_item("PixelData", keep_deferred=True)
+        if pixels.length != _UNDEFINED_LENGTH and not data.file_meta.TransferSyntaxUID.is_deflated:
+            check_length(path, pixels.value_tell + pixels.length)
+        self.path, self.plane = path, (data.Rows, data.Columns)
+        count, kinds = int(data.get("NumberOfFrames") or 1), str(data.get("ImageType", "")).upper()
+        check_size(path, (count, *self.plane))
+        self.frames = [Frame(path, data, index) for index in range(count)]
+        self.series = str(data.get("SeriesInstanceUID", ""))
+        self.subjects = str(data.get("PatientID", "")), str(data.get("StudyInstanceUID", ""))
+        self.modality, self.is_localizer = str(data.get("Modality", "")), "LOCALIZER" in kinds
+        faults = {
+            "a colour image": not data.get("PhotometricInterpretation", "MONO").startswith("MONO"),
+            "a mosaic of slices": "MOSAIC" in kinds,
+            "a film": count > 1 and ("FrameTime" in data or "FrameTimeVector" in data),
+            "scaled by a table": "ModalityLUTSequence" in data,
+        }
+        #: What it is, if that cannot be part of a volume.
+        self.unfit = next((fault for fault, found in faults.items() if found), None)
 
 
 def is_dicom(path: Path) -> bool:
@@ -62,62 +86,15 @@ def _dataset(path: Path) -> Iterator[Any]:
 
 
 def open_dicom_file(path: Path) -> DicomFile | None:
-    """The header of a whole image; None for a directory, a report and the like."""
+    """None for a directory, a report and the like."""
     with _dataset(path) as data:
-        if "PixelData" not in data:
-            kind = getattr(data.file_meta.get("MediaStorageSOPClassUID"), "name", "")
-            has_content = "SeriesInstanceUID" in data or "DirectoryRecordSequence" in data
-            if "Image Storage" in kind or not has_content:
-                raise UnrollkitError(f"{path} is truncated or damaged: it holds no pixels.")
-            return None
-        pixels = data.get_item("PixelData", keep_deferred=True)
-        if pixels.length != _UNDEFINED_LENGTH and not data.file_meta.TransferSyntaxUID.is_deflated:
-            check_length(path, pixels.value_tell + pixels.length)
-        count = int(data.get("NumberOfFrames") or 1)
-        check_size(path, (count, data.Rows, data.Columns))
-        kinds = str(data.get("ImageType", "")).upper()
-        faults = {
-            "a colour image": not data.get("PhotometricInterpretation", "MONO").startswith("MONO"),
-            "a mosaic of slices": "MOSAIC" in kinds,
-            "a film": count > 1 and ("FrameTime" in data or "FrameTimeVector" in data),
-            "scaled by a table": "ModalityLUTSequence" in data,
-        }
-        return DicomFile(
-            path,
-            (data.Rows, data.Columns),
-            tuple(_frame(data, index) for index in range(count)),
-            series=str(data.get("SeriesInstanceUID", "")),
-            subjects=(str(data.get("PatientID", "")), str(data.get("StudyInstanceUID", ""))),
-            number=_numbers(data.get("InstanceNumber")),
-            modality=str(data.get("Modality", "")),
-            is_localizer="LOCALIZER" in kinds,
-            unfit=next((fault for fault, found in faults.items() if found), None),
-        )
-
-
-def _numbers(value: Any) -> Numbers:
-    return () if value in (None, "") else tuple(np.array(value, float).reshape(-1).tolist())
-
-
-def _frame(data: Any, index: int) -> Frame:
-    """An enhanced file keeps in sequences what a plain one has at the top."""
-    groups = [
-        *data.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1],
-        *data.get("SharedFunctionalGroupsSequence", []),
-    ]
-
-    def find(sequence: str, keyword: str) -> Numbers:
-        places = [item for group in groups for item in group.get(f"{sequence}Sequence", [])]
-        return next(filter(None, (_numbers(place.get(keyword)) for place in (*places, data))), ())
-
-    return Frame(
-        find("PlanePosition", "ImagePositionPatient"),
-        find("PlaneOrientation", "ImageOrientationPatient"),
-        find("PixelMeasures", "PixelSpacing"),
-        find("PixelMeasures", "SpacingBetweenSlices") or find("PixelMeasures", "SliceThickness"),
-        (*find("PixelValueTransformation", "RescaleSlope"), 1.0)[0],
-        (*find("PixelValueTransformation", "RescaleIntercept"), 0.0)[0],
-    )
+        if "PixelData" in data:
+            return DicomFile(path, data)
+        kind = getattr(data.file_meta.get("MediaStorageSOPClassUID"), "name", "")
+        has_content = "SeriesInstanceUID" in data or "DirectoryRecordSequence" in data
+        if "Image Storage" in kind or not has_content:
+            raise UnrollkitError(f"{path} is truncated or damaged: it holds no pixels.")
+    return None
 
 
 def read_frames(file: DicomFile) -> np.ndarray:
@@ -132,9 +109,7 @@ def read_frames(file: DicomFile) -> np.ndarray:
             return stored * scales[:, 0, None, None] + scales[:, 1, None, None]
         # SimpleITK would apply one scale to all frames, and invert MONOCHROME1.
         if np.ptp(scales, axis=0).any() or data.PhotometricInterpretation == "MONOCHROME1":
-            raise UnrollkitError(
-                f"{file.path} cannot be read as it is compressed. Unpack it first."
-            )
+            raise UnrollkitError(f"Cannot read {file.path} compressed. Unpack it first.")
         import SimpleITK as sitk
 
         image = sitk.ReadImage(str(file.path), imageIO="GDCMImageIO")

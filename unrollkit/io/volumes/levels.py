@@ -1,6 +1,5 @@
 """Which value is air and which is padding. A simulated scan needs both to be zero."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +15,27 @@ _FLOOR = -1100.0
 _HOUNSFIELD_PADDING = (-3000.0, -3024.0)
 
 
-@dataclass(frozen=True)
 class Levels:
-    air: float
-    padding: float | None
-    notes: tuple[str, ...]
+    """Whichever of `air` and `padding` is not stated is decided from the values."""
+
+    def __init__(
+        self, volume: np.ndarray, path: Path, air: float | None = None, padding: float | None = None
+    ) -> None:
+        padding = _padding(volume) if padding is None else padding
+        if air is None:
+            air = _air(volume, padding, path)
+            reason = "The values are taken for Hounsfield units: air, at −1000, is moved to 0."
+        else:
+            reason = f"Air is {air:g}, as the header or the layout file says, and is moved to 0."
+        if padding is not None and abs(padding - air) < 100:  # It is only air.
+            padding = None if padding <= air else padding
+        notes = [reason] if air else []
+        if padding is not None:
+            notes.append(f"The value {padding:g} is taken for padding, and counts as air.")
+        negative = np.mean((volume < air - 0.1 * (volume.max() - air)) & (volume != padding))
+        if negative > 0.01:
+            notes.append(f"{negative:.0%} of the values lie well below air: clipped.")
+        self.air, self.padding, self.notes = air, padding, tuple(notes)
 
     def above_air(self, volume: np.ndarray) -> np.ndarray:
         """With air, padding and all that lies below air at zero."""
@@ -28,27 +43,6 @@ class Levels:
         if self.padding is not None:
             values[volume == np.float32(self.padding)] = 0
         return values
-
-
-def find_levels(
-    volume: np.ndarray, path: Path, air: float | None = None, padding: float | None = None
-) -> Levels:
-    """Decide from the values whichever of `air` and `padding` is not stated."""
-    padding = _padding(volume) if padding is None else padding
-    if air is None:
-        air = _air(volume, padding, path)
-        reason = "The values are taken for Hounsfield units: air, at −1000, is moved to 0."
-    else:
-        reason = f"Air is {air:g}, as the header or the layout file says, and is moved to 0."
-    if padding is not None and abs(padding - air) < 100:  # It is only air.
-        padding = None if padding <= air else padding
-    notes = [reason] if air else []
-    if padding is not None:
-        notes.append(f"The value {padding:g} is taken for padding, and counts as air.")
-    negative = np.count_nonzero((volume < air - 0.1 * (volume.max() - air)) & (volume != padding))
-    if negative > 0.01 * volume.size:
-        notes.append(f"{negative / volume.size:.0%} of the values lie well below air: clipped.")
-    return Levels(air, padding, tuple(notes))
 
 
 def seems_hounsfield(values: np.ndarray) -> bool:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.io.checks import as_spacing, check_length, check_real, check_size, reading
+from unrollkit.io.checks import (
+    as_spacing,
+    check_length,
+    check_real,
+    check_size,
+    first_bytes,
+    reading,
+)
 from unrollkit.io.volume import VolumeFile, placed, reversed_axes
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
@@ -18,18 +25,21 @@ def open_nifti(path: Path) -> VolumeFile:
     import nibabel
 
     with reading(path):
-        with path.open("rb") as file:  # By content: browsers unpack a download and keep its name.
-            is_gzip = file.read(2) == b"\x1f\x8b"
-        opener: Any = gzip.open if is_gzip else open
+        # By content: browsers unpack a download and keep its name.
+        opener: Any = gzip.open if first_bytes(path, 2) == b"\x1f\x8b" else open
         with opener(path, "rb") as stream:
-            header = _nifti_header(path, stream.read(nibabel.Nifti2Header.sizeof_hdr))
+            block = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+        kind: Any = nibabel.Nifti2Header if block[4:7] == b"n+2" else nibabel.Nifti1Header
+        header = kind(block[: kind.sizeof_hdr], check=False)
+        if header["magic"] != kind.single_magic:
+            raise ValueError("no NIfTI header")
         declared, dtype = header.get_data_shape(), header.get_data_dtype()
         check_size(path, declared, dtype.itemsize + 4)
         check_real(path, dtype)
         needed = header.get_data_offset() + math.prod(declared) * dtype.itemsize
         # Some writers pad a file. A whole plane to spare means that a size is wrong.
         spare = math.prod(declared) // max(declared) * dtype.itemsize
-        if not is_gzip:
+        if opener is open:
             check_length(path, needed)
         header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1  # Some writers leave it at 0.
         best = header.get_best_affine()[:3]
@@ -47,13 +57,3 @@ def open_nifti(path: Path) -> VolumeFile:
         return values.T
 
     return VolumeFile("NIfTI", (path,), reversed_axes(path, declared), spacing, load, (), affine)
-
-
-def _nifti_header(path: Path, block: bytes) -> Any:
-    import nibabel
-
-    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
-        header = kind(block[: kind.sizeof_hdr].ljust(kind.sizeof_hdr), check=False)
-        if header["magic"] == kind.single_magic:
-            return header
-    raise UnrollkitError(f"{path} has no NIfTI header: it is truncated or of another format.")

@@ -1,8 +1,8 @@
-"""A user's own scan: stored images and their description, as line integrals with a geometry."""
+"""Stored images and their description, as line integrals with a geometry."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from unrollkit.io.ct.alignment import Alignment, align
 from unrollkit.io.ct.coverage import coverage_notes, covered_degrees, no_target_reason
 from unrollkit.io.ct.description import Description
 from unrollkit.io.ct.frames import StoredViews
-from unrollkit.io.ct.intensities import Detector
+from unrollkit.io.ct.intensities import line_integrals
 from unrollkit.io.ct.repairs import WHERE, Projections
 from unrollkit.operators.cone_beam.geometry import ConeBeamGeometry
 from unrollkit.operators.cone_beam.orbit import Orbit
@@ -22,30 +22,27 @@ _OPPOSITE = "views agree better if the scan turns the other way"
 _SAME_AXIS = 0.1
 
 
-@dataclass(frozen=True)
-class OwnScan:
+class DescribedScan:
     """A scan whose description and image headers have been checked.
 
     It has `angles`, or else `vectors` for unbinned images turned so that the axis is vertical.
     """
 
-    path: Path
-    description: Description
-    stored: StoredViews
-    angles: np.ndarray | None
-    vectors: np.ndarray | None
+    def __init__(
+        self, path: Path, given: Description, stored: StoredViews, angles: Any, vectors: Any
+    ) -> None:
+        self.path, self.description, self.stored = path, given, stored
+        self.angles, self.vectors, self.files = angles, vectors, tuple(dict.fromkeys(stored.files))
+        self.has_units = vectors is not None or given.pixel_size is not None
+        #: Unbinned pixels along the rotation axis and across it.
+        self._image_shape = self.upright(np.broadcast_to(0, stored.views.shape)).shape
+        offset = 0 if given.axis_offset == "auto" else given.axis_offset
+        self._stated = Alignment(offset, given.axis_tilt)
+        #: Each view's source, detector centre and steps, before any offset or tilt of the axis.
+        self._unplaced = np.split(self._vectors(Alignment(0, 0)), 4, axis=1)
 
-    @property
-    def files(self) -> tuple[Path, ...]:
-        return self.stored.files
-
-    @property
-    def has_units(self) -> bool:
-        return self.vectors is not None or self.description.pixel_size is not None
-
-    @property
-    def has_target(self) -> bool:
-        return self.no_target_reason is None
+    def upright(self, images: np.ndarray) -> np.ndarray:
+        return images if self.description.rotation_axis == "vertical" else images.swapaxes(-1, -2)
 
     @property
     def no_target_reason(self) -> str | None:
@@ -54,13 +51,13 @@ class OwnScan:
     @property
     def notes(self) -> tuple[str, ...]:
         unitless = "No pixel size is stated, so lengths are in pixels and values per pixel."
-        notes = [*self.stored.notes, *coverage_notes(self.geometry)]
+        notes = [*set(self.stored.notes), *coverage_notes(self.geometry)]
         return (*sorted(notes), *[unitless] * (not self.has_units))
 
     @property
     def facts(self) -> dict[str, str]:
         given, views = self.description, self.stored.views
-        source, centre, u, _ = np.split(self._unplaced[0], 4)
+        source, centre, u, _ = (vectors[0] for vectors in self._unplaced)
         near, far = _length(source), _length(centre - source)
         beam = f"cone; source to axis {near:.7g} mm, to detector {far:.7g} mm"
         pixels = f" of {_length(u):.6g} mm" * self.has_units
@@ -69,10 +66,10 @@ class OwnScan:
             air = f"{len(self.stored.flats or ())} flats"
         values = f"intensities; {air}, {len(self.stored.darks or ())} darks"
         facts = {
-            "Format": self.stored.format,
-            "Beam": "parallel" if Orbit(self.geometry).is_parallel else beam,
-            "Images": f"{len(views)} of {sizes(views.shape)} pixels{pixels}, binned by {given.bin}",
-            "Values": "line integrals" if given.values == "line_integrals" else values,
+            "format": self.stored.format,
+            "beam": "parallel" if Orbit(self.geometry).is_parallel else beam,
+            "images": f"{len(views)} of {sizes(views.shape)} pixels{pixels}, binned by {given.bin}",
+            "values": "line integrals" if given.values == "line_integrals" else values,
         }
         if self.angles is not None:
             first, last = self.angles[[0, -1]]
@@ -80,25 +77,16 @@ class OwnScan:
             offset = (
                 "to be found" if given.axis_offset == "auto" else f"{given.axis_offset:g} pixels"
             )
-            facts["Angles"] = f"{first:.6g}° to {last:.6g}°, in mean steps of {step:.7g}°"
-            facts["Rotation axis"] = f"{given.rotation_axis}; offset {offset}"
+            facts["angles"] = f"{first:.6g}° to {last:.6g}°, in mean steps of {step:.7g}°"
+            facts["rotation axis"] = f"{given.rotation_axis}; offset {offset}"
         return facts
-
-    @property
-    def _image_shape(self) -> tuple[int, int]:
-        """Unbinned pixels along the rotation axis and across it."""
-        rows, columns = self.stored.views.shape
-        return (rows, columns) if self.description.rotation_axis == "vertical" else (columns, rows)
-
-    @cached_property
-    def _unplaced(self) -> np.ndarray:
-        """The vectors before any offset, tilt or reversal of the axis."""
-        return self._vectors(Alignment(0, 0))
 
     @cached_property
     def grid(self) -> tuple[tuple[int, int, int], float]:
         """Volume shape and voxel size: by default, the binned detector as seen at the axis."""
-        given, (source, centre, u, v) = self.description, np.split(self._unplaced, 4, axis=1)
+        given, (source, centre, u, v) = self.description, self._unplaced
+        if given.volume_shape and given.voxel_size:
+            return given.volume_shape, given.voxel_size
         shrink = np.mean(_length(source[:, :2]) / _length((centre - source)[:, :2]))
         rows, columns = (side // given.bin for side in self._image_shape)
         pitch_u, pitch_v = (_length(w).mean() * shrink * given.bin for w in (u, v))
@@ -113,11 +101,6 @@ class OwnScan:
         side, slices = (max(1, round(min(n / voxel, 1e9))) for n in (columns * pitch_u, height))
         return shape or (slices, side, side), voxel
 
-    @property
-    def _stated(self) -> Alignment:
-        given = self.description
-        return Alignment(0 if given.axis_offset == "auto" else given.axis_offset, given.axis_tilt)
-
     @cached_property
     def geometry(self) -> ConeBeamGeometry:
         """Of all views, before `auto` places the axis: enough to know every size."""
@@ -128,10 +111,7 @@ class OwnScan:
         if stored.missing:
             facts = "; ".join(self.facts.values())
             raise UnrollkitError(f"{self.path}: {stored.missing} It describes: {facts}.")
-        options = given.model_dump(include={"air", "bin", "values", "repairs"})
-        detector = Detector(stored.darks, stored.flats, **options)
-        last = -1 if given.rotation_axis == "vertical" else -2
-        scan = detector.line_integrals(stored.views, lambda images: images.swapaxes(last, -1))
+        scan = line_integrals(stored, given, self.upright)
         axis, found = self._stated, list[str]()
         if self.angles is not None:
             axis, found = self._axis(scan.values, self.angles[scan.kept])
@@ -141,9 +121,8 @@ class OwnScan:
 
     def _vectors(self, axis: Alignment) -> np.ndarray:
         """For unbinned images, with the axis placed."""
-        if self.vectors is not None:
+        if self.angles is None:
             return self.vectors.copy()
-        assert self.angles is not None
         given, angles = self.description, -self.angles if axis.reverse else self.angles
         lengths = given.model_dump(include={"source_to_axis", "source_to_detector", "pixel_size"})
         keys: dict = {"volume_shape": (1, 1, 1), "voxel_size": 1}
@@ -174,7 +153,7 @@ class OwnScan:
         given = self.description
         if given.axis_offset != "auto" and not given.repairs:
             return self._stated, []
-        source, centre, u, _ = np.split(self._unplaced[0], 4)
+        source, centre, u, _ = (vectors[0] for vectors in self._unplaced)
         is_parallel = Orbit(self.geometry).is_parallel
         focal_length = np.inf if is_parallel else _length(centre - source) / _length(u) / given.bin
         found = align(values, angles, float(focal_length))

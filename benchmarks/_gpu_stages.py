@@ -67,9 +67,9 @@ def walnut_scanner(side: int) -> uk.ConeBeam:
 def projector(device: str) -> None:
     side = SIDE[device]
     ct = walnut_scanner(side)
-    box = uk.Box((side // 4, side // 8, side // 8), (8, *[side * 384 // 501] * 2))
+    box = uk.Box((side // 4, side // 8, side // 8), (8, side * 384 // 501, side * 384 // 501))
     x, y = torch.randn(1, 1, *ct.volume_shape), torch.randn(1, 1, *ct.geometry.projection_shape)
-    cases = {
+    cases: dict[str, tuple[Callable[..., torch.Tensor], torch.Tensor]] = {
         f"A, {side}³": (ct.A, x),
         f"Aᵀ, {side}³": (ct.A_adjoint, y),
         f"AᵀA, a box of 8×{box.shape[1]}²": (ct.restrict(box).A_adjoint_A, box.crop(x)),
@@ -101,7 +101,7 @@ def training(device: str) -> None:
         scores = [runs[1].metrics["start_psnr"], *(run.psnr for run in runs)]
         times = [f"{1000 * (run.seconds_per_step or 0):.0f}" for run in runs]
         print_row([preset, *(f"{score:.2f}" for score in scores), *times])
-        if not abs(runs[0].psnr - runs[1].psnr) < ALIKE:
+        if not np.ptp(np.array(scores[1:])) < ALIKE:
             raise SystemExit(f"The scores differ by more than {ALIKE} dB.")
 
 

@@ -77,7 +77,11 @@ def _cases(device: str) -> list[tuple[list[str], Settings, str]]:
     for preset, patch, changes, published in MODELS if device == "cuda" else MODELS[4::4]:
         label = f"{preset[6:].replace('cbct', 'ct').upper()}, {patch.replace('x', '×')}"
         label += ", exact AᵀA" * ("approximation" in changes)
-        fixed = {"patch": patch, "network.weights": None, "operator.backend": "auto"}
+        fixed: dict[str, Any] = {
+            "patch": patch,
+            "network.weights": None,
+            "operator.backend": "auto",
+        }
         fixed |= TINY | {"patch": "8x16x16"} if device == "cpu" else {}
         for variant, savings in VARIANTS.items():
             if "tile" not in savings or published and patch.count("x") == 2:

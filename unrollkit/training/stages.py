@@ -117,6 +117,6 @@ class Stages:
         running, names = hashlib.sha256(), ["start"]
         for weights in self.finished:
             for weight in weights.values():
-                running.update(weight.reshape(-1).view(torch.uint8).numpy())
+                running.update(weight.reshape(-1).view(torch.uint8).numpy().data)
             names.append(running.hexdigest()[:12])
         return names

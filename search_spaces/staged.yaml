@@ -15,3 +15,11 @@ presets:
       loss: mse
       network.sharpen: 4
       network.channels: [[16, 32, 32, 32]]
+  # In MRI a patch that is smaller than a slice costs unrolling dearly, and staged training nothing.
+  demo-mri:
+    set: {data.rates: 5, data.simulation: simple, data.noise: 0.05}
+    grid:
+      - {method: staged, unroll_depth: 4, patch: 32x32, batch_size: 8}
+      - {method: staged, unroll_depth: 4, patch: 64x64}
+      - {steps: 300, patch: 32x32, batch_size: 8}
+      - {steps: 300, patch: 64x64}

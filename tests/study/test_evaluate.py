@@ -170,7 +170,7 @@ def test_a_released_run(release, tmp_path):
 
 def test_training_goes_on_from_a_finished_run(out):
     first = train(out, method="postprocess", start="fdk", steps=30, lr=1e-2)
-    longer = train(out, steps=30, **{"network.weights": first.model_path})
+    longer = train(out, start="fdk", steps=30, **{"network.weights": first.model_path})
     assert longer.val_psnr > first.val_psnr
 
 

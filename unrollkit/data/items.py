@@ -159,7 +159,7 @@ def generated_items(settings: Settings, readout: int | None) -> list[Item]:
         kind = modality.objects[index % len(modality.objects)]
         # The simulated scanner draws each scan's noise itself.
         noise = data.noise if data.simulation == "scanner" else noise
-        changes = {"data.noise": noise} | modality.vary(data, rng)
+        changes: dict[str, Any] = {"data.noise": noise} | modality.vary(data, rng)
         if data.geometry:
             changes["data.views"] = [min(*changes["data.views"], most_views(Path(data.geometry)))]
         cropped, zoomed = (rng.random(2) < (data.cropped, data.zoomed)).tolist()

@@ -200,3 +200,9 @@ def test_the_refit_explains_the_measurements(out):
     corrected = scans.refitted(sample.settings, problem.term, problem.y, truth / 2)
     before, after = ((sample.physics.A(x) - problem.y).norm() for x in (truth / 2, corrected))
     assert after < before / 3
+
+
+def test_a_poor_approximation_does_not_spoil_conjugate_gradients_on_the_volume(tmp_path):
+    run = uk.train("smoke-radial", approximation=True, steps=2, out=tmp_path)
+    assert run.metrics["fit_error_probes"] > 0.5
+    assert run.psnr > run.metrics["start_psnr"] - 0.1

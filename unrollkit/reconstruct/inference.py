@@ -79,7 +79,9 @@ def passes(
     refine = most == 2 and (boxes.tile != shape or problem.term.approximation is not None)
     work = len(tiles.batches) * settings.unroll_depth + refine * len(boxes.batches)
     tick = ticker(progress, work)
-    context = first_pass(denoiser.unroll, prior, problem, tiles, tick)
+    exact = settings.inference.exact and settings.uses("inference.exact")
+    whole = replace(problem, term=replace(problem.term, approximation=None)) if exact else problem
+    context = first_pass(denoiser.unroll, prior, whole, tiles, tick)
     yield context
     if refine:
         prior = denoiser.prior(denoiser.flips(), [problem.noise])

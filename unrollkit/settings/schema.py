@@ -192,6 +192,12 @@ class Inference(Section):
     memory."""
     overlap: Annotated[float, Field(ge=0, le=0.9)] = constant(0.25, "model")
     """The share of each side by which tiles overlap."""
+    exact: bool = constant(
+        True,
+        "model",
+        when=lambda run: run.approximates and run.data_step == "cg" and run.fit.form != "paper",
+    )
+    """Conjugate gradients on the whole volume take AᵀA. With a poor H they would spoil it."""
 
 
 class LeastSquaresOptions(Section):

@@ -4,7 +4,6 @@ The finest diagonal detail of a view or a coil's image is noise, except where th
 """
 
 import math
-from collections.abc import Iterable
 
 import torch
 import torch.nn.functional as F
@@ -20,13 +19,17 @@ from unrollkit.operators.mri.noncartesian import NonCartesianMRI
 _MOST, _BLOCK = 16, 8
 #: The median magnitude of unit noise.
 _MEDIAN = 0.6745
+#: The side of a patch of k-space, and how far from DC patches are taken.
+KERNEL, CALIBRATED = 4, 14
+#: Noise that is correlated between coils has weaker patterns than white noise, by about this much.
+_CORRELATED = 1.3
 
 
 def noise_level(y: Tensor, physics: LinearPhysics) -> float:
     """The standard deviation of the noise in each real number of one scan `y`, in its units.
 
-    Where it varies, as in CT, this is its root mean square. It errs high where aliasing or
-    texture outweighs the noise, and is 0 for an unknown operator.
+    Where it varies, as in CT, this is its root mean square. It errs high where edges or
+    texture outweigh the noise, and is 0 for an unknown operator.
     """
     if isinstance(physics, ConeBeam):
         return _in_views(_some(y[0, 0].transpose(0, 1)))
@@ -38,22 +41,49 @@ def noise_level(y: Tensor, physics: LinearPhysics) -> float:
 
 
 def kspace_noise(kspace: Tensor, mask: Tensor) -> float:
-    """From centred k-space (coils, slices, ny, nz): the image's quietest part, against noise's."""
+    """From centred k-space (coils, slices, ny, nz), by two measures that signal can only raise."""
+    mask, generator = mask.to(kspace.device), torch.Generator().manual_seed(0)
+    kspace = _some(kspace.transpose(0, 1)).transpose(0, 1) * mask
+    unit = float(kspace.abs().max()) or 1.0
+    white = to_complex(torch.randn(1, 2, *kspace.shape, generator=generator))[0].to(kspace.device)
+    detail, patches = (
+        unit * math.sqrt(power(kspace / unit, mask) / known)
+        if (known := power(white, mask))
+        else math.inf
+        for power in (_quiet_detail, _weak_patterns)
+    )
+    return min(detail, _CORRELATED * patches) if detail < math.inf else 0.0
+
+
+def _quiet_detail(kspace: Tensor, mask: Tensor) -> float:
+    """The power of the finest diagonal detail, in the quietest part of the image."""
     rows, columns = (
         torch.sin(math.pi * (torch.arange(n) - n // 2 + (n == 1) / 2) / n) ** 2 for n in mask.shape
     )
-    fine = (rows[:, None] * columns * mask.cpu()).to(kspace.device)
-    coils = _some(kspace.transpose(0, 1)).transpose(0, 1) * fine
-    unit, generator = float(coils.abs().max()) or 1.0, torch.Generator().manual_seed(0)
-    white = (torch.randn(1, 2, *coil.shape, generator=generator) for coil in coils)
+    fine = (rows[:, None] * columns).to(mask.device) * mask
+    power = torch.stack([ifft2c(coil * fine).abs().square() for coil in kspace]).sum(0)
+    block = [min(_BLOCK, side) for side in mask.shape]
+    return float(F.avg_pool2d(power, block, _BLOCK // 2).quantile(0.15))
 
-    def quiet(coils: Iterable[Tensor]) -> float:
-        power = torch.stack([ifft2c(coil).abs().square() for coil in coils]).sum(0)
-        block = [min(_BLOCK, side) for side in mask.shape]
-        return float(F.avg_pool2d(power, block, _BLOCK // 2).quantile(0.15))
 
-    of_unit_noise = quiet(to_complex(each)[0].to(fine.device) * fine for each in white)
-    return unit * math.sqrt(quiet(coils / unit) / (of_unit_noise or math.inf))
+def _weak_patterns(kspace: Tensor, mask: Tensor) -> float:
+    """The power of the weaker patterns in the centre's patches, which no coil images produce."""
+    patches = centre_patches(kspace[:, kspace.shape[1] // 2], mask)
+    return 0 if patches is None else float(torch.linalg.svdvals(patches).quantile(0.25)) ** 2
+
+
+def centre_patches(plane: Tensor, mask: Tensor) -> Tensor | None:
+    """ESPIRiT's calibration matrix of (coils, ny, nz). None for one coil, or too small a centre."""
+    if len(plane) == 1 or min(mask.shape) < KERNEL:
+        return None
+    whole = F.unfold(middle(mask, CALIBRATED).float()[None], KERNEL).amin(0) > 0
+    patches = F.unfold(middle(plane, CALIBRATED), KERNEL)[:, whole].to(torch.complex128)
+    return patches if whole.sum() >= KERNEL**2 else None
+
+
+def middle(kspace: Tensor, reach: int) -> Tensor:
+    rows, columns = (slice(max(0, n // 2 - reach), n // 2 + reach) for n in kspace.shape[-2:])
+    return kspace[..., rows, columns]
 
 
 def readout_noise(kspace: Tensor, trajectory: Tensor) -> float:

@@ -13,13 +13,20 @@ from unrollkit.operators.arrays import as_array, as_tensor
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.masks import as_mask, centred_grid
 from unrollkit.operators.mri.noncartesian import NonCartesianMRI
-from unrollkit.operators.noise import kspace_noise, readout_noise
+from unrollkit.operators.noise import (
+    CALIBRATED,
+    KERNEL,
+    centre_patches,
+    kspace_noise,
+    middle,
+    readout_noise,
+)
 from unrollkit.progress import tracked
 
 # The first gap in the mask must be at least this far from DC: a full centre of 3x3.
 _LEAST_RADIUS = 2
-#: ESPIRiT's patch size, how far from DC it takes patches, and its steps.
-_KERNEL, _CALIBRATED, _STEPS = 4, 14, 3
+#: Steps of ESPIRiT's power iteration.
+_STEPS = 3
 #: The singular value, relative to the largest, below which a patch's pattern counts as noise.
 _THRESHOLD = 0.004
 #: A coil image counts in the maps where it has this many times the power of its noise.
@@ -92,26 +99,17 @@ def _above_noise(kspace: Tensor, windows: list[Tensor], power: Tensor | float) -
 
 def _refine(low: Tensor, plane: Tensor, mask: Tensor, power: float) -> None:
     """Project the patches of `low`, in place, on the span of the measured patches of `plane`."""
-
-    def middle(array: Tensor, reach: int) -> Tensor:
-        rows, columns = (slice(max(0, n // 2 - reach), n // 2 + reach) for n in mask.shape)
-        return array[..., rows, columns]
-
-    if min(mask.shape) < _KERNEL:
+    if (patches := centre_patches(plane, mask)) is None:
         return
-    whole = F.unfold(middle(mask, _CALIBRATED).float()[None], _KERNEL).amin(0) > 0
-    if whole.sum() < _KERNEL**2:
-        return
-    patches = F.unfold(middle(plane, _CALIBRATED), _KERNEL)[:, whole].to(torch.complex128)
     energies, basis = torch.linalg.eigh(patches @ patches.mH)
     # A soft threshold on the singular values. Those of noise end at σ (√rows + √columns).
     least = _THRESHOLD**2 * energies[-1] + power * sum(map(math.sqrt, patches.shape)) ** 2
     kept = 1 / (1 + (least / energies).square()).nan_to_num(math.inf)
-    projection = ((basis * kept) @ basis.mH / _KERNEL**2).to(low.dtype)
-    centre, edge = middle(low, _CALIBRATED + _STEPS * _KERNEL), _KERNEL - 1
+    projection = ((basis * kept) @ basis.mH / KERNEL**2).to(low.dtype)
+    centre, edge = middle(low, CALIBRATED + _STEPS * KERNEL), KERNEL - 1
     for _ in range(_STEPS):
-        projected = projection @ F.unfold(centre, _KERNEL, padding=edge)
-        centre.copy_(F.fold(projected, centre.shape[1:], _KERNEL, padding=edge))
+        projected = projection @ F.unfold(centre, KERNEL, padding=edge)
+        centre.copy_(F.fold(projected, centre.shape[1:], KERNEL, padding=edge))
 
 
 def gridded_coil_maps(

@@ -78,7 +78,9 @@ def run(command: list[str], folder: Path, checkout: str = "") -> Outcome:
     ) as process:
         for line in process.stdout or ():
             lines.append(line)
-            if stage := re.fullmatch(r"(?!Reading|Repairing|Writing)(.+): \d+/\d+.*\n", line):
+            if stage := re.fullmatch(
+                r"(?!Reading|Repairing|Writing|In all)(.+): \d+/\d+.*\n", line
+            ):
                 marks.setdefault("Read", time.perf_counter() - began)
                 marks[stage[1]] = time.perf_counter() - began
     seconds = time.perf_counter() - began
@@ -169,7 +171,9 @@ def stages(volume: Path, sides: list[int], seed: int, folder: Path) -> None:
         times = dict(
             zip([*now.marks, "Write"], np.diff([0, *now.marks.values(), now.seconds]), strict=True)
         )
-        check = sum(seconds for name, seconds in times.items() if "held out" in name)
+        check = sum(
+            seconds for name, seconds in times.items() if "trial" in name or "TV at" in name
+        )
         later = (times.get(name, 0) for name in ("Start", "Network", "Refit", "Write"))
         spent = [times["Read"], check, *later]
         rows.append([f"{side}³", *(f"{seconds:.0f}" for seconds in spent), *now.cells()])

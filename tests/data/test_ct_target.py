@@ -5,8 +5,8 @@ import pytest
 
 from tests.data.ct_files import ANGLES, DETECTOR, counts, write_images
 from tests.operators.ellipsoids import body, error, orbit, project
+from unrollkit.io import scans
 from unrollkit.io.scans import read_scan
-from unrollkit.operators.cone_beam import target
 
 STEPS = {"start": 20, "step": 10}
 
@@ -45,10 +45,18 @@ def test_a_short_scan_has_a_target(tmp_path):
 
 
 def test_the_target_is_computed_once_when_used_from_the_views_as_read(tmp_path, monkeypatch):
-    path, calls, solve = write(tmp_path, body()), [], target._iterative
-    monkeypatch.setattr(target, "_iterative", lambda *given: calls.append(1) or solve(*given))
+    path, calls, solve = write(tmp_path, body()), [], scans.ground_truth
+    monkeypatch.setattr(scans, "ground_truth", lambda *given: calls.append(1) or solve(*given))
     scan = read_scan(path)
     assert "scan" in repr(scan) and not calls
     scan.y.zero_()
     assert scan.target is scan.target is replace(scan, name="other").target and len(calls) == 1
     assert scan.target.equal(read_scan(path, views=6).target)
+
+
+def test_a_scan_that_is_mostly_noise_has_no_target_and_says_why(tmp_path):
+    clean = project(body(), orbit(ANGLES), DETECTOR)
+    noisy = clean + np.random.default_rng(0).normal(0, clean.max(), clean.shape)
+    keys = {"angles": STEPS, "repairs": False, "values": "intensities"}
+    scan = read_scan(write_images(tmp_path, counts(noisy), **keys))
+    assert scan.target is None and "a tenth of them" in scan.notes[-1]

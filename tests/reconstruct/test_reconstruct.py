@@ -1,6 +1,8 @@
 """`uk.reconstruct`, its held-out scores and its TV, against the ground truth."""
 
 import json
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,10 +11,13 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import unrollkit as uk
+from tests.reconstruct.test_noisy import mri_case
 from unrollkit.core.data_term import DataTerm
 from unrollkit.data import objects, simulate
 from unrollkit.operators.cone_beam.subsets import OrderedSubsets
-from unrollkit.reconstruct.held_out import split
+from unrollkit.reconstruct.clock import Clock
+from unrollkit.reconstruct.held_out import trial_of
+from unrollkit.reconstruct.model import Model
 from unrollkit.reconstruct.tv import Tv
 from unrollkit.settings.shipped import shipped_path
 
@@ -67,17 +72,40 @@ def spoiled(name, path):
 @pytest.mark.parametrize("make, name", [(ct_scan, "cbct"), (mri_scan, "mri"), (radial_scan, "mri")])
 def test_tv_wins_over_a_spoiled_model_at_near_its_best_weight(tmp_path, monkeypatch, make, name):
     monkeypatch.chdir(tmp_path)
-    scan, bad = make(), spoiled(name, tmp_path / name)  # A file of that name wins.
+    scan, _ = make(), spoiled(name, tmp_path / name)  # A file of that name wins.
     result = uk.reconstruct(scan)
     assert result.method == "tv" and result.held_out["tv"] < result.held_out[name]
     others = [uk.reconstruct(scan, "tv", tv_weight=result.tv_weight * f).x for f in (0.4, 1, 2.5)]
     assert torch.equal(result.x, others[1])
     assert decibels(result.x, scan) > max(decibels(x, scan) for x in others) - 0.4
-    with pytest.warns(UserWarning, match="worse than its own start"):
-        uk.reconstruct(scan, uk.load(bad))
 
 
-@pytest.mark.parametrize("make, name", [(noisy_ct_scan, "cbct"), (mri_scan, "mri")])
+def test_a_named_model_that_loses_its_trial_is_used_with_a_warning(monkeypatch):
+    scan = mri_scan()
+    rough = scan.target + 0.1 * torch.randn(scan.target.shape, generator=torch.manual_seed(0))
+    monkeypatch.setattr(Model, "_estimate", lambda *_: rough)
+    with pytest.warns(UserWarning, match="TV did better"):
+        assert uk.reconstruct(scan, "mri").x is rough
+
+
+@pytest.mark.parametrize("make, name", [(ct_scan, "cbct"), (mri_scan, "mri")])
+def test_a_result_that_contradicts_the_strong_measurements_is_out(monkeypatch, make, name):
+    """Even if the model did well in its trial."""
+    scan, estimate = make(), Model._estimate
+
+    def dims_the_whole_scan(model, y, *others):
+        return estimate(model, y, *others) * 0.75 if y is scan.y else scan.target
+
+    monkeypatch.setattr(Model, "_estimate", dims_the_whole_scan)
+    result = uk.reconstruct(scan)
+    assert result.method == "tv" and result.held_out[name] < result.held_out["tv"]
+    with pytest.raises(uk.UnrollkitError, match="strongest measurements unexplained"):
+        uk.reconstruct(scan, name)
+
+
+@pytest.mark.parametrize(
+    "make, name", [(noisy_ct_scan, "cbct"), (lambda: mri_case("points", 30, 11), "mri")]
+)
 def test_the_shipped_model_wins_and_uses_all_the_data(make, name):
     scan = make()
     result = uk.reconstruct(scan)
@@ -92,12 +120,40 @@ def test_a_split_is_a_partition_that_spares_the_centre_and_keeps_lines_whole(see
     mask = mask | [np.pad(np.ones((8, 8), bool), 20), abs(np.arange(48)[:, None] - 24) < 4,
                    abs(np.arange(48) - 24) < 4, True][seed]  # fmt: skip
     scan = mri_scan(mask)
-    parts = split(scan.y, scan.physics)
-    kept, left = parts.physics.mask.numpy(), parts.left_physics.mask.numpy()
-    assert ((kept ^ left) == mask).all() and kept[22:27, 22:27].all()
+    trial = trial_of(scan.y, scan.physics, 0)
+    kept = trial.physics.mask.numpy()
+    left = mask & ~kept
+    assert (kept <= mask).all() and kept[22:27, 22:27].all()
     assert 0.03 < left.sum() / mask.sum() < 0.14
     assert seed == 0 or (left == left.any(1, keepdims=True) & left.any(0)).all()
-    assert torch.equal(parts.y + parts.left_y, scan.y)
+    assert torch.equal(trial.y, scan.y * trial.physics.mask)
+
+
+@pytest.mark.parametrize("rise, depth", [(0, 16), (1.5, 16), (None, 48)])
+def test_a_slabs_rows_see_nothing_but_the_slab(rise, depth):
+    """Also where the orbit is off the volume's middle. A helix has no such rows."""
+    geometry = simulate.scanner((48, 20, 20), (60, 32), 9).geometry
+    vectors = geometry.vectors.copy()
+    vectors[:, [2, 5]] += np.linspace(-15, 15, 9)[:, None] if rise is None else rise
+    ct = uk.ConeBeam(replace(geometry, vectors=vectors))
+    x = torch.rand(1, 1, 48, 20, 20, generator=torch.Generator().manual_seed(0))
+    trial = trial_of(ct.A(x), ct, 0)
+    slab = x.narrow(2, 0 if rise is None else 16 + round(rise / geometry.voxel_size), depth)
+    assert (trial.physics.A(slab) - trial.y).norm() < 1e-4 * trial.y.norm()
+
+
+@pytest.mark.parametrize(
+    "shape, axis, part", [((20, 48, 48), 0, 6), ((1, 200, 180), 2, 67), ((1, 180, 200), 1, 67)]
+)
+def test_a_part_of_kspace_is_the_scan_of_a_part_of_the_image(shape, axis, part):
+    generator = torch.Generator().manual_seed(0)
+    lines = torch.rand((1, shape[2]) if axis == 1 else (shape[1], 1), generator=generator) < 0.6
+    maps = torch.randn(2, *shape, dtype=torch.cfloat, generator=generator)
+    mri, x = uk.CartesianMRI(lines.expand(shape[1:]), maps), torch.ones(1, 2, *shape)
+    trial = trial_of(mri.A(x), mri, 0)
+    ones = x.narrow(2 + axis, 0, part)
+    assert (trial.physics.A(ones) - trial.y).norm() < 1e-4 * trial.y.norm()
+    assert trial.score(ones).error < 1e-4 < trial.score(0.9 * ones).error
 
 
 @pytest.mark.parametrize("views, weight", [(8, 1e-3), (18, 3e-4), (60, 5e-3)])
@@ -161,7 +217,7 @@ def test_every_stage_shows_its_progress_to_the_end():
     last = {}
     uk.reconstruct(ct_scan(), "cbct", progress=lambda name, *counts: last.update({name: counts}))
     stages = ["Start", "Network", "Refit"]
-    assert list(last) == [*(f"{name}, held out" for name in stages), *stages]
+    assert {*(f"{name}, trial" for name in stages), *stages, "In all"} < set(last)
     assert all(done == total for done, total in last.values())
 
 
@@ -175,3 +231,19 @@ def test_cartesian_tv_stops_early_near_its_converged_result():
     converged = Tv.of(mri.A(x), mri).solve(3e-4, 600)
     assert done[-2] < 149 and done[-1] == 150
     assert (quick - converged).norm() < 0.01 * converged.norm()
+
+
+def test_the_time_left_in_all_follows_the_trial_and_then_the_pace(monkeypatch):
+    now, shown = [0.0], {}
+    monkeypatch.setitem(
+        Clock.__init__.__globals__, "time", SimpleNamespace(monotonic=lambda: now[0])
+    )
+    clock = Clock(lambda name, *counts: shown.update({name: counts}))
+    for name, now[0] in ("Start, trial", 1), ("Network, trial", 4):
+        clock.stage(name)(1, 1)
+    clock.expect(None, 100)
+    clock.stage("Start")(0, 2)
+    assert shown["In all"] == pytest.approx((4, 404), abs=1)
+    now[0] = 204  # Twice as slow as the trial.
+    clock.stage("Start")(2, 2)
+    assert shown["In all"][1] == pytest.approx(804, rel=0.15)

@@ -59,7 +59,7 @@ def run(
     simulator(settings.modality).check_device(settings, device)
     with progress_bars() as show, warnings.catch_warnings(record=True) as warned:
         result = solve(read.y.to(device), physics, how, tv_weight, tv_iterations, show)
-    _compare(result)
+    _compare(result, named=model is not None)
     for warning in warned:
         print(f"Warning: {warning.message}", file=sys.stderr)
     image = simulator(settings.modality).image(result.x)
@@ -69,25 +69,20 @@ def run(
     return 0
 
 
-def _compare(result: Reconstruction) -> None:
-    labels = {"tv": f"TV at --tv-weight {result.tv_weight or 0:.3g}", "start": "the model's start"}
-    labels |= {"model": "the model"}
-    if result.held_out:
-        print("Error on the measurements that were left out:")
+def _compare(result: Reconstruction, named: bool) -> None:
+    if not result.held_out:
+        return
+    labels = {name: f"the shipped model {name}" for name in (*result.held_out, result.method)}
+    labels |= {"tv": f"TV at --tv-weight {result.tv_weight:.3g}", "model": "the model"}
+    print("Error on the measurements that were left out, which includes their noise:")
     for name, error in result.held_out.items():
-        print(f"  {error:7.2%}  {labels.get(name, f'the shipped model {name}')}")
-    if "tv" in result.held_out:
-        used = labels.get(result.method, f"the shipped model {result.method}")
-        close = result.held_out[result.method] > result.held_out["tv"]
-        why = ", as TV's lead is too small to count" if close else ""
-        print(f"Reconstructed from all measurements with {used}{why}.")
+        print(f"  {error:7.2%}  {labels[name]}")
+    if not named and result.held_out.get(result.method, 0) > min(result.held_out.values()):
+        print("Counting the measurements that were kept as well, the order is the reverse.")
+    print(f"Reconstructed from all measurements with {labels[result.method]}.")
 
 
-def _check_flags(
-    method: str | None,
-    weight: float | None,
-    iterations: int | None,
-) -> None:
+def _check_flags(method: str | None, weight: float | None, iterations: int | None) -> None:
     if (weight, iterations) != (None, None) and method != "tv":
         raise UnrollkitError("--tv-weight and --tv-iterations apply only to --method tv.")
     for flag, value in (("--tv-weight", weight), ("--tv-iterations", iterations)):

@@ -13,16 +13,18 @@ if TYPE_CHECKING:
 
 
 class _OnFirstUse:
-    """A field that may be given as a function, which is called when the field is first read."""
+    """The target, which may be given as a function that returns it, or why there is none."""
 
     def __get__(self, scan: Scan | None, owner: type) -> Tensor | None:
         if scan is None:
             return None  # The field's default.
         if callable(vars(scan)["target"]):
-            scan.target = vars(scan)["target"]()
+            if isinstance(found := vars(scan)["target"](), str):
+                scan.notes += (f"{found} There is no ground truth; `target: fdk` forces one.",)
+            scan.target = None if isinstance(found, str) else found
         return vars(scan)["target"]
 
-    def __set__(self, scan: Scan, value: Tensor | Callable[[], Tensor] | None) -> None:
+    def __set__(self, scan: Scan, value: Tensor | Callable[[], Tensor | str] | None) -> None:
         vars(scan)["target"] = value
 
 
@@ -36,7 +38,7 @@ class Scan:
             imaginary parts, x is image space, and the last two axes are centred k-space.
             Non-Cartesian k-space is as `NonCartesianMRI` gives it.
         physics: The operator A with y ≈ A x: a `ConeBeam`, `CartesianMRI` or `NonCartesianMRI`.
-        target: The ground truth, or None if the scan is too sparse to give one. For CT it is
+        target: The ground truth, or None for a reason that `notes` gives. For CT it is
             (1, 1, nz, ny, nx) in 1/mm, and is reconstructed from all views when first used. For
             MRI it is the root sum of squares, (1, 1, nx, ny, nz).
         name: What tables and pictures call the scan.

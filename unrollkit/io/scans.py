@@ -106,7 +106,7 @@ def read_ct_scan(path: Path, views: int | None, target: bool) -> tuple[Scan, np.
     # Any other scan's alignment and ground truth come from every view, however few are kept.
     read = (Walnut(opened.path, views) if isinstance(opened, Walnut) else opened).read()
     y, geometry, notes = torch.from_numpy(read.values)[None, None], read.geometry, read.notes
-    truth: torch.Tensor | partial[torch.Tensor] | None = None
+    truth: torch.Tensor | partial[torch.Tensor | str] | None = None
     if isinstance(opened, Walnut):
         if target and opened.truth:
             truth = torch.from_numpy(opened.truth.load())[None, None]

@@ -48,7 +48,7 @@ def kspace_noise(kspace: Tensor, mask: Tensor) -> float:
     white = to_complex(torch.randn(1, 2, *kspace.shape, generator=generator))[0].to(kspace.device)
     detail, patches = (
         unit * math.sqrt(power(kspace / unit, mask) / known)
-        if (known := power(white, mask))
+        if 0 < (known := power(white, mask)) < math.inf
         else math.inf
         for power in (_quiet_detail, _weak_patterns)
     )
@@ -68,13 +68,16 @@ def _quiet_detail(kspace: Tensor, mask: Tensor) -> float:
 
 def _weak_patterns(kspace: Tensor, mask: Tensor) -> float:
     """The power of the weaker patterns in the centre's patches, which no coil images produce."""
-    patches = centre_patches(kspace[:, kspace.shape[1] // 2], mask)
-    return 0 if patches is None else float(torch.linalg.svdvals(patches).quantile(0.25)) ** 2
+    plane = kspace[:, kspace.shape[1] // 2]
+    levels = plane[:, mask].abs().median(1).values  # Some coils are noisier, and some are dead.
+    if (patches := centre_patches((plane / levels[:, None, None])[levels > 0], mask)) is None:
+        return math.inf
+    return (float(torch.linalg.svdvals(patches).quantile(0.25)) * _rms(levels)) ** 2
 
 
 def centre_patches(plane: Tensor, mask: Tensor) -> Tensor | None:
     """ESPIRiT's calibration matrix of (coils, ny, nz). None for one coil, or too small a centre."""
-    if len(plane) == 1 or min(mask.shape) < KERNEL:
+    if len(plane) < 2 or min(mask.shape) < KERNEL:
         return None
     whole = F.unfold(middle(mask, CALIBRATED).float()[None], KERNEL).amin(0) > 0
     patches = F.unfold(middle(plane, CALIBRATED), KERNEL)[:, whole].to(torch.complex128)

@@ -1,25 +1,25 @@
-"""`uk.reconstruct`: one scan, by the method that best predicts its own measurements."""
+"""`uk.reconstruct`: one scan, by the method that its own measurements favour."""
 
 import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from deepinv.physics import LinearPhysics
 from torch import Tensor, nn
 
-from unrollkit.core.data_term import DataTerm
 from unrollkit.errors import UnrollkitError
 from unrollkit.io.scan import Scan
 from unrollkit.io.scans import read_scan
 from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.contents import moved
-from unrollkit.progress import OnProgress, Stages
-from unrollkit.reconstruct.held_out import Split, split
+from unrollkit.operators.noise import noise_level
+from unrollkit.reconstruct.clock import Clock
+from unrollkit.reconstruct.held_out import Score, Trial, trial_of
 from unrollkit.reconstruct.model import Model, load
 from unrollkit.reconstruct.own import as_model
 from unrollkit.reconstruct.problem import enclose
@@ -30,11 +30,13 @@ from unrollkit.settings.parts import modality_of
 from unrollkit.settings.shipped import shipped_models
 
 _DIRECT = ("fdk", "rss")
-#: A given model is checked on held-out measurements, which doubles its time, up to this size.
-_CHECKED_VOXELS = 128**3
-#: A model may predict this much worse than its start or TV. Where they were that close on scans
-#: with ground truth, the model had the better image.
-_LEEWAY = 1.03
+#: A model is out if it leaves this share of the image's coarsest structure unexplained.
+_UNEXPLAINED = 0.15
+#: The best weight in a trial is a little high for the scan, which has more samples and less noise.
+_FROM_TRIAL = 0.88
+#: A few lines of k-space cannot settle a near tie, which goes to the model.
+_DOUBT = 0.1
+_ADVICE = "Leave out the model, and the better of the shipped one and TV is chosen."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,9 @@ class Reconstruction:
 
     Attributes:
         x: (1, C, z, y, x) in the data's units, from all the measurements.
-        method: What made it: "tv", "fdk", "rss", "cbct", "mri", or "model" fa `Model`, or a
-            `uk.Unrolled`.
+        method: What made it: "tv", "fdk", "rss", "cbct", "mri", or "model" for your own.
         tv_weight: TV's relative weight, if TV was run.
-        held_out: Each method's relative error on the measurements that were left out. A given
-            model is compared with its own "start".
+        held_out: Each method's relative error on the measurements that were left out.
     """
 
     x: Tensor = field(repr=False)
@@ -67,10 +67,9 @@ def reconstruct(
 ) -> Reconstruction:
     """Reconstruct one scan.
 
-    "auto" leaves out an eighth of the measurements, and reconstructs from the rest with the shipped
-    model and with TV at several weights. Whichever predicts the missing ones best then
-    reconstructs from all of them. A given model is checked in that way against its own start, if
-    the volume has at most 128³ voxels, and a warning says if it predicts worse.
+    "auto" tries the shipped model, and TV at several weights, on a part of the scan with an eighth
+    of the measurements left out. The better one then reconstructs from all of them. A given model
+    is tried in the same way, and a warning says if TV does better.
 
     Args:
         scan: a `Scan`, or a path for `read_scan`.
@@ -80,7 +79,11 @@ def reconstruct(
         tile: how much (z, y, x) of the volume a network sees at once. By default a model's own.
         device: where to compute, and where the result is. By default where a `uk.Unrolled` is,
             or else the measurements.
-        progress: called with the stage, its work done so far and its total.
+        progress: called with the stage, its work done so far and its total. The stage "In all"
+            counts the seconds of the whole call.
+
+    Raises:
+        UnrollkitError: A given model's result contradicts the strongest measurements.
 
     Examples:
         ```python
@@ -113,21 +116,32 @@ def _usable(device: torch.device | str | None) -> torch.device | None:
         raise UnrollkitError(f"device={device!r} cannot be used: {error}") from None
 
 
-def _tune(parts: Split, stages: Stages) -> tuple[float, float]:
-    """The weight whose result best predicts what `parts` left out, and that result's error."""
-    tv, errors, x = Tv.of(parts.y, parts.physics), {}, None
-    # In CT, noise that was fitted lies along the views used, where the others miss it. So half the
-    # weight must lower their error by this factor.
-    margin = 1.03 if tv.subsets else 1
+def _tune(trial: Trial, noise: float, clock: Clock) -> tuple[float, float, Score]:
+    """TV's best weight in the trial, the scale that it is relative to, and its score."""
+    tv = Tv.of(trial.y, trial.physics)
+    tried: dict[float, tuple[float, Score]] = {}
 
     def quality(weight: float) -> float:
-        nonlocal x
-        x = tv.solve(weight, rough=True, start=x, progress=stages(f"TV at {weight:.2g}"))
-        errors[weight] = parts.error(x)
-        return -errors[weight] / margin ** math.log2(weight)
+        """Scores compare in pairs, so each weight's quality follows from that of the nearest."""
+        nearest = min(tried, key=lambda other: abs(math.log(other / weight)), default=0)
+        before, other = tried.get(nearest, (0, None))
+        progress = clock.stage(f"TV at {weight:.2g}")
+        score = trial.score(
+            tv.solve(weight, rough=True, start=other and other.x, progress=progress)
+        )
+        tried[weight] = before - score.excess(other or score), score
+        return tried[weight][0]
 
-    weight, _ = climb(quality, tv.typical_weight, 2.5)
-    return weight, errors[weight]
+    weight, _ = climb(quality, tv.likely_weight(noise), 2)
+    return weight, tv.weight_scale, tried[weight][1]
+
+
+def _unexplained(x: Tensor, y: Tensor, physics: LinearPhysics) -> float:
+    """The back-projected residual, relative to Aᵀy, in blocks so large that noise averages out."""
+    blocks = [min(4, side) for side in x.shape[2:]]
+    left = F.adaptive_avg_pool3d(physics.A_adjoint(physics.A(x) - y), blocks)
+    whole = F.adaptive_avg_pool3d(physics.A_adjoint(y).abs_(), blocks)
+    return float(left.double().norm() / whole.double().norm()) if whole.any() else 0.0
 
 
 @torch.no_grad()
@@ -141,10 +155,6 @@ def solve(
     tile: Shape | None = None,
 ) -> Reconstruction:
     """`reconstruct` on checked arguments."""
-
-    def stage(name: str) -> OnProgress | None:
-        return partial(progress, name) if progress else None
-
     if len(y) != 1 or not y.isfinite().all():
         raise UnrollkitError("The measurements must be one scan, with no NaN or infinite value.")
     y, kind = y if y.is_complex() else y.float(), modality_of(physics)
@@ -162,31 +172,39 @@ def solve(
     if name in shipped_models() or (name == "auto" and shipped in shipped_models()):
         name = shipped if name == "auto" else name
         model = load(name)
-    tunes = method in ("auto", "tv") and tv_weight is None
-    checks = (
-        model is not None and math.prod(DataTerm.of(physics, y).volume_shape) <= _CHECKED_VOXELS
-    )
-    parts, errors = split(y, physics) if tunes or checks else None, {}
-    if parts and model and modality_of(parts.physics) == kind:
-        starts: list[Tensor] = []
-        x = model._estimate(
-            parts.y, parts.physics, lambda it: stage(f"{it}, held out"), starts.append, tile
-        )
-        errors = {name: parts.error(x)} | ({} if tunes else {"start": parts.error(starts[0])})
-        del starts, x
-    if parts and tunes:
-        tv_weight, errors["tv"] = _tune(parts, stage)
-    if "start" in errors and not errors[name] <= _LEEWAY * errors["start"]:
-        warnings.warn(
-            f"The model predicts held-out measurements worse than its own start does (errors of "
-            f"{errors[name]:.1%} and {errors['start']:.1%}), so it may not suit this scan. Leave "
-            "out the model, and the better of the shipped one and TV is chosen.",
-            stacklevel=4,
-        )
-    if model is None or _LEEWAY * errors.get("tv", math.inf) < errors.get(name, 0):
-        tv = Tv.of(y, physics, fista=tv_iterations is not None)
-        name, tv_weight = "tv", tv_weight or tv.typical_weight
-        x = tv.solve(tv_weight, tv_iterations, progress=stage("TV"))
-    else:
-        x = model._estimate(y, physics, stage, tile=tile)
+    clock, scale, scores = Clock(progress), None, {}
+    noise = 0.0 if tv_weight else noise_level(y, physics)
+    if not tv_weight and (trial := trial_of(y, physics, noise, rival=model is not None)):
+        growth = y.numel() / trial.y.numel()
+        if model and modality_of(trial.physics) == kind:
+            x = model._estimate(
+                trial.y, trial.physics, lambda it: clock.stage(f"{it}, trial"), tile
+            )
+            scores[name] = trial.score(x)
+            clock.expect(None, growth)
+        tv_weight, scale, scores["tv"] = _tune(trial, noise, clock)
+        tv_trial, tv_weight = f"TV at {tv_weight:.2g}", _FROM_TRIAL * tv_weight
+    loses = model and name in scores and not scores[name].excess(scores["tv"], _DOUBT) <= 0
+    errors, trial, scores = {each: score.error for each, score in scores.items()}, None, {}
+
+    x = None
+    if model and not (loses and method == "auto"):
+        x = model._estimate(y, physics, clock.stage, tile)
+        if not (share := _unexplained(x, y, physics)) <= _UNEXPLAINED:
+            if method != "auto":
+                raise UnrollkitError(
+                    f"The model's result leaves {share:.0%} of the scan's strongest measurements "
+                    f"unexplained, so the model does not suit this scan. {_ADVICE}"
+                )
+            x = None
+        elif loses:
+            warnings.warn(f"TV did better than the model in a trial. {_ADVICE}", stacklevel=4)
+    if x is None:
+        name, tv = "tv", Tv.of(y, physics, fista=tv_iterations is not None)
+        if tv_weight and scale:
+            tv_weight *= scale / tv.weight_scale
+            clock.expect({"TV": tv_trial}, 2 * growth)
+        tv_weight = tv_weight or tv.likely_weight(noise)
+        x = tv.solve(tv_weight, tv_iterations, progress=clock.stage("TV"))
+    clock.finish()
     return Reconstruction(box.crop(x).contiguous() if box else x, name, tv_weight, errors)

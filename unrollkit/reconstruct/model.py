@@ -146,14 +146,12 @@ class Model:
         y: Tensor,
         physics: LinearPhysics,
         stages: Stages,
-        on_start: Callable[[Tensor], None] = lambda start: None,
         tile: Shape | None = None,
     ) -> Tensor:
         """One scan's reconstruction."""
         settings, term = self._term(self._plain(y, physics))
         denoiser = self._denoiser.to(y.device).under(settings)
         problem = pose(term, y, start_of(settings), needs_noise(settings), stages("Start"))
-        on_start(problem.start)
         most = 2 if settings.inference.passes == 2 else 1
         with evaluating(denoiser):
             *_, volume = passes(denoiser, problem, most, stages("Network"), tile)

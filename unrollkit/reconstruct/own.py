@@ -4,7 +4,6 @@ import copy
 import inspect
 import json
 import os
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -43,7 +42,6 @@ class OwnModel(Model):
         y: Tensor,
         physics: LinearPhysics,
         stages: Stages,
-        on_start: Callable[[Tensor], None] = lambda start: None,
         tile: Shape | None = None,
     ) -> Tensor:
         """The first pass of Algorithm 1. Without a tile, the network sees the whole volume."""
@@ -51,7 +49,6 @@ class OwnModel(Model):
         net = net if net._device() in (None, y.device) else copy.deepcopy(net).to(y.device)
         term, start, _ = net._recipe(self._plain(y, physics), None)
         problem = pose(term, y, start, progress=stages("Start"))
-        on_start(problem.start)
         tiling = Tiling(term.volume_shape, tile or term.volume_shape, _OVERLAP)
         tick = ticker(stages("Network"), len(tiling.batches) * net.iterations)
         in_tiles = partial(tiled, tiling=tiling, scale=problem.scale, tick=tick)

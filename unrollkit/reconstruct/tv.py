@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -81,6 +82,18 @@ class Tv:
         """The noise that a step of 1/L brings into the volume, relative to the scale."""
         return self.term.noise(self._smooth_estimate(), self.y) / self.term.lipschitz / self.scale
 
+    @cached_property
+    def weight_scale(self) -> float:
+        """The scale that `solve` takes. Ordered subsets have their own."""
+        return self.subsets.scale(self.y) if self.subsets else self.scale
+
+    def likely_weight(self, noise: float) -> float:
+        """A first guess, for measurements with noise of that standard deviation."""
+        white = torch.randn(self.y.shape, generator=torch.Generator().manual_seed(0)).to(self.y)
+        norm = self.subsets.plain_norm if self.subsets else self.term.lipschitz
+        gain = float(self.term.back_project(white).square_().mean().sqrt()) / norm
+        return math.hypot(0.6 * noise * gain / self.weight_scale, self.typical_weight / 4)
+
     def solve(
         self,
         weight: float,
@@ -100,7 +113,9 @@ class Tv:
             return self.subsets.total_variation(self.y, count, weight, tick=tick)
         fresh = start is None and not (rough or iterations)
         tolerance = _SETTLED * (fresh and type(self.term.physics) is CartesianMRI)
-        x = self.start if start is None else start
+        x, higher = self.start if start is None else start, self.typical_weight
+        while fresh and higher > 3 * weight:  # At a low weight, gaps would take long to fill.
+            x, higher = self._fista(x, higher * self.scale, _ITERATIONS[True]), higher / 3
         x = self._fista(x, weight * self.scale, count, tick, tolerance)
         if progress:
             progress(count, count)

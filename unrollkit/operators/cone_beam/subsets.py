@@ -107,6 +107,12 @@ class OrderedSubsets:
         """λ is `weight` × the image's scale × ‖AᵀA‖, or else `strength` × the noise in Aᵀy."""
         return self._solve(y, passes, weight and weight * self.plain_norm, strength, tick).x
 
+    def scale(self, y: Tensor) -> float:
+        """The image's scale, as `total_variation` finds it."""
+        if self.coarse is None:
+            return self._from_nothing(y, None).scale
+        return self.coarse.scale(F.adaptive_avg_pool3d(y, self.coarse.ct.geometry.projection_shape))
+
     def _solve(
         self,
         y: Tensor,

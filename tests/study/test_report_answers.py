@@ -53,7 +53,7 @@ def test_scores_on_other_scans_are_not_compared(builder) -> None:
         second.startswith("With views 64: Total variation (TV) has the best")
         and "35.00 dB" in second
     )
-    assert bold(folder) == ["Unrolled 3D, 8×32×32, views 8"]
+    assert bold(folder) == ["Unrolled 3D, 8×32×32, views 8", "TV, views 64"]
     assert "scores compare only within one" in markdown_table(folder)
 
 

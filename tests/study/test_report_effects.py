@@ -3,18 +3,16 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 from tests.study.report_studies import StudyBuilder
-from tests.study.report_texts import markdown_table, printed
+from tests.study.report_texts import markdown_table, printed, published
 from unrollkit.settings.presets import PRESETS
 from unrollkit.study.plan import plan_study
-from unrollkit.study.report.csv import effect_table
+from unrollkit.study.report.effects import effects as effect_table
 from unrollkit.study.report.effects import importances
 from unrollkit.study.report.findings import FINDINGS, findings
-from unrollkit.study.report.published import published_rows
 from unrollkit.study.report.results import load_results
 from unrollkit.study.request import StudyRequest
 
@@ -167,14 +165,9 @@ def test_a_finding_can_fail_or_stay_undecided(builder, changes, line, outcome):
     assert list(reproduced(builder, **changes).loc[line, ["verdict", "reason"]]) == outcome
 
 
-@pytest.mark.parametrize(("preset", "table", "count"), [("cbct", "1", 3), ("mri", "2", 2)])
-def test_the_papers_gains_follow_from_its_tables(preset, table, count):
-    def means(number, count):
-        rows = published_rows(f"paper-{preset}", number)
-        texts = pd.DataFrame({row["name"]: row["figures"].split()[:count] for row in rows})
-        return texts.apply(pd.to_numeric, errors="coerce").mean()
-
-    psnr, third = means(table, count), means("3", 1)
+@pytest.mark.parametrize("preset", ["cbct", "mri"])
+def test_the_papers_gains_follow_from_its_tables(preset):
+    psnr, third = (published(f"paper-{preset}", kind) for kind in ("baselines", "ablation"))
     ours, boxes = psnr["Unrolled 3D, partitioned"], third["With partitioning"]
     gains = [ours - psnr[name] for name in ("DRUNet 3D", "Unrolled 2D, partitioned", "TV")]
     gains += [boxes - third["Unrolled 3D"], third["With both"] - boxes]

@@ -56,7 +56,7 @@ def test_a_report_is_complete_and_names_stay_text(builder) -> None:
         assert fact in page
     assert (
         r"=1+1 \textless{}script\textgreater{}x\textless{}/script\textgreater{} "
-        r"\$\textbackslash{}frac\{\$ 5\% a\_b \& é \textbar{} \# $\star$ & 30.00 &"
+        r"\$\textbackslash{}frac\{\$ 5\% a\_b \& é \textbar{} \# $\star$} & \textbf{30.00} &"
     ) in (folder / "table.tex").read_text(encoding="utf-8")
     tex = (folder / "table.tex").read_text(encoding="utf-8")
     assert r"\label{tab:-1-1-script-x-script-frac-5-a-b-}" in tex and "Test PSNR (dB) &" in tex
@@ -145,7 +145,7 @@ def test_rows_show_gains_and_out_of_memory(builder) -> None:
     figure = drawn(builder.write("recipe"))
     assert markers(figure.axes[0]) == {(25, 0), (27.5, 1)}
     assert [bar.get_width() for bar in figure.axes[1].patches] == [20, 30]
-    assert "27.50 (+2.50*)" in words(figure) and "OOM" in words(figure)
+    assert "27.50 (+2.50*)" in words(figure) and "(out of memory)" in words(figure)
 
 
 def test_baselines_show_each_sampling(builder) -> None:
@@ -158,15 +158,15 @@ def test_baselines_show_each_sampling(builder) -> None:
 def test_slices_share_the_window_of_the_ground_truth(builder) -> None:
     write_slices(builder.add({"method": "tv"}, 29), offset=0.4, scale=4)
     write_slices(bright := builder.add({}, 30, 20), offset=2, scale=4)
-    write_slices(builder.add({"lr": 0.1}, 30, 20), offset=0, scale=9)  # another object
+    write_slices(builder.add({}, 30, 20, data="other"), offset=0, scale=9)
     write_slices(builder.add({"method": "fdk"}, 9), offset=2, scale=4)
     shown, left_out = chosen_slices(load_results(folder := builder.write()))
-    assert [name[:3] for name in shown] == ["TV", "Unr", "FDK"]
+    assert [name[:3] for name in shown] == ["TV,", "Unr", "FDK"]
     figure = draw_slices(shown, "title")
     assert [image.get_clim() for axes in figure.axes for image in axes.images] == [(0, 4), (0, 0.8)]
     errors = figure.axes[1].images[0].get_array().compressed()
-    assert set(errors.round(4)) == {0.4, 2} and "20.0 dB" in words(figure)
-    assert len(left_out) == 1 and "learning rate 0.1" in left_out[0]
+    assert set(errors.round(4)) == {0.4, 2}
+    assert len(left_out) == 1 and "data other" in left_out[0]
     (bright / "slices.npz").write_bytes(b"PK\x03\x04")
     assert len(chosen_slices(load_results(folder))[1]) == 2
 
@@ -196,7 +196,6 @@ def test_both_curves_meet_at_the_largest_patch_beside_the_external_set(builder) 
     ]
     for fact in ("equal steps", "equal voxels", "8×16×16 (1 of 2 seeds)"):
         assert fact in words(figure)
-    assert "1 external volume" in words(figure)
 
 
 def test_a_baseline_that_is_named_as_lying_below_the_plot_does(builder) -> None:

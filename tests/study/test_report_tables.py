@@ -4,14 +4,20 @@ import itertools
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from tests.study.report_studies import StudyBuilder
-from tests.study.report_texts import markdown_table, opening, printed, results, table_rows
-from unrollkit.study.report.published import published_rows
+from tests.study.report_texts import (
+    markdown_table,
+    opening,
+    printed,
+    published,
+    results,
+    table_rows,
+)
 from unrollkit.study.report.results import load_results
-from unrollkit.study.report.table import study_tables
+from unrollkit.study.report.table import effects_table
+from unrollkit.study.tracking.contents import run_names
 
 
 @pytest.fixture
@@ -84,19 +90,16 @@ def test_voxels_times_shipped_weights_and_other_code_are_shown(builder) -> None:
 def test_a_recipe_gives_each_gain_but_none_across_a_gap(builder) -> None:
     for steps, psnr in enumerate((25, 24.5, None, 29, 30), 1):
         builder.add({"steps": steps}, psnr, entry={"label": f"step {9 - steps}"})
-    gains = [(name[:6], row[1]) for name, row in table_rows(builder.write("recipe")).items()]
-    assert gains[1:] == [
-        ("step 8", "–"), ("step 7", "−0.50\\*"), ("step 6", "–"),
-        ("step 5", "–"), ("step 4", "+1.00\\*"),
-    ]  # fmt: skip
+    (table,) = effects_table(load_results(builder.write("recipe")))
+    gains = [line.texts[:2] for line in table.lines]
+    assert gains == [["step 5 → step 4", "+1.00"], ["step 8 → step 7", "−0.50"]]
 
 
 def test_out_of_memory_reads_as_in_the_paper(builder) -> None:
     builder.add({}, 30, 20)
     builder.add({"patch": "full"}, status="out_of_memory", forecast_memory_bytes=3 * 2**30)
     rows = table_rows(builder.write("ablation", ("patch",)))
-    assert list(rows)[1] == "Unrolled 3D, no partitioning"
-    assert rows["Unrolled 3D, no partitioning"] == ["✗", "✗", "✗", "OOM", "3072", "✗"]
+    assert rows["Unrolled 3D, full (out of memory)"] == ["✗", "✗", "✗", "OOM", "3072", "✗"]
 
 
 def test_two_kinds_of_memory_are_never_averaged(builder) -> None:
@@ -125,23 +128,23 @@ def test_published_figures_stand_beside_measured_ones_under_a_paper_preset(tmp_p
     paper.add({"patch": "8x128x128", "approximation": False}, 30, 20, metrics={"psnr_R5": 31})
     folder = paper.write("ablation")
     text = markdown_table(folder)
-    assert "| Published: Unrolled 3D, partitioned | 37.36 | 34.25 | 0.948 | 0.919 | 37.02" in text
-    assert "| 35.85 | 37.02 GB (GPU) | 1.10 |\n| Measured: Unrolled 3D, partitioned 8×128" in text
+    assert "| With partitioning | 35.85 | 37.02 | 1.10 |" in text and "Vo and Tachella" in text
+    text = markdown_table(paper.write("baselines"))
+    assert "| Unrolled 3D, partitioned | 37.36 | 34.25 | 0.948 | 0.919 | 37.02 | 1.10 |" in text
     assert len(results(folder)) == 1
     demo = StudyBuilder(tmp_path / "demo")
     demo.add({}, 30, 20)
-    assert "Published" not in markdown_table(demo.write("ablation"))
+    assert "Tachella" not in markdown_table(demo.write("ablation"))
 
 
 def test_the_published_tables_agree_with_each_other() -> None:
     """Table 3 holds the mean over the samplings of the rows that it shares with Tables 1 and 2."""
-    for preset, count, row, ablation in (("paper-cbct", 3, -1, 3), ("paper-mri", 2, -3, 0)):
-        methods = published_rows(preset, "1") + published_rows(preset, "2")
-        table_3 = published_rows(preset, "3")
-        assert {len(each["figures"].split()) for each in methods} == {2 * count + 2}
-        scores = [float(text) for text in methods[row]["figures"].split()[:count]]
-        mean = float(table_3[ablation]["figures"].split()[0])
-        assert np.mean(scores) == pytest.approx(mean, abs=0.005)
+    for preset, row, ablation in (("paper-cbct", -1, 3), ("paper-mri", -3, 0)):
+        means = (
+            published(preset, "baselines").iloc[row],
+            published(preset, "ablation").iloc[ablation],
+        )
+        assert means[0] == pytest.approx(means[1], abs=0.005)
 
 
 def test_the_passes_that_each_trial_chose_are_shown(builder) -> None:
@@ -149,7 +152,6 @@ def test_the_passes_that_each_trial_chose_are_shown(builder) -> None:
         builder.add({"seed": seed, "inference.passes": "auto"}, 30, 20, metrics=metrics)
     folder = builder.write()
     assert table_rows(folder)["Unrolled 3D, 8×32×32"][-1] == "1.5"
-    assert "some trials reconstruct in one pass" in markdown_table(folder)
     assert [row["passes"] for row in results(folder)] == list("2121")
 
 
@@ -173,11 +175,10 @@ def test_a_users_metric_is_a_column_and_a_search_space_names_things(builder) -> 
     assert len(table_rows(folder)) == 3
 
 
-def test_a_row_with_no_score_for_each_sampling_is_left_out_of_that_table(builder) -> None:
-    metrics = {"psnr_R5": 31, "psnr_R10": 30}
-    builder.add({}, mib=20, volumes=(30, 31), start=(28, 29), metrics=metrics)
-    summary, samplings = study_tables(load_results(builder.write()))
-    assert len(summary.lines) == 2
-    assert [line.texts[:3] for line in samplings.lines] == [
-        ["Unrolled 3D, 8×32×32", "31.00", "30.00"]
-    ]
+def test_run_names_begin_with_what_differs_and_no_two_begin_alike(builder) -> None:
+    for rate, seed in itertools.product((0.001, 0.002), (0, 1)):
+        builder.add({"lr": rate, "seed": seed}, 30, 20)
+    builder.add({"method": "tv"}, 29)
+    names = list(run_names(load_results(builder.write(axes=("lr",)))).values())
+    assert names[3:] == ["#4 learning rate 0.002, seed 1, 8×32×32, Unrolled 3D", "#5 TV"]
+    assert len({name[:3] for name in names}) == 5

@@ -12,6 +12,7 @@ from unrollkit.study.report.results import load_results
 from unrollkit.study.report.sentences import answers
 from unrollkit.study.report.table import effects_table
 from unrollkit.study.report.verdict import difference
+from unrollkit.study.report.words import interval_text
 
 RUNS = 500
 
@@ -85,7 +86,8 @@ def against_tv(tmp_path, gains, offsets, **tv) -> tuple[str, list[str]]:
     results = load_results(builder.write())
     sentence = answers(results)[0][1][0].replace("“Unrolled 3D, 8×32×32”", "Net")
     sentence = re.sub(r"[Tt]otal variation \(TV\)", "TV", sentence).partition(" The scores")[0]
-    return sentence, effects_table(results)[0].lines[0].texts[1:4]
+    _, gain, interval, _, _, verdict, _ = effects_table(results)[0].lines[0].texts
+    return sentence, [gain, interval, verdict]
 
 
 FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin of 0.124
@@ -140,7 +142,7 @@ FIVE = (-0.1, -0.1, 0, 0.1, 0.1)  # a standard deviation of 0.1, and so a margin
             (2,),
             FIVE,
             "Net scores 2.00 dB above TV on the test set. A verdict needs more volumes.",
-            ["+2.00", "none: one volume", "needs more volumes"],
+            ["+2.00", "–", "needs more volumes"],
         ),
     ],
 )
@@ -151,9 +153,10 @@ def test_a_sentence_names_who_beats_whom_and_how_surely(tmp_path, gains, offsets
 def test_a_verdict_agrees_with_the_interval_that_is_printed_beside_it() -> None:
     for gain in np.linspace(-0.02, 0.02, 81):
         d = difference({None: gain + np.array([-0.001, 0, 0.001])}, {None: np.zeros(3)})
-        low, high = map(float, d.interval.replace("−", "-").split(" to "))
+        printed = interval_text(*d.interval)
+        low, high = map(float, printed.replace("−", "-").split(" to "))
         assert d.clears() != (low <= 0 <= high)
-        assert "+0.00" not in d.interval
+        assert "+0.00" not in printed
 
 
 def test_a_record_without_each_scans_score_gives_no_verdict(tmp_path) -> None:

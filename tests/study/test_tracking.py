@@ -74,7 +74,7 @@ def test_the_runs_explain_themselves(logged, trained):
     best = max(runs, key=lambda run: run.data.metrics["val_psnr"])
     assert [run for run in runs if run.info.run_name.startswith("✓")] == [best]
     names = {run.info.run_name.removeprefix("✓ ") for run in runs}
-    assert names == set(uk.report(logged / "pair")[0].query("method == 'unrolled'").index)
+    assert names == {"#1 8×8×8, Unrolled 3D", "#2 8×16×16, Unrolled 3D"}
     for run in runs:
         run_id, saved = run.info.run_id, record(logged, run.data.tags["trial_id"])
         assert run.data.metrics["memory_mib"] == round(saved["peak_memory_bytes"] / 2**20, 2)

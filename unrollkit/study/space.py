@@ -11,8 +11,7 @@ from unrollkit.io.text import load_yaml, parse_yaml
 from unrollkit.settings.declared import DEFAULTS
 from unrollkit.settings.presets import DEFAULT_PRESET
 from unrollkit.settings.resolve import unknown
-from unrollkit.study.report.kinds import KINDS
-from unrollkit.study.report.words import value_text
+from unrollkit.study.report.words import KINDS, value_text
 
 MAX_TRIALS = 10_000
 #: The studies that train nothing, and so have no search space.

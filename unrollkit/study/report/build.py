@@ -14,14 +14,14 @@ from rich.console import Console
 from unrollkit.errors import UnrollkitError
 from unrollkit.files import atomic_path
 from unrollkit.study.report import csv, page, render, sentences, slices, table, words
+from unrollkit.study.report.effects import COLUMNS, effects
 from unrollkit.study.report.figure import figure_style
 from unrollkit.study.report.findings import findings
-from unrollkit.study.report.published import published_tables
 from unrollkit.study.report.results import Results, load_results
 from unrollkit.study.space import read_names
 
-#: The terminal shows so many lines of a list, and leaves the rest to the page.
-_MOST_LINES = 8
+#: The terminal shows so many effects, and leaves the rest to the page.
+_MOST_EFFECTS = 8
 
 
 def report(
@@ -79,10 +79,10 @@ def build_report(folder: Path, again: bool = False) -> list[Path]:
     if again:
         _refuse_loss(folder, results, pictures=True)
     # The numbers come before the pictures, which are likelier to fail.
-    numbers = {csv.RESULTS_FILE: csv.trial_table, csv.SCORES_FILE: csv.scan_table}
-    numbers |= {"effects.csv": csv.effect_table}
-    numbers |= {"findings.csv": findings} if results.kind == "findings" else {}
-    paths = [csv.write_csv(folder / name, make(results)) for name, make in numbers.items()]
+    frames = {csv.RESULTS_FILE: csv.trial_table(results), csv.SCORES_FILE: csv.scan_table(results)}
+    frames["effects.csv"] = effects(results)[COLUMNS]
+    frames |= {"findings.csv": findings(results)} if results.kind == "findings" else {}
+    paths = [csv.write_csv(folder / name, frame) for name, frame in frames.items()]
     name = results.study["name"]
     tex = (
         render.latex(one, results.title, f"{name} {one.title}" if index else name)
@@ -118,17 +118,14 @@ def print_table(folder: Path, console: Console) -> None:
     results = load_results(folder)
 
     def say(lines: Sequence[str], style: str = "") -> None:
-        more = [f"{len(lines) - _MOST_LINES} more are in report.html."] * bool(lines[_MOST_LINES:])
-        for line in [*lines[:_MOST_LINES], *more]:
+        for line in lines:
             console.print(render.terminal_text(line, console, style))
 
     say([f"{results.title}: {sentences.progress(results)}"], "bold")
-    answers = sentences.answers(results)
-    for lead, lines in answers[:_MOST_LINES]:
+    for lead, lines in sentences.answers(results):
         say([lead], "bold")
         say([f"- {line}" for line in lines])
-    say(["The other problems are in report.html."] * (len(answers) > _MOST_LINES))
-    for one in [*table.leading_tables(results, _MOST_LINES), table.study_tables(results)[0]]:
+    for one in [*table.leading_tables(results, _MOST_EFFECTS), table.study_table(results)]:
         say([""])
         render.print_rich(one, console)
     say(sentences.caveats(results), "yellow")
@@ -143,8 +140,8 @@ def markdown(results: Results) -> str:
 
 
 def _to_publish(results: Results) -> list[table.Table]:
-    main = table.study_tables(results)[0]
-    return [main, *table.findings_table(results), *published_tables(results)]
+    main = table.study_table(results)
+    return [main, *table.findings_table(results), *table.published_table(results)]
 
 
 def _write(path: Path, text: str) -> Path:

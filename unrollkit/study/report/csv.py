@@ -1,4 +1,4 @@
-"""The CSV files: a line for each trial, for each scored scan, and for each effect."""
+"""The CSV files: a line for each trial, and one for each scored scan."""
 
 from pathlib import Path
 from typing import Any
@@ -7,8 +7,6 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from unrollkit.files import atomic_path
-from unrollkit.study.report.effects import effects
-from unrollkit.study.report.findings import figures, published
 from unrollkit.study.report.names import each
 from unrollkit.study.report.results import START, Results, load_results
 from unrollkit.study.report.saved import EXTERNAL, of_problem
@@ -78,16 +76,6 @@ def scan_table(results: Results) -> pd.DataFrame:
     first = ["trial_id", "volume", "sampling", "psnr", "ssim", "split"]
     columns = dict.fromkeys([*first, *(key for line in lines for key in line)])
     return pd.DataFrame(lines, columns=list(columns), dtype=object)
-
-
-def effect_table(results: Results) -> pd.DataFrame:
-    lines = [
-        [*effect[:3], *figures(results, effect.pairs).values(), published(effect)]
-        + [effect.within, len(effect.pairs)]
-        for effect in effects(results)
-    ]
-    columns = "axis from to psnr_gain low high memory_ratio time_ratio published within pairs"
-    return pd.DataFrame(lines, columns=columns.split(), dtype=object)
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> Path:

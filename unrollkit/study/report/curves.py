@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import pandas as pd
@@ -11,104 +12,136 @@ from matplotlib.lines import Line2D
 
 from unrollkit.study.report import figure as figures
 from unrollkit.study.report import words
-from unrollkit.study.report.figure import GREY, Legend, wrapped
-from unrollkit.study.report.names import each
+from unrollkit.study.report.figure import GREY, PALETTE, Legend, method_colour, wrapped
+from unrollkit.study.report.names import Row, each, name_without, sides
 from unrollkit.study.report.results import Results, best, voxel_partner
-from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING
-from unrollkit.study.report.styles import styles
+from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING, of_problem
 from unrollkit.study.report.table import seed_count
 
 _MOST_PROBLEMS = 6
 _RING: dict[str, Any] = {"marker": "o", "ms": 15, "mfc": "none", "color": "#222222", "mew": 0.6}
 _DASHES = ("--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)), (0, (10, 4)), (0, (1, 4)))
+_PLAIN: dict[str, Any] = {"c": PALETTE[0], "marker": "o", "ms": 6.5, "ls": "-"}
+_CHANNELS: dict[str, list[dict[str, Any]]] = {
+    "fill": [{}, {"mfc": "white", "ls": (0, (3, 1.5))}],
+    "colour": [{"c": colour} for colour in PALETTE],
+    "marker": [{"marker": marker} for marker in "so^DvPX*"],
+    "size": [{"ms": size} for size in (5, 8.5, 12, 15)],
+}
+#: How a channel is shown in the legend.
+_SIGNS: dict[str, dict[str, Any]] = {"fill": {}, "colour": {"marker": "none", "lw": 2.5}}
+_SIGNS |= {"marker": {"ls": "none"}, "size": {"ls": "none"}}
+#: The settings that have the first choice of a channel.
+_FIRST = ("method", "patch", "voxels", "approximation")
 
 
-def draw_tradeoff(results: Results, width: float, keys: Sequence[str] = ()) -> Figure:
-    """Panels against memory, for each problem and each kind of memory.
+def draw_curves(results: Results, width: float, keys: Sequence[str] = ()) -> Figure:
+    """A line of panels for each problem and kind of memory. Problems along the axis share one.
 
-    A search shows validation PSNR alone, with its front and budget; no test score appears in it.
+    A search shows validation PSNR alone, with its front; no test score appears in it.
     """
-    rows, search, title = results.rows, results.kind == "search", results.title
-    points = rows[rows.trains & rows[MEMORY].notna()]
-    time = TRAINING if points[TRAINING].notna().all() else STEP_TIME
-    usual = ["val_psnr"] if search else ["psnr", EXTERNAL, time]
-    keys = keys or [key for key in usual if points[key].notna().any()] or usual[:1]
-    groups = [group for _, group in points.groupby(["problem", "memory_kind"], sort=False)]
-    if len(groups) > _MOST_PROBLEMS:
-        title += f", first {_MOST_PROBLEMS} of {len(groups)} problems"
-    (points, channels), legend = styles(pd.concat(groups[:_MOST_PROBLEMS]), "patch"), Legend()
-    figure, panels = figures.panel_grid(title, width, len(groups[:_MOST_PROBLEMS]), len(keys))
-    for line, group in zip(panels, groups, strict=False):
-        group, first = points.loc[group.index], group.iloc[0]
-        for axes, key in zip(line, keys, strict=True):
-            xs = group[MEMORY] / figures.name_axis(axes.xaxis, results, MEMORY, group)
-            figures.log_scale(axes, "x", xs)
-            unit = figures.name_axis(axes.yaxis, results, key, group)
-            axes.set_title(wrapped(first.problem_name, 40))
-            _draw(axes, group, xs, key, unit, joined=not search)
-            legend |= _finish(axes, rows[rows.problem == first.problem], key, unit)
-        front = group[group.on_front].sort_values(MEMORY)
-        if search and len(front):
-            (legend["Best validation PSNR for its memory"],) = line[0].plot(
-                xs[front.index], front[keys[0]], **_RING, lw=0.7, drawstyle="steps-post"
-            )
-            # No point lies to the upper left of one on the front.
-            for number, row in enumerate(each(front), 1):
-                place = xs[row.name], row[keys[0]]
-                line[0].annotate(number, place, (-7, 7), textcoords="offset points", ha="right")
-                legend[f"{number}: {row.name}"] = None
-        if search and results.budget < math.inf:
-            name = f"Budget: {words.bytes_text(results.budget)}"
-            place = results.budget * (xs / group[MEMORY]).iloc[0]
-            near = place <= 3 * xs.max()  # Further off, its line would only squash the trials.
-            legend[name] = line[0].axvline(place, color="#b00020", lw=1.1) if near else None
-    figures.add_legend(figure, *channels, legend | _footnotes(results, keys))
-    return figure
-
-
-def draw_axis(results: Results, width: float, keys: Sequence[str] = ()) -> Figure | None:
-    """Panels against `plot.x`, if any row has it. A trained row without it is a level line."""
-    x, rows = results.study["plot"]["x"], results.rows
+    x, search = results.study["plot"].get("x") or MEMORY, results.kind == "search"
+    rows = results.rows.assign(facet="" if of_problem(x) else results.rows.problem_name)
     # A baseline that moves with the setting, as with the number of views, is a curve too.
-    points = rows[(rows.seeds > 0) & (rows.trains | rows.details.map(lambda named: x in named))]
-    values = {row.name: row.settings[x] for row in each(points) if x in row.settings}
-    if not values:
-        return None
-    distinct = {repr(value): value for value in values.values()}
-    # Numbers lie at themselves, and anything else evenly in the given order.
-    numeric = all(type(value) in (int, float) for value in distinct.values())
-    places = {text: value if numeric else i for i, (text, value) in enumerate(distinct.items())}
-    xs = pd.Series({name: float(places[repr(value)]) for name, value in values.items()})
-    ticks = [words.value_name(x, value, results.names) for value in distinct.values()]
-    if len(set(ticks)) < len(ticks):
-        ticks = [words.value_name(x, v, results.names, short=False) for v in distinct.values()]
-    (points, channels), legend = styles(points, x, on_axis=True), Legend()
-    keys = keys or [k for k in ("psnr", EXTERNAL, MEMORY, STEP_TIME) if points[k].notna().any()]
-    shown = figures.by_memory_kind(points, keys)
-    figure, (panels,) = figures.panel_grid(results.title, width, 1, len(shown))
-    for axes, (key, group) in zip(panels, shown, strict=True):
-        axes.set_xlabel(words.axis_name(x, results.names))
-        unit = figures.name_axis(axes.yaxis, results, key, group)
-        _draw(axes, group[group.index.isin(xs.index)], xs, key, unit)
-        for row in each(group[~group.index.isin(xs.index) & group[key].notna()]):
-            axes.axhline(row[key] / unit, color=row.look["c"], lw=1.3)
-            axes.update_datalim([(0, row[key] / unit)], updatex=False)
-        if xs.max() > 20 * xs.min() > 0:
-            figures.log_scale(axes, "x", xs)
-        slant = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 24 else {}
-        axes.set_xticks(list(places.values()), [wrapped(text, 16) for text in ticks], **slant)
-        legend |= _finish(axes, rows[rows.trains | ~rows.index.isin(points.index)], key, unit)
-    figures.add_legend(figure, *channels, legend | _footnotes(results, keys))
+    moves = rows.details.map(lambda named: x in named) & (rows.seeds > 0)
+    points, legend = _styled(rows[moves | (rows.trains & rows[MEMORY].notna())], x)
+    time = TRAINING if points[TRAINING].notna().all() else STEP_TIME
+    usual = ["psnr", EXTERNAL, time] if x == MEMORY else ["psnr", EXTERNAL, MEMORY, STEP_TIME]
+    keys = keys or ["val_psnr"] * search or [key for key in usual if points[key].notna().any()]
+    facets = points[points.trains][["facet", "memory_kind"]].drop_duplicates()
+    title = results.title + f", first {_MOST_PROBLEMS} problems" * (len(facets) > _MOST_PROBLEMS)
+    figure, panels = figures.panel_grid(title, width, min(len(facets), _MOST_PROBLEMS), len(keys))
+    for line, (facet, kind) in zip(panels, facets.to_numpy(), strict=False):
+        own = points[(points.facet == facet) & points.memory_kind.isin([kind, ""])]
+        for axes, key in zip(line, keys, strict=True):
+            axes.set_title(wrapped(facet, 40))
+            unit = figures.name_axis(axes.yaxis, results, key, own)
+            own = own.assign(x=_place(axes, results, own, x))
+            own = own.assign(y=own[key] / unit, spread=own[f"{key}_sd"] / unit)
+            _draw(axes, own.dropna(subset="y").sort_values("x"), joined=not search)
+            if search and len(front := own[own.on_front].sort_values("x")):
+                (legend["Best validation PSNR for its memory"],) = axes.plot(
+                    front.x, front.y, **_RING, lw=0.7, drawstyle="steps-post"
+                )
+            if key.endswith("psnr"):
+                legend |= _draw_baselines(axes, rows[(rows.facet == facet) & ~moves], key)
+            elif key in (MEMORY, STEP_TIME, TRAINING) and not figures.log_scale(axes, "y", own.y):
+                axes.set_ylim(bottom=0)
+    figures.add_legend(figure, legend | _footnotes(rows))
     return figure
 
 
-def _draw(
-    axes: Axes, rows: pd.DataFrame, xs: pd.Series, key: str, unit: float, joined: bool = True
-) -> None:
-    """A marker for each row, with its spread over seeds, and a line along each curve."""
-    rows = rows.assign(x=xs, y=rows[key] / unit).dropna(subset="y").sort_values("x")
-    for row in each(rows):
-        spread = row[f"{key}_sd"] / unit if row.scored > 1 else None
+def _styled(rows: pd.DataFrame, x: str) -> tuple[pd.DataFrame, Legend]:
+    """Add each row's `look`, and its `curve`: along the setting `x`, or else along the patch.
+
+    The method has the colour and the patch the marker. A setting with more values than any free
+    channel can show has none, and its legend says so.
+    """
+    texts = pd.DataFrame([_factors(row) for row in each(rows)], rows.index)
+    texts = texts[[k for k in texts if not of_problem(k) and k != x]]
+    looks = {name: dict(_PLAIN) for name in rows.index}
+    free, legend = dict(_CHANNELS), Legend()
+    for key in sorted(texts, key=lambda key: (*_FIRST, key).index(key)):
+        firsts = rows.groupby(texts[key], sort=False).first()
+        if len(firsts) < 2 and key != "method":
+            continue
+        if key == "patch":
+            size = [sides(settings["patch"]) for settings in firsts.settings]
+            firsts = firsts.assign(size=[*map(math.prod, size)]).sort_values(["dims", "size"])
+        wanted = {"method": ["colour"], "patch": ["marker"]}.get(key, list(free))
+        channel = next((name for name in wanted if len(free.get(name, ())) >= len(firsts)), None)
+        if channel is None:
+            legend[f"Also varies: {words.setting_name(key, {})}"] = None
+            continue
+        options = free.pop(channel) if len(firsts) > 1 else free[channel]
+        if key == "method" and firsts.method.map(method_colour).is_unique:
+            options = [{"c": method_colour(method)} for method in firsts.method]
+        for text, option in zip(firsts.index, options, strict=False):
+            for name in texts.index[texts[key] == text]:
+                looks[name] |= option
+            sign: dict[str, Any] = {**_PLAIN, "c": GREY, **_SIGNS[channel], **option}
+            legend[text] = Line2D([], [], **sign)
+    along = "patch" if x == MEMORY else x
+    keys = [along, *(key for named in rows.details for key in named if of_problem(key))]
+    curves = [name_without(row, *keys) + row.family for row in each(rows)]
+    return rows.assign(look=list(looks.values()), curve=curves), legend
+
+
+def _factors(row: Row) -> dict[str, str]:
+    """A row's value on each axis, in the words of the legend."""
+    factors = {"voxels": "equal steps"} if row.equal == "steps" else {}
+    factors |= row.details | {"method": row.label or row.method_name}
+    return factors | ({"patch": f"{row.dims}D, {factors['patch']}"} if "patch" in factors else {})
+
+
+def _place(axes: Axes, results: Results, rows: pd.DataFrame, x: str) -> pd.Series:
+    """Name the horizontal axis, and return the place on it of each row that has `x`."""
+    if x == MEMORY:
+        places = rows[MEMORY] / figures.name_axis(axes.xaxis, results, MEMORY, rows)
+        figures.log_scale(axes, "x", places)
+        return places
+    values = {row.name: row.settings[x] for row in each(rows) if x in row.settings}
+    distinct = list({repr(value): value for value in values.values()}.values())
+    # Numbers lie at themselves, and anything else evenly in the given order.
+    numeric = all(type(value) in (int, float) for value in distinct)
+    ticks = distinct if numeric else list(range(len(distinct)))
+    if min(ticks, default=0) > 0:
+        figures.log_scale(axes, "x", ticks)
+    names = [words.value_name(x, value, results.names) for value in distinct]
+    if len(set(names)) < len(names):
+        names = [words.value_name(x, value, results.names, short=False) for value in distinct]
+    slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 24 else {}
+    axes.set_xticks(ticks, [wrapped(name, 16) for name in names], **slant)
+    axes.set_xlabel(words.axis_name(x, results.names))
+    return pd.Series({name: ticks[distinct.index(v)] for name, v in values.items()}, dtype=float)
+
+
+def _draw(axes: Axes, rows: pd.DataFrame, joined: bool) -> None:
+    """A marker for each row and a line along each curve. A row without `x` is a level line."""
+    for row in each(rows[rows.x.isna()]):
+        _level(axes, row.y, c=row.look["c"], lw=1.3)
+    for row in each(rows := rows.dropna(subset="x")):
+        spread = row.spread if row.scored > 1 else None
         axes.errorbar(row.x, row.y, spread, elinewidth=0.9, **row.look | {"ls": "none"})
     for _, curve in rows.groupby("curve", sort=False) if joined else ():
         first = curve.iloc[0]
@@ -118,57 +151,43 @@ def _draw(
     axes.margins(x=0.08, y=0.1)
 
 
-def baselines(rows: pd.DataFrame, key: str) -> list[tuple[str, float, bool]]:
-    """Validation's pick of each baseline, highest first: its name, its score, and if it is near.
-
-    A line far below the models would squash the range that matters. The highest may lie further.
-    A start that is one of the baselines is not listed again.
-    """
-    scored = rows[rows[key].notna()]
-    picked = scored[key][scored.index.isin(best(scored[~scored.trains], "family").index)]
-    picked = picked[~picked.round(2).duplicated()].sort_values(ascending=False)
-    models = list(scored[key][scored.trains]) or [-math.inf]
-    room = max(1.5, max(models) - min(models))
-    top = picked.max() if picked.max() >= min(models) - 2 * room else math.inf
-    floor = min(*models, top) - 0.3 * room
-    return [(str(name), score, score >= floor) for name, score in picked.items()]
-
-
-def _finish(axes: Axes, rows: pd.DataFrame, key: str, unit: float) -> Legend:
-    """Once the points are drawn: the scale of a cost, or the baselines of a PSNR."""
-    if key in (MEMORY, STEP_TIME, TRAINING):
-        figures.log_scale(axes, "y", rows[key] / unit)
-        if axes.get_yscale() == "linear":
-            axes.set_ylim(bottom=0)
-    legend: Legend = {}
-    below, order = [], list(best(rows[~rows.trains]).index) + list(rows.index[~rows.trains])
-    for name, score, near in baselines(rows, key) if key.endswith("psnr") else ():
-        if near:
-            dashes = _DASHES[order.index(name) % len(_DASHES)]
-            text = "Total variation (TV)" if name == "TV" else name
-            legend[text] = axes.axhline(score, color=GREY, ls=dashes, lw=1.1, zorder=1)
-            axes.update_datalim([(0, score)], updatex=False)
-        else:
-            below.append(f"↓ {wrapped(name, 32, 1)}: {score:.2f} dB")
+def _level(axes: Axes, y: float, **look: Any) -> Line2D:
+    line = axes.axhline(y, zorder=1, **look)
+    axes.update_datalim([(0, y)], updatex=False)
     axes.autoscale_view()
-    if below:
-        low, high = axes.get_ylim()
-        axes.set_ylim(low - 0.06 * len(below) * (high - low), high)
-        note = "\n".join(below)
-        axes.text(0.99, 0.015, note, transform=axes.transAxes, ha="right", size="small", c=GREY)
+    return line
+
+
+def _draw_baselines(axes: Axes, rows: pd.DataFrame, key: str) -> Legend:
+    """A line for validation's pick of each. A start that is one of them is not drawn again.
+
+    One far below the points would squash them, so it is only named. The highest may lie further.
+    """
+    picked = best(rows[~rows.trains], "family")
+    scores = picked.sort_values("competes", ascending=False, kind="stable")[key]
+    low, high = axes.dataLim.intervaly
+    room = max(1.5, high - low)
+    top = scores.max() if scores.max() >= low - 2 * room else math.inf
+    repeated, legend, below = scores.round(2).duplicated() | scores.isna(), Legend(), []
+    for (name, score), dashes in zip(scores[~repeated].items(), cycle(_DASHES)):
+        if score >= min(low, top) - 0.3 * room:
+            text = "Total variation (TV)" if name == "TV" else str(name)
+            legend[text] = _level(axes, score, c=GREY, ls=dashes, lw=1.1)
+        else:
+            below.append(f"↓ {wrapped(str(name), 32, 1)}: {score:.2f} dB")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low - 0.06 * len(below) * (high - low), high)
+    note = "\n".join(below)
+    axes.text(0.99, 0.015, note, transform=axes.transAxes, ha="right", size="small", c=GREY)
     return legend
 
 
-def _footnotes(results: Results, keys: Sequence[str]) -> Legend:
+def _footnotes(rows: pd.DataFrame) -> Legend:
     """What the points rest on, and the trained rows without one, so that none goes unsaid."""
-    rows, legend = results.rows, Legend()
+    legend = Legend()
     if seeds := seed_count(rows):
         legend[f"Mean ± s.d. of {seeds}"] = Line2D([], [], color=GREY, marker="|", ms=11, ls="none")
-    for key, part in (("psnr", "test"), (EXTERNAL, "external")):
-        if key in keys and rows.problem.nunique() == 1 and (names := results.volumes(key)):
-            legend[words.counted(len(names), f"{part} volume")] = None
     for status, group in rows[rows.trains & (rows.seeds == 0)].groupby("status"):
-        short = len(group) == 1 and len(group.index[0]) < 40
-        who = group.index[0] if short else words.counted(len(group), "row")
+        who = group.index[0] if len(group) == 1 else f"{len(group)} rows"
         legend[f"Not drawn, {words.status_name(str(status))}: {who}"] = None
     return legend | {f"Mean of {name}": None for name in rows.index[rows.survivors != ""]}

@@ -4,82 +4,76 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import combinations, pairwise, product
-from statistics import geometric_mean
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from unrollkit.study.report.names import Row, each
+from unrollkit.study.report.findings import published_gain
+from unrollkit.study.report.names import Row, each, sides
 from unrollkit.study.report.results import START, Results, best, voxel_partner
-from unrollkit.study.report.saved import MEMORY, STEP_TIME, TRAINING, of_problem
-from unrollkit.study.report.verdict import Difference, Pair, compare
+from unrollkit.study.report.saved import MEMORY, of_problem
+from unrollkit.study.report.verdict import FIGURES, Pair, compare, figures
+from unrollkit.study.report.words import setting_text
 
 #: A row, and its place on the axes that apply to it.
 Cell = tuple[Row, dict[str, Any]]
+#: An axis, its two values, and the pairs of rows. In each, the first row has the second value.
+Change = tuple[str, Any, Any, list[Pair]]
+#: Those of `effects.csv`.
+COLUMNS = ["axis", "from", "to", *FIGURES, "published", "within", "pairs"]
 
 
-class Effect(NamedTuple):
-    """The mean over `pairs`. In each, the first row has the value `after`."""
-
-    axis: str
-    before: Any
-    after: Any
-    pairs: list[Pair]
-    difference: Difference
-
-    @property
-    def within(self) -> str:
-        """What the names of all its rows have in common."""
-        rows = [row for pair in self.pairs for row in pair]
-        if self.axis == "label" or (self.axis == "method" and len(rows) == 2):
-            return f"{rows[1].name} → {rows[0].name}"
-        parts = [[row.method_name, f"{row.dims}D", *row.details.values()] for row in rows]
-        method, dims, *details = (part * all(part in one for one in parts) for part in parts[0])
-        if self.axis != "equal":  # The largest patch is at equal voxels too, though not by name.
-            details += [row.details.get("voxels", "") for row in rows if self.axis != "voxels"]
-        named = [f"{method} {dims * bool(rows[0].dims)}".strip(), *details]
-        return ", ".join(dict.fromkeys(filter(None, named)))
+def effects(results: Results) -> pd.DataFrame:
+    """Means over pairs of rows, the largest first. None crosses from one problem to another."""
+    lines = []
+    for _, rows in results.rows.groupby("problem", sort=False):
+        cells = list(_cells(scored := rows[rows.scored > 0], results.study["axes"]))
+        axes = dict.fromkeys(key for _, place in cells for key in place if key != "method")
+        along = (change for axis in axes for change in _along(cells, axis))
+        changes = _steps(rows) if results.kind == "recipe" else along
+        for change in (*changes, *_methods(scored, cells)):
+            axis, before, after, pairs = change
+            gap = compare(results, pairs)
+            line = {"axis": axis, "from": before, "to": after, **figures(gap, pairs)}
+            line["published"] = published_gain(change[:3], [row for row, _ in pairs])
+            line["change"], line["within"] = _described(change, results.names)
+            line |= {"pairs": len(pairs), "verdict": gap.verdict, "row": pairs[0][0].name}
+            lines.append(line)
+    lines.sort(key=lambda line: -abs(line["psnr_gain"]))
+    return pd.DataFrame(lines, columns=[*COLUMNS, "change", "verdict", "row"], dtype=object)
 
 
-def effects(results: Results) -> list[Effect]:
-    """The largest first. None crosses from one problem to another."""
-    found = []
-    for _, rows in results.rows[results.rows.scored > 0].groupby("problem", sort=False):
-        cells = list(_cells(rows, results.study["axes"]))
-        if results.kind == "recipe":
-            changes = [("label", b.label, a.label, [(a, b)]) for a, b in steps(results, rows)]
-        else:
-            axes = dict.fromkeys(key for _, place in cells for key in place if key != "method")
-            changes = [change for axis in axes for change in _along(cells, axis)]
-        for axis, before, after, pairs in (*changes, *_methods(rows, cells)):
-            found.append(Effect(axis, before, after, pairs, compare(results, pairs)))
-    return sorted(found, key=lambda effect: -abs(effect.difference.gain))
+def _described(change: Change, names: dict[str, str]) -> tuple[str, str]:
+    """Such as "K=1 → K=2 (Unrolled 3D, mean of 4 pairs)", and what all its rows have in common."""
+    axis, *values, pairs = change
+    rows = [row for pair in pairs for row in reversed(pair)]
+    if axis == "label" or (axis == "method" and len(pairs) == 1):
+        return (text := f"{rows[0].name} → {rows[1].name}"), text
+    parts = [[row.method_name, f"{row.dims}D", *row.details.values()] for row in rows]
+    method, dims, *details = (part * all(part in one for one in parts) for part in parts[1])
+    if axis not in ("equal", "voxels"):  # The largest patch is at equal voxels, though not by name.
+        details += [row.details.get("voxels", "") for row in rows]
+    named = [f"{method} {dims * bool(rows[1].dims)}".strip(), *details]
+    within = ", ".join(dict.fromkeys(filter(None, named)))
+    if axis == "method":
+        ends = [row.method_name for row in rows[:2]]
+    elif axis == "dims":
+        ends = [f"{row.dims}D {row.settings['patch']}".replace("x", "×") for row in rows[:2]]
+    else:
+        ends = [setting_text(axis, value, names, rows[1].method) for value in values]
+    remark = ", ".join(filter(None, [within, f"mean of {len(pairs)} pairs" * (len(pairs) > 1)]))
+    return " → ".join(ends) + f" ({remark})" * bool(remark), within
 
 
-def steps(results: Results, scored: pd.DataFrame) -> list[Pair]:
+def _steps(rows: pd.DataFrame) -> Iterator[Change]:
     """Each row of a recipe and the one before it. A row with no score passes on no gain."""
     chains = defaultdict(list)
-    for row in each(results.rows[results.rows.trains]):
+    for row in each(rows[rows.trains]):
         swept = [text for key, text in row.details.items() if key != "network.weights"]
-        chains[row.problem, *swept * bool(row.label)].append(row)
-    pairs = ((after, before) for chain in chains.values() for before, after in pairwise(chain))
-    return [pair for pair in pairs if all(row.name in scored.index for row in pair)]
-
-
-def cost(pairs: list[Pair], key: str) -> float:
-    """How many times the memory, or the time, the first row of a pair takes."""
-    ratios = [
-        a[key] / b[key]
-        for a, b in pairs
-        if a[key] > 0 and b[key] > 0 and a.memory_kind == b.memory_kind
-    ]
-    if not ratios:
-        return cost(pairs, STEP_TIME) if key == TRAINING else math.nan
-    return geometric_mean(ratios)
-
-
-def sides(patch: str) -> list[float]:
-    return [math.inf] * 3 if patch == "full" else [*map(float, patch.split("x"))]
+        chains[tuple(swept) if row.label else ()].append(row)
+    for before, after in (pair for chain in chains.values() for pair in pairwise(chain)):
+        if before.scored and after.scored:
+            yield "label", before.label, after.label, [(after, before)]
 
 
 def _cells(rows: pd.DataFrame, axes: list[str]) -> Iterator[Cell]:
@@ -105,7 +99,7 @@ def _pairs(cells: list[Cell], axis: str, before: Any, after: Any) -> list[Pair]:
     return list(pairs.values())
 
 
-def _along(cells: list[Cell], axis: str) -> Iterator[tuple[str, Any, Any, list[Pair]]]:
+def _along(cells: list[Cell], axis: str) -> Iterator[Change]:
     """The changes of one setting, for each method, and for equal steps and equal voxels."""
     groups = defaultdict(list)
     for row, place in (cell for cell in cells if axis in cell[1]):
@@ -134,7 +128,7 @@ def _neighbours(values: list[Any]) -> list[tuple[Any, Any]]:
     return [*pairwise(values), *[(values[0], values[-1])] * (len(values) > 2)] if values else []
 
 
-def _methods(rows: pd.DataFrame, cells: list[Cell]) -> Iterator[tuple[str, Any, Any, list[Pair]]]:
+def _methods(rows: pd.DataFrame, cells: list[Cell]) -> Iterator[Change]:
     """The best baseline and all methods with a network. Without like cells, the best of each."""
     picks = best(rows[rows.method != START], "method")
     order = {"postprocess": 0, "unrolled": 1}
@@ -157,14 +151,9 @@ def importances(results: Results) -> pd.DataFrame:
         return pd.DataFrame()
     import optuna
 
-    ranks = points.apply(lambda x: x.rank() if x.dtype.kind in "if" else x.map(repr))
-    kinds = optuna.distributions
-    space: dict[str, Any] = {
-        key: kinds.FloatDistribution(x.min(), x.max())
-        if x.dtype.kind == "f"
-        else kinds.CategoricalDistribution(list(x.unique()))
-        for key, x in ranks.items()
-    }
+    ranks = points.apply(lambda x: (x if x.dtype.kind in "if" else x.map(repr)).rank())
+    distribution = optuna.distributions.FloatDistribution
+    space: dict[str, Any] = {key: distribution(x.min(), x.max()) for key, x in ranks.items()}
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     shares = {}
     for key in ("val_psnr", MEMORY):

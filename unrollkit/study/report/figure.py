@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,9 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import LogLocator
 
 from unrollkit.files import atomic_path
 from unrollkit.study.report.results import Results
@@ -63,7 +62,6 @@ def figure_style(changes: Mapping[str, Any] | None = None) -> Iterator[None]:
 
 def new_figure(width: float, height: float, title: str) -> Figure:
     figure = Figure(figsize=(width, height), layout="constrained")
-    FigureCanvasAgg(figure)
     figure.suptitle(wrapped(title, int(width * 9), 2), fontweight="bold", parse_math=False)
     return figure
 
@@ -82,34 +80,20 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return textwrap.fill(plain(text), width, max_lines=lines, placeholder=" …")
 
 
-def add_legend(figure: Figure, *groups: Legend) -> None:
-    """A legend below the panels, with a column for each group, or else in as many as fit."""
+def add_legend(figure: Figure, legend: Legend) -> None:
+    """Below the panels, in as many columns as fit. The figure grows to hold it."""
     width, height = figure.get_size_inches()
-    columns = [[(wrapped(k, int(width * 11)), v) for k, v in one.items()] for one in groups if one]
-    if not columns:
-        return
-    inches = [0.069 * min(width * 11, max(len(name) for name, _ in one)) + 0.65 for one in columns]
-    count, deepest = len(columns), max(map(len, columns))
-    if count > 1 and sum(inches) < width:
-        columns = [one + [("", None)] * (deepest - len(one)) for one in columns]
-    else:
-        count = max(1, int(width / max(inches)))
-    names, signs = zip(*(entry for one in columns for entry in one), strict=True)
-    handles = [sign or Line2D([], [], linestyle="none") for sign in signs]
-    figure.legend(handles, names, loc="outside lower center", ncols=count)
-    lines = sum(name.count("\n") + 1 for name in names)
-    figure.set_size_inches(width, height + 0.2 * -(-lines // count))
+    if names := [wrapped(name, int(width * 11)) for name in legend]:
+        lines = [line for name in names for line in name.splitlines()]
+        count = max(1, int(width / (0.069 * max(map(len, lines)) + 0.65)))
+        handles = [sign or Line2D([], [], linestyle="none") for sign in legend.values()]
+        figure.legend(handles, names, loc="outside lower center", ncols=count)
+        figure.set_size_inches(width, height + 0.2 * np.ceil(len(lines) / count))
 
 
 def method_colour(method: str) -> str:
     """The same in every figure."""
     return PALETTE[{"unrolled": 0, "postprocess": 1, "staged": 2, "pnp": 4}.get(method, 3)]
-
-
-def by_memory_kind(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[str, pd.DataFrame]]:
-    """A panel for each figure, with its rows. Memory has one for each way of measuring it."""
-    kinds = [rows[rows.memory_kind.isin([kind, ""])] for kind in sorted({*rows.memory_kind} - {""})]
-    return [(key, own) for key in keys for own in (kinds if key == MEMORY else [rows])]
 
 
 def name_axis(axis: Axis, results: Results, key: str, rows: pd.DataFrame) -> int:
@@ -123,18 +107,18 @@ def name_axis(axis: Axis, results: Results, key: str, rows: pd.DataFrame) -> int
     return size
 
 
-def log_scale(axes: Axes, which: str, values: Iterable[float]) -> None:
+def log_scale(axes: Axes, which: str, values: Iterable[float]) -> bool:
     """Make an axis logarithmic, with plain numbers on it, if its values span a wide range."""
     positive = [value for value in values if value > 0]
     ratio = max(positive) / min(positive) if positive else 1
-    if ratio < 6:
-        return
-    axes.set(**{f"{which}scale": "log"})
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    steps = (1, 2, 3, 5, 7) if ratio < 10 else (1, 2, 5) if ratio < 300 else (1,)
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_locator(NullLocator())
+    if wide := ratio >= 6:
+        axes.set(**{f"{which}scale": "log"})
+        axis = axes.xaxis if which == "x" else axes.yaxis
+        steps = (1, 2, 3, 5, 7) if ratio < 10 else (1, 2, 5) if ratio < 300 else (1,)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+    return wide
 
 
 def save_figure(figure: Figure, folder: Path, stem: str) -> list[Path]:

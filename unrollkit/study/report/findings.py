@@ -1,19 +1,15 @@
-"""The paper's findings, and whether each holds in a study.
-
-A gain is the mean over the samplings of the paper's Tables 1 to 3. Appendix C gives only words.
-"""
+"""The paper's findings, and whether each holds in a study."""
 
 import math
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from unrollkit.study.report.effects import Effect, cost, sides
-from unrollkit.study.report.names import Row, each
+from unrollkit.study.report.names import Row, each, sides
 from unrollkit.study.report.results import Results
 from unrollkit.study.report.saved import MEMORY, TRAINING
-from unrollkit.study.report.verdict import Pair, compare
+from unrollkit.study.report.verdict import FIGURES, compare, cost, figures
 from unrollkit.study.report.words import signed
 
 #: A saving holds if it loses at most so many dB more than in the paper.
@@ -21,6 +17,7 @@ SLACK = 0.5
 
 
 class Claim(NamedTuple):
+    #: The mean over the samplings of Tables 1 to 3. Appendix C gives only words.
     gain: float = math.nan
     words: str = ""
     #: It holds if our gain is surely above this, and our ratio of the cost `saves` is below 1.
@@ -44,25 +41,21 @@ FINDINGS = {
     "A larger patch is better": (Claim(words="yes"), Claim(words="up to 8×128×128")),
     "At equal memory, unrolled beats post-processing": (Claim(words="yes"), Claim(words="yes")),
 }
-COLUMNS = (
-    "finding", "paper", "published", "psnr_gain", "low", "high", "memory_ratio", "time_ratio",
-    "verdict", "reason", "from", "to", "problem",
-)  # fmt: skip
+_COLUMNS = ("finding", "paper", "published", *FIGURES, "verdict", "reason", "from", "to", "problem")
 
 
-def published(effect: Effect) -> float:
-    """The paper's gain for this change, or NaN."""
-    rows, change = [row for row, _ in effect.pairs], effect[:3]
-    modality, claims = rows[0].settings["modality"], list(FINDINGS.values())
+def published_gain(change: tuple[str, Any, Any], rows: list[Row]) -> float:
+    """The paper's gain for this change of an axis, which leads to `rows`, or NaN."""
+    modality = rows[0].settings["modality"]
     if modality not in ("cbct", "mri") or rows[0].method != "unrolled":
         return math.nan
-    gains = [claim[modality == "mri"].gain for claim in claims]
+    gains = [claims[modality == "mri"].gain for claims in FINDINGS.values()]
     whole = any(row.settings["patch"] == "full" for row in rows)
     known = [
         (("method", "postprocess", "unrolled"), gains[0]),
         (("dims", 2, 3), gains[1]),
         (("method", "tv", "unrolled"), gains[2]),
-        (("patch", effect.before, "full"), -gains[3]),
+        (("patch", change[1], "full"), -gains[3]),
         (("approximation", False, True), math.nan if whole else gains[4]),
     ]
     deep = any(row.dims == 3 for row in rows)
@@ -81,7 +74,7 @@ def findings(results: Results) -> pd.DataFrame:
             line: dict[str, object] = {"finding": name, "paper": ", ".join(filter(None, paper))}
             line |= {"published": claim.gain, "problem": rows.problem_name.iloc[0]}
             lines.append(line | _judged(results, claim, row, other))
-    return pd.DataFrame(lines, columns=COLUMNS)
+    return pd.DataFrame(lines, columns=_COLUMNS)
 
 
 def _cells(rows: pd.DataFrame) -> list[tuple[Row | None, Row | None]]:
@@ -124,24 +117,11 @@ def _judged(
         return names | {"verdict": "holds", "reason": "the whole volume does not fit"}
     if not (row.scored and other.scored):
         return names | {"verdict": "undecided", "reason": "a cell has no score"}
-    pairs: list[Pair] = [(row, other)]
-    ours = compare(results, pairs)
+    ours = compare(results, pairs := [(row, other)])
     if claim.saves and cost(pairs, claim.saves) >= 1:
         verdict, reason = "fails", "it saves no " + ("memory" if claim.saves == MEMORY else "time")
     elif ours.clears(claim.mark) or claim.mark == -math.inf:
         verdict, reason = "holds" if ours.gain > claim.mark else "fails", "one seed" * ours.one_seed
     else:
         verdict, reason = "undecided", f"needs {ours.needs(claim.mark)}"
-    return names | figures(results, pairs) | {"verdict": verdict, "reason": reason}
-
-
-def figures(results: Results, pairs: list[Pair]) -> dict[str, object]:
-    """The columns that `effects.csv` and `findings.csv` share."""
-    ours = compare(results, pairs)
-    return {
-        "psnr_gain": ours.gain,
-        "low": ours.gain - ours.margin,
-        "high": ours.gain + ours.margin,
-        "memory_ratio": cost(pairs, MEMORY),
-        "time_ratio": cost(pairs, TRAINING),
-    }
+    return names | figures(ours, pairs) | {"verdict": verdict, "reason": reason}

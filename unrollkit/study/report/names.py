@@ -1,5 +1,6 @@
 """The shortest names that tell a study's rows, and its problems, apart."""
 
+import math
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -16,15 +17,17 @@ def each(rows: pd.DataFrame) -> list[Row]:
     return [row for _, row in rows.iterrows()]
 
 
+def sides(patch: str) -> list[float]:
+    return [math.inf] * 3 if patch == "full" else [*map(float, patch.split("x"))]
+
+
 def name_without(row: Row, *keys: str) -> str:
     """The name that is left when the settings `keys` are shown in another way."""
     details = (text for key, text in row.details.items() if key not in keys)
     return ", ".join([row.label or row.family, *details])
 
 
-def name_rows(
-    rows: pd.DataFrame, axes: list[str], kind: str, names: Mapping[str, str]
-) -> pd.DataFrame:
+def name_rows(rows: pd.DataFrame, axes: list[str], names: Mapping[str, str]) -> pd.DataFrame:
     """Add each row's `name`, and its pieces: `family`, `details` by setting, and `survivors`."""
     settings = [row.settings | {"memory_kind": row.memory_kind} for row in each(rows)]
     values = pd.DataFrame([{k: repr(v) for k, v in s.items()} for s in settings], index=rows.index)
@@ -39,10 +42,8 @@ def name_rows(
         texts = {setting_text(key, value, names, "") for value in own.values()}
         short = len(texts) == len(set(map(repr, own.values())))
         for index, value in own.items():
-            text = setting_text(key, value, names, rows.method.iloc[index], short=short)
-            if key == "patch" and kind == "ablation" and rows.trains.iloc[index]:
-                text = "no partitioning" if text == "full" else f"partitioned {text}"
-            details[index][key] = text
+            method = rows.method.iloc[index]
+            details[index][key] = setting_text(key, value, names, method, short=short)
     rows["details"] = details
     rows["problem_name"] = [", ".join(d[key] for key in d if of_problem(key)) for d in details]
     rows["survivors"] = [

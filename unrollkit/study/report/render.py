@@ -1,6 +1,7 @@
 """Tables for the terminal, Markdown and LaTeX. In each of them a user's names stay text."""
 
 import re
+from collections.abc import Callable
 
 from rich import box
 from rich.cells import cell_len
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Line, Table
+from unrollkit.study.report.table import ABSENT, CROSS, FRONT, Table
 from unrollkit.study.report.words import plain
 
 _SIGNS = dict(zip(f"{ABSENT}{CROSS}{FRONT}×−α“”", '-x*x-a""', strict=True))
@@ -60,7 +61,7 @@ def print_rich(table: Table, console: Console) -> None:
             overflow="fold",
         )
     for row, line in zip(table.lines, texts, strict=True):
-        shown.add_row(*line, style="dim" if row.quiet else "bold" if row.bold else None)
+        shown.add_row(*line, style="bold" if row.bold else None)
     console.print(shown)
     console.print(terminal_text(" ".join(table.notes), console, "dim"))
 
@@ -70,32 +71,27 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain(text))
 
 
-def markdown(table: Table) -> str:
-    def line(row: Line) -> str:
-        texts = (("**{}**" if row.bold else "{}").format(markdown_text(t)) for t in row.texts)
-        return f"| {' | '.join(texts)} |"
+def _cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:
+    """The headings and then each line, escaped. `bold` is a format with one field."""
+    lines = [(table.headings, "{}"), *((t.texts, bold if t.bold else "{}") for t in table.lines)]
+    return [[form.format(escape(text)) for text in texts] for texts, form in lines]
 
-    lines = [
-        line(Line(table.headings)),
-        "|---|" + "--:|" * (len(table.headings) - 1),
-        *map(line, table.lines),
-        "",
-        markdown_text(" ".join(table.notes)),
-    ]
-    return "\n".join(lines).rstrip() + "\n"
+
+def markdown(table: Table) -> str:
+    head, *body = (f"| {' | '.join(line)} |" for line in _cells(table, markdown_text, "**{}**"))
+    rule = "|---|" + "--:|" * (len(table.headings) - 1)
+    return "\n".join([head, rule, *body, "", markdown_text(" ".join(table.notes))]).rstrip() + "\n"
+
+
+def _latex_text(text: str) -> str:
+    return plain(text).translate(_LATEX)
 
 
 def latex(table: Table, study: str, label: str) -> str:
     """A `table` environment that needs the packages booktabs and graphicx."""
-
-    def escape(text: str) -> str:
-        return plain(text).translate(_LATEX)
-
-    def line(row: Line) -> str:
-        texts = (rf"\textbf{{{escape(t)}}}" if row.bold else escape(t) for t in row.texts)
-        return "    " + " & ".join(texts) + r" \\"
-
-    caption = escape(" ".join([f"{study}: {table.title}.", *table.notes]))
+    cells = _cells(table, _latex_text, r"\textbf{{{}}}")
+    head, *body = ("    " + " & ".join(line) + r" \\" for line in cells)
+    caption = _latex_text(" ".join([f"{study}: {table.title}.", *table.notes]))
     lines = [
         r"\begin{table}",
         r"  \centering",
@@ -104,9 +100,9 @@ def latex(table: Table, study: str, label: str) -> str:
         r"  \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"  \begin{{tabular}}{{l{'r' * (len(table.headings) - 1)}}}",
         r"    \toprule",
-        line(Line(table.headings)),
+        head,
         r"    \midrule",
-        *map(line, table.lines),
+        *body,
         r"    \bottomrule",
         r"  \end{tabular}}",
         r"\end{table}",

@@ -42,7 +42,7 @@ class Results:
             raise UnrollkitError(f"The study {study['name']} lists no trial yet. Run it first.")
         frame = _grouped(pd.DataFrame([*trials, *_starts(trials)]))
         rows = _means(frame)
-        rows = name_rows(rows, study["axes"], self.kind, self.names)
+        rows = name_rows(rows, study["axes"], self.names)
         frame["row"] = frame["row"].map(rows["name"])
         self._done = dict(list(frame[frame.status == "done"].groupby("row")))
         self.trials = frame[frame.trial_id != ""]
@@ -75,21 +75,10 @@ class Results:
         return rows
 
     def _ordered(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Problem by problem, with the baselines first."""
-        problems, methods = list(rows.problem.unique()), list(rows.method.unique())
-
-        def place(row: Row) -> tuple[Any, ...]:
-            if self.kind == "search":
-                return (math.inf if math.isnan(row.val_psnr) else -row.val_psnr,)
-            if row.label:
-                return (len(methods),)
-            if self.kind == "ablation":  # As in the paper: from neither change to both.
-                changes = row.settings.get("patch") != "full", row.settings.get("approximation", 0)
-                return methods.index(row.method), *changes
-            return methods.index(row.method), row.dims, row.equal
-
-        order = sorted(each(rows), key=lambda r: (problems.index(r.problem), r.trains, place(r)))
-        return rows.loc[[row.name for row in order]]
+        """Problem by problem, with the baselines first, and then as listed or as a search ranks."""
+        keys = pd.DataFrame({"problem": rows.problem.factorize()[0], "trains": rows.trains})
+        keys["rank"] = -rows.val_psnr if self.kind == "search" else 0
+        return rows.loc[keys.sort_values(list(keys)).index]
 
 
 def load_results(folder: Path, names: Mapping[str, str] | None = None) -> Results:

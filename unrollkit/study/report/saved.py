@@ -14,6 +14,7 @@ from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
 EXTERNAL, TRAINING, FINGERPRINT = "external_psnr", "train_seconds", "data_fingerprint"
+_AS_RECORDED = ("status", "reason", "protocol", "hardware", "versions")
 _PAIRED = ("psnr", "ssim", "start_psnr", "start_ssim")
 
 
@@ -58,18 +59,15 @@ def _trial(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
     notes += [f"It has no external score: {external.error}"] if external.error else []
     notes += [INVERSE_CRIME] if record.inverse_crime or settings["modality"] == "custom" else []
     scans = {"test": record.scores if done else [], "external": external.scores}
-    return {
+    return {name: getattr(record, name) for name in _AS_RECORDED} | {
         "trial_id": entry["trial_id"],
         "label": entry.get("label") or "",
         "mlflow_run_id": entry.get("mlflow_run_id") or "",
         "method_label": entry.get("method_label") or label,
         "trains": trains,
         "equal": ("voxels" if settings.get("voxels") else "steps") if trains else "",
-        "status": record.status,
-        "reason": record.reason,
         "dims": record.dims or 0,
         "memory_kind": record.memory_kind or "",
-        "protocol": record.protocol,
         "notes": list(dict.fromkeys(notes)),
         "external_set": external.name,
         "settings": settings,
@@ -81,8 +79,6 @@ def _trial(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
         },
         "by_volume": {key: _by_volume(scans["test"], key) for key in _PAIRED}
         | {EXTERNAL: _by_volume(scans["external"], "psnr")},
-        "hardware": record.hardware,
-        "versions": record.versions,
         "scans": [scan | {"split": split} for split in scans for scan in scans[split]],
         "folder": folder,
     }

@@ -41,6 +41,7 @@ def _data_step(settings: Settings, size: int, channels: int) -> Step:
 
 def _pass(step: Step, shape: tuple[int, ...], device: str) -> None:
     step(torch.ones(shape, device=device, requires_grad=True)).sum().backward()
+    torch.get_device_module(device).synchronize()
 
 
 def _counted(step: Step, shape: tuple[int, ...]) -> int:
@@ -56,12 +57,9 @@ def _measured(step: Step, shape: tuple[int, ...], device: str) -> tuple[int, flo
     if device == "cuda":
         torch.cuda.reset_peak_memory_stats()
         _pass(step, shape, device)
-        torch.cuda.synchronize()
     peak = torch.cuda.max_memory_allocated() if device == "cuda" else _counted(step, shape)
     began = time.perf_counter()
     _pass(step, shape, device)
-    if device == "cuda":
-        torch.cuda.synchronize()
     return peak, time.perf_counter() - began
 
 
@@ -94,22 +92,20 @@ def plot(table: pd.DataFrame) -> Figure:
     memory, speed = figure.subplots(1, 2)
     name, unit = unit_of("memory", table.memory_bytes)
     memory.set_ylabel(f"Peak {memory_name(table.memory_kind.iloc[0])} ({name})")
-    legend: figures.Legend = {}
     for (name, rows), colour in zip(table.groupby("component"), figures.PALETTE, strict=False):
         measured = rows[~rows.forecast]
         memory.plot(rows["size"], rows.memory_bytes / unit, "o--", c=colour, mfc="white")
-        memory.plot(measured["size"], measured.memory_bytes / unit, "o-", c=colour)
-        (line,) = speed.plot(measured["size"], measured.seconds, "o-", c=colour)
-        legend[str(name).capitalize()] = line
+        memory.plot(measured["size"], measured.memory_bytes / unit, "o-", c=colour, label=name)
+        speed.plot(measured["size"], measured.seconds, "o-", c=colour)
     if table.forecast.any():
-        (legend["Forecast, not measured"],) = memory.plot([], "o--", c=figures.GREY, mfc="white")
+        memory.plot([], "o--", c=figures.GREY, mfc="white", label="forecast, not measured")
     for axes, values in ((memory, table.memory_bytes), (speed, table.seconds)):
         figures.log_scale(axes, "x", table["size"])
         figures.log_scale(axes, "y", values)
         axes.set_xticks(_SIZES[::2], [f"{size}³" for size in _SIZES[::2]])
         axes.set(xlabel="Volume size (voxels)", xlim=(0.85 * _SIZES[0], 1.15 * _SIZES[-1]))
     speed.set_ylabel("Seconds")
-    figures.add_legend(figure, legend)
+    memory.legend()
     return figure
 
 

@@ -6,19 +6,12 @@ from itertools import combinations, pairwise
 
 import pandas as pd
 
-from unrollkit.study.report.kinds import KINDS
+from unrollkit.study.report import words
 from unrollkit.study.report.names import Row, each, name_without
 from unrollkit.study.report.results import START, Results, best
 from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, TRAINING, of_problem
 from unrollkit.study.report.verdict import ONE_SEED, compare
-from unrollkit.study.report.words import (
-    bytes_text,
-    counted,
-    memory_name,
-    plain,
-    seconds_text,
-    status_name,
-)
+from unrollkit.study.report.words import bytes_text, counted, quantity, status_name
 from unrollkit.training.record import INVERSE_CRIME
 
 #: A gap in dB that is worth neither more memory nor a mention.
@@ -67,15 +60,15 @@ def _sentence(results: Results, row: Row, other: Row, key: str = "psnr") -> str:
     if math.isnan(gap.margin):
         text += f" on the {part} set"
     else:
-        text += f" (95% interval{' over volumes' * gap.one_seed} {gap.interval})"
+        interval = words.interval_text(*gap.interval)
+        text += f" (95% interval{' over volumes' * gap.one_seed} {interval})"
         text += f" and is ahead on {gap.ahead} {part} volumes"
     text += "." if gap.clears() else f". A verdict needs {gap.needs()}."
     if key == "psnr" and pd.notna(row.ssim + other.ssim):
         ssim = compare(results, [(other, row)], "ssim")
-        if ssim.gain >= 0.0005 or (ssim.by_volume > 0).mean() > 0.5:
-            where = f" on {ssim.ahead} volumes" * (len(ssim.by_volume) > 1)
-            where = " on average" + f", and{where}" * bool(where) if ssim.gain > 0 else where
-            text += f" The scores disagree: {second} has the better SSIM{where}."
+        if (most := (ssim.by_volume > 0).mean() > 0.5) or ssim.gain >= 0.0005:
+            where = f"on {ssim.ahead} volumes" if most and ssim.by_volume.size > 1 else "on average"
+            text += f" The scores disagree: {second} has the better SSIM {where}."
     return text
 
 
@@ -84,10 +77,8 @@ def _too_large(results: Results, rows: pd.DataFrame) -> Answer:
     fitting = rows.trains & rows.competes & ~rows.status.isin(["skipped", "out_of_memory"])
     if results.budget == math.inf or fitting.any() or not needs.notna().any():
         return "", []
-    smallest = (
-        f"The smallest, {_quoted(rows.loc[needs.idxmin()])}, needs {bytes_text(needs.min())}."
-    )
-    return f"No network fits the budget of {bytes_text(results.budget)}.", [smallest]
+    line = f"The smallest, {_quoted(rows.loc[needs.idxmin()])}, needs {bytes_text(needs.min())}."
+    return f"No network fits the budget of {bytes_text(results.budget)}.", [line]
 
 
 def _choice(results: Results, rows: pd.DataFrame) -> Answer:
@@ -122,15 +113,15 @@ def _budgets(results: Results, rows: pd.DataFrame) -> Answer:
     for row in each(rows[rows.on_front].sort_values(["memory_kind", MEMORY])):
         smaller = [one.val_psnr for one in advised if one.memory_kind == row.memory_kind]
         advised += [row] * (row.val_psnr >= max(smaller, default=-math.inf) + NEGLIGIBLE)
-    if len(advised) < 2 or KINDS[results.kind][0] not in ("tradeoff", "search"):
+    if len(advised) < 2 or results.kind not in words.BY_MEMORY:
         return "", []
     lines, baselines = [], each(best(rows[~rows.trains & rows.competes]))
     for row in advised:
-        time = f" trains in {seconds_text(row[TRAINING])} and" if row[TRAINING] > 0 else ""
+        time = f" trains in {quantity(row[TRAINING], TRAINING)} and" if row[TRAINING] > 0 else ""
         better = (_quoted(one) for one in baselines if one.val_psnr > row.val_psnr)
         lines.append(
-            f"From {bytes_text(row[MEMORY])} of {memory_name(row.memory_kind)}: {_quoted(row)}, "
-            f"which{time} scores {mean_text(row, 'psnr')} dB."
+            f"From {bytes_text(row[MEMORY])} of {words.memory_name(row.memory_kind)}: "
+            f"{_quoted(row)}, which{time} scores {mean_text(row, 'psnr')} dB."
             + "".join(f" But {name} does better on validation." for name in better)
         )
     return "Each memory budget has its best model, chosen by validation PSNR.", lines
@@ -182,10 +173,8 @@ def _below_start(rows: pd.DataFrame) -> list[str]:
     parts, lines = dict(zip(starts, ("test", "validation", "external"), strict=True)), []
     for row in each(rows):
         losses = {parts[key]: row.get(start, math.nan) - row[key] for key, start in starts.items()}
-        if said := [
-            f"{x:.2f} dB on the {part} volumes" for part, x in losses.items() if x >= 0.005
-        ]:
-            lines.append(f"“{row.name}” ends below its own start: by {' and '.join(said)}.")
+        said = [f"{x:.2f} dB on the {part} volumes" for part, x in losses.items() if x >= 0.005]
+        lines += [f"“{row.name}” ends below its own start: by {' and '.join(said)}."] * bool(said)
     return lines
 
 
@@ -195,8 +184,6 @@ def caveats(results: Results) -> list[str]:
     done, seeds = trials[trials.status == "done"], rows.seeds[rows.seeded & (rows.seeds > 0)]
     crimes = done.notes.map(lambda said: INVERSE_CRIME in said).astype(bool)
     where = f"With {'; '.join(rows.problem_name[done.row[crimes]].unique())}: "
-    passes = {figures["passes"] for figures in done.figures if "passes" in figures}
-    chose = any(settings.get("inference.passes") == "auto" for settings in done.settings)
     timed = done.hardware[[any("seconds" in key for key in figures) for figures in done.figures]]
     notes = {
         f"This study is not finished: {progress(results)}.": "unfinished" in set(trials.status),
@@ -204,10 +191,6 @@ def caveats(results: Results) -> list[str]:
         f"{'Each row has' if (seeds == 1).all() else 'Some rows have'} one seed. An interval then "
         f"covers only the choice of volumes, and a verdict needs it {ONE_SEED} dB clear of zero. "
         "--seeds 3 measures the spread of training.": (seeds == 1).any(),
-        "With inference.passes=auto some trials reconstruct in one pass and others in two, which "
-        "moves their scores too. Set it to 1 or 2 to compare.": chose and len(passes) > 1,
-        "GPU memory and CPU tensor memory are different measures: each has its own axis and its "
-        "own front.": len(results.memory_kinds) > 1,
         "Trials ran on different devices or thread counts: times do not compare.": (
             len({(one.get("device"), one.get("threads")) for one in timed}) > 1
         ),
@@ -226,7 +209,7 @@ def remarks(results: Results) -> list[str]:
         if trial.status not in ("done", "pruned") and trial.reason:
             texts.append(f"{status_name(trial.status)}: {trial.reason}")
         for text in texts:
-            said[plain(text)][trial.row] = None
+            said[words.plain(text)][trial.row] = None
     lines, total = [], results.trials.row.nunique()
     for text, names in said.items():
         who = "; ".join(names) if len(names) <= 3 else f"{len(names)} of {total} rows"

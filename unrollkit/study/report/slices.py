@@ -16,8 +16,6 @@ from unrollkit.training.record import SLICES_FILE
 #: Error maps run from zero to this share of the window's width.
 ERROR_SHARE = 0.2
 _MOST_ROWS = 18
-_PSNR_TEXT: dict[str, Any] = {"c": "white", "size": 7, "va": "bottom"}
-_PSNR_TEXT["bbox"] = {"facecolor": "black", "edgecolor": "none", "pad": 0.5}
 
 
 class Slices(NamedTuple):
@@ -27,12 +25,6 @@ class Slices(NamedTuple):
     estimates: list[np.ndarray]
     low: float
     high: float
-
-    def same_truth(self, other: "Slices") -> bool:
-        return all(
-            a.shape == b.shape and np.allclose(a, b, atol=1e-4 * (self.high - self.low))
-            for a, b in zip(self.references, other.references, strict=True)
-        )
 
 
 def load_slices(trial_folder: Path) -> Slices | None:
@@ -53,20 +45,19 @@ def chosen_slices(results: Results) -> tuple[dict[str, Slices], list[str]]:
     """The slices to show, by row, and the names of the finished rows that are left out.
 
     The best baseline and the chosen model come first, then the best of each kind, then the front.
+    Only the first problem is shown: one window and one caption are fair only on one scan.
     """
-    rows = results.rows[(results.rows.seeds > 0) & (results.rows.method != START)]
-    leading = best(rows[rows.competes & (rows.problem == rows.problem.head(1).max())], "trains")
+    finished = results.rows[(results.rows.seeds > 0) & (results.rows.method != START)]
+    rows = finished[finished.problem.isin(finished.problem[:1])]
+    leading = best(rows[rows.competes], "trains").sort_values("trains")
     ranked = rows.sort_values(["on_front", "val_psnr"], ascending=False)
-    order = [leading.sort_values("trains"), best(rows, "family", "network"), ranked]
-    wanted = list(dict.fromkeys(name for some in order for name in some.index))[:_MOST_ROWS]
-    loaded = {
+    order = [*leading.index, *best(rows, "family", "network").index, *ranked.index]
+    shown = {
         str(row.name): slices
-        for row in each(rows.loc[wanted])
+        for row in each(rows.loc[list(dict.fromkeys(order))[:_MOST_ROWS]])
         if (slices := load_slices(results.done(row).folder.iloc[0]))
     }
-    # One window is fair only on one object.
-    shown = {name: s for name, s in loaded.items() if s.same_truth(next(iter(loaded.values())))}
-    return shown, [name for name in rows.index if name not in shown]
+    return shown, [name for name in finished.index if name not in shown]
 
 
 def scan_name(scans: list[dict[str, Any]]) -> str:
@@ -96,9 +87,6 @@ def draw_slices(columns: dict[str, Slices], title: str, side: float = 0) -> Figu
             where = np.s_[top : top + rows, place * pitch : place * pitch + width]
             greys[where] = slices.estimates[axis]
             errors[where] = np.abs(slices.estimates[axis] - slices.references[axis])
-            if (rms := np.sqrt(np.mean(errors[where] ** 2))) > 0:
-                psnr = f"{20 * np.log10((truth.high - truth.low) / rms):.1f} dB"
-                lower.text(place * pitch, top + rows - 1, psnr, **_PSNR_TEXT)
     for place, name in enumerate(["Ground truth", *columns]):
         name = wrapped(name, max(12, int(side * 13)), 6)
         for axes in (upper, lower)[: 1 + bool(place)]:

@@ -1,19 +1,19 @@
 """A study's tables, as plain text that any format can render."""
 
-import math
-from collections.abc import Callable, Sequence
+import csv
+from collections.abc import Callable
+from importlib.resources import files
 from typing import NamedTuple
 
 import pandas as pd
 
 from unrollkit.study.report import words
-from unrollkit.study.report.effects import Effect, cost, effects, importances, steps
-from unrollkit.study.report.findings import SLACK, findings, published
+from unrollkit.study.report.effects import effects, importances
+from unrollkit.study.report.findings import SLACK, findings
 from unrollkit.study.report.names import Row, each
 from unrollkit.study.report.results import START, Results
 from unrollkit.study.report.saved import EXTERNAL, FORECAST, MEMORY, STEP_TIME, TRAINING
 from unrollkit.study.report.sentences import mean_text
-from unrollkit.study.report.verdict import compare
 
 ABSENT, CROSS, FRONT, OOM = "–", "✗", "★", "OOM"
 _COSTS = {"Step": STEP_TIME, "Training": TRAINING, "Seen": "voxels_seen"}
@@ -24,8 +24,6 @@ Columns = dict[str, Callable[[Row], str]]
 
 class Line(NamedTuple):
     texts: list[str]
-    #: Figures from the paper, and rows with no result, are set apart from the measured ones.
-    quiet: bool = False
     bold: bool = False
 
 
@@ -60,42 +58,40 @@ def cost_column(rows: pd.DataFrame, name: str, key: str, oom: str = CROSS) -> Co
     return {f"{name} ({unit})": lambda row: text(row) if row.name in rows.index else ABSENT}
 
 
-def sampling_columns(samplings: Sequence[str]) -> Columns:
-    return {
-        heading.format(words.sampling_name(sampling)): column(f"{score}_{sampling}", write)
-        for score, heading, write in (
-            ("psnr", "PSNR {} (dB)", None),
-            ("ssim", "SSIM {}", "{:.3f}".format),
-        )
-        for sampling in samplings
-    }
-
-
 def row_name(row: Row) -> str:
-    ended = row.status in ("done", "out_of_memory")
-    return str(row.name) + f" ({words.status_name(row.status)})" * (not ended)
+    return str(row.name) + f" ({words.status_name(row.status)})" * (row.status != "done")
 
 
-def study_tables(results: Results) -> list[Table]:
-    """The study's own table, and then the other one if there are scores for each sampling."""
-    rows, notes = results.rows, _key(results)
-    columns: Columns = {"Test PSNR (dB)": column("psnr")}
-    if results.kind == "recipe":
-        pairs = steps(results, rows[rows.scored > 0])
-        gains = {pair[0].name: compare(results, [pair]).starred for pair in pairs}
-        columns["Gain (dB)"] = lambda row: gains.get(row.name, ABSENT)
-        notes.append("Gain: in test PSNR over the row before; * may be chance.")
-    external = {"External PSNR (dB)": column(EXTERNAL)} if rows[EXTERNAL].notna().any() else {}
-    own = {f"Test {results.names.get(k, k)}": column(k, "{:#.4g}".format) for k in results.metrics}
-    columns |= external | {"Test SSIM": column("ssim", "{:.3f}".format)} | own
+def study_table(results: Results) -> Table:
+    """A study of baselines has its scores for each sampling, as in the paper."""
+    rows, columns, lines = results.rows, Columns(), []
+    samplings = results.samplings if results.kind == "baselines" else []
+    places = {f"_{label}": f" {words.sampling_name(label)}" for label in samplings} or {"": ""}
+    test = "Test " * (not samplings)
+    columns |= {f"{test}PSNR{name} (dB)": column(f"psnr{key}") for key, name in places.items()}
+    columns |= {"External PSNR (dB)": column(EXTERNAL)} if rows[EXTERNAL].notna().any() else {}
+    for key, name in places.items():
+        columns[f"{test}SSIM{name}"] = column(f"ssim{key}", "{:.3f}".format)
+    for key in results.metrics:
+        columns[f"Test {results.names.get(key, key)}"] = column(key, "{:#.4g}".format)
     columns |= {"Val. PSNR (dB)": column("val_psnr", "{:.2f}".format)} | _costs(results)
-    summary = _table("Results", results, columns, notes)
-    title, columns = "Test scores for each sampling", sampling_columns(results.samplings)
-    if results.kind == "baselines" and columns:
-        return [_table(title, results, columns | external | own | _costs(results), notes), summary]
-    scores = _table(title, results, columns, [])
-    lines = [line for line in scores.lines if set(line.texts[1:]) != {ABSENT}]
-    return [summary, scores._replace(lines=lines)] if results.samplings[1:] else [summary]
+    for row in each(rows):
+        name = row_name(row) + f" {FRONT}" * bool(row.on_front)
+        lines.append(Line([name, *(text(row) for text in columns.values())], row.chosen))
+    return Table("Results", ["Method", *columns], lines, _key(results))
+
+
+def published_table(results: Results) -> list[Table]:
+    """The paper's own table, if the study repeats one under a paper preset."""
+    text = files(__package__).joinpath("published.csv").read_text(encoding="utf-8")
+    study = [results.study["preset"], results.kind]
+    lines = [Line(line[2:]) for line in csv.reader(text.splitlines()) if line[:2] == study]
+    notes = [
+        'Copied from Vo and Tachella, "Efficient Unrolled Networks for Large-Scale 3D Inverse '
+        'Problems": 100,000 steps on one H100. Ours compare with them only on the same data and '
+        "settings. ×4, where it stands: the paper accumulates four such passes for one step."
+    ]
+    return [Table("Published figures", lines[0].texts, lines[1:], notes)] if lines else []
 
 
 def leading_tables(results: Results, most: int) -> list[Table]:
@@ -104,36 +100,27 @@ def leading_tables(results: Results, most: int) -> list[Table]:
 
 
 def effects_table(results: Results, most: int | None = None) -> list[Table]:
-    lines, found = [], effects(results)
-    for effect in found[:most]:
-        gap, costs = effect.difference, (cost(effect.pairs, key) for key in (MEMORY, TRAINING))
-        texts = [_change(results, effect), words.signed(gap.gain), gap.interval, gap.verdict]
-        lines.append(Line([*texts, *map(_ratio, costs), _gain(published(effect))]))
-    headings = ["Change", "Gain (dB)", "95% interval", "Verdict", "Memory", "Time", "Paper (dB)"]
+    found = effects(results)
+    lines = [
+        Line([line.change, *_figures(line), line.verdict, _gain(line.published)])
+        for line in each(found[:most])
+    ]
+    headings = ["Change", "Gain (dB)", "95% interval", "Memory", "Time", "Verdict", "Paper (dB)"]
     notes = [
         "In test PSNR, between cells that differ in one setting; for methods that share no cell, "
         "between the best of each by validation. Memory and time are those of training, as ratios.",
         "Paper: the gain that Vo and Tachella publish, on their own data and at their size.",
     ]
-    notes += [f"effects.csv has {len(found) - len(lines)} smaller effects."] * (
-        len(found) > len(lines)
-    )
+    notes += ["effects.csv has the smaller effects too."] * (len(found) > len(lines))
     return [Table("What each setting does", headings, lines, notes)] * bool(lines)
 
 
 def findings_table(results: Results) -> list[Table]:
-    lines = [
-        Line([
-            f"{line.finding}, with {line.problem}" if line.problem else line.finding,
-            line.paper,
-            _gain(line.psnr_gain),
-            f"{_gain(line.low)} to {_gain(line.high)}" if pd.notna(line.low) else ABSENT,
-            _ratio(line.memory_ratio),
-            _ratio(line.time_ratio),
-            line.verdict + f": {line.reason}" * bool(line.reason),
-        ])
-        for line in findings(results).itertuples()
-    ]  # fmt: skip
+    lines = []
+    for line in each(findings(results)):
+        name = f"{line.finding}, with {line.problem}" if line.problem else line.finding
+        verdict = line.verdict + f": {line.reason}" * bool(line.reason)
+        lines.append(Line([name, line.paper, *_figures(line), verdict]))
     headings = ["Finding", "Paper (dB)", "Ours (dB)", "95% interval", "Memory", "Time", "Verdict"]
     notes = [
         "A gain holds if its interval is above zero, and fails if it is below. A saving holds if "
@@ -154,28 +141,15 @@ def importance_table(results: Results) -> list[Table]:
     return [Table("How much each setting matters", headings, lines, notes)] * bool(lines)
 
 
-def _change(results: Results, effect: Effect) -> str:
-    """Such as "K=1 → K=2 (Unrolled 3D, mean of 4 pairs)"."""
-    (after, before), axis, names = effect.pairs[0], effect.axis, results.names
-    if axis == "label" or (axis == "method" and len(effect.pairs) == 1):
-        return effect.within
-    if axis == "method":
-        ends = [before.method_name, after.method_name]
-    elif axis == "dims":
-        ends = [f"{r.dims}D {r.settings['patch']}".replace("x", "×") for r in (before, after)]
-    else:
-        ends = [words.setting_text(axis, value, names, after.method) for value in effect[1:3]]
-    pairs = f"mean of {len(effect.pairs)} pairs" if effect.pairs[1:] else ""
-    within = ", ".join(filter(None, [effect.within, pairs]))
-    return " → ".join(ends) + f" ({within})" * bool(within)
+def _figures(line: pd.Series) -> list[str]:
+    """The gain of an effect or a finding, its interval, and its costs."""
+    interval = words.interval_text(line.low, line.high) if pd.notna(line.low) else ABSENT
+    costs = (f"×{x:.2f}" if pd.notna(x) else ABSENT for x in (line.memory_ratio, line.time_ratio))
+    return [_gain(line.psnr_gain), interval, *costs]
 
 
 def _gain(value: float) -> str:
-    return ABSENT if math.isnan(value) else words.signed(value)
-
-
-def _ratio(value: float) -> str:
-    return ABSENT if math.isnan(value) else f"×{value:.2f}"
+    return words.signed(value) if pd.notna(value) else ABSENT
 
 
 def _costs(results: Results) -> Columns:
@@ -196,13 +170,12 @@ def _costs(results: Results) -> Columns:
 def _key(results: Results) -> list[str]:
     """What the rows and signs in a table mean."""
     rows, seeds = results.rows, seed_count(results.rows)
-    each_problem = " in each problem" * (rows.problem.nunique() > 1)
     external = ", ".join(sorted(set(results.trials.external_set) - {""}))
     shipped = any(words.is_shipped(settings.get("network.weights")) for settings in rows.settings)
     starts = rows.family[rows.method == START]
     notes = {
         f"±: standard deviation over {seeds}.": seeds,
-        f"Bold: the best by validation PSNR{each_problem}.": _contested(rows).any(),
+        "Bold: the best by validation PSNR.": rows.chosen.any(),
         f"{FRONT}: no model has a better validation PSNR in as little memory.": rows.on_front.any(),
         f"External: on the set “{external}”, which no training or tuning saw.": external,
         "TV: total variation, the baseline.": (rows.method == "tv").any(),
@@ -213,8 +186,6 @@ def _key(results: Results) -> list[str]:
         **{"{}: {}.".format(*words.MEMORY_KINDS[kind]): True for kind in results.memory_kinds},
         "Forecast: of that peak. Seen: in all training patches. One scan: its reconstruction, "
         "with its start.": rows.trains.any(),
-        "Passes: of a reconstruction, as a mean over the seeds.": (rows.passes > 1).any(),
-        "Stages kept: of those trained, by validation.": rows.stages.notna().any(),
         "Shipped weights: not from scratch; the costs leave out their own training.": shipped,
         f"{OOM}, {CROSS}: ran out of memory.": (rows.status == "out_of_memory").any(),
     }
@@ -225,18 +196,3 @@ def seed_count(rows: pd.DataFrame) -> str:
     """Such as "3 to 5 seeds", of the rows that have a spread; empty if none has."""
     counts = sorted(set(rows.scored) - {0, 1})
     return " to ".join(map(str, counts[:1] + counts[1:][-1:])) + " seeds" if counts else ""
-
-
-def _contested(rows: pd.DataFrame) -> pd.Series:
-    """Whether each row is chosen and had another to beat."""
-    scored = rows.psnr.where(rows.method != START).groupby(rows.problem).transform("count")
-    return rows.chosen & (scored > 1)
-
-
-def _table(title: str, results: Results, columns: Columns, notes: list[str]) -> Table:
-    lines, bold = [], _contested(results.rows)
-    for row in each(results.rows):
-        name = row_name(row) + f" {FRONT}" * bool(row.on_front and notes)
-        texts = [name, *(text(row) for text in columns.values())]
-        lines.append(Line(texts, not row.seeds, bool(bold[row.name])))
-    return Table(title, ["Method", *columns], lines, notes)

@@ -8,14 +8,15 @@ are. Satterthwaite's degrees of freedom do not when there are few volumes.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from statistics import geometric_mean
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from unrollkit.study.report.names import Row
 from unrollkit.study.report.results import Results
-from unrollkit.study.report.words import signed
+from unrollkit.study.report.saved import MEMORY, STEP_TIME, TRAINING
 
 #: A row's score on each volume, by seed. A method that has no seed has the one key None.
 Scores = dict[int | None, np.ndarray]
@@ -23,6 +24,8 @@ Scores = dict[int | None, np.ndarray]
 Pair = tuple[Row, Row]
 #: With one seed, an interval must clear its mark by so many dB, which stands for the unknown rest.
 ONE_SEED = 0.5
+#: The columns that effects and findings share.
+FIGURES = ["psnr_gain", "low", "high", "memory_ratio", "time_ratio"]
 
 
 class Difference(NamedTuple):
@@ -59,19 +62,13 @@ class Difference(NamedTuple):
         return sure if self.clears() else f"needs {self.needs()}"
 
     @property
-    def interval(self) -> str:
-        if math.isnan(self.margin):
-            return "none: one volume"
-        return f"{signed(self.gain - self.margin)} to {signed(self.gain + self.margin)}"
+    def interval(self) -> tuple[float, float]:
+        return self.gain - self.margin, self.gain + self.margin
 
     @property
     def ahead(self) -> str:
         """On how many volumes the first row is ahead, such as "5 of 6"."""
         return f"{(self.by_volume > 0).sum()} of {len(self.by_volume)}"
-
-    @property
-    def starred(self) -> str:
-        return signed(self.gain) + "*" * (not self.clears())
 
 
 def difference(first: Scores, second: Scores) -> Difference:
@@ -106,6 +103,23 @@ def compare(results: Results, pairs: Sequence[Pair], key: str = "psnr") -> Diffe
         }
 
     return difference(*(_pooled([*map(scores, side)]) for side in zip(*pairs, strict=True)))
+
+
+def cost(pairs: list[Pair], key: str) -> float:
+    """How many times the memory, or the time, the first row of a pair takes."""
+    ratios = [
+        a[key] / b[key]
+        for a, b in pairs
+        if a[key] > 0 and b[key] > 0 and a.memory_kind == b.memory_kind
+    ]
+    if not ratios:
+        return cost(pairs, STEP_TIME) if key == TRAINING else math.nan
+    return geometric_mean(ratios)
+
+
+def figures(gap: Difference, pairs: list[Pair]) -> dict[str, Any]:
+    costs = cost(pairs, MEMORY), cost(pairs, TRAINING)
+    return dict(zip(FIGURES, (gap.gain, *gap.interval, *costs), strict=True))
 
 
 def _pooled(rows: list[Scores]) -> Scores:

@@ -10,6 +10,10 @@ from typing import Any
 
 from unrollkit.files import without_folders as without_folders
 
+#: The values of `plot.kind` that plot against peak memory, and those that give each row a line.
+BY_MEMORY = ("tradeoff", "findings", "memory", "search")
+BY_ROW = ("dimensions", "ablation", "recipe", "baselines")
+KINDS = (*BY_MEMORY, "axis", *BY_ROW)
 #: For each kind of measurement: its short name, and what it counts.
 MEMORY_KINDS = {
     "cuda": ("GPU memory", "the peak of CUDA's allocation counter"),
@@ -153,19 +157,22 @@ def three_digits(value: float) -> str:
     return f"{value:.0f}" if value >= 99.95 else f"{value:#.3g}"
 
 
+def quantity(value: float, key: str) -> str:
+    unit, size = unit_of(key, [value])
+    return f"{three_digits(value / size)} {unit}"
+
+
 def bytes_text(count: float) -> str:
-    unit, size = unit_of("memory", [count])
-    return f"{three_digits(count / size)} {unit}"
-
-
-def seconds_text(seconds: float) -> str:
-    unit, size = unit_of("seconds", [seconds])
-    return f"{three_digits(seconds / size)} {unit}"
+    return quantity(count, "memory")
 
 
 def signed(decibels: float) -> str:
     """Zero has no sign, or an interval that ends there would seem to leave it out."""
     return f"{decibels:+z.2f}".replace("-", "−").replace("+0.00", "0.00")
+
+
+def interval_text(low: float, high: float) -> str:
+    return f"{signed(low)} to {signed(high)}"
 
 
 def counted(number: int, noun: str) -> str:

@@ -5,6 +5,8 @@ from typing import Any
 
 from unrollkit.settings.run import Settings
 from unrollkit.study.report import words
+from unrollkit.study.report.names import each
+from unrollkit.study.report.results import Results
 from unrollkit.study.trials import Trial
 from unrollkit.training.record import FIGURES, MODEL_FILE, Record
 
@@ -28,6 +30,22 @@ unrollkit evaluate runs:/{run} {where}
 ```"""
 
 
+def run_names(results: Results) -> dict[str, str]:
+    """For each trial: its place in `results.csv`, and the parts of its name in the report.
+
+    MLflow cuts names short, so the number comes first, and what all networks share comes last.
+    """
+    rows, names = results.rows, {}
+    networks = [{row.label or row.family, *row.details.values()} for row in each(rows[rows.trains])]
+    for number, trial in enumerate(results.trials.drop_duplicates("trial_id").itertuples(), 1):
+        row = rows.loc[trial.row]
+        seed = [f"seed {trial.settings.get('seed')}"] * int(row.planned > 1)
+        parts = [*row.details.values(), *seed, row.label or row.family]
+        parts.sort(key=lambda part: all(part in other for other in networks))
+        names[trial.trial_id] = f"#{number} {', '.join(parts)}"
+    return names
+
+
 def parameters(run: Settings, axes: Collection[str], preset: Mapping[str, Any]) -> dict[str, str]:
     """The settings that the user chose or swept, of those that apply."""
     given, unlisted = run.flat(), ("data.path", "voxels") if run.trains else ("data.path",)
@@ -48,8 +66,11 @@ def scores(record: Record, external: str | None) -> dict[str, float | None]:
 def description(trial: Trial, run_id: str, local: bool) -> list[str]:
     """The trial's result, and how to use its model, as paragraphs of Markdown."""
     settings, record = trial.settings, trial.record
-    if record is None or record.status != "done":
-        return [f"It ended as `{record.status}`: {_code(record.reason)}"] if record else []
+    if record is None:
+        return []
+    if record.status != "done":  # As code, Markdown shows a user's text as it is.
+        reason = words.plain(record.reason).replace("`", "'")
+        return [f"It ended as `{record.status}`: `{reason}`"]
     result = (
         f"Test PSNR is {record.psnr:.2f} dB on {words.counted(len(record.split['test']), 'volume')}"
         f", and validation PSNR {record.val_psnr:.2f} dB. ✓ marks the runs that validation chooses."
@@ -82,8 +103,3 @@ def facts(record: Record, external: str | None) -> dict[str, Any]:
         **{f"hardware.{name}": value for name, value in record.hardware.items()},
         **{f"version.{name}": value for name, value in record.versions.items()},
     }
-
-
-def _code(text: str) -> str:
-    """A user's text, which Markdown must show as it is."""
-    return "`{}`".format(" ".join(text.replace("`", "'").split()))

@@ -3,9 +3,8 @@
 import json
 import math
 import time
+from contextlib import ExitStack
 from dataclasses import asdict
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
@@ -31,17 +30,17 @@ class Runs:
     """The study's parent run, and a child for each trial, found again by its trial id."""
 
     def __init__(self, client: MlflowClient, study: Study) -> None:
-        self._client, self._study = client, study
+        self.client, self._study = client, study
         self._key, self._local = study.folder.name, client.tracking_uri == local_uri(study.out)
         self._usual = study.base.resolve({}, []).flat()
         self._logged: dict[str, set[tuple[str, int]]] = {}
         with creation_lock(study.out):
             self._experiment = experiment(client, study.out)
-            self._parent = study.mlflow_run_id = study_run(client, self._experiment, self._key)
+            self.parent = study.mlflow_run_id = study_run(client, self._experiment, self._key)
         # This process holds the study's lock, so whatever is left running was killed.
         for run in self._find(f"tags.run_by = '{self._key}' and attributes.status = 'RUNNING'"):
             client.set_terminated(run.info.run_id, "KILLED")
-        client.update_run(self._parent, "RUNNING")
+        client.update_run(self.parent, "RUNNING")
         self._table = f"[The study's table]({view_address(self._experiment, self._key)})"
         tags = {
             "study": study.name,
@@ -51,11 +50,11 @@ class Runs:
             "mlflow.note.content": f"{study.description}\n\nThis run stands for the study "
             f"`{self._key}`. Its report is under Artifacts. {self._table} has the scores.",
         }
-        client.log_batch(self._parent, tags=_tags(tags))
+        client.log_batch(self.parent, tags=_tags(tags))
 
     def send(self, trial: Trial) -> None:
         """Send what the trial's run lacks."""
-        client, status, record = self._client, trial.status, trial.record
+        client, status, record = self.client, trial.status, trial.record
         run = self._run_of(trial)
         run_id = trial.mlflow_run_id = run.info.run_id
         tags: dict[str, Any] = {f"in_study.{self._key}": "true"}
@@ -68,7 +67,6 @@ class Runs:
             return
 
         tags |= {"status": "interrupted" if status == "waiting" else status, "run_by": self._key}
-        tags |= {f"worker.{k}": trial.worker[k] for k in ("host", "gpus") if k in trial.worker}
         metrics = self._new_points(run, trial)
         text = contents.description(trial, run_id, self._local)
         tags["mlflow.note.content"] = "\n\n".join([f"← {self._table}", *text])
@@ -80,8 +78,7 @@ class Runs:
         self._logged[run_id] |= {(metric.key, metric.step) for metric in metrics}
 
         if status == "running":
-            if run.info.status != "RUNNING":
-                client.update_run(run_id, "RUNNING")
+            client.update_run(run_id, "RUNNING")
             return
         ended = round(1000 * _period(trial)[1])
         client.set_terminated(run_id, _RUN_STATUS.get(status, "KILLED"), ended)
@@ -90,58 +87,39 @@ class Runs:
 
     def upload(self, trial: Trial) -> None:
         """Send a finished trial's files. If one fails, the others are still sent."""
-        client, run_id, record = self._client, trial.mlflow_run_id, trial.record
+        client, run_id, record = self.client, trial.mlflow_run_id, trial.record
         assert run_id is not None and record is not None
         version = digest(asdict(record))
         if client.get_run(run_id).data.tags.get("files") == version:
             return
-        uploads = []
-        if slices := load_slices(trial.folder):
-            title = f"{self._study.title(trial)}: {scan_name(record.scores)}"
-            figure = draw_slices({"Reconstruction": slices}, title)
-            uploads.append(partial(client.log_figure, run_id, figure, "slices/centre.png"))
         stored = shareable(json.loads((trial.folder / RESULT_FILE).read_bytes()))
-        uploads.append(partial(client.log_dict, run_id, stored, RESULT_FILE))
-        if (model := trial.folder / MODEL_FILE).is_file():
-            uploads.append(partial(client.log_artifact, run_id, str(model)))
-        errors = []
-        for upload in uploads:
-            try:
-                upload()
-            except Exception as error:
-                errors.append(error)
-        if errors:
-            raise errors[0]
+        with ExitStack() as uploads:  # It makes every call, the last first, and only then raises.
+            if (model := trial.folder / MODEL_FILE).is_file():
+                uploads.callback(client.log_artifact, run_id, str(model))
+            uploads.callback(client.log_dict, run_id, stored, RESULT_FILE)
+            if slices := load_slices(trial.folder):
+                title = f"{self._study.title(trial)}: {scan_name(record.scores)}"
+                figure = draw_slices({"Reconstruction": slices}, title)
+                uploads.callback(client.log_figure, run_id, figure, "slices/centre.png")
         client.set_tag(run_id, "files", version)
 
     def follow_report(self) -> None:
         """Give the study's runs the report's names, and mark those that any study chooses."""
         results = load_results(self._study.folder)
-        trials = {trial.trial_id: trial for trial in results.trials.itertuples()}
+        names, done = contents.run_names(results), results.trials.query("status == 'done'")
+        chosen = set(done.trial_id[done.row.isin(results.rows.query("chosen").index)])
         for run in self._find(f"tags.`in_study.{self._key}` = 'true'"):
-            tags, name = run.data.tags, run.info.run_name.removeprefix(_MARK)
-            studies = set(tags.get("chosen_by", "").split(", ")) - {"", self._key}
-            if trial := trials.get(tags["trial_id"]):
-                row = results.rows.loc[trial.row]
-                studies |= {self._key} if row.chosen and trial.status == "done" else set()
-                seed = f", seed {trial.settings.get('seed')}" * int(row.planned > 1)
-                name = trial.row.removesuffix(row.survivors) + seed
-            new = {
-                "chosen_by": ", ".join(sorted(studies)),
-                "mlflow.runName": _MARK * bool(studies) + name,
-            }
-            if new := {key: value for key, value in new.items() if value != tags.get(key, "")}:
-                self._client.log_batch(run.info.run_id, tags=_tags(new))
-        save_view(self._client, self._client.get_run(self._parent))
-
-    def attach(self, file: Path) -> None:
-        self._client.log_artifact(self._parent, str(file))
-
-    def end(self, status: str) -> None:
-        self._client.set_terminated(self._parent, status)
+            trial_id = run.data.tags["trial_id"]
+            studies = set(run.data.tags.get("chosen_by", "").split(", ")) - {"", self._key}
+            studies |= {self._key} if trial_id in chosen else set()
+            name = names.get(trial_id, run.info.run_name.removeprefix(_MARK))
+            name = _MARK * bool(studies) + name
+            tags = {"chosen_by": ", ".join(sorted(studies)), "mlflow.runName": name}
+            self.client.log_batch(run.info.run_id, tags=_tags(tags))
+        save_view(self.client, self.client.get_run(self.parent))
 
     def _find(self, condition: str) -> list[Run]:
-        return self._client.search_runs([self._experiment], condition)
+        return self.client.search_runs([self._experiment], condition)
 
     def _run_of(self, trial: Trial) -> Run:
         with creation_lock(self._study.out):
@@ -150,18 +128,11 @@ class Runs:
                 if run.data.tags.get("attempt", "0") == attempt:
                     return run
                 # MLflow cannot remove a curve's points, so a trial that is rerun gets a new run.
-                self._client.delete_run(run.info.run_id)
-            return self._client.create_run(
-                self._experiment,
-                start_time=round(1000 * _period(trial)[0]),
-                run_name=words.plain(self._study.title(trial)),
-                tags={
-                    "trial_id": trial.id,
-                    "attempt": attempt,
-                    "mlflow.parentRunId": self._parent,
-                    "run_by": self._key,
-                },
-            )
+                self.client.delete_run(run.info.run_id)
+            tags = {"trial_id": trial.id, "attempt": attempt, "run_by": self._key}
+            tags["mlflow.parentRunId"] = self.parent
+            began, name = round(1000 * _period(trial)[0]), words.plain(self._study.title(trial))
+            return self.client.create_run(self._experiment, began, tags, name)
 
     def _new_points(self, run: Run, trial: Trial) -> list[Metric]:
         """The points of the curve that the run lacks. MLflow would keep a step logged twice."""
@@ -170,7 +141,7 @@ class Runs:
             self._logged[run_id] = {
                 (name, metric.step)
                 for name in run.data.metrics
-                for metric in self._client.get_metric_history(run_id, name)
+                for metric in self.client.get_metric_history(run_id, name)
             }
         return [
             _metric(name, value, step, when)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,7 +25,7 @@ _RETRY_SECONDS = 60.0
 #: A pass ends once several failures in a row have taken this long, as when a server is silent.
 _PATIENCE_SECONDS = 45.0
 #: The things to send, each with a name under which its failure is kept.
-Work = Iterator[tuple[str, Callable[[], None]]]
+Work = Iterable[tuple[str, Callable[[], None]]]
 
 
 class Tracker:
@@ -64,23 +64,25 @@ class Tracker:
         self._closing.set()
         for thread in filter(threading.Thread.is_alive, self._threads):
             thread.join()
-        self._attempt(self._values(), retry_after=0)
-        self._attempt(self._files(), retry_after=0)
+        self._attempt(self._values())
+        self._attempt(self._files())
 
     def finish(self, files: Sequence[Path], status: str) -> None:
         """Name and mark the trials as the report does, end the study's run, and attach `files`."""
         if runs := self._runs:
-            work = [("end", partial(runs.end, status))]
+            work = [("end", partial(runs.client.set_terminated, runs.parent, status))]
             work += [("choice", partial(runs.follow_report))] if files else []
-            work += [(file.name, partial(runs.attach, file)) for file in files]
-            self._attempt(iter(work), retry_after=0)
+            work += [
+                (f.name, partial(runs.client.log_artifact, runs.parent, str(f))) for f in files
+            ]
+            self._attempt(work)
 
     def _follow(self, work: Callable[[], Work]) -> None:
         while not self._closing.is_set():
             self._attempt(work(), _RETRY_SECONDS)
             self._closing.wait(_POLL_SECONDS)
 
-    def _attempt(self, work: Work, retry_after: float) -> None:
+    def _attempt(self, work: Work, retry_after: float = 0) -> None:
         lost: list[float] = []
         for name, action in work:
             began = time.monotonic()

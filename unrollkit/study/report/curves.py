@@ -168,11 +168,12 @@ def _draw_baselines(axes: Axes, rows: pd.DataFrame, key: str) -> Legend:
     low, high = axes.dataLim.intervaly
     room = max(1.5, high - low)
     top = scores.max() if scores.max() >= low - 2 * room else math.inf
-    repeated, legend, below = scores.round(2).duplicated() | scores.isna(), Legend(), []
-    for (name, score), dashes in zip(scores[~repeated].items(), cycle(_DASHES)):
+    dashes, legend, below = dict(zip(scores.index, cycle(_DASHES))), Legend(), []
+    distinct = scores[~scores.round(2).duplicated()].dropna()
+    for name, score in distinct.sort_values(ascending=False).items():
         if score >= min(low, top) - 0.3 * room:
             text = "Total variation (TV)" if name == "TV" else str(name)
-            legend[text] = _level(axes, score, c=GREY, ls=dashes, lw=1.1)
+            legend[text] = _level(axes, score, c=GREY, ls=dashes[name], lw=1.1)
         else:
             below.append(f"↓ {wrapped(str(name), 32, 1)}: {score:.2f} dB")
     low, high = axes.get_ylim()

@@ -130,7 +130,7 @@ def _place(axes: Axes, results: Results, rows: pd.DataFrame, x: str) -> pd.Serie
     names = [words.value_name(x, value, results.names) for value in distinct]
     if len(set(names)) < len(names):
         names = [words.value_name(x, value, results.names, short=False) for value in distinct]
-    slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 24 else {}
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 24 else {}
     axes.set_xticks(ticks, [wrapped(name, 16) for name in names], **slant)
     axes.set_xlabel(words.axis_name(x, results.names))
     return pd.Series({name: ticks[distinct.index(v)] for name, v in values.items()}, dtype=float)

@@ -75,9 +75,10 @@ class Results:
         return rows
 
     def _ordered(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Problem by problem, with the baselines first, and then as listed or as a search ranks."""
+        """Problem by problem, with the baselines first, then by method or as a search ranks."""
         keys = pd.DataFrame({"problem": rows.problem.factorize()[0], "trains": rows.trains})
-        keys["rank"] = -rows.val_psnr if self.kind == "search" else 0
+        family = rows.family.where(rows.label == "", "").factorize()[0]
+        keys["rank"] = -rows.val_psnr if self.kind == "search" else family
         return rows.loc[keys.sort_values(list(keys)).index]
 
 

@@ -15,7 +15,8 @@ def _code(value: Any) -> str:
 
 
 def _defaults(key: str) -> str:
-    usual, others = _code(FIELDS[key].default), {}
+    usual = _code(FIELDS[key].default)
+    others: dict[str, list[str]] = {}
     for name, recipe in RECIPES.items():
         if key in recipe and _code(recipe[key]) != usual:
             others.setdefault(_code(recipe[key]), []).append(name)

@@ -104,7 +104,7 @@ def _in_views(views: Tensor) -> float:
     for dim in (1, 2):
         if views.shape[dim] > 2:
             views, gain = views.diff(2, dim), gain * math.sqrt(6)
-    block = [min(_BLOCK, side) for side in views.shape[1:]]
+    block = tuple(min(_BLOCK, side) for side in views.shape[1:])
     return _rms(F.unfold(views.abs()[:, None], block, stride=block).median(1).values) / gain
 
 

@@ -127,7 +127,7 @@ def _tune(trial: Trial, noise: float, clock: Clock) -> tuple[float, float, Score
         before, other = tried.get(nearest, (0, None))
         progress = clock.stage(f"TV at {weight:.2g}")
         score = trial.score(
-            tv.solve(weight, rough=True, start=other and other.x, progress=progress)
+            tv.solve(weight, rough=True, start=other.x if other else None, progress=progress)
         )
         tried[weight] = before - score.excess(other or score), score
         return tried[weight][0]
@@ -138,7 +138,7 @@ def _tune(trial: Trial, noise: float, clock: Clock) -> tuple[float, float, Score
 
 def _unexplained(x: Tensor, y: Tensor, physics: LinearPhysics) -> float:
     """The back-projected residual, relative to Aᵀy, in blocks so large that noise averages out."""
-    blocks = [min(4, side) for side in x.shape[2:]]
+    blocks = as_shape([min(4, side) for side in x.shape[2:]], "The blocks")
     left = F.adaptive_avg_pool3d(physics.A_adjoint(physics.A(x) - y), blocks)
     whole = F.adaptive_avg_pool3d(physics.A_adjoint(y).abs_(), blocks)
     return float(left.double().norm() / whole.double().norm()) if whole.any() else 0.0
@@ -172,6 +172,7 @@ def solve(
     if name in shipped_models() or (name == "auto" and shipped in shipped_models()):
         name = shipped if name == "auto" else name
         model = load(name)
+    x: Tensor | None
     clock, scale, scores = Clock(progress), None, {}
     noise = 0.0 if tv_weight else noise_level(y, physics)
     if not tv_weight and (trial := trial_of(y, physics, noise, rival=model is not None)):

@@ -18,14 +18,18 @@ import psutil
 
 from unrollkit.study.tracking.store import connect, find_experiment
 
+#: The recipe on the least data. Studies that have them can share the cache of `finished`.
+DATA = "data: {phantoms: 3, shape: 8x16x16, detector: 12x24, views: [6]}"
 #: Two trials that save a checkpoint at every step.
-SPACE = """
+SPACE = f"""
 name: pair
 preset: smoke-cbct
-set: {steps: 48, precision: fp32, save_interval: 0, validate_every: 18, unroll_depth: 1}
-grid: {patch: [8x16x16, 8x8x16]}
+set: {{steps: 48, precision: fp32, save_interval: 0, validate_every: 18, unroll_depth: 1, {DATA}}}
+grid: {{patch: [8x16x16, 8x8x16]}}
 references: []
 """
+#: One worker with one thread, as each further worker imports torch again.
+ONE_CORE = {"SLURM_CPUS_PER_TASK": "1"}
 PATIENCE = 1800
 _SLOW_CHECKPOINTS = """
 import os, time
@@ -44,7 +48,8 @@ def slow_checkpoints():
     """An environment in which, until the block ends, trials last long enough to be interrupted."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "sitecustomize.py").write_text(_SLOW_CHECKPOINTS)
-        yield {"PYTHONPATH": os.pathsep.join(filter(None, [folder, os.getenv("PYTHONPATH")]))}
+        path = os.pathsep.join(filter(None, [folder, os.getenv("PYTHONPATH")]))
+        yield ONE_CORE | {"PYTHONPATH": path}
 
 
 class Driver:

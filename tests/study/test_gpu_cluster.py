@@ -26,15 +26,11 @@ from pathlib import Path
 import torch
 from deepinv.physics import LinearPhysics
 
-def place():
-    ray = sys.modules.get("ray")
-    if ray and ray.is_initialized() and ray.get_runtime_context().get_task_id():
-        return f"{ray.get_runtime_context().get_node_id()} {ray.get_gpu_ids()}"
-
 def operator(shape, broken=False):
     def apply(x, **_):
-        if place() and not sys.modules["ray"].get_runtime_context().get_actor_id():
-            Path(ROOT, f"prepared-{os.getpid()}").touch()
+        if sys.argv[0].endswith("default_worker.py"):
+            if not sys.modules["ray"].get_runtime_context().get_actor_id():
+                Path(ROOT, f"prepared-{os.getpid()}").touch()
             if broken:
                 raise ValueError("no calibration")
         return x * (1 + broken)
@@ -149,7 +145,7 @@ def test_the_trials_of_a_busy_gpu_run_elsewhere(seen):
 def test_a_failed_preparation_fails_only_the_trial_that_needs_it(seen):
     (failed,) = [entry for entry in seen.entries if "status" in entry]
     assert failed["status"] == "failed" and failed["settings"]["operator.options.broken"]
-    assert "Preparing the scans of" in failed["reason"] and "no calibration" in failed["reason"]
+    assert "no calibration" in failed["reason"]
 
 
 def test_a_study_without_a_gpu_says_so_and_fails_if_no_network_was_trained(seen):

@@ -12,12 +12,12 @@ from unrollkit.cli import main
 SPACE = """
 name: layouts
 preset: smoke-cbct
-set: {steps: 10, unroll_depth: 1, data.centre_radius: 2}
+set: {steps: 10, unroll_depth: 1, data.centre_radius: 2, data.rates: 5}
 references: []
 grid:
   - {data.path: walnuts, method: [unrolled, fdk]}
   - {data.path: dicom, method: least_squares}
-  - {data.path: calgary, method: [unrolled, rss], modality: mri, filtered: false}
+  - {data.path: calgary, method: [unrolled, rss], modality: mri}
 """
 
 

@@ -17,9 +17,9 @@ from tests.study.running import (
     manifest,
     mlflow_runs,
     results,
-    run,
     wait_for,
 )
+from unrollkit.cli import main
 from unrollkit.errors import UnrollkitError
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.run import execute
@@ -74,8 +74,10 @@ def test_the_same_study_started_twice_is_refused(finished):
     assert "Traceback" not in finished.second_start
 
 
-def test_dry_run_shows_that_a_new_value_adds_only_its_cell(finished):
-    output = run(finished.cwd, *finished.words, "--set", "patch=[8x16x16,16x16]", "--dry-run")
+def test_dry_run_shows_that_a_new_value_adds_only_its_cell(finished, monkeypatch, capsys):
+    monkeypatch.chdir(finished.cwd)
+    assert main([*finished.words, "--set", "patch=[8x16x16,16x16]", "--dry-run"]) == 0
+    output = capsys.readouterr().out
     states = {
         line.split()[2]: line.split(maxsplit=3)[3].strip() for line in output.splitlines()[2:-1]
     }
@@ -111,6 +113,7 @@ def test_a_model_comes_back_from_its_run(finished):
             download_model(uri, finished.out, None)
 
 
+@pytest.mark.slow
 def test_ui_serves_the_runs_and_ends_cleanly(finished):
     port = free_port()
     run_id = manifest(finished.out / "pair")["mlflow_run_id"]

@@ -47,7 +47,8 @@ def convolution(dims):
 SPACE = """
 name: mine
 preset: smoke-cbct
-set: {operator.factory: "parts.py:blur", steps: 3, patch: 8x8x8, data.shape: 8x16x16}
+set: {operator.factory: "parts.py:blur", steps: 3, patch: 8x8x8, data.shape: 8x16x16,
+      data.phantoms: 3}
 grid:
   - {network.factory: "parts.py:make", network.options.width: [2, 4]}
   - {method: "parts.py:solve"}
@@ -212,12 +213,14 @@ IMPL = Slices()
 
 
 @pytest.mark.slow
-def test_a_new_modality_is_one_file_and_one_row(tmp_path):
+def test_a_new_modality_is_one_file_a_row_and_a_recipe(tmp_path):
     package = shutil.copytree(Path(uk.__file__).parent, tmp_path / "unrollkit")
     (package / "data/modalities/slices.py").write_text(TOY)
     with (package / "settings/modalities.py").open("a") as table:
         table.write(TOY_FACTS)
-    settings = {**TINY, "modality": "slices", "filtered": False}
+    with (package / "settings/presets.py").open("a") as table:
+        table.write('RECIPES["slices"] = RECIPES["custom"]')
+    settings = {**TINY, "modality": "slices"}
     code = f"import unrollkit as uk; uk.run_study(dict(preset='smoke-cbct', set={settings}))"
     python(tmp_path, code, PYTHONPATH=str(tmp_path))
     rows = {row["method"]: row for row in results(tmp_path / "runs" / "study").values()}

@@ -191,7 +191,7 @@ TEN = list(range(1, 11))
         ("grid: {pach: [8x8x8]}", {}, "Did you mean patch"),
         ("grid: {patch: []}", {}, "patch is empty"),
         ("grid: 3", {}, "grid: .*dictionary"),
-        ("set: {steps: 1, steps: 2}", {}, "duplicate key"),
+        ("set: {steps: 1, steps: 2}", {}, "line 3 repeats the key steps"),
         ("set: {data.noise: 0, data: {noise: 1}}", {}, "data.noise is given twice"),
         ("format_version: 2", {}, "format_version"),
         ("plot: {kind: pie}", {}, "The kinds are tradeoff"),
@@ -218,26 +218,29 @@ def test_an_address_where_nothing_listens_is_refused():
         _check_reachable(f"127.0.0.1:{free_port()}")
 
 
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        (["--set", "stpes=3"], "Did you mean steps"),
-        (["--set", "patch=8x64x64"], "Valid choices: up to"),
-        (["--data", "nowhere"], "nowhere"),
-        (["--data", "scans"], "1.npy"),
-    ],
-)
-def test_bad_input_stops_before_the_heavy_imports(tmp_path, flags, message):
+BAD_INPUT = {
+    "--set stpes=3": "Did you mean steps",
+    "--set patch=8x64x64": "Valid choices: up to",
+    "--data nowhere": "nowhere",
+    "--data scans": "1.npy",
+}
+REFUSALS = f"""
+import sys
+from unrollkit.cli import main
+for flags in {list(BAD_INPUT)}:
+    assert main(["study", "patch_size", "--preset", "smoke-cbct", *flags.split()]) == 2
+print(*sys.modules)
+"""
+
+
+def test_bad_input_stops_before_the_heavy_imports(tmp_path):
     write_volumes(tmp_path / "scans")
     (tmp_path / "scans" / "1.npy").write_bytes(b"not an array")
-    command = [sys.executable, "-X", "importtime", "-m", "unrollkit", "study", "patch_size"]
-    ended = subprocess.run(
-        [*command, "--preset", "smoke-cbct", *flags], cwd=tmp_path, capture_output=True, text=True
-    )
-    lines = ended.stderr.splitlines()
-    imported = {line.split()[-1] for line in lines if line.startswith("import time:")}
-    (said,) = [line for line in lines if not line.startswith("import time:")]
-    assert ended.returncode != 0 and message in said
+    command = [sys.executable, "-c", REFUSALS]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    for message, said in zip(BAD_INPUT.values(), ended.stderr.splitlines(), strict=True):
+        assert message in said
+    imported = set(ended.stdout.split())
     assert "pydantic" in imported and not imported & {"ray", "torch", "mlflow", "optuna"}
 
 

@@ -6,6 +6,7 @@ import pytest
 from safetensors.numpy import load_file
 
 from tests.study.running import (
+    ONE_CORE,
     Driver,
     alive,
     assert_mlflow_matches,
@@ -56,13 +57,13 @@ def test_killed_driver_truncated_checkpoint_killed_worker_and_sigterm(finished, 
         driver.until(lambda: new_worker([first, second]))
         driver.process.terminate()
         output = driver.finish(128 + signal.SIGTERM)
-    assert "died. The trial is retried" in output and "To go on: unrollkit study" in output
+    assert "died. The trial is retried" in output and "cd runs/pair && unrollkit study" in output
     assert results(study)[victim["trial_id"]]["status"] == "unfinished"
     _, parents, children = mlflow_runs(out)
     assert "RUNNING" not in [run.info.status for run in parents + children]
     assert "to resume" in run(tmp_path, *words, "--dry-run")
 
-    run(tmp_path, *words)
+    run(study, *manifest(study)["command"][1:], env=ONE_CORE)
     assert results(study).keys() == results(finished.out / "pair").keys()
     for trial_id in results(study):
         resumed, undisturbed = record(out, trial_id), record(finished.out, trial_id)

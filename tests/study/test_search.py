@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from tests.study.running import fresh_copy, manifest, mlflow_runs, results, run
+from tests.study.running import DATA, fresh_copy, manifest, mlflow_runs, results, run
+from unrollkit.files import code_version
 from unrollkit.study.plan import plan_study
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.search import Search
-from unrollkit.study.state import end_unfinished
 from unrollkit.training.record import Progress, Record
 
 SMALL = """{method: [unrolled, postprocess], unroll_depth: {low: 1, high: 3},
@@ -29,6 +29,7 @@ def finish(trial, val_psnr, psnr=0.0, **fields):
         Record.unfinished(trial.id, trial.settings, trial.catalog, "done"),
         val_psnr=val_psnr,
         psnr=psnr,
+        versions={"code": code_version()},
         peak_memory_bytes=memory,
         forecast_memory_bytes=memory,
         **fields,
@@ -82,7 +83,7 @@ def test_cells_over_the_budget_do_not_count_and_cannot_go_on_for_ever(tmp_path):
     search = start(tmp_path, WIDE, budget="1kB")
     while search.propose():
         search.study.ready()[0].forecast = 5000
-        end_unfinished(search.study.ready()[0], "skipped", "over the budget")
+        search.study.ready()[0].give_up("skipped", "over the budget")
     assert len(search.proposed) == 20
 
 
@@ -111,7 +112,8 @@ def test_real_search_prunes_and_contains_a_failure(finished, tmp_path):
     out = fresh_copy(finished.out, tmp_path)
     (tmp_path / "search.yaml").write_text(
         "preset: smoke-cbct\nreferences: []\n"
-        "set: {steps: 2000, precision: fp32, unroll_depth: 1, patch: 16x16, validate_every: 10}\n"
+        "set: {steps: 2000, precision: fp32, unroll_depth: 1, patch: 16x16, validate_every: 10, "
+        f"{DATA}}}\n"
         "search: {trials: 2, space: {lr: [2e-3, 3e-3]}}"
     )
     # Two made-up trials that no real one can match, for the median rule to compare with.

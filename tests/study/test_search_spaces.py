@@ -16,7 +16,7 @@ def planned(study, preset, *overrides, **flags):
 
 @pytest.mark.parametrize(
     ("preset", "patches"),
-    [("demo-cbct", []), ("paper-mri", []), ("smoke-cbct", ["patch=[8x8x8,8x24x24,8x32x32]"])],
+    [("paper-mri", []), ("smoke-cbct", ["patch=[8x8x8,8x24x24,8x32x32]"])],
 )
 def test_equal_voxels_match_the_largest_patch_by_accumulating(preset, patches) -> None:
     _, trials, _ = planned("patch_size", preset, "method=unrolled", *patches)

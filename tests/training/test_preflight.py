@@ -16,7 +16,6 @@ from unrollkit.cli import doctor, main
 from unrollkit.operators.cone_beam.backends import resolve_backend
 from unrollkit.study import run as study_run
 from unrollkit.study.plan import plan_study
-from unrollkit.study.ray import cluster
 from unrollkit.study.request import StudyRequest
 from unrollkit.study.workload import (
     groups_to_run,
@@ -34,7 +33,7 @@ def offline(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCH_HOME", str(tmp_path / "torch"))
     monkeypatch.setattr(torch.hub, "download_url_to_file", download)
-    monkeypatch.setattr(cluster, "ray_session", lambda _: pytest.fail("Ray was started"))
+    monkeypatch.setattr(study_run, "ray_session", lambda _: pytest.fail("Ray was started"))
     preflight._fetch.cache_clear()
     yield
     preflight._fetch.cache_clear()

@@ -81,10 +81,6 @@ class Job:
         return f"{self.product}/{self.entry.folder.name}"
 
     @property
-    def label(self) -> str:
-        return f"{self.product} of {self.spec.item.name}"
-
-    @property
     def done(self) -> bool:
         return self.entry.done
 

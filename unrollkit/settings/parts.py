@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 #: A pass over the training scans costs about as much as training on this many whole volumes.
 _PASS = 10
@@ -44,10 +44,6 @@ class Method:
         plain = settings.start == "tv" and not self.has_network
         return "least_squares" if plain else settings.start
 
-    def dims(self, settings: Any) -> int | None:
-        """Whether its network works on slices (2) or on volumes (3)."""
-        return (2 if settings.patch.count("x") == 1 else 3) if self.has_network else self.fixed_dims
-
     def prerequisite(self, settings: Any) -> Any:
         """The settings of the trial whose model it uses, or None."""
         return settings.replace(method=self.prior) if self.prior else None
@@ -82,15 +78,10 @@ METHODS = {
 }
 
 
-class Traits(NamedTuple):
-    label: str
-    trains: bool
-
-
-def method_traits(name: str) -> Traits:
-    """What a report needs to know of a method. It runs none of a user's code."""
-    method = METHODS.get(name)
-    return Traits(method.label, method.trains) if method else Traits(str(name), False)
+def method_traits(name: str) -> tuple[str, bool]:
+    """A method's label, and whether it trains. Finding them runs none of a user's code."""
+    method = METHODS.get(name, Method(name, str(name)))
+    return method.label, method.trains
 
 
 def modality_of(physics: object) -> str:

@@ -131,7 +131,9 @@ class Settings(Declared):
 
     @property
     def dims(self) -> int | None:
-        return self.method_impl.dims(self)
+        """Whether its network works on slices (2) or on volumes (3)."""
+        of_patch = 2 if self.patch.count("x") == 1 else 3
+        return of_patch if self.method_impl.has_network else self.method_impl.fixed_dims
 
     def box_shape(self, volume_shape: tuple[int, int, int]) -> tuple[int, int, int]:
         """The patch as a box (z, y, x). Where slices are independent, `full` is a slab."""

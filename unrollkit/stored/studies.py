@@ -8,15 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.files import read_json
+from unrollkit.files import code_version, read_json
 from unrollkit.stored.settings import OMITTED, completed
 from unrollkit.stored.versions import check_version
 
 STUDY_FILE = "study.json"
 
 
-def read_study_file(path: Path) -> dict[str, Any]:
-    """Its content. `release` is the number of the one that began it, for the first three."""
+def saved_study(folder: Path) -> dict[str, Any]:
+    """The content of its `study.json`, which is empty if no study has begun there.
+
+    `release` is the number of the one that began it, for the first three.
+    """
+    if not (path := folder / STUDY_FILE).is_file():
+        return {}
     try:
         study = dict(read_json(path))
         version = check_version(path, "study", study["format_version"])
@@ -30,6 +35,22 @@ def read_study_file(path: Path) -> dict[str, Any]:
         ) from error
     release = study.get("release") if version > 2 else version + ("notes" in study)
     return study | {"release": release, "preset_settings": kept}
+
+
+def code_of(versions: Mapping[str, str]) -> set[str]:
+    """The versions of the code that a result's `versions` name."""
+    return set(versions.get("code", "earlier").split("+"))
+
+
+def refuse_mixing(found: set[str], stored: Mapping[str, Any]) -> None:
+    """`stored` is `study.json`. Releases that listed no versions there mixed them as they came."""
+    accepted = stored.get("versions", found - {code_version()} if stored else ())
+    if len(found) > 1 and not found <= set(accepted):
+        raise UnrollkitError(
+            "This would compare results of different versions of unrollkit, whose scores may "
+            "differ for that reason alone. Run the study with --rerun to compute them all with "
+            "this version, which keeps the old results, or with --mix-versions to accept the mix."
+        )
 
 
 def released_preset(release: int, name: str, given: Mapping[str, Any]) -> dict[str, Any]:

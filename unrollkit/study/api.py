@@ -6,38 +6,29 @@ import inspect
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from unrollkit.errors import Interrupted, UnrollkitError
 from unrollkit.settings.code import name_of, refuse_on_import
-from unrollkit.settings.run import CODE, flatten
+from unrollkit.settings.run import flatten
 from unrollkit.study.request import StudyRequest
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _plain(value: Any, key: str = "") -> Any:
-    """What a YAML file would hold, with paths that mean the same from any folder."""
-    if isinstance(value, Mapping):
-        return {name: _plain(item, f"{key}.{name}") for name, item in value.items()}
-    if isinstance(value, list | tuple | range) or bool(getattr(value, "ndim", False)):
-        return [_plain(item, key) for item in value]
+def _plain(value: Any) -> Any:
+    """What a YAML file would hold in place of a value that JSON does not know."""
     if inspect.isfunction(value) or inspect.isclass(value):
         return name_of(value)
-    if isinstance(value, str | os.PathLike):
-        text = os.fspath(value)
-        file, _, attribute = text.rpartition(":")
-        if key.endswith((*(f".{name}" for name in CODE), ".references")) and Path(file).is_file():
-            return f"{Path(file).resolve()}:{attribute}"
-        return str(Path(text).expanduser().resolve()) if key.endswith(".data.path") else str(text)
-    value = value.item() if hasattr(value, "item") else value
-    if value is None or isinstance(value, int | float):
-        return value
-    raise UnrollkitError(
-        f"{key[1:]} cannot be {value!r}: give a number, text, a list or a function."
-    )
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping | range):
+        return dict(value) if isinstance(value, Mapping) else list(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise UnrollkitError(f"A setting cannot be {value!r}: give a number, text, list or function.")
 
 
 def run_study(
@@ -81,15 +72,14 @@ def run_study(
     from unrollkit.study.run import execute, failures
 
     refuse_on_import("run_study")
-    space = _plain(study) if isinstance(study, Mapping) else None
-    overrides = flatten(_plain(set or {}))
+    as_text = partial(json.dumps, default=_plain, ensure_ascii=False)
     request = StudyRequest(
         study="study" if isinstance(study, Mapping) else os.fspath(study),
-        space=space,
+        space=json.loads(as_text(study)) if isinstance(study, Mapping) else None,
         preset=preset,
         data=None if data is None else os.fspath(data),
         external=None if external is None else os.fspath(external),
-        overrides=[f"{key}={json.dumps(v, ensure_ascii=False)}" for key, v in overrides.items()],
+        overrides=[f"{key}={as_text(value)}" for key, value in flatten(set or {}).items()],
         seeds=seeds,
         out=os.fspath(out),
         rerun=rerun,

@@ -40,10 +40,8 @@ def folder_name(name: str, preset: str | None, data: Path | None) -> str:
 def keep_report(folder: Path) -> Path:
     """Copy a study's report into the next free `earlier/N` in its folder."""
     files = [path for path in folder.iterdir() if path.is_file() and path.name[0] != "."]
-    number = 1 + max(
-        (int(p.name) for p in folder.glob("earlier/*") if p.name.isdecimal()), default=0
-    )
-    kept = folder / "earlier" / str(number)
+    numbers = [int(path.name) for path in folder.glob("earlier/*") if path.name.isdecimal()]
+    kept = folder / "earlier" / str(max(numbers, default=0) + 1)
     kept.mkdir(parents=True)
     for path in files:
         shutil.copy2(path, kept)
@@ -64,11 +62,10 @@ def check_own(folder: Path) -> None:
 def claimed(folder: Path) -> Iterator[None]:
     """Hold the study's lock. The system releases it however this process ends."""
     check_own(folder)
-    lock = FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / _MARKS[0]).touch()
-        lock.acquire()
+        held = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout as error:
         raise UnrollkitError(
             f"This study is already running in {folder}. Wait for it, stop it, or give another "
@@ -78,7 +75,5 @@ def claimed(folder: Path) -> Iterator[None]:
         raise UnrollkitError(
             f"Cannot write to {folder}: {error.strerror}. Give another --out."
         ) from error
-    try:
+    with held:
         yield
-    finally:
-        lock.release()

@@ -9,6 +9,7 @@ from typing import Any
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.resolve import parse_bytes, parse_overrides, remarks, resolve
 from unrollkit.settings.run import Settings
+from unrollkit.stored.studies import saved_study
 from unrollkit.study.axes import (
     Axis,
     Cell,
@@ -20,7 +21,7 @@ from unrollkit.study.axes import (
     split_overrides,
 )
 from unrollkit.study.folder import SPACE_FILE, folder_name
-from unrollkit.study.preset import StudyPreset, kept_space
+from unrollkit.study.preset import StudyPreset, keeps_its_space
 from unrollkit.study.ray.session import ray_session
 from unrollkit.study.report.saved import of_problem
 from unrollkit.study.request import StudyRequest
@@ -35,7 +36,7 @@ from unrollkit.study.space import (
     shipped_spaces,
     validated,
 )
-from unrollkit.study.state import Study, end_unfinished
+from unrollkit.study.state import Study
 from unrollkit.training.identity import Hardware, hardware_of
 from unrollkit.training.preflight import check_options
 
@@ -51,7 +52,6 @@ class SearchPlan:
     fixed: dict[str, Any]
     axes: dict[str, Axis]
     trials: int
-    early_stopping: bool
     #: Where the user's code is looked for.
     folder: Path
 
@@ -61,7 +61,7 @@ class SearchPlan:
 
 def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     """Check the space, the settings and the data, and find the results that are already there."""
-    if request.study in PICTURE_STUDIES and request.space is None:
+    if request.study in PICTURE_STUDIES:
         raise UnrollkitError(
             f"{request.study} runs no trials. Use: unrollkit study {request.study}"
         )
@@ -82,7 +82,6 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
     data = Path(str(data)).expanduser().resolve() if data else None
     if data:
         given["data.path"] = str(data)
-    external = Path(request.external).expanduser().resolve() if request.external else None
     fixed = _beside(path, space.set) | given
     replaced = {key: [value] for key, value in given.items()} | swept
     budget = request.budget or (space.search.budget if space.search else None)
@@ -92,49 +91,27 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         # The study's own copy of its space, whose data may have moved along with it.
         same = path.parent.name.rpartition("-")[0] == folder.name.rpartition("-")[0]
         folder = path.parent if same else folder
-    file = str(path if request.space is None else folder / SPACE_FILE)
-    named = request.study in shipped_spaces() and request.space is None
-    if named and not request.rerun and (kept := kept_space(folder, path)):
-        study, search = plan_study(replace(request, study=str(kept), preset=preset))
-        study.kept_space = kept
+    earlier, base = saved_study(folder), StudyPreset(preset)
+    goes_on = not request.rerun
+    if goes_on and request.study in shipped_spaces() and keeps_its_space(folder, earlier, path):
+        study, search = plan_study(replace(request, study=str(folder / SPACE_FILE), preset=preset))
         study.notes.append(
             f"This study keeps the trials that it began with, which its {SPACE_FILE} lists. "
             "--rerun takes today's."
         )
         return study, search
-    study = Study(
-        name=space.name,
-        description=space.description,
-        preset=preset,
-        base=StudyPreset(preset) if request.rerun else StudyPreset.of_study(folder, preset),
-        command=replace(
-            request,
-            study=request.study if named else file,
-            data=str(data) if request.data else None,
-            external=str(external) if external else None,
-            out=str(out),
-        ).command(),
-        plot=(space.plot or Plot()).model_dump(),
-        folder=folder,
-        budget=parse_bytes(budget) if budget else None,
-        cache=None if request.dry_run else out / "cache",
-        hardware=cache(partial(_hardware, request, preset)),
-        rerun=request.rerun,
-        external=external,
-    )
+    if goes_on and earlier.get("preset") == preset:
+        base = StudyPreset(preset, earlier["preset_settings"], earlier["release"])
+    plot, limit = (space.plot or Plot()).model_dump(), parse_bytes(budget) if budget else None
+    study = Study(request, space.name, space.description, base, plot, folder, limit, earlier)
+    study.command = request.command()
+    study.hardware = cache(partial(_hardware, study))
 
     search = None
     if space.search:
-        search = SearchPlan(
-            preset=study.base,
-            fixed=fixed,
-            axes={
-                k: v for k, v in search_axes(space.search.space, swept).items() if k not in given
-            },
-            trials=request.trials or space.search.trials,
-            early_stopping=request.early_stopping or space.search.early_stopping,
-            folder=path.parent,
-        )
+        axes = {k: v for k, v in search_axes(space.search.space, swept).items() if k not in given}
+        search = SearchPlan(base, fixed, axes, request.trials or space.search.trials, path.parent)
+        study.checks = _CHECKS * (request.early_stopping or space.search.early_stopping)
         resolved = _add_search(study, search)
         problems, keys = [(fixed, resolved[0])], [*search.axes]
     else:
@@ -159,8 +136,11 @@ def plan_study(request: StudyRequest) -> tuple[Study, SearchPlan | None]:
         ):
             study.add(study.base.resolve({**values, "method": method}, [path.parent]))
     runs = [*resolved, *(trial.settings for trial in study.trials.values())]
-    measured = all(item.measured for run in runs for item in study.catalog(run).items.values())
-    study.notes = study.base.notes + remarks(preset, [*fixed, *keys], runs, measured)
+    measured = all(study.catalog(run).measured for run in runs)
+    if base.differs:
+        kept = f"This study keeps the settings that {preset} had when it began."
+        study.notes.append(f"{kept} --rerun trains it with today's.")
+    study.notes += remarks(preset, [*fixed, *keys], runs, measured)
     return study, search
 
 
@@ -168,21 +148,19 @@ def _for_references(key: str) -> bool:
     return of_problem(key) or key in _OF_REFERENCES
 
 
-def _hardware(request: StudyRequest, preset: str, device: str) -> list[Hardware]:
+def _hardware(study: Study, device: str) -> list[Hardware]:
     """What the machine, or the cluster's working nodes, compute on."""
-    if not request.joins_cluster:
+    if not study.request.joins_cluster:
         from unrollkit.training.device import choose_device
 
         return [hardware_of(choose_device(device))]
-    if request.dry_run:  # It joins no cluster.
+    if study.request.dry_run:  # It joins no cluster.
         return []
-    with ray_session(request.address):
+    with ray_session(study.request.address):
         from unrollkit.study.ray.nodes import check_devices, find_nodes
 
-        nodes = find_nodes(
-            device, request.gpu_minutes(preset, device), Stop(), partial(print, flush=True)
-        )
-        return [found.hardware for found in check_devices(nodes, [], Stop())]
+        devices = check_devices(find_nodes(study, device, Stop()), [], Stop())
+        return [found.hardware for found in devices]
 
 
 def _check_request(request: StudyRequest, space: Space, path: Path) -> None:
@@ -216,7 +194,7 @@ def _check_axes(study: Study, settings: Settings) -> None:
     """Equal scans under different labels would read as a finding."""
     if "device" in study.axes:
         raise UnrollkitError("device cannot be an axis. Run the study once on each device.")
-    measured = all(item.measured for item in study.catalog(settings).items.values())
+    measured = study.catalog(settings).measured
     for key in _SIMULATION if measured and "data.path" not in study.axes else ():
         if key in study.axes:
             raise UnrollkitError(
@@ -255,18 +233,17 @@ def _add_search(study: Study, search: SearchPlan) -> list[Settings]:
     if not search.axes:
         raise UnrollkitError("--set fixes every axis of the search. Leave at least one free.")
     study.axes = [key for key in search.axes if key != "seed"]
-    study.checks = _CHECKS * search.early_stopping
     samples = [search.settings(point) for point in extremes(search.axes)]
     for settings in samples:
         study.catalog(settings).fitted(settings)
-    for entry in study.saved_entries():
+    for entry in study.earlier.get("trials", []):
         if contains(search.axes, entry.get("point", {})):
             trial = study.add(search.settings(entry["point"]))
             trial.point = entry["point"]
             was_pruned = entry["trial_id"] == trial.id and entry.get("status") == "pruned"
-            if was_pruned and search.early_stopping and not (trial.ended or study.rerun):
+            if was_pruned and study.checks and not (trial.ended or study.request.rerun):
                 trial.forecast = entry.get("forecast_memory_bytes")
-                end_unfinished(trial, "pruned", entry["reason"])
+                trial.give_up("pruned", entry["reason"])
     left = search.trials - sum(trial.point is not None for trial in study.trials.values())
     study.unproposed = lambda: max(0, left)
     return samples

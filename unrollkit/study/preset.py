@@ -7,25 +7,24 @@ from typing import Any
 
 from unrollkit.io.text import load_yaml
 from unrollkit.settings.declared import CONSTANTS
-from unrollkit.settings.resolve import preset_settings, resolve, with_given
+from unrollkit.settings.resolve import preset_settings, with_given
 from unrollkit.settings.run import Settings, flatten
 from unrollkit.stored.settings import renamed
-from unrollkit.stored.studies import STUDY_FILE, read_study_file, released_preset
+from unrollkit.stored.studies import released_preset
 from unrollkit.study.folder import SPACE_FILE
 from unrollkit.training.record import RESULT_FILE
 
 
-def kept_space(folder: Path, shipped: Path) -> Path | None:
-    """The study's own copy of a shipped space that has changed, if the study must go on from it.
+def keeps_its_space(folder: Path, earlier: Mapping[str, Any], shipped: Path) -> bool:
+    """Whether a study must go on from its own copy of a shipped space that has changed.
 
     It must if it is unfinished, or if a release with other presets began it.
     """
-    kept, file = folder / SPACE_FILE, folder / STUDY_FILE
-    if not (kept.is_file() and file.is_file()) or load_yaml(kept) == load_yaml(shipped):
-        return None
-    study = read_study_file(file)
-    results = (folder.parent / "trials" / one["trial_id"] / RESULT_FILE for one in study["trials"])
-    return kept if study["release"] or not all(map(Path.is_file, results)) else None
+    kept = folder / SPACE_FILE
+    if not (earlier and kept.is_file()) or load_yaml(kept) == load_yaml(shipped):
+        return False
+    results = (folder.parent / "trials" / t["trial_id"] / RESULT_FILE for t in earlier["trials"])
+    return bool(earlier["release"]) or not all(map(Path.is_file, results))
 
 
 @dataclass
@@ -40,14 +39,6 @@ class StudyPreset:
     #: Whether today's preset would give some trial other settings.
     differs: bool = False
 
-    @classmethod
-    def of_study(cls, folder: Path, name: str) -> "StudyPreset":
-        """That of the study in `folder`, or today's if none has begun there under this preset."""
-        study = read_study_file(folder / STUDY_FILE) if (folder / STUDY_FILE).is_file() else {}
-        if study.get("preset") != name:
-            return cls(name)
-        return cls(name, study["preset_settings"], study["release"])
-
     def resolve(self, overrides: Mapping[str, Any], folders: Sequence[Path]) -> Settings:
         given = flatten(overrides)
         if self.release:
@@ -56,13 +47,5 @@ class StudyPreset:
         else:
             today = preset_settings(self.name, given)
             base = self.settings.setdefault(today["modality"], today)
-            if base is today:
-                return resolve(self.name, given, folders)
-        settings = with_given(base, given, folders)
         self.differs |= base != preset_settings(self.name, given)
-        return settings
-
-    @property
-    def notes(self) -> list[str]:
-        kept = f"This study keeps the settings that {self.name} had when it began."
-        return [f"{kept} --rerun trains it with today's."] * self.differs
+        return with_given(base, given, folders)

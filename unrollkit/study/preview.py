@@ -13,9 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from unrollkit.data.cost import preparation_cost
+from unrollkit.study.progress import say
 from unrollkit.study.ray.session import ray_session
 from unrollkit.study.report.words import bytes_text
-from unrollkit.study.request import StudyRequest
 from unrollkit.study.state import Study
 from unrollkit.study.trials import Trial
 from unrollkit.study.workload import Group, missing_jobs
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from unrollkit.study.ray.timing import Seconds
 
 
-def preview(study: Study, groups: list[Group], request: StudyRequest, console: Console) -> None:
+def preview(study: Study, groups: list[Group]) -> None:
     began = time.time()
     rows = {trial: {"state": _state(trial)} for trial in study.trials.values()}
     for group in [g for g in groups if study.budget and g.settings.trains and not g.finished]:
@@ -39,18 +39,17 @@ def preview(study: Study, groups: list[Group], request: StudyRequest, console: C
         for trial in group.trials:
             rows[trial] |= row
     jobs = missing_jobs(study, [group for group in groups if group.trials])
-    lines = [
-        preparation_cost(jobs).describe(bytes_text) if jobs else "No data are left to prepare."
-    ]
-    if request.time and groups:
-        console.print("Timing a few steps and scans of each cell.")
+    lines = ["No data are left to prepare."]
+    if jobs:
+        lines = [preparation_cost(jobs).describe(bytes_text)]
+    if study.request.time and groups:
+        say("Timing a few steps and scans of each cell.")
         planning, began = began - psutil.Process().create_time(), time.time()
-        with ray_session(request.address):
+        with ray_session(study.request.address):
             from unrollkit.study.ray.timing import time_groups
 
             starting = planning + time.time() - began
-            wait = request.gpu_minutes(study.preset, groups[0].settings.device)
-            seconds, each, overhead = time_groups(study, groups, wait)
+            seconds, each, overhead = time_groups(study, groups)
         lines += _hours(study, seconds, rows, each.workers, starting + overhead)
         lines.append(f"That is with the trials run {each}.")
     names = list(dict.fromkeys(name for row in rows.values() for name in row))
@@ -58,9 +57,10 @@ def preview(study: Study, groups: list[Group], request: StudyRequest, console: C
     table.columns[0].no_wrap, table.columns[1].overflow = True, "fold"
     for trial, row in rows.items():
         table.add_row(trial.id, Text(study.title(trial)), *(row.get(name, "") for name in names))
+    console = Console()
     console.width = console.width if console.is_terminal else 1000  # A log has one line a trial.
     console.print(table)
-    console.print("\n".join(lines), soft_wrap=True)
+    say("\n".join(lines))
 
 
 def _state(trial: Trial) -> str:

@@ -1,11 +1,11 @@
 """What the user asked a study to do."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from unrollkit.errors import UnrollkitError
 
-_GPU_WAIT = 30.0
 _FLAGS = "preset data external seeds trials budget address gpu_wait tracking_uri"
 
 
@@ -40,14 +40,6 @@ class StudyRequest:
     def joins_cluster(self) -> bool:
         return self.address not in (None, "local")
 
-    def gpu_minutes(self, preset: str, device: str) -> float | None:
-        """How long to wait for a cluster's first GPU. None if the study can do without."""
-        needed = device == "cuda" or (
-            device == "auto" and (preset.startswith("paper-") or self.gpu_wait is not None)
-        )
-        minutes = _GPU_WAIT if self.gpu_wait is None else self.gpu_wait
-        return minutes if needed and self.joins_cluster else None
-
     def check_tracking_uri(self) -> None:
         if self.tracking_uri and "://" not in self.tracking_uri:
             raise UnrollkitError(
@@ -60,14 +52,10 @@ class StudyRequest:
         words = ["unrollkit", "study", self.study]
         for name in _FLAGS.split():
             if (value := getattr(self, name)) is not None:
-                words += [f"--{name.replace('_', '-')}", _without_password(str(value))]
+                without_password = re.sub("://.*@", "://", str(value))
+                words += [f"--{name.replace('_', '-')}", without_password]
         for override in self.overrides:
             words += ["--set", override]
         if self.early_stopping:
             words.append("--early-stopping")
         return [*words, "--out", self.out]
-
-
-def _without_password(text: str) -> str:
-    scheme, separator, rest = text.partition("://")
-    return f"{scheme}://{rest.rpartition('@')[2]}" if separator else text

@@ -5,16 +5,11 @@ import statistics
 from typing import Any
 
 import optuna
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+from optuna import distributions
 from optuna.trial import TrialState
 
 from unrollkit.errors import UnrollkitError
-from unrollkit.study.axes import Axis, extremes
+from unrollkit.study.axes import extremes
 from unrollkit.study.plan import SearchPlan
 from unrollkit.study.space import Range
 from unrollkit.study.state import Study
@@ -39,16 +34,8 @@ class Search:
     def __init__(self, study: Study, plan: SearchPlan) -> None:
         self.study, self.plan = study, plan
         self.exhausted = False
-        sample = plan.settings(extremes(plan.axes)[0])
-        values = sample.flat()
-        # A user's option has no type of its own: it is whole if both ends of its range are.
-        self._distributions = {
-            key: _distribution(
-                axis, _whole(axis) if ".options." in key else isinstance(values[key], int)
-            )
-            for key, axis in plan.axes.items()
-        }
-        seed = (sample.seed + 1000 * len(self.proposed)) % 2**32
+        self._distributions = {key: _distribution(plan, key) for key in plan.axes}
+        seed = (plan.settings(extremes(plan.axes)[0]).seed + 1000 * len(self.proposed)) % 2**32
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._random = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed))
         self.optuna = optuna.create_study(
@@ -88,7 +75,7 @@ class Search:
         Compared with all trials, the small models that make up half the front would be stopped.
         """
         scores = _scores(trial)
-        if not (self.plan.early_stopping and trial.point and trial.forecast and scores):
+        if not (self.study.checks and trial.point and trial.forecast and scores):
             return None
         if trial.progress and trial.progress.phase == "evaluate":
             return None
@@ -160,17 +147,15 @@ class Search:
         return point
 
 
-def _whole(axis: Axis) -> bool:
-    return isinstance(axis, Range) and isinstance(axis.low, int) and isinstance(axis.high, int)
-
-
-def _distribution(axis: Axis, whole: bool) -> BaseDistribution:
+def _distribution(plan: SearchPlan, key: str) -> distributions.BaseDistribution:
+    axis, first = plan.axes[key], extremes(plan.axes)[0]
     if not isinstance(axis, Range):
         # By index, since Optuna takes no lists as choices.
-        return CategoricalDistribution(range(len(axis)))
-    if whole:
-        return IntDistribution(int(axis.low), int(axis.high), log=axis.log)
-    return FloatDistribution(axis.low, axis.high, log=axis.log)
+        return distributions.CategoricalDistribution(range(len(axis)))
+    low, high = (plan.settings(first | {key: end}).flat()[key] for end in (axis.low, axis.high))
+    if isinstance(low, int) and isinstance(high, int):
+        return distributions.IntDistribution(low, high, log=axis.log)
+    return distributions.FloatDistribution(axis.low, axis.high, log=axis.log)
 
 
 def _scores(trial: Trial) -> dict[float, float]:

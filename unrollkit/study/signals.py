@@ -16,9 +16,8 @@ _SIGNALS = [
 class Stop:
     """Whether the study was told to stop, and the exit code that says why."""
 
-    def __init__(self) -> None:
-        self.reason = ""
-        self.exit_code = 0
+    reason = ""
+    exit_code = 0
 
     def __bool__(self) -> bool:
         return bool(self.reason)

@@ -1,61 +1,60 @@
 """A study's trials and their state, which `study.json` records."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import Catalog, catalog
 from unrollkit.data.items import check_fair_views
-from unrollkit.files import code_version, write_json
+from unrollkit.files import code_version, read_json, write_json
 from unrollkit.settings.parts import method_traits
 from unrollkit.settings.run import Settings
-from unrollkit.stored.studies import STUDY_FILE, read_study_file
+from unrollkit.stored.studies import STUDY_FILE, code_of
 from unrollkit.stored.versions import VERSIONS
 from unrollkit.study.preset import StudyPreset
+from unrollkit.study.request import StudyRequest
 from unrollkit.study.trials import Trial
-from unrollkit.study.versions import code_of
 from unrollkit.training.identity import Hardware, is_cut_short, set_aside, trial_id
-from unrollkit.training.record import MODEL_FILE, Record
+from unrollkit.training.record import CODE_FILE, MODEL_FILE, Record
 
 
 @dataclass
 class Study:
+    request: StudyRequest
     name: str
     description: str
-    preset: str
     #: What resolves its settings.
     base: StudyPreset
-    command: list[str]
     plot: dict[str, Any]
     folder: Path
     budget: int | None
-    #: Where digests of the data are kept. None in a dry run, which writes nothing.
-    cache: Path | None
+    #: The content of `study.json` before this run.
+    earlier: dict[str, Any]
+    command: list[str] = field(default_factory=list)
     #: What the workers compute on, by the setting `device`. Asked only if a result is in question.
     hardware: Callable[[str], Collection[Hardware]] = lambda device: ()
     #: How many more trials a search will add, as far as is known.
     unproposed: Callable[[], int] = lambda: 0
-    #: Whether finished trials count as still to run.
-    rerun: bool = False
     #: The versions of the code that its results may come from, once they have been checked.
     versions: set[str] = field(default_factory=set)
-    #: Its own copy of a shipped search space that has changed since, if it goes on from that.
-    kept_space: Path | None = None
-    #: The folder of the external test set.
-    external: Path | None = None
     #: Where the trials compute, as far as is known yet: `cpu` or `cuda`.
     device: str = "cpu"
     #: Into how many parts early stopping divides a training, where `validate_every` does not say.
+    #: It is 0 without early stopping.
     checks: int = 0
     axes: list[str] = field(default_factory=list)
     #: Sentences on settings that do more, or less, than they seem to.
     notes: list[str] = field(default_factory=list)
     trials: dict[str, Trial] = field(default_factory=dict)
     mlflow_run_id: str | None = None
-    timing: dict[str, float] = field(default_factory=dict)
+    timing: dict[str, float] = field(default_factory=lambda: {"workers": 1})
     _cleared: bool = False
     _catalogs: dict[str, Catalog] = field(default_factory=dict)
+
+    @property
+    def preset(self) -> str:
+        return self.base.name
 
     @property
     def out(self) -> Path:
@@ -71,33 +70,28 @@ class Study:
         data = settings.modality, settings.data, settings.network.weights
         key = repr((*data, own.options, own.factory, digest))
         if key not in self._catalogs:
-            found = catalog(settings, self.cache, out=self.out)
-            old = found.as_released(settings)
-            if not self.rerun and old is not found and old.fingerprint in self._saved_data():
-                found = old
-            if self.external:
-                found = found.with_external(settings, self.external, self.cache)
-            self._check_views(settings, found)
-            self._catalogs[key] = found
+            self._catalogs[key] = self._find_data(settings)
         return self._catalogs[key]
 
-    def _check_views(self, settings: Settings, found: Catalog) -> None:
-        """A study that began with too many views of these scans goes on with them."""
-        entries, views = [] if self.rerun else self.saved_entries(), list(settings.data.views)
-        begun = [entry for entry in entries if entry["settings"].get("data.views") == views]
-        if not begun or found.fingerprint not in self._saved_data():
+    def _find_data(self, settings: Settings) -> Catalog:
+        """A study goes on with the split that it began with, and with too many views, if it did."""
+        entries = [] if self.request.rerun else self.earlier.get("trials", [])
+        fingerprints = {entry.get("data_fingerprint") for entry in entries}
+        for entry in (entry for entry in entries if "data_fingerprint" not in entry):
+            if record := Record.load(self.out / "trials" / entry["trial_id"]):
+                fingerprints.add(record.data_fingerprint)
+        cache = None if self.request.dry_run else self.out / "cache"
+        found = catalog(settings, cache, out=self.out)
+        if (old := found.as_released(settings)).fingerprint in fingerprints:
+            found = old
+        begun = [e for e in entries if e["settings"].get("data.views") == [*settings.data.views]]
+        if not begun or found.fingerprint not in fingerprints:
             check_fair_views(settings, found.items.values())
-        if self.external and all(e.get("external_key") != found.external_key for e in begun):
-            check_fair_views(settings, found.external)
-
-    def _saved_data(self) -> set[str]:
-        """The fingerprints of the data that an earlier run of this study had."""
-        entries = self.saved_entries()
-        unnamed = (e["trial_id"] for e in entries if "data_fingerprint" not in e)
-        records = filter(None, (Record.load(self.out / "trials" / key) for key in unnamed))
-        return {e.get("data_fingerprint", "") for e in entries} | {
-            r.data_fingerprint for r in records
-        }
+        if self.request.external:
+            found = found.with_external(settings, self.request.external, cache)
+            if all(entry.get("external_key") != found.external_key for entry in begun):
+                check_fair_views(settings, found.external)
+        return found
 
     def add(self, settings: Settings, label: str = "") -> Trial:
         """The trial with these settings: checked, added if new, and ended if its result is kept."""
@@ -111,13 +105,13 @@ class Study:
             trial = Trial(key, settings, data, trials / key, label)
             trial.needs = self.add(first) if first else None
             record = Record.load(trial.folder)
-            if record and record.status == "done" and not self.rerun:
+            if record and record.status == "done" and not self.request.rerun:
                 # A search may come upon a cell that another version has finished.
                 stale = bool(self.versions) and not code_of(record.versions) <= self.versions
                 trial.damaged = stale or is_cut_short(trial.folder / MODEL_FILE)
                 if not trial.damaged:
                     trial.end(record)
-            if self._cleared and (self.rerun or trial.damaged):
+            if self._cleared and (self.request.rerun or trial.damaged):
                 set_aside(trial.folder)
             self.trials[key] = trial
         trial = self.trials[key]
@@ -127,7 +121,7 @@ class Study:
     def clear(self) -> None:
         """Set aside what the trials have that must run again, now and as they are added."""
         for trial in self.trials.values():
-            if self.rerun or trial.damaged:
+            if self.request.rerun or trial.damaged:
                 set_aside(trial.folder)
         self._cleared = True
 
@@ -161,13 +155,20 @@ class Study:
                 words.append(Path(trial.settings.data.path).name)
         return " ".join(words)
 
-    def saved(self) -> dict[str, Any]:
-        """What an earlier run of this study saved, if there was one."""
-        path = self.folder / STUDY_FILE
-        return read_study_file(path) if path.is_file() else {}
-
-    def saved_entries(self) -> list[dict[str, Any]]:
-        return self.saved().get("trials", [])
+    def versions_once_run(self) -> set[str]:
+        """The versions of the numerical code that its results will then come from."""
+        found, external = {code_version()} if self.unproposed() else set(), set()
+        for trial in self.trials.values():
+            if (record := trial.record) and trial.status == "done":
+                found |= code_of(record.versions)
+                if key := trial.catalog.external_key:
+                    external.add(code_version() if trial.queued else record.external[key].code)
+            else:
+                found.add(code_version())
+                if trial.resumes and not self.request.rerun:
+                    named = trial.folder / CODE_FILE
+                    found |= code_of({"code": read_json(named)} if named.is_file() else {})
+        return found | external if len(external) > 1 else found
 
     def save(self) -> None:
         trials = list(self.trials.values())
@@ -195,18 +196,6 @@ class Study:
             trial.catalog.remember(trial.settings, self.out)
 
 
-def end_unfinished(trial: Trial, status: Any, reason: str) -> None:
-    """End a trial for this study alone. Its folder stays as it is, for others to go on from.
-
-    One that is done stays so, and only goes without its scores on the external set.
-    """
-    if trial.status == "done":
-        trial.external_error = reason
-        return
-    record = Record.unfinished(trial.id, trial.settings, trial.catalog, status, reason)
-    trial.end(replace(record, forecast_memory_bytes=trial.forecast))
-
-
 def _shown(settings: Settings) -> dict[str, Any]:
     """The settings that apply, with those that decide others and are no part of the identity."""
     given = {"voxels": settings.voxels if settings.uses("steps") else None}
@@ -215,13 +204,14 @@ def _shown(settings: Settings) -> dict[str, Any]:
 
 def _entry(trial: Trial) -> dict[str, Any]:
     settings = trial.settings
+    label, trains = method_traits(settings.method)
     entry: dict[str, Any] = {
         "trial_id": trial.id,
         "settings": settings.identity(),
         "shown_settings": _shown(settings),
         "data_fingerprint": trial.catalog.fingerprint,
-        "method_label": method_traits(settings.method).label,
-        "trains": settings.trains,
+        "method_label": label,
+        "trains": trains,
         "mlflow_run_id": trial.mlflow_run_id,
     }
     optional: dict[str, Any] = {

@@ -1,31 +1,28 @@
-"""A trial as the driver sees it, and what a worker is told about it."""
+"""A trial as the driver sees it, and what a worker says of it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from unrollkit.data.catalog import Catalog
 from unrollkit.settings.run import Settings
-from unrollkit.training.record import Curve, Progress, Record
+from unrollkit.training.record import Curve, Progress, Record, Status
 
 
-@dataclass(frozen=True, repr=False)
-class Assignment:
-    """All that a worker needs to run one trial."""
+@dataclass(repr=False)
+class Update:
+    """What a worker tells the driver about itself and its trial."""
 
-    settings: Settings
-    #: A reference to the catalog in Ray's object store, which all its trials share.
-    catalog: Any
-    out: Path
-    folder: Path
-    threads: int
-    budget: int | None
-    #: Early stopping compares a trial with those that need no more memory.
-    wants_forecast: bool
-    #: `cpu` or `cuda`.
-    device: str = "cpu"
+    worker: dict[str, Any]
+    progress: Progress | None = None
+    forecast: int | None = None
+    record: Record | None = None
+    disk_full: bool = False
+    gpu_fault: Exception | None = None
+    #: Whether the trial ran out of memory on a GPU that another process shares.
+    suspect: bool = False
 
 
 @dataclass(eq=False)
@@ -78,6 +75,14 @@ class Trial:
             return self.record.curve
         return self.progress.curve if self.progress else []
 
+    @property
+    def busy_seconds(self) -> float:
+        """Those of training and scoring in this run. Its record counts earlier runs too."""
+        if not (self.record and "ended" in self.worker):
+            return 0.0
+        spent = sum(self.record.metrics.get(f"{part}_seconds", 0) for part in ("train", "evaluate"))
+        return min(spent, self.worker["ended"] - self.worker["started"])
+
     def start(self, worker: dict[str, Any]) -> None:
         self.worker, self.scoring = worker, self.ended
         self.status = "done" if self.scoring else "running"
@@ -93,5 +98,18 @@ class Trial:
         return external.error if external and record.status == "done" else record.reason
 
     def end(self, record: Record) -> None:
-        self.record = record
-        self.status = record.status
+        self.record, self.status = record, record.status
+
+    def unfinished(self, status: Status, reason: str) -> Record:
+        record = Record.unfinished(self.id, self.settings, self.catalog, status, reason)
+        return replace(record, forecast_memory_bytes=self.forecast)
+
+    def give_up(self, status: Status, reason: str) -> None:
+        """End it for this study alone. Its folder stays as it is, for others to go on from.
+
+        One that is done stays so, and only goes without its scores on the external set.
+        """
+        if self.status == "done":
+            self.external_error = reason
+        else:
+            self.end(self.unfinished(status, reason))

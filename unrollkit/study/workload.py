@@ -10,7 +10,7 @@ from unrollkit.errors import Unavailable, UnrollkitError
 from unrollkit.settings.run import Settings
 from unrollkit.study.axes import extremes
 from unrollkit.study.plan import SearchPlan
-from unrollkit.study.state import Study, end_unfinished
+from unrollkit.study.state import Study
 from unrollkit.study.trials import Trial
 from unrollkit.training.preflight import check_disk, check_installed, check_memory
 
@@ -62,7 +62,7 @@ def skip_what_is_not_installed(study: Study, groups: list[Group]) -> None:
             check_installed(group.settings, study.device)
         except Unavailable as error:
             for trial in group.trials:
-                end_unfinished(trial, "skipped", str(error))
+                trial.give_up("skipped", str(error))
 
 
 def skip_what_cannot_fit(study: Study, groups: list[Group], memory: int) -> list[Group]:
@@ -78,7 +78,7 @@ def skip_what_cannot_fit(study: Study, groups: list[Group], memory: int) -> list
         except Unavailable as error:
             refused.append((group, str(error)))
             for trial in group.trials:
-                end_unfinished(trial, "skipped", str(error))
+                trial.give_up("skipped", str(error))
         else:
             kept.append(group)
             one_trains |= group.settings.trains

@@ -1,10 +1,10 @@
-"""What a cluster's nodes are asked before they get work."""
+"""Ray's tasks, and what a cluster's nodes are asked before they get work."""
 
 import importlib
 import os
 import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +12,19 @@ import psutil
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from unrollkit import __version__
 from unrollkit.errors import UnrollkitError, describe
 from unrollkit.files import source_version
 from unrollkit.settings.run import Settings
+from unrollkit.study.progress import say
 from unrollkit.study.ray.resources import gpus_by_node, working_nodes
-from unrollkit.study.ray.tasks import outcomes, reason, task
 from unrollkit.study.ray.worker import assigned_device
+from unrollkit.study.report.words import cut
 from unrollkit.study.signals import Stop
+from unrollkit.study.state import Study
 from unrollkit.training.gpus import capacity
 from unrollkit.training.identity import Hardware, hardware_of
+
+_GPU_WAIT_MINUTES = 30.0
 
 
 class Device(NamedTuple):
@@ -30,29 +33,49 @@ class Device(NamedTuple):
     memory_bytes: int
 
 
-def find_nodes(
-    wanted: str, gpu_wait: float | None, stop: Stop, say: Callable[[str], None]
-) -> list[Mapping]:
-    """The nodes that trials can run on. With `gpu_wait`, a GPU has so many minutes to join."""
-    nodes, began = ray.nodes(), time.monotonic()
-    if gpu_wait is not None and not gpus_by_node(nodes):
+def task(function: Callable, gpus: int, **options: Any) -> Any:
+    """A task with a GPU ends its process, which would keep that GPU's context and memory."""
+    return ray.remote(max_calls=min(1, gpus), num_gpus=gpus, **options)(function)
+
+
+def outcomes(tasks: Mapping[Any, Any], stop: Stop) -> Iterator[tuple[Any, Any]]:
+    """Each task's name, and its result or its error, as they come in."""
+    pending = list(tasks)
+    while pending:
+        stop.check()
+        ready, pending = ray.wait(pending, timeout=0.5)
+        for done in ready:
+            try:
+                yield tasks[done], ray.get(done)
+            except ray.exceptions.RayError as error:
+                stop.check()
+                yield tasks[done], getattr(error, "cause", None) or error
+
+
+def reason(error: BaseException | None) -> str:
+    return cut(" ".join(describe(error).split()), 1000)
+
+
+def find_nodes(study: Study, wanted: str, stop: Stop) -> list[Mapping]:
+    """The nodes that trials can run on, once a GPU has joined if the study cannot do without."""
+    minutes = study.request.gpu_wait
+    large = study.preset.startswith("paper-") or minutes is not None
+    needs_gpu = wanted == "cuda" or (wanted == "auto" and large)
+    if needs_gpu and study.request.joins_cluster and not gpus_by_node(ray.nodes()):
+        minutes = _GPU_WAIT_MINUTES if minutes is None else minutes
+        say(f"Waiting for a GPU to join the cluster, for up to {minutes:g} minutes.")
         # An autoscaler adds nodes for the tasks that are pending.
-        demand, reminders = task(lambda: None, 1, num_cpus=0).remote(), 0
-        while not gpus_by_node(nodes := ray.nodes()):
+        demand, began = task(lambda: None, 1, num_cpus=0).remote(), time.monotonic()
+        while not gpus_by_node(ray.nodes()):
             stop.check()
-            waited = (time.monotonic() - began) / 60
-            if waited >= reminders:
-                left = max(0, gpu_wait - reminders)
-                say(f"Waiting for a GPU to join the cluster, for up to {left:g} more minutes.")
-                reminders += 1
-            if waited >= gpu_wait:
+            if time.monotonic() - began >= 60 * minutes:
                 raise UnrollkitError(
-                    f"No node with a GPU joined the cluster within {gpu_wait:g} minutes. "
+                    f"No node with a GPU joined the cluster within {minutes:g} minutes. "
                     "Start one, raise --gpu-wait, or set device=cpu."
                 )
             time.sleep(0.5)
         ray.cancel(demand)
-    return working_nodes(nodes, use_gpus=wanted != "cpu")
+    return working_nodes(ray.nodes(), use_gpus=wanted != "cpu")
 
 
 def check_nodes(
@@ -62,19 +85,17 @@ def check_nodes(
 
     Returns the bytes of memory that each has. A node that is lost meanwhile is left out.
     """
-    version, source = __version__, source_version()
+    source = source_version()
 
     # Nested, and so sent by value: a node that lacks the package can still run it.
     def inspect(marker: str) -> tuple[list[str], int]:
         lacks = []
         try:
             importlib.import_module("unrollkit.study.ray.worker")
-            if (theirs := importlib.import_module("unrollkit").__version__) != version:
-                lacks.append(f"unrollkit {version} (it has {theirs})")
-            elif importlib.import_module("unrollkit.files").source_version() != source:
-                lacks.append(f"this copy of unrollkit {version} (its source differs)")
+            if importlib.import_module("unrollkit.files").source_version() != source:
+                lacks.append("this copy of unrollkit (its source differs)")
         except (ImportError, AttributeError) as error:
-            lacks.append(f"unrollkit {version} ({error})")
+            lacks.append(f"this copy of unrollkit ({error})")
         lacks += [f"the data at {path}" for path in data if not os.access(path, os.R_OK)]
         if not Path(marker).exists():
             lacks.append(f"the shared folder {folder.parent} (--out)")
@@ -101,17 +122,13 @@ def check_nodes(
 
 
 def check_devices(nodes: Sequence[Mapping], cells: Sequence[Settings], stop: Stop) -> list[Device]:
-    """The device of each node on which the cells can run. It is an error if there is none.
-
-    One GPU of each node is tried, and all of them if none of those works.
-    """
+    """The devices on which the cells can run, the largest GPU last. There must be one."""
     gpus = gpus_by_node(nodes)
-    everyone = [node for node in nodes for _ in range(gpus.get(node["NodeID"], 1))]
-    for asked in (nodes, everyone)[: 1 + (len(everyone) > len(nodes))]:
-        tasks = {_on(n, _device, min(1, len(gpus))).remote(cells): _name(n) for n in asked}
-        answers = list(outcomes(tasks, stop))
-        if devices := [answer for _, answer in answers if isinstance(answer, Device)]:
-            return devices
+    asked = (node for node in nodes for _ in range(gpus.get(node["NodeID"], 1)))
+    tasks = {_on(node, _device, min(1, len(gpus))).remote(cells): _name(node) for node in asked}
+    answers = list(outcomes(tasks, stop))
+    if devices := [answer for _, answer in answers if isinstance(answer, Device)]:
+        return sorted(devices, key=lambda device: (device.hardware.device, device.memory_bytes))
     name, error = answers[0]
     raise UnrollkitError(f"{name}: {describe(error)}")
 

@@ -14,9 +14,8 @@ from unrollkit.data.cost import preparation_cost
 from unrollkit.data.prepare import Job, preparation
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.run import Settings
-from unrollkit.study.ray.nodes import check_devices, find_nodes
+from unrollkit.study.ray.nodes import check_devices, find_nodes, outcomes, reason, task
 from unrollkit.study.ray.resources import Share, share
-from unrollkit.study.ray.tasks import outcomes, reason, task
 from unrollkit.study.ray.worker import REPORT_SECONDS, assigned_device
 from unrollkit.study.signals import Stop
 from unrollkit.study.state import Study
@@ -40,14 +39,12 @@ class Seconds:
     error: str = ""
 
 
-def time_groups(
-    study: Study, groups: list[Group], gpu_wait: float | None
-) -> tuple[dict[Group, Seconds], Share, float]:
+def time_groups(study: Study, groups: list[Group]) -> tuple[dict[Group, Seconds], Share, float]:
     """Each group's seconds, the workers, and the seconds of starting and ending. Ray must be up."""
-    nodes = find_nodes(groups[0].settings.device, gpu_wait, Stop(), print)
+    nodes = find_nodes(study, groups[0].settings.device, Stop())
     each, found = share(nodes, study.size), {group: Seconds() for group in groups}
     if each.gpus:
-        study.device = max(device.hardware.device for device in check_devices(nodes, [], Stop()))
+        study.device = check_devices(nodes, [], Stop())[-1].hardware.device
     remote, imports = task(_work, each.gpus, num_cpus=each.cpus), [0.0]
 
     def run(work: Iterable[tuple[Group, Any]]) -> Iterable[tuple[Group, Any]]:

@@ -11,7 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import ray
@@ -20,15 +20,15 @@ from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.search import Searcher, SearchGenerator
 
-from unrollkit.study.progress import Display
+from unrollkit.study.progress import Display, say
 from unrollkit.study.ray.faults import ATTEMPTS, FAILURES, Gpu, GpuFaults
+from unrollkit.study.ray.nodes import reason
 from unrollkit.study.ray.resources import Share, gpus_by_node
-from unrollkit.study.ray.tasks import reason
-from unrollkit.study.ray.worker import TrialWorker, Update
+from unrollkit.study.ray.worker import TrialWorker
 from unrollkit.study.search import Search
 from unrollkit.study.signals import Stop
-from unrollkit.study.state import Study, end_unfinished
-from unrollkit.study.trials import Assignment, Trial
+from unrollkit.study.state import Study
+from unrollkit.study.trials import Trial, Update
 from unrollkit.training.record import Record
 
 #: After this many workers in a row have died before they were given a trial, the study stops.
@@ -45,8 +45,6 @@ class Scheduler(tune.Callback):
     study: Study
     search: Search | None
     share: Share
-    #: `cpu` or `cuda`.
-    device: str
     stop: Stop
     display: Display
     #: Why a node, given by its id, cannot take trials. It is empty if it can.
@@ -63,9 +61,8 @@ class Scheduler(tune.Callback):
         #: The memory that a trial has proved to need, where a GPU was too small for it.
         self._needs: dict[Trial, int] = {}
         self._false_starts = 0
-        self._catalogs: dict[Any, Any] = {}
         self._pruning: dict[Trial, str] = {}
-        self._changed, self._saved_at = True, 0.0
+        self._changed, self._saved_at, self._stopping = True, 0.0, False
 
     def run(self) -> None:
         """Run until no trial is left. Raises Interrupted once a stop has been carried out."""
@@ -121,8 +118,7 @@ class Scheduler(tune.Callback):
         self._changed |= ours.worker != update.worker
         ours.worker, ours.forecast = update.worker, update.forecast
         if update.progress and not ours.ended:
-            curve = ours.curve[: update.curve_start] + update.progress.curve
-            ours.progress = replace(update.progress, curve=curve)
+            ours.progress = update.progress
         if result["done"]:
             self._end(self._release(trial), update)
             return
@@ -146,12 +142,15 @@ class Scheduler(tune.Callback):
             return
         ours = self._release(trial)
         if self._retry(ours, cause):
-            self.display.say(f"The worker of {self.study.title(ours)} died. The trial is retried.")
+            say(f"The worker of {self.study.title(ours)} died. The trial is retried.")
         else:
-            end_unfinished(ours, "failed", f"Its worker died {ATTEMPTS} times. {cause}")
+            ours.give_up("failed", f"Its worker died {ATTEMPTS} times. {cause}")
 
     def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
-        self.display.refresh(self.stop)
+        self.display.refresh()
+        if self.stop and not self._stopping:
+            self._stopping = True
+            say(f"{self.stop.reason}: saving the running trials. Ctrl-C now stops without saving.")
         if self._changed and time.monotonic() - self._saved_at > _SAVE_SECONDS:
             # A disk that stays full stops the study through its trials.
             with contextlib.suppress(OSError):
@@ -165,9 +164,8 @@ class Scheduler(tune.Callback):
         return max((self.gpu_bytes.get(node, 0) for node in self._usable_gpus()), default=0)
 
     def _can_work(self, worker: dict[str, Any]) -> bool:
-        if (node := worker["node"]) not in self._unfit and (fault := self.node_fault(node)):
+        if self.node_fault(node := worker["node"]):
             self._unfit.add(node)
-            self.display.say(f"{fault} That node gets no trial.")
         return node not in self._unfit and _gpu(worker) not in self._faults.set_aside()
 
     def _assign(self, tune_id: str, actor: Any, worker: dict[str, Any]) -> None:
@@ -176,21 +174,12 @@ class Scheduler(tune.Callback):
                 actor.request_stop.remote()
             return
         self._trials[tune_id], self._false_starts = trial, 0
-        self.display.workers = max(self.display.workers, len(self._trials))
+        study = self.study
+        study.timing["workers"] = max(study.timing["workers"], len(self._trials))
         trial.start(worker)
-        if trial.catalog not in self._catalogs:
-            self._catalogs[trial.catalog] = ray.put(trial.catalog)
-        assignment = Assignment(
-            trial.settings,
-            self._catalogs[trial.catalog],
-            self.study.out,
-            trial.folder,
-            self.share.threads,
-            None if trial.ended else self.study.budget,
-            wants_forecast=bool(self.search and self.search.plan.early_stopping),
-            device=self.device,
-        )
-        actor.assign.remote(assignment)
+        # Early stopping compares trials by their forecasts, which any budget makes a worker give.
+        budget = None if trial.ended else study.budget or (math.inf if study.checks else None)
+        actor.assign.remote(trial, self.share.threads, study.device, budget)
 
     def _suited(self, worker: dict[str, Any]) -> list[Trial]:
         """The trials that can start on this worker. One that fits no GPU goes to the largest."""
@@ -213,7 +202,7 @@ class Scheduler(tune.Callback):
             if trial is None or trial.needs is None or trial.needs.status == "done":
                 return trial
             why = f"It needs {study.title(trial.needs)}, which ended as {trial.needs.status}."
-            end_unfinished(trial, "failed" if trial.needs.status == "failed" else "skipped", why)
+            trial.give_up("failed" if trial.needs.status == "failed" else "skipped", why)
 
     def _release(self, trial: TuneTrial) -> Trial:
         ours, self._changed = self._trials.pop(trial.trial_id), True
@@ -226,7 +215,7 @@ class Scheduler(tune.Callback):
         if not self._faults.retry(gpu, trial):
             return False
         if gpu and gpu in self._faults.set_aside():
-            self.display.say(
+            say(
                 f"GPU {gpu[1]} of {host} (node {gpu[0][:8]}) is set aside, as {FAILURES} trials in "
                 f"a row failed on it. They run elsewhere. The last error was: {cause}"
             )
@@ -251,11 +240,11 @@ class Scheduler(tune.Callback):
             self.stop.request(f"The disk that holds {self.study.out} is full", 1)
         elif record is None:
             if trial in self._pruning:
-                end_unfinished(trial, "pruned", self._pruning[trial])
+                trial.give_up("pruned", self._pruning[trial])
         elif update.suspect and gpu and self._retry(trial, trial.error_in(record)):
-            self.display.say(f"{self.study.title(trial)} met a busy GPU, and is tried again.")
+            say(f"{self.study.title(trial)} met a busy GPU, and is tried again.")
         elif self._needs_larger_gpu(trial, record):
-            self.display.say(f"{self.study.title(trial)} waits for a larger GPU.")
+            say(f"{self.study.title(trial)} waits for a larger GPU.")
         else:
             if record.status == "done" and not update.suspect and gpu:
                 self._faults.finished(gpu)

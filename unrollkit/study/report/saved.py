@@ -8,8 +8,7 @@ from typing import Any
 
 from unrollkit.errors import UnrollkitError
 from unrollkit.settings.parts import method_traits
-from unrollkit.stored.studies import STUDY_FILE, name_the_data, read_study_file
-from unrollkit.study.versions import code_of, refuse_mixing
+from unrollkit.stored.studies import STUDY_FILE, code_of, name_the_data, refuse_mixing, saved_study
 from unrollkit.training.record import FIGURES, INVERSE_CRIME, External, Record
 
 MEMORY, FORECAST, STEP_TIME = "peak_memory_bytes", "forecast_memory_bytes", "seconds_per_step"
@@ -33,7 +32,7 @@ def read_study(folder: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         studies = sorted(str(file.parent) for file in path.parent.glob(f"*/{STUDY_FILE}"))
         choices = f"Studies in it: {', '.join(studies)}." if studies else "Give OUT/NAME."
         raise UnrollkitError(f"{folder} is not a study's folder: it has no {STUDY_FILE}. {choices}")
-    study = read_study_file(path)
+    study = saved_study(path.parent)
     shared, root = {"external_key": study.get("external_key")}, folder.resolve().parent / "trials"
     trials = [_trial(shared | entry, root / entry["trial_id"]) for entry in study.pop("trials")]
     done = [code_of(trial["versions"]) for trial in trials if trial["status"] == "done"]

@@ -58,7 +58,8 @@ def with_weight(
 
     for label in dict.fromkeys(sample.label for sample in context.validation):
         scans = [sample for sample in context.validation if sample.label == label]
-        noise = geometric_mean(_noise(s.measurements()) for s in scans) if noise_power else None
+        # A list, as `geometric_mean` would put its own error in place of a scan's.
+        noise = geometric_mean([_noise(s.measurements()) for s in scans]) if noise_power else None
 
         def quality(weight: float, scans: list = scans, noise: float | None = noise) -> float:
             assert context.mean_psnr is not None

@@ -69,7 +69,7 @@ def projector(device: str) -> None:
     ct = walnut_scanner(side)
     box = uk.Box((side // 4, side // 8, side // 8), (8, side * 384 // 501, side * 384 // 501))
     x, y = torch.randn(1, 1, *ct.volume_shape), torch.randn(1, 1, *ct.geometry.projection_shape)
-    cases: dict[str, tuple[Callable[..., torch.Tensor], torch.Tensor]] = {
+    cases: dict[str, Any] = {
         f"A, {side}³": (ct.A, x),
         f"Aᵀ, {side}³": (ct.A_adjoint, y),
         f"AᵀA, a box of 8×{box.shape[1]}²": (ct.restrict(box).A_adjoint_A, box.crop(x)),

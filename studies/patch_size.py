@@ -1,4 +1,4 @@
-"""PSNR and training time against peak memory as the patch grows, at equal steps and equal voxels.
+"""PSNR against peak memory as the patch grows: the paper's appendix C, and staged training.
 
     python studies/patch_size.py
     python studies/patch_size.py --set 'patch=[8x16x16,32x32]'

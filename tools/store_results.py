@@ -110,17 +110,17 @@ def _git(*words: str) -> str:
 
 
 def side_by_side(results: Results) -> Figure:
-    """The first test volume's centre slice, from the first seed of the model that is chosen."""
+    """The first test volume's centre slice, from the first seed of each method's best row."""
     rows = {row.method: row for row in each(best(results.rows, "method"))}
     images = {}
-    for method, title in {"fdk": "FDK", "tv": "Tuned TV", "unrolled": "Unrolled network"}.items():
+    for method in ("fdk", "postprocess", "unrolled", "tv", "staged"):
         slices = load_slices(results.done(rows[method]).folder.iloc[0])
         assert slices is not None
-        images[title] = slices.estimates[0]
+        images[rows[method].method_label] = slices.estimates[0]
     assert slices is not None
     images["Ground truth"] = slices.references[0]
-    figure = Figure(figsize=(11, 3), layout="constrained")
-    for axes, (title, image) in zip(figure.subplots(1, 4), images.items(), strict=True):
+    figure = Figure(figsize=(13, 2.5), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 6), images.items(), strict=True):
         axes.imshow(image, cmap="gray", vmin=slices.low, vmax=slices.high, interpolation="nearest")
         axes.set_title(title)
         axes.set_axis_off()

@@ -22,7 +22,7 @@ from unrollkit.study.report import render, sentences, table
 from unrollkit.study.report.figure import figure_style
 from unrollkit.study.report.names import each
 from unrollkit.study.report.page import main_plot
-from unrollkit.study.report.results import Results, best
+from unrollkit.study.report.results import Results
 from unrollkit.study.report.saved import EXTERNAL, MEMORY, STEP_TIME, TRAINING
 from unrollkit.study.request import StudyRequest
 
@@ -95,20 +95,6 @@ def findings_table(name: str) -> str:
     return f"{_markdown(found.headings, found.lines)}\n\n{source(results)}"
 
 
-def headlines() -> str:
-    """For each demo that is stored: TV, and the unrolled network that validation chooses."""
-    demos = {"Cone-beam CT": "patch_size", "Cartesian MRI": "patch_size-demo-mri"}
-    lines = []
-    for label, name in demos.items():
-        if (RESULTS / f"{name}.csv").is_file():
-            rows = {row.method: row for row in each(best(_study(name).rows, "method"))}
-            pair = rows["tv"], rows["unrolled"]
-            scores = [table.column(key)(row) for key in ("psnr", EXTERNAL) for row in pair]
-            lines.append(table.Line([label, *scores, str(pair[1].seeds)]))
-    headings = [f"{part}: {name}" for part in ("Test", "External") for name in ("TV", "unrolled")]
-    return _markdown(["PSNR in dB", *headings, "Seeds"], lines)
-
-
 def benchmark(name: str, number: str = "1") -> str:
     """One of the tables that a benchmark printed."""
     printed = (RESULTS / "benchmarks" / f"{name}.txt").read_text()
@@ -140,7 +126,6 @@ KINDS: dict[str, Callable[..., str]] = {
     "study": study_table,
     "effects": effects_table,
     "findings": findings_table,
-    "headlines": headlines,
     "benchmark": benchmark,
     "recovery": recovery,
     "studies": studies,

@@ -139,6 +139,13 @@ def test_a_network_that_returns_an_image_is_not_taken_for_a_correction():
         Denoiser(settings, 1).initialise()
 
 
+def test_a_random_weight_near_one_is_not_taken_for_a_skip_connection():
+    denoiser = Denoiser(own(lambda channels, dims: nn.Conv3d(channels, channels, 1)), 1)
+    nn.init.ones_(denoiser.network.weight)
+    assert denoiser._returns_an_image()
+    denoiser.initialise()
+
+
 def test_complex_weights_train_and_are_saved(tmp_path):
     class Net(nn.Sequential):
         def forward(self, x):

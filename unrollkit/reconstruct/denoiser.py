@@ -121,11 +121,18 @@ class Denoiser(nn.Module):
                 fill(self.network, weights, f"network.weights={source} does not fit {factory}")
             else:
                 load_pretrained(self.network, str(path), self.channels, first_stage)
-        if factory and self.settings.outer_skip and self._returns_an_image():
+        # Random weights may pass for a skip connection by chance, but not under each of five seeds.
+        tried = itertools.chain([self], map(self._seeded, range(0 if source else 4)))
+        if factory and self.settings.outer_skip and all(d._returns_an_image() for d in tried):
             raise UnrollkitError(
                 f"{factory} returns an image, and outer_skip=true would add that to its input as "
                 "a correction. Set outer_skip=false, or return the correction alone."
             )
+
+    def _seeded(self, seed: int) -> "Denoiser":
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return Denoiser(self.settings, self.channels)
 
     @torch.no_grad()
     def _returns_an_image(self) -> bool:

@@ -69,7 +69,8 @@ def reconstruct(
 
     "auto" tries the shipped model, and TV at several weights, on a part of the scan with an eighth
     of the measurements left out. The better one then reconstructs from all of them. A given model
-    is tried in the same way, and a warning says if TV does better.
+    is tried in the same way, and a warning says if TV does better. A `uk.Unrolled` is only run,
+    since you may want to see a network that is still poor.
 
     Args:
         scan: a `Scan`, or a path for `read_scan`.
@@ -91,6 +92,7 @@ def reconstruct(
         print(result.method, result.held_out)
         ```
     """
+    checked = not isinstance(method, nn.Module)
     if isinstance(method, nn.Module):  # It stays on its device.
         device = device or next((weight.device for weight in method.parameters()), None)
     method = as_model(method)
@@ -106,7 +108,7 @@ def reconstruct(
     tile, device = None if tile is None else as_shape(tile, "tile"), _usable(device)
     read = scan if isinstance(scan, Scan) else read_scan(os.fspath(scan), target=False)
     y = read.y.to(device)
-    return solve(y, moved(read.physics, y.device), method, tv_weight, None, progress, tile)
+    return solve(y, moved(read.physics, y.device), method, tv_weight, None, progress, tile, checked)
 
 
 def _usable(device: torch.device | str | None) -> torch.device | None:
@@ -153,8 +155,9 @@ def solve(
     tv_iterations: int | None = None,
     progress: Callable[[str, int, int], None] | None = None,
     tile: Shape | None = None,
+    checked: bool = True,
 ) -> Reconstruction:
-    """`reconstruct` on checked arguments."""
+    """`reconstruct` on valid arguments. `checked` holds a model's result against the scan."""
     if len(y) != 1 or not y.isfinite().all():
         raise UnrollkitError("The measurements must be one scan, with no NaN or infinite value.")
     y, kind = y if y.is_complex() else y.float(), modality_of(physics)
@@ -174,8 +177,9 @@ def solve(
         model = load(name)
     x: Tensor | None
     clock, scale, scores = Clock(progress), None, {}
-    noise = 0.0 if tv_weight else noise_level(y, physics)
-    if not tv_weight and (trial := trial_of(y, physics, noise, rival=model is not None)):
+    tunes = checked and not tv_weight
+    noise = noise_level(y, physics) if tunes else 0.0
+    if tunes and (trial := trial_of(y, physics, noise, rival=model is not None)):
         growth = y.numel() / trial.y.numel()
         if model and modality_of(trial.physics) == kind:
             x = model._estimate(
@@ -191,7 +195,7 @@ def solve(
     x = None
     if model and not (loses and method == "auto"):
         x = model._estimate(y, physics, clock.stage, tile)
-        if not (share := _unexplained(x, y, physics)) <= _UNEXPLAINED:
+        if checked and not (share := _unexplained(x, y, physics)) <= _UNEXPLAINED:
             if method != "auto":
                 raise UnrollkitError(
                     f"The model's result leaves {share:.0%} of the scan's strongest measurements "

@@ -6,7 +6,7 @@ PACKAGES := --quiet --constraint constraints.txt --editable '.[dev]'
 OLDEST := .venv-oldest
 # The oldest torch that pyproject.toml allows, and only what a bare GPU machine has beside it.
 FEW := torch==2.8.0 torchvision==0.23.0 'deepinv==0.5.*' numba scikit-image pandas rich safetensors \
-	pyyaml pydantic pytest
+	pyyaml pydantic finufft cloudpickle pytest
 
 .PHONY: demo install install-oldest lint test test-slow test-oldest notebooks walkthroughs docs tables
 

@@ -17,7 +17,7 @@ presets:
     grid: &mri
       - {start: adjoint, approximation: false, patch: [32x32, 8x16x16, 8x32x32, full]}
       - {start: adjoint, approximation: true, patch: 8x32x32}
-      - {start: adjoint, method: postprocess, patch: 8x32x32}
+      - {start: adjoint, method: postprocess, patch: [8x32x32, full]}
   demo-radial:
     set: {data.simulation: simple, data.phantoms: 16, data.varied: false, data.generated: 0}
     grid: *mri

@@ -77,12 +77,12 @@ def test_the_api_page_has_every_public_name():
     assert sorted(shown) == sorted(unrollkit.__all__)
 
 
-def test_a_stored_table_names_its_commits_and_warns_of_other_code_or_settings(monkeypatch):
+def test_a_stored_table_names_its_command_and_warns_of_other_code_or_settings(monkeypatch):
     results = store_results.read(ROOT / "results/patch_size.csv")
     trials = results.trials
     monkeypatch.setattr(update_docs, "_trial_ids", lambda _: set(trials.trial_id))
-    trials["commit"], trials["versions"] = "abc1234", [{"code": "one"}] * len(trials)
-    assert " at abc1234, " in update_docs.source(results)
+    trials["versions"] = [{"code": "one"}] * len(trials)
+    assert "`unrollkit study patch_size" in update_docs.source(results)
     assert "**" not in update_docs.source(results)
     trials["versions"] = [{"code": str(index % 2)} for index in range(len(trials))]
     assert "come from 2 versions" in update_docs.source(results)

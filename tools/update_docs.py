@@ -52,10 +52,9 @@ def _trial_ids(results: Results) -> set[str]:
 
 
 def source(results: Results) -> str:
-    """The command and the commits behind a study's figures, and any warning about them."""
+    """The command behind a study's figures, and any warning. Its file has the commits."""
     trials, tested = results.trials, len(results.study["split"]["test"])
-    commits = ", ".join(trials.commit.unique())
-    text = f"`{shlex.join(results.study['command'])}` at {commits}, on {tested} test volumes."
+    text = f"`{shlex.join(results.study['command'])}`, on {tested} test volumes."
     external = len(results.volumes(EXTERNAL))
     count = f" ({external} volumes)" if external > 1 else ""
     text += "".join(f" External: {name}{count}." for name in trials.external_set.unique() if name)
@@ -92,6 +91,9 @@ def effects_table(name: str) -> str:
 def findings_table(name: str) -> str:
     """The paper's findings, in a stored run of `studies/reproduce.py`."""
     (found,) = table.findings_table(results := _study(name))
+    if results.rows[TRAINING].isna().all():
+        for cells in (found.headings, *(line.cells for line in found.lines)):
+            del cells[-2]  # The time.
     return f"{_markdown(found.headings, found.lines)}\n\n{source(results)}"
 
 

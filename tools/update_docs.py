@@ -92,7 +92,7 @@ def findings_table(name: str) -> str:
     """The paper's findings, in a stored run of `studies/reproduce.py`."""
     (found,) = table.findings_table(results := _study(name))
     if results.rows[TRAINING].isna().all():
-        for cells in (found.headings, *(line.cells for line in found.lines)):
+        for cells in (found.headings, *(line.texts for line in found.lines)):
             del cells[-2]  # The time.
     return f"{_markdown(found.headings, found.lines)}\n\n{source(results)}"
 

@@ -23,3 +23,4 @@ jobs:
       - run: make lint docs
       - run: make test test-slow
       - run: make notebooks walkthroughs
+      - run: make test-oldest

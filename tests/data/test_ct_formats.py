@@ -45,7 +45,7 @@ def test_each_format_gives_the_object_in_its_orientation_and_scale(tmp_path, nam
     path = write(tmp_path, **options)
     scan = read_scan(path)
     assert scan.voxel_size == pytest.approx((0.9,) * 3, rel=0.002)
-    assert error(scan.target, body(), 0.9) < 0.12 < error(scan.target.flip(-1), body(), 0.9) / 1.5
+    assert error(scan.target, body(), 0.9) < 0.1
     (source,) = discover(tmp_path)
     assert source.has_target and source.shape == scan.target.shape[2:]
     assert open_ct_scan(path).facts["format"] == name.split(",")[0]

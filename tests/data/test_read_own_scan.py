@@ -131,7 +131,7 @@ def test_vectors_describe_the_images_as_stored(tmp_path):
     np.savetxt(tmp_path / "orbit.csv", stored, delimiter=",")
     scan = read_scan(path)
     assert scan.target.shape == (1, 1, 20, 24, 24)
-    assert error_of_target(scan) < 0.14
+    assert error_of_target(scan) < 0.14  # Least squares cannot judge here, so the target is TV.
     inline = read_scan(describe(tmp_path, vectors=stored.tolist(), **keys), views=20)
     assert inline.y.equal(scan.y[:, :, :, ::3]) and inline.target.equal(scan.target)
     np.testing.assert_allclose(inline.physics.geometry.vectors, vectors[::3])

@@ -180,6 +180,7 @@ def test_reproduce_plans_a_pair_for_each_finding_from_the_papers_start(preset, t
     study = plan_study(StudyRequest("reproduce", preset, out=str(tmp_path), dry_run=True))[0]
     study.save()
     table = findings(load_results(study.folder))
-    assert table["from"][:6].notna().all() and len(study.trials) == 7
+    assert table["from"][:6].notna().all()
+    assert len(study.trials) == 7 + (preset in ("demo-mri", "demo-radial"))
     starts = {trial.settings.start for trial in study.trials.values() if trial.settings.trains}
     assert starts == {"fdk" if "cbct" in preset else "adjoint"}

@@ -51,9 +51,9 @@ def ground_truth(geometry: ConeBeamGeometry, y: Tensor, method: str = "auto") ->
     rivals: list[_Solver] = [_fdk, *(partial(_tv, strength=each) for each in _RIVALS)]
     sparse = min(1, *(error(solve, max(2, geometry.views // 10)) for solve in rivals))
     errors: dict[_Solver, float] = {solve: error(solve) for solve in (_fdk, _least_squares, _tv)}
-    # A linear target favours no prior, so it stays unless its blur costs half of TV's lead.
+    # A linear target favours no prior, so it stays unless it is too blurred to judge.
     best: _Solver = min(_fdk, _least_squares, key=errors.__getitem__)
-    if errors[best] > min((errors[_tv] + sparse) / 2, _LEAD * sparse):
+    if not errors[best] < _LEAD * sparse:
         best = min(errors, key=errors.__getitem__)
     if not errors[best] < _LEAD * sparse:
         return (

@@ -66,8 +66,11 @@ def parse_yaml(text: str, source: str) -> Any:
 
 def _check(text: str) -> None:
     """Refuse what the loader would take silently, or take too long over."""
-    depth = 0
+    depth, values = 0, 0
+    too_many = ValueError(f"it has over {MAX_VALUES:,} values, counting what aliases repeat")
     for event in yaml.parse(text, _Loader):
+        if (values := values + isinstance(event, yaml.NodeEvent)) > MAX_VALUES:
+            raise too_many
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_DEPTH:
@@ -85,4 +88,4 @@ def _check(text: str) -> None:
         elif node and "\N{REPLACEMENT CHARACTER}" in node.value:
             raise ValueError(f"line {node.start_mark.line + 1} is not UTF-8 text")
         if len(nodes) > MAX_VALUES:
-            raise ValueError(f"it has over {MAX_VALUES:,} values, counting what aliases repeat")
+            raise too_many

@@ -230,6 +230,7 @@ def test_a_network_trained_from_given_volumes_asks_for_their_function():
 def test_a_tuned_shipped_model_is_saved_as_a_model(tmp_path):
     _, y, mri = scene("mri")
     net = uk.load("mri").module
-    net.network.network.m_tail.weight.data *= 0.5
+    for weight in net.parameters():
+        weight.data *= 0.9
     uk.save(net, tmp_path / "tuned.safetensors")
     close(uk.load(tmp_path / "tuned.safetensors").module(y, mri), net(y, mri))

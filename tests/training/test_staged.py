@@ -18,7 +18,9 @@ from unrollkit.core.partition import Problem
 from unrollkit.data.catalog import catalog
 from unrollkit.data.simulate import scanner
 from unrollkit.errors import Interrupted
-from unrollkit.reconstruct.denoiser import Denoiser
+from unrollkit.operators.cone_beam.subsets import OrderedSubsets
+from unrollkit.reconstruct.denoiser import Denoiser, all_networks
+from unrollkit.reconstruct.model import save_denoiser
 from unrollkit.settings.resolve import resolve
 from unrollkit.training.checkpoint import ESTIMATES
 from unrollkit.training.forecast import forecast
@@ -52,8 +54,20 @@ def test_the_data_step_tends_to_the_damped_non_negative_solution(monkeypatch):
     right = np.concatenate([y.numpy().ravel() / norm, root * z.numpy().ravel()])
     expected = lsq_linear(stacked, right, (0, np.inf), method="bvls").x
     assert (expected == 0).any()
-    found = z + stages.guide(Problem(term, y, z, noise=0.01), z)
+    found = z + stages.guide(Problem(term, y, z, noise=0.01), z, True)
     np.testing.assert_allclose(found.ravel(), expected, atol=2e-3)
+
+
+def test_the_data_step_by_subsets_keeps_the_true_volume_and_finds_a_missing_part():
+    ct = scanner((8, 24, 24), (12, 36), 24)
+    x = torch.rand(1, 1, 8, 24, 24, generator=torch.Generator().manual_seed(0))
+    z = x.clone()
+    z[..., 2:6, 8:14, 10:16] = 0
+    problem = Problem(DataTerm.of(ct, y := ct.A(x)), y, z)
+    steps = OrderedSubsets(ct, "cpu").steps(y)
+    found = z + stages.guide(problem, z, True, steps)
+    assert found.min() >= 0 and (found - x).norm() < 0.7 * (z - x).norm()
+    assert stages.guide(problem, x, True, steps).abs().max() < 1e-4
 
 
 def test_each_stage_has_its_share_of_the_steps_and_its_own_decay():
@@ -170,6 +184,37 @@ def test_a_users_operator_and_network_in_tiles(tmp_path):
     x = torch.rand(1, 1, 11, 20, 23, generator=torch.Generator().manual_seed(0))
     found = uk.load(run.model_path, network=make).reconstruct(physics.A(x), physics)
     assert (found - x).norm() < (physics.A(x) - x).norm()
+
+
+@pytest.fixture
+def random_stages(tmp_path):
+    torch.manual_seed(0)
+    settings = tiny(**STAGED | {"flips": False, "patch": "full"})
+    denoiser = Denoiser(settings, 1, all_networks(settings, 1))
+    for network in denoiser.network:
+        nn.init.normal_(network.m_tail.weight, std=0.02)
+    save_denoiser(denoiser, tmp_path / "random.safetensors", "cbct", 1, None)
+    return settings, tmp_path / "random.safetensors"
+
+
+def test_each_stage_goes_on_from_the_same_stage(random_stages, tmp_path, monkeypatch):
+    (settings, path), model, made = random_stages, Stages.model, []
+    monkeypatch.setattr(Stages, "model", lambda self: made.append(model(self)) or made[-1])
+    still = {"network.weights": str(path), "lr": 1e-12, "final_lr": 0}
+    trial(settings.replace(**still), tmp_path)
+    expected = uk.load(path)._denoiser.network.state_dict()
+    torch.testing.assert_close(made[-1].network.state_dict(), expected)
+
+
+def test_the_module_runs_and_trains_every_stage(random_stages, tmp_path):
+    model, (scan,) = uk.load(random_stages[1]), samples(random_stages[0], tmp_path)
+    x, expected = (run(scan.read("y"), scan.physics) for run in (model.module, model.reconstruct))
+    assert (x - expected).norm() < 1e-3 * expected.norm()
+    box = uk.Box((0, 4, 4), (8, 8, 8))
+    patch = model.module([uk.partition(scan.read("y"), scan.physics, box, expected)])
+    assert (patch - box.crop(x)).norm() < 0.2 * patch.norm()
+    (x.sum() + patch.sum()).backward()
+    assert all(network.m_head.weight.grad.any() for network in model._denoiser.network)
 
 
 def test_training_starts_from_a_model_of_the_other_kind(tmp_path):

@@ -109,21 +109,27 @@ class Denoiser(nn.Module):
         settings = self.settings.model_copy(update={"unroll_depth": len(networks)})
         return Denoiser(settings, self.channels, nn.ModuleList(networks))
 
-    def initialise(self) -> None:
-        """Give the network any weights that training starts from."""
+    def initialise(self, stage: int = 0) -> None:
+        """Give the network any weights that training starts from. A later stage takes only those
+        of the same stage of a staged model."""
         factory, source = self.settings.network.factory, self.settings.network.weights
         if source is not None:
             path = shipped_path(self.settings.modality) if source == SHIPPED else Path(source)
             header = read_header(path)
-            first_stage = "0." if header and header.settings.get("method") == "staged" else ""
+            stored = header.settings if header else {}
+            stages = stored["unroll_depth"] if stored.get("method") == "staged" else 0
+            if stage and stage >= stages:
+                return
+            prefix = f"{stage}." if stages else ""
             if factory:
-                weights = read_weights(source, "network.weights", first_stage)
+                weights = read_weights(source, "network.weights", prefix)
                 fill(self.network, weights, f"network.weights={source} does not fit {factory}")
             else:
-                load_pretrained(self.network, str(path), self.channels, first_stage)
+                load_pretrained(self.network, str(path), self.channels, prefix)
         # Random weights may pass for a skip connection by chance, but not under each of five seeds.
         tried = itertools.chain([self], map(self._seeded, range(0 if source else 4)))
-        if factory and self.settings.outer_skip and all(d._returns_an_image() for d in tried):
+        checks = factory and self.settings.outer_skip and not stage
+        if checks and all(denoiser._returns_an_image() for denoiser in tried):
             raise UnrollkitError(
                 f"{factory} returns an image, and outer_skip=true would add that to its input as "
                 "a correction. Set outer_skip=false, or return the correction alone."

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unrollkit.core.inference import Tick, first_pass, second_pass, tiled
-from unrollkit.core.partition import Problem
+from unrollkit.core.partition import Problem, Subproblem
 from unrollkit.core.stages import corrected, guide
 from unrollkit.core.tiling import Tiling
 from unrollkit.operators.arrays import Operator
 from unrollkit.operators.box import Shape
+from unrollkit.operators.cone_beam.subsets import OrderedSubsets
 from unrollkit.progress import OnProgress, ticker
 from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.settings.run import Settings
@@ -28,6 +30,17 @@ def tile_prior(denoiser: Denoiser, noise: float) -> Operator:
     """D on a batch of tiles. Each call takes another flip, so that their errors partly cancel."""
     flips = denoiser.flips()
     return lambda x: denoiser.at_once(x, next(flips), [noise])
+
+
+def guide_of(settings: Settings, problem: Problem | Subproblem, z: Tensor) -> Tensor:
+    """A box's problem holds no views, so it has no subsets of them."""
+    steps = []
+    if settings.guide == "subsets" and isinstance(problem, Problem):
+        kept: dict[Any, Any] = problem.term.norms
+        if (key := ("subsets", z.device)) not in kept:
+            kept[key] = OrderedSubsets(problem.term.physics, z.device)
+        steps = kept[key].steps(problem.y)
+    return guide(problem, z, settings.modality_impl.non_negative, steps)
 
 
 def through_stage(
@@ -65,7 +78,9 @@ def passes(
         stages = list(denoiser.network.children())
         z, tick = problem.start, ticker(progress, len(tiles.batches) * len(stages))
         for stage, network in enumerate(stages):
-            z = through_stage(denoiser, network, stage, problem, (z, guide(problem, z)), tick, tile)
+            pair = z, guide_of(settings, problem, z)
+            z = through_stage(denoiser, network, stage, problem, pair, tick, tile)
+            del pair
             if most > 1 or stage == len(stages) - 1:
                 yield z
         return

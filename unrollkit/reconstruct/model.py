@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +24,7 @@ from unrollkit.operators.box import Shape
 from unrollkit.operators.contents import operator_key
 from unrollkit.progress import Stages
 from unrollkit.reconstruct.denoiser import Denoiser, all_networks, evaluating
-from unrollkit.reconstruct.inference import passes
+from unrollkit.reconstruct.inference import guide_of, passes
 from unrollkit.reconstruct.module import Unrolled
 from unrollkit.reconstruct.partition import BoxPhysics
 from unrollkit.reconstruct.problem import enclose, fitted, needs_noise, refitted, start_of, term_of
@@ -61,7 +61,7 @@ class Model:
         Unlike `reconstruct`, it takes the volume or box at once, and ends without a refit.
         """
         settings = self._denoiser.settings
-        if not settings.method_impl.takes_data_steps:
+        if not (settings.method_impl.takes_data_steps or settings.method_impl.staged):
             raise UnrollkitError(
                 f"This model is no unrolled network: its method is {settings.method}."
             )
@@ -166,6 +166,10 @@ class Trained(Unrolled):
         super().__init__(model._denoiser, model._denoiser.settings.unroll_depth)
         self._model = model
 
+    def _networks(self) -> Sequence[Any]:
+        networks = self.network.network
+        return list(networks) if isinstance(networks, nn.ModuleList) else [networks]
+
     def _recipe(self, plain: DataTerm, part: BoxPhysics | None) -> tuple[DataTerm, Start, bool]:
         if part and (part._chosen or part._fitted):
             raise UnrollkitError(
@@ -176,9 +180,16 @@ class Trained(Unrolled):
         return term, start_of(settings), needs_noise(settings)
 
     def _unroll(self, start: Tensor, problems: Problems, around: Any = None) -> Tensor:
-        own = self._model._denoiser
+        own, noise = self._model._denoiser, [problem.noise for problem in problems]
+        if own.settings.method_impl.staged:
+            for stage, network in enumerate(self._networks()[: self.iterations]):
+                items = zip(problems, start.split(1), strict=True)
+                guides = torch.cat([guide_of(own.settings, *item) for item in items])
+                prior = Denoiser(own.settings, own.channels, network).prior(own.flips(stage), noise)
+                start = self._typed(prior)(torch.cat([start, guides], 1))
+            return start
         denoiser = own.under(own.settings.model_copy(update={"unroll_depth": self.iterations}))
-        prior = denoiser.prior(denoiser.flips(), [problem.noise for problem in problems])
+        prior = denoiser.prior(denoiser.flips(), noise)
         return denoiser.unroll(self._typed(prior), start, problems)
 
 
@@ -261,7 +272,7 @@ def load(
             with torch.device("meta"):
                 denoiser = Denoiser(settings, channels, all_networks(settings, channels))
             layout = torch.channels_last if settings.dims == 2 else torch.channels_last_3d
-            weights = {name: w.contiguous(memory_format=layout) for name, w in weights.items()}
+            weights = {k: w.float().contiguous(memory_format=layout) for k, w in weights.items()}
             denoiser.network.load_state_dict(weights, assign=True)
     except (KeyError, ValueError, RuntimeError, AttributeError, TypeError) as error:
         raise UnrollkitError(f"{file} is damaged: {str(error)[:300]}") from None

@@ -77,6 +77,10 @@ class Declared(Section):
     data_step: Literal["gradient", "cg"] = setting("gradient", "model", when=unrolls)
     """`cg` follows each network step with a few iterations of conjugate gradients, so that the last
     operation is a data step."""
+    guide: Literal["fista", "subsets"] = constant(
+        "fista", "model", when=lambda run: run.method_impl.staged
+    )
+    """The solver of a stage's data step. `subsets` takes ordered subsets of CT's views."""
     outer_skip: bool = setting(True, "network")
     """Add the network's output to its input."""
     non_negative: bool = setting(True, "model", when=only("cbct"))

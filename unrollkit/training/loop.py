@@ -160,6 +160,8 @@ class Loop:
         if len(stages.finished) < self._stage:
             with self.trainer.optimiser.averaged():
                 stages.finish()
+                self.trainer.denoiser.initialise(self._stage)
+            self.trainer.denoiser.initialise(self._stage)  # The weights, as their average above.
             self._save()
         saved = counted = time.perf_counter()
 

@@ -12,12 +12,11 @@ from skimage.measure import block_reduce
 from torch import Tensor, nn
 
 from unrollkit.core.data_term import DataTerm
-from unrollkit.core.stages import guide
 from unrollkit.data.sample import Sample
 from unrollkit.files import atomic_path
 from unrollkit.operators.box import Box
 from unrollkit.reconstruct.denoiser import Denoiser
-from unrollkit.reconstruct.inference import through_stage
+from unrollkit.reconstruct.inference import guide_of, through_stage
 from unrollkit.training.checkpoint import ESTIMATES
 
 Weights = dict[str, Tensor]
@@ -95,16 +94,16 @@ class Stages:
 
     @torch.no_grad()
     def _pair(self, sample: Sample, paths: list[Path], tick: Callable[[], None]) -> Tensor:
-        problem = sample.problem()
+        problem, settings = sample.problem(), self.denoiser.settings
         done = max((k for k, path in enumerate(paths) if path.exists()), default=0)
         if paths[done].exists():
             z, towards = torch.from_numpy(np.load(paths[done])).to(problem.y.device).chunk(2, 1)
         else:
-            z, towards = problem.start, guide(problem, problem.start)
+            z, towards = problem.start, guide_of(settings, problem, problem.start)
         for stage in range(done, len(self.finished)):
             network = self._network(self.finished[stage]).eval()
             z = through_stage(self.denoiser, network, stage, problem, (z, towards), tick)
-            towards = guide(problem, z)
+            towards = guide_of(settings, problem, z)
         return torch.cat([z, towards], 1)
 
     def _network(self, weights: Weights) -> nn.Module:

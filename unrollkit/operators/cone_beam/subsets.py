@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -107,6 +107,15 @@ class OrderedSubsets:
         """λ is `weight` × the image's scale × ‖AᵀA‖, or else `strength` × the noise in Aᵀy."""
         return self._solve(y, passes, weight and weight * self.plain_norm, strength, tick).x
 
+    def steps(self, y: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """A gradient step on each subset's own residual."""
+
+        def step(part: ConeBeam, views: slice, x: Tensor) -> Tensor:
+            update = part.A_adjoint(self.ramp(part.A(x) - y[:, :, :, views]))
+            return x.sub(update, alpha=_STEP / self.norm)
+
+        return [partial(step, *each) for each in zip(self.parts, self.views, strict=True)]
+
     def scale(self, y: Tensor) -> float:
         """The image's scale, as `total_variation` finds it."""
         if self.coarse is None:
@@ -168,9 +177,8 @@ class OrderedSubsets:
     def _from_nothing(self, y: Tensor, weight: float | None) -> _State:
         """A first pass without TV, which tells the image's scale."""
         x = y.new_zeros((1, 1, *self.ct.volume_shape))
-        for part, views in zip(self.parts, self.views, strict=True):
-            update = part.A_adjoint(self.ramp(part.A(x) - y[:, :, :, views]))
-            x.sub_(update, alpha=_STEP / self.norm).clamp_(min=0)
+        for descend in self.steps(y):
+            x = descend(x).clamp_(min=0)
         scale, typical = scale_of(x), _TYPICAL_WEIGHT * len(self.parts) * self.norm
         return _State(x, torch.zeros_like(y), scale, scale * (weight or typical))
 

@@ -1,8 +1,8 @@
 """The shipped models, TV and BART on measured scans and real volumes.
 
-    python benchmarks/measured.py DATA [--only mri ct volumes sparse] [--pictures DIR]
+    python benchmarks/measured.py DATA [--only mice ct mri noisy sparse] [--pictures DIR]
 
-DATA holds kspace/, cone_beam_scan/, molar_scan/ and more_ct_volumes/, as docs/weights.md lists
+DATA holds kspace/, cone_beam_scan/, molar_scan/ and mouse_heads/, as docs/weights.md lists
 them. TV and BART get their best weight in hindsight. Scores are PSNR in dB.
 """
 
@@ -14,8 +14,8 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
-from statistics import fmean, stdev
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -32,7 +32,7 @@ from unrollkit.operators.cone_beam.field import enclosing
 from unrollkit.reconstruct.search import climb
 from unrollkit.reconstruct.tv import Tv
 
-#: Each method's image of one scan, the true image, and the voxels that are scored.
+#: Each method's image of one scan, with the baseline's last; the true image; the scored voxels.
 Case = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
 Score = Callable[[np.ndarray], float]
 VIEWS = (20, 25, 30)
@@ -46,8 +46,6 @@ LATTICE = {
     "air": "auto",
     "bin": 4,
 }
-#: Each run's time under "auto", over that of the model alone.
-time_ratios: list[float] = []
 
 
 def psnr(image: np.ndarray, truth: np.ndarray, scored: np.ndarray) -> float:
@@ -64,24 +62,28 @@ def at_best(solve: Callable[[float], np.ndarray], score: Score, start: float) ->
     return solve(climb(lambda weight: score(solve(weight)), start, 2.5)[0])
 
 
-def ours(scan: uk.Scan, name: str, score: Score, auto: bool) -> dict[str, np.ndarray]:
+def ours(scan: uk.Scan, name: str, score: Score) -> dict[str, np.ndarray]:
     grown = enclosing(scan.physics.geometry, scan.y) if name == "cbct" else None
     tv = Tv.of(scan.y, uk.ConeBeam(grown[0]) if grown else scan.physics)
     crop = grown[1].crop if grown else lambda x: x
-    start = tv.typical_weight
-    images = {"TV": at_best(lambda weight: image_of(crop(tv.solve(weight))), score, start)}
     began = time.process_time()
-    images["Model"] = image_of(uk.load(name).reconstruct(scan.y, scan.physics))
-    if auto:
-        between = time.process_time()
-        images["No flags"] = image_of(uk.reconstruct(scan).x)
-        time_ratios.append((time.process_time() - between) / (between - began))
-    return images
+    model = image_of(uk.load(name).reconstruct(scan.y, scan.physics))
+    between = time.process_time()
+    chosen = uk.reconstruct(scan)
+    ratio = (time.process_time() - between) / (between - began)
+    print(
+        f"No flags took {chosen.method}, in {ratio:.1f} times the model's {between - began:.1f} s."
+    )
+    best = at_best(lambda weight: image_of(crop(tv.solve(weight))), score, chosen.tv_weight or 1e-3)
+    return {"No flags": image_of(chosen.x), "Model": model, "TV": best}
 
 
-def undersampled(full: np.ndarray, lines: bool, seed: int, folder: Path) -> Case:
-    """A full centre, and outside it a quarter of the lines or a sixth of the points."""
-    (ny, nz), rng = full.shape[1:], np.random.default_rng(seed)
+def undersampled(full: np.ndarray, kind: str, seed: int, folder: Path, snr: float = 0) -> Case:
+    """A full centre, and outside it a quarter of the "lines", a sixth of the "points", or "all".
+
+    Noise is added for an `snr`: the object's mean over the deviation of its real part.
+    """
+    (ny, nz), rng, lines = full.shape[1:], np.random.default_rng(seed), kind == "lines"
     half = 8 if ny < 128 else 12
     mask = rng.random((ny, 1)).repeat(nz, 1) < 1 / 4 if lines else rng.random((ny, nz)) < 1 / 6
     across = slice(None) if lines else slice(nz // 2 - half, nz // 2 + half)
@@ -89,31 +91,37 @@ def undersampled(full: np.ndarray, lines: bool, seed: int, folder: Path) -> Case
     coils = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(full, (1, 2)), norm="ortho"), (1, 2))
     truth = np.linalg.norm(coils, axis=0)[None]
     inside = binary_fill_holes(truth[0] > 0.1 * truth.max())[None]
-
-    def score(image: np.ndarray) -> float:
-        return psnr(image, truth, inside)
-
-    np.save(folder / "kept.npy", full * mask)
-    scan = uk.read_scan(folder / "kept.npy")
-    images = ours(scan, "mri", score, auto=seed == 0)
-    if shutil.which("bart"):
-        bart = Bart((full * mask)[:, None], folder)
-        tried = [at_best(partial(bart.pics, kind), score, 3e-3) for kind in "WT"]
-        espirit = uk.load("mri").reconstruct(scan.y, uk.CartesianMRI(mask, bart.maps))
-        images |= {"BART": max(tried, key=score), "Model, BART's maps": image_of(espirit)}
+    score = partial(psnr, truth=truth, scored=inside)
+    if snr:
+        full = full + truth[inside].mean() / snr * (rng.normal(size=(*full.shape, 2)) @ [1, 1j])
+    kept = (full * (mask | (kind == "all"))).astype(np.complex64)
+    np.save(folder / "kept.npy", kept)
+    images = ours(uk.read_scan(folder / "kept.npy"), "mri", score)
+    if shutil.which("bart") and not snr:
+        bart = Bart(kept[:, None], folder)
+        images["BART"] = max((at_best(partial(bart.pics, k), score, 3e-3) for k in "WT"), key=score)
     return images, truth, inside
 
 
-def mri_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+def slices(data: Path) -> Iterator[tuple[str, np.ndarray]]:
     for path in sorted(data.glob("kspace/*_full_*.npy")):
-        name, _, shape = path.stem.split("_")
-        for lines in (True, False):
-            cases = [undersampled(np.load(path), lines, seed, folder) for seed in range(3)]
-            yield f"{name} {shape}, {'lines' if lines else 'points'}", cases
+        yield path.stem.partition("_")[0], np.load(path)
 
 
-def ct_case(scan: uk.Scan, truth: np.ndarray, scored: np.ndarray, auto: bool) -> Case:
-    return ours(scan, "cbct", lambda image: psnr(image, truth, scored), auto), truth, scored
+def mri_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    for (name, full), kind in product(slices(data), ("lines", "points")):
+        yield f"{name}, {kind}", [undersampled(full, kind, seed, folder) for seed in range(3)]
+
+
+def noisy_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    for (name, full), snr in product(slices(data), (10, 3)):
+        kinds = enumerate(("lines", "points", "all"))
+        yield f"{name}, SNR {snr}", [undersampled(full, k, seed, folder, snr) for seed, k in kinds]
+
+
+def ct_case(scan: uk.Scan, truth: np.ndarray) -> Case:
+    scored = np.ones(truth.shape, bool)
+    return ours(scan, "cbct", partial(psnr, truth=truth, scored=scored)), truth, scored
 
 
 def ct_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
@@ -129,26 +137,19 @@ def ct_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
             assert target is not None
             truth = image_of(target)
             scans = [uk.read_scan(path, views=count, target=False) for count in VIEWS]
-            everywhere = np.ones(truth.shape, bool)
-            yield name, [ct_case(scan, truth, everywhere, scan is scans[0]) for scan in scans]
+            yield name, [ct_case(scan, truth) for scan in scans]
 
 
-def volume_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
-    """Simulated as in the CT demo: 64³ voxels from a finer grid, with 1% of noise."""
+def mouse_cases(data: Path, folder: Path) -> Iterator[tuple[str, list[Case]]]:
+    """The last eight, simulated at 64³ voxels from a finer grid, with 1% of noise."""
     shape, detector = (64, 64, 64), (80, 96)
-    for path in sorted(data.glob("more_ct_volumes/*")):
-        fine, region, _ = resample_file(path, shape, 2, False)
-        truth, scored, cases = (
-            image_of(F.avg_pool3d(fine[None, None], 2)),
-            np.zeros(shape, bool),
-            [],
-        )
-        region.crop(scored)[:] = True
-        for seed, views in enumerate(VIEWS):
-            ct = simulate.scanner(shape, detector, views)
+    for views in (10, 24):
+        ct, cases = simulate.scanner(shape, detector, views), []
+        for seed, path in enumerate(sorted(data.glob("mouse_heads/*.nii.gz"))[-8:]):
+            fine = resample_file(path, shape, 2, False)[0]
             y = simulate.add_noise(simulate.project(fine, ct), 0.01, np.random.default_rng(seed))
-            cases.append(ct_case(uk.Scan(y, ct), truth, scored, seed == 0))
-        yield path.name.split(".")[0], cases
+            cases.append(ct_case(uk.Scan(y, ct), image_of(F.avg_pool3d(fine[None, None], 2))))
+        yield f"mouse heads, {views} views", cases
 
 
 def draw(path: Path, case: Case) -> None:
@@ -171,21 +172,19 @@ def draw(path: Path, case: Case) -> None:
 
 def compare(scans: Iterator[tuple[str, list[Case]]], pictures: Path | None) -> None:
     """The baseline's mean PSNR, and each other method's gain over it: mean ± deviation."""
-    rows, gains, heading = [], [], []
+    rows, means, heading = [], [], []
     for name, cases in scans:
-        scores = [{m: psnr(x, *case[1:]) for m, x in case[0].items()} for case in cases]
-        base = "BART" if "BART" in scores[0] else "TV"
-        others = [m for m in ("TV", "Model", "Model, BART's maps", "No flags") if m in scores[0]]
-        gain = [[s[m] - s[base] for s in scores if m in s] for m in others if m != base]
-        texts = [f"{fmean(g):+.2f}" + (f" ± {stdev(g):.2f}" if g[1:] else "") for g in gain]
-        heading = ["Scan", f"{base}, dB", *(m for m in others if m != base)]
-        rows.append([name, f"{fmean(s[base] for s in scores):.2f}", *texts])
-        gains.append([*map(fmean, gain)])
-        print(f"{name}: {scores}", flush=True)
-        if pictures:
-            draw(pictures / f"{name}.png", cases[0])
-    means = ["mean", "", *(f"{fmean(column):+.2f}" for column in zip(*gains, strict=True))]
-    print_table(heading, [*rows, means])
+        scores = {m: np.array([psnr(case[0][m], *case[1:]) for case in cases]) for m in cases[0][0]}
+        base, level = scores.popitem()
+        gains = {method: each - level for method, each in scores.items()}
+        heading = ["Scan", f"{base} (dB)", *gains, "The model's least"]
+        texts = [f"{each.mean():+.2f} ± {each.std(ddof=1):.2f}" for each in gains.values()]
+        rows.append([name, f"{level.mean():.2f}", *texts, f"{gains['Model'].min():+.2f}"])
+        means.append([each.mean() for each in gains.values()])
+        print(name, {method: each.round(2).tolist() for method, each in gains.items()}, flush=True)
+        for index, case in enumerate(cases if pictures else ()):
+            draw(pictures / f"{name} {index}.png", case)  # type: ignore[operator]
+    print_table(heading, [*rows, ["mean", "", *(f"{m:+.2f}" for m in np.mean(means, 0)), ""]])
 
 
 def without_truth(data: Path, folder: Path, pictures: Path | None) -> None:
@@ -210,7 +209,7 @@ def without_truth(data: Path, folder: Path, pictures: Path | None) -> None:
 
 
 def main() -> None:
-    kinds = {"mri": mri_cases, "ct": ct_cases, "volumes": volume_cases}
+    kinds = {"mice": mouse_cases, "ct": ct_cases, "mri": mri_cases, "noisy": noisy_cases}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=[*kinds, "sparse"], default=[*kinds, "sparse"])
@@ -226,8 +225,6 @@ def main() -> None:
                 compare(kinds[kind](flags.data, Path(folder)), flags.pictures)
             else:
                 without_truth(flags.data, Path(folder), flags.pictures)
-    if time_ratios:
-        print(f"No flags over the model, in time: {min(time_ratios):.1f} to {max(time_ratios):.1f}")
 
 
 if __name__ == "__main__":

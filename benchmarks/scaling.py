@@ -15,11 +15,12 @@ import torch.nn.functional as F
 from _common import best_time, hardware, print_table
 
 import unrollkit as uk
-from unrollkit.core.inference import tiled
 from unrollkit.core.prior import resolve_precision
+from unrollkit.core.stages import corrected
 from unrollkit.data import simulate
 from unrollkit.data.resample import resample_file
 from unrollkit.operators.cone_beam.subsets import OrderedSubsets
+from unrollkit.reconstruct.denoiser import Denoiser
 from unrollkit.reconstruct.inference import tile_prior, tiling_of
 from unrollkit.reconstruct.search import climb
 
@@ -47,12 +48,13 @@ def convergence(path: Path) -> list[str]:
 
 @torch.no_grad()
 def network(precision: str) -> list[str]:
-    """Microseconds for each voxel, in one prior step of the shipped CT model."""
-    denoiser, steps = uk.load("cbct")._denoiser, []
-    denoiser = denoiser.under(denoiser.settings.replace(precision=precision))
+    """Microseconds for each voxel, in the first network of the shipped CT model."""
+    model, steps = uk.load("cbct")._denoiser, []
+    settings = model.settings.replace(precision=precision)
+    prior = tile_prior(Denoiser(settings, 1, next(model.network.children())), 0)
     for shape in SHAPES:
-        prior = tiled(tile_prior(denoiser, 0), tiling_of(denoiser.settings, shape), 1)  # type: ignore[arg-type]
-        steps.append(partial(prior, torch.rand(1, 1, *shape)))
+        z, tiles = torch.rand(1, 1, *shape), tiling_of(settings, shape)  # type: ignore[arg-type]
+        steps.append(partial(corrected, prior, z, z, tiles, 1, lambda: None))
     # The shapes take turns, so that a slow spell of the machine does not fall on one of them.
     rounds = [[best_time(step, 1) for step in steps] for _ in range(5)]
     times = 1e6 * np.min(rounds, axis=0) / np.prod(SHAPES, axis=1)

@@ -8,7 +8,6 @@ set:
   data.detector: 40x48
   data.views: 12
   steps: 150
-  # As deep and as wide as the shipped CT model.
   unroll_depth: 3
   network.channels: [16, 32, 48, 64]
 grid:

@@ -19,8 +19,8 @@ from unrollkit.reconstruct.search import climb
 SNRS = (math.inf, 30, 10, 3)
 MISSES = {
     (20, 3): "A thin object's mean is 13% too low.",
-    ("every third", 3): "A thin object's mean is 20% too low.",
-    ("every third", math.inf): "The model is chosen, 0.57 dB below TV.",
+    ("every third", 3): "A thin object's mean is 12% too low.",
+    ("every third", math.inf): "The model is chosen, 0.7 dB below TV.",
 }
 
 

@@ -65,7 +65,7 @@ def decibels(x, scan):
 def spoiled(name, path):
     with safe_open(shipped_path(name), "pt") as file:
         weights, metadata = load_file(shipped_path(name)), file.metadata()
-    save_file(weights | {"m_tail.weight": -6 * weights["m_tail.weight"]}, path, metadata)
+    save_file(weights | {k: -2 * w for k, w in weights.items() if "m_tail" in k}, path, metadata)
     return path
 
 

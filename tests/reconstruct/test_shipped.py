@@ -1,6 +1,9 @@
 """The weights that come with unrollkit, at sizes and geometries that they never saw."""
 
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -35,7 +38,7 @@ def test_a_file_of_a_shipped_models_name_wins(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("patch", ["8x16x16", "16x16"])
 def test_training_starts_from_them_in_3d_and_2d(tmp_path, patch):
-    given = {"patch": patch, "steps": 1, "lr": 1e-9, "final_lr": 0, "start": "tv"}
+    given = {"patch": patch, "steps": 4, "lr": 1e-9, "final_lr": 0, "start": "tv"}
     given |= {"data.phantoms": 3, "data.rates": [4], "inference.passes": 1}
     fresh = uk.train("smoke-mri", out=tmp_path, **given)
     shipped = uk.train("smoke-mri", out=tmp_path, network={"weights": "shipped"}, **given)
@@ -44,4 +47,14 @@ def test_training_starts_from_them_in_3d_and_2d(tmp_path, patch):
 
 def test_settings_that_do_not_fit_them_are_named():
     with pytest.raises(uk.UnrollkitError, match="needs network.channels"):
-        tiny(start="tv", **{"network.weights": "shipped"})
+        tiny(start="tv", steps=7, **{"network.weights": "shipped"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cbct", "mri"])
+def test_their_script_makes_a_model_of_the_same_settings(tmp_path, name):
+    script = Path(__file__).parents[2] / "studies/shipped_weights.py"
+    words = [name, "--scans", "2", "--steps", "10", "--out", tmp_path]
+    subprocess.run([sys.executable, script, *words], check=True)
+    assert uk.load(tmp_path / f"{name}.safetensors").settings == uk.load(name).settings
+    assert shipped_path(name).stat().st_size < 4e6

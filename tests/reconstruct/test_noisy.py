@@ -18,7 +18,6 @@ from unrollkit.reconstruct.search import climb
 
 SNRS = (math.inf, 30, 10, 3)
 MISSES = {
-    (20, 3): "A thin object's mean is 13% too low.",
     ("every third", 3): "A thin object's mean is 12% too low.",
     ("every third", math.inf): "The model is chosen, 0.7 dB below TV.",
 }
@@ -113,6 +112,14 @@ def test_no_flags_is_near_tv_at_its_best_or_better(make, sampling, snr, seed):
 def test_a_choice_on_a_part_holds_for_the_whole(make, sampling, shape):
     gain, mean = against_hindsight(make(sampling, 5, 1, shape))
     assert gain > -0.5 and mean == pytest.approx(1, abs=0.1)
+
+
+def test_a_near_tie_does_not_go_to_an_oversharp_tv():
+    scan = ct_case(20, math.inf, 6)
+    result = uk.reconstruct(scan)
+    tv = uk.reconstruct(scan, "tv", tv_weight=result.tv_weight)
+    assert result.held_out["tv"] < result.held_out["cbct"]
+    assert psnr(result.x, scan.target) > psnr(tv.x, scan.target) + 2
 
 
 @pytest.mark.parametrize("snr", [20, 4])

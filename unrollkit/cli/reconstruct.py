@@ -78,7 +78,8 @@ def _compare(result: Reconstruction, named: bool) -> None:
     for name, error in result.held_out.items():
         print(f"  {error:7.2%}  {labels[name]}")
     if not named and result.held_out.get(result.method, 0) > min(result.held_out.values()):
-        print("Counting the measurements that were kept as well, the order is the reverse.")
+        kept = "Counting the measurements that were kept as well, the order is the reverse."
+        print("So near a tie goes to the model." if result.method == "cbct" else kept)
     print(f"Reconstructed from all measurements with {labels[result.method]}.")
 
 

@@ -34,7 +34,7 @@ _DIRECT = ("fdk", "rss")
 _UNEXPLAINED = 0.15
 #: The best weight in a trial is a little high for the scan, which has more samples and less noise.
 _FROM_TRIAL = 0.88
-#: A few lines of k-space cannot settle a near tie, which goes to the model.
+#: A few views or lines of k-space cannot settle a near tie, which goes to the model.
 _DOUBT = 0.1
 _ADVICE = "Leave out the model, and the better of the shipped one and TV is chosen."
 

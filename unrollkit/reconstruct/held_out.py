@@ -39,12 +39,16 @@ class Score:
     error: float
     x: Tensor | None = None
     difference: Tensor | None = None
+    #: In CT, how far the projector's blur can move the error. It does not grow with the noise.
+    blur: float = 0.0
 
     def excess(self, other: "Score", doubt: float = 0.0) -> float:
-        """How much larger its squared error is than the other's. In MRI that of the magnitudes,
-        less a share `doubt` of the squared distance between the two."""
+        """How much larger its squared error is than the other's. In MRI that of the magnitudes.
+
+        A share `doubt` of the squared `blur` is taken off, or in MRI of their squared distance.
+        """
         if self.x is None or other.x is None or math.inf in (self.error, other.error):
-            return self.error**2 - other.error**2
+            return self.error**2 - other.error**2 - doubt * self.blur**2
         assert self.difference is not None and other.difference is not None
         phase = torch.nn.functional.normalize(self.x + other.x, eps=1e-30)
         along = (phase * (self.difference + other.difference)).sum(1)
@@ -76,7 +80,8 @@ def trial_of(y: Tensor, physics: LinearPhysics, noise: float, rival: bool = Fals
 
     def score(x: Tensor) -> Score:
         plain, sharp, change = views.errors(x)
-        return Score(min(sharp, math.hypot(_CHANCE * plain, _UNSHARPENED[rival] * change)))
+        error = min(sharp, math.hypot(_CHANCE * plain, _UNSHARPENED[rival] * change))
+        return Score(error, blur=2 * change)
 
     return Trial(views.y, views.ct, score)
 

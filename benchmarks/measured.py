@@ -225,6 +225,7 @@ def main() -> None:
                 compare(kinds[kind](flags.data, Path(folder)), flags.pictures)
             else:
                 without_truth(flags.data, Path(folder), flags.pictures)
+            print()
 
 
 if __name__ == "__main__":

@@ -113,6 +113,7 @@ def test_doctor(capsys):
     assert "projector adjoint" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_picture_studies(tmp_path, monkeypatch):
     from unrollkit.study.report import scaling as _scaling_study
 

@@ -16,7 +16,7 @@ from unrollkit.core.data_term import DataTerm
 from unrollkit.data import objects, simulate
 from unrollkit.operators.cone_beam.subsets import OrderedSubsets
 from unrollkit.reconstruct.clock import Clock
-from unrollkit.reconstruct.held_out import trial_of
+from unrollkit.reconstruct.held_out import trial_of, trials_of
 from unrollkit.reconstruct.model import Model
 from unrollkit.reconstruct.tv import Tv
 from unrollkit.settings.shipped import shipped_path
@@ -140,6 +140,42 @@ def test_a_slabs_rows_see_nothing_but_the_slab(rise, depth):
     trial = trial_of(ct.A(x), ct, 0)
     slab = x.narrow(2, 0 if rise is None else 16 + round(rise / geometry.voxel_size), depth)
     assert (trial.physics.A(slab) - trial.y).norm() < 1e-4 * trial.y.norm()
+
+
+def two_balls(monkeypatch, noise):
+    """With nothing between them, where the slab would be."""
+    monkeypatch.setattr("unrollkit.operators.cone_beam.held_out._SMALL", 0)
+    z, y, x = torch.meshgrid(*(torch.arange(n) - (n - 1) / 2 for n in (48, 24, 24)), indexing="ij")
+    truth = (7 - ((z.abs() - 15) ** 2 + y**2 + x**2).sqrt()).div(3).clamp(0, 1)[None, None]
+    ct = simulate.scanner((48, 24, 24), (64, 40), 16)
+    clean = ct.A(truth)
+    sigma = noise * float(clean.max())
+    draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(5))
+    return uk.Scan(clean + sigma * draw, ct, truth), sigma
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_a_coarse_trial_is_a_scan_of_the_binned_object_with_as_much_noise(monkeypatch, noise):
+    scan, sigma = two_balls(monkeypatch, noise)
+    coarse, whole = trials_of(scan.y, scan.physics, sigma, rival=True)
+    assert (coarse.physics.volume_shape, whole.physics.volume_shape) == ((24, 12, 12), (48, 24, 24))
+    left = coarse.y - coarse.physics.A(torch.nn.functional.avg_pool3d(scan.target, 2))
+    # A voxel of twice the side adds twice as much to a ray.
+    assert float(left.std()) == pytest.approx(2 * sigma, rel=0.05, abs=0.02 * float(scan.y.max()))
+    assert len(list(trials_of(scan.y, scan.physics, sigma, rival=False))) == 1
+
+
+@pytest.mark.parametrize("good_on, method", [((24, 48), "cbct"), ((48,), "cbct"), ((), "tv")])
+def test_only_the_whole_scan_rules_a_model_out(monkeypatch, good_on, method):
+    scan, depths = two_balls(monkeypatch, 0.05)[0], []
+
+    def estimate(model, y, physics, *others):
+        depths.append(depth := physics.volume_shape[0])
+        return torch.nn.functional.avg_pool3d(scan.target, 48 // depth) * (depth in good_on)
+
+    monkeypatch.setattr(Model, "_estimate", estimate)
+    assert uk.reconstruct(scan).method == method
+    assert depths == [24] + [48] * (24 not in good_on) + [48] * (method == "cbct")
 
 
 @pytest.mark.parametrize(

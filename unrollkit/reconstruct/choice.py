@@ -19,7 +19,7 @@ from unrollkit.operators.box import Shape, as_shape
 from unrollkit.operators.contents import moved
 from unrollkit.operators.noise import noise_level
 from unrollkit.reconstruct.clock import Clock
-from unrollkit.reconstruct.held_out import Score, Trial, trial_of
+from unrollkit.reconstruct.held_out import Score, Trial, trials_of
 from unrollkit.reconstruct.model import Model, load
 from unrollkit.reconstruct.own import as_model
 from unrollkit.reconstruct.problem import enclose
@@ -134,7 +134,7 @@ def _tune(trial: Trial, noise: float, clock: Clock) -> tuple[float, float, Score
         tried[weight] = before - score.excess(other or score), score
         return tried[weight][0]
 
-    weight, _ = climb(quality, tv.likely_weight(noise), 2)
+    weight, _ = climb(quality, tv.likely_weight(noise * trial.coarseness), 2)
     return weight, tv.weight_scale, tried[weight][1]
 
 
@@ -176,11 +176,12 @@ def solve(
         name = shipped if name == "auto" else name
         model = load(name)
     x: Tensor | None
-    clock, scale, scores = Clock(progress), None, {}
+    trial: Trial | None
+    clock, scale, scores, loses = Clock(progress), None, {}, False
     tunes = checked and not tv_weight
     noise = noise_level(y, physics) if tunes else 0.0
-    if tunes and (trial := trial_of(y, physics, noise, rival=model is not None)):
-        growth = y.numel() / trial.y.numel()
+    for trial in trials_of(y, physics, noise, rival=model is not None) if tunes else ():
+        growth = trial.coarseness * y.numel() / trial.y.numel()
         if model and modality_of(trial.physics) == kind:
             x = model._estimate(
                 trial.y, trial.physics, lambda it: clock.stage(f"{it}, trial"), tile
@@ -188,8 +189,12 @@ def solve(
             scores[name] = trial.score(x)
             clock.expect(None, growth)
         tv_weight, scale, scores["tv"] = _tune(trial, noise, clock)
-        tv_trial, tv_weight = f"TV at {tv_weight:.2g}", _FROM_TRIAL * tv_weight
-    loses = model and name in scores and not scores[name].excess(scores["tv"], _DOUBT) <= 0
+        tv_trial, tv_weight = f"TV at {tv_weight:.2g}", _FROM_TRIAL * tv_weight / trial.coarseness
+        loses = (
+            bool(model) and name in scores and not scores[name].excess(scores["tv"], _DOUBT) <= 0
+        )
+        if not loses:
+            break
     errors, trial, scores = {each: score.error for each, score in scores.items()}, None, {}
 
     x = None

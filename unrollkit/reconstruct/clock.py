@@ -21,8 +21,8 @@ class Clock:
         return partial(self._report, name) if self._show else None
 
     def expect(self, trials: dict[str, str] | None, factor: float) -> None:
-        """Each stage takes `factor` times as long as its trial. None stands for those so far."""
-        trials = trials or {name.rpartition(",")[0]: name for name in self._spent}
+        """Each stage takes `factor` times as long as its trial. None stands for the model's."""
+        trials = trials or {name.rpartition(",")[0]: name for name in self._spent if "," in name}
         self._expected = {name: factor * self._spent[trial] for name, trial in trials.items()}
 
     def finish(self) -> None:

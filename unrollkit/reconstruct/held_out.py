@@ -1,15 +1,15 @@
 """Which of two reconstructions is closer to the truth, from measurements that neither saw."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from deepinv.physics import LinearPhysics
 from torch import Tensor
 
-from unrollkit.operators.cone_beam.held_out import HeldOutViews
+from unrollkit.operators.cone_beam.held_out import HeldOutViews, coarser
 from unrollkit.operators.cone_beam.physics import ConeBeam
 from unrollkit.operators.fourier import fft2c, ifft2c, to_channels, to_complex
 from unrollkit.operators.mri.cartesian import CartesianMRI
@@ -63,6 +63,18 @@ class Trial:
     y: Tensor
     physics: LinearPhysics
     score: Callable[[Tensor], Score]
+    #: How many of the scan's voxels span one of the trial's. Noise and TV's weight grow with it.
+    coarseness: int = 1
+
+
+def trials_of(y: Tensor, physics: LinearPhysics, noise: float, rival: bool) -> Iterator[Trial]:
+    """The quickest first. A coarse one may accept a model, but is too rough to tune TV."""
+    if rival and type(physics) is ConeBeam and (coarse := coarser(y, physics, noise)):
+        binned, ct, factor = coarse
+        if trial := trial_of(binned, ct, factor * noise, rival):
+            yield replace(trial, coarseness=factor)
+    if trial := trial_of(y, physics, noise, rival):
+        yield trial
 
 
 def trial_of(y: Tensor, physics: LinearPhysics, noise: float, rival: bool = False) -> Trial | None:

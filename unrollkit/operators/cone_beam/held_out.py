@@ -5,13 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from unrollkit.operators.box import Box
 from unrollkit.operators.cone_beam.physics import ConeBeam
+from unrollkit.operators.cone_beam.subsets import halved
 
 #: A slab has a third of the slices, within these bounds, and at least this many rows must see it.
 _THINNEST, _THICKEST, _LEAST_ROWS = 16, 24, 6
+#: A coarser grid has at most the second number of voxels. A volume below the first needs none.
+_SMALL, _LARGE = 96**3, 160**3
 
 
 class HeldOutViews:
@@ -84,6 +88,23 @@ def _slab(y: Tensor, ct: ConeBeam) -> tuple[Tensor, ConeBeam] | None:
     thin = ConeBeam(replace(geometry, vectors=vectors, volume_shape=(depth, ny, nx)), ct.backend)
     part, thin = with_rows(y, thin, low, high)
     return (part, thin) if part.norm() ** 2 / part.numel() > y.norm() ** 2 / y.numel() / 2 else None
+
+
+def coarser(y: Tensor, ct: ConeBeam, noise: float) -> tuple[Tensor, ConeBeam, int] | None:
+    """A large scan that no slab stands for, on a coarser grid, and by what factor.
+
+    Binning makes a scan easier, so noise is added until a voxel has as much as it had before.
+    """
+    if math.prod(ct.volume_shape) < _SMALL or _slab(y, ct):
+        return None
+    factor = 1
+    while factor == 1 or math.prod(ct.volume_shape) > _LARGE:
+        if min(ct.volume_shape[0], y.shape[2]) < 2 * _THINNEST:
+            return None
+        ct, factor = halved(ct), 2 * factor
+        y = F.adaptive_avg_pool3d(y, ct.geometry.projection_shape)
+    draw = torch.randn(y.shape, generator=torch.Generator().manual_seed(0)).to(y.device)
+    return y + noise * math.sqrt(factor**2 - factor**-2) * draw, ct, factor
 
 
 def with_rows(y: Tensor, ct: ConeBeam, low: float, high: float) -> tuple[Tensor, ConeBeam]:

@@ -67,7 +67,7 @@ class OrderedSubsets:
         is_wide = type(ct) is ConeBeam and min(ct.volume_shape[1:]) > _WIDE
         is_deep = min(ct.volume_shape[0], ct.geometry.detector_shape[0]) >= _DEEP
         self.coarse: OrderedSubsets | None = (
-            OrderedSubsets(_halved(ct), device) if is_wide and is_deep else None
+            OrderedSubsets(halved(ct), device) if is_wide and is_deep else None
         )
         self.ramp = self.parts[0]._with_capped_ramp(1.0)._ramp_of_unit_gain
         #: The norm of a subset's AᵀWA, and the noise in Aᵀy for each unit of white noise in y.
@@ -218,7 +218,7 @@ def _refined(array: Tensor, shape: tuple[int, ...]) -> Tensor:
     return array
 
 
-def _halved(ct: ConeBeam) -> ConeBeam:
+def halved(ct: ConeBeam) -> ConeBeam:
     """The same scan with half as many pixels and voxels along each side, rounded up."""
     fine, vectors = ct.geometry, ct.geometry.vectors.copy()
     detector, shape = (

@@ -9,7 +9,6 @@ imports and compilation. A program that is absent is skipped.
 
 import argparse
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -62,16 +61,14 @@ class Outcome:
         return [f"{self.seconds:.0f}", f"{self.gib:.1f}", f"{self.psnr:.2f}"]
 
 
-def run(command: list[str], folder: Path, checkout: str = "") -> Outcome:
+def run(command: list[str], folder: Path) -> Outcome:
     """`command` writes x.npy or x.cfl, which is scored against truth.npy."""
     for stale in folder.glob("x.*"):
         stale.unlink()
-    environment = os.environ | ({"PYTHONPATH": checkout} if checkout else {})
     began, marks, lines = time.perf_counter(), dict[str, float](), []
     with subprocess.Popen(
         [sys.executable, "-c", WITH_PEAK, *command],
         cwd=folder,
-        env=environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
